@@ -1,1 +1,3 @@
+//! The `dashsplice` command.
+
 fn main() {}

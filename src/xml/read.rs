@@ -2,8 +2,9 @@
 
 use std::borrow::Cow;
 
-use quick_xml::Reader;
+use quick_xml::errors::SyntaxError::InvalidBangMarkup;
 use quick_xml::events::{BytesStart, Event};
+use quick_xml::{Error, Reader};
 
 use super::{Element, Node, decode};
 
@@ -43,8 +44,11 @@ pub fn parse(bytes: &[u8]) -> Result<Element, XmlError> {
     reader.config_mut().allow_dangling_amp = true;
     let mut tree = Tree::default();
     loop {
-        let step = match reader.read_event() {
-            Ok(Event::Eof) | Err(quick_xml::Error::Syntax(_)) if reader.get_ref().is_empty() => {
+        let event = reader.read_event();
+        let step = match event {
+            Ok(Event::Eof) | Err(Error::Syntax(_))
+                if !matches!(event, Err(Error::Syntax(InvalidBangMarkup))) =>
+            {
                 let inside = tree.open.last().map_or("the first tag", |e| e.name.as_str());
                 return Err(XmlError::CutOff(inside.to_owned()));
             }
