@@ -1,1 +1,158 @@
-//! fetch
+//! The HTTP client for every outgoing request, with its limits and its guard on private addresses.
+
+mod error;
+mod guard;
+mod message;
+mod pools;
+
+use std::ops::Range;
+use std::path::Path;
+
+use bytes::{Bytes, BytesMut};
+use hyper::StatusCode;
+use hyper::header::{AUTHORIZATION, COOKIE, LOCATION};
+use tokio::io::AsyncWriteExt;
+use url::Url;
+
+pub use error::{Cause, FetchError, redact};
+pub use guard::Guard;
+pub use message::{Request, Response, Validators};
+pub use pools::{StartError, unguarded};
+
+const MAX_REDIRECTS: usize = 5;
+
+/// Clones share their connections.
+#[derive(Clone, Debug)]
+pub struct Client(pools::Pools);
+
+impl Client {
+    pub fn new() -> Result<Self, StartError> {
+        pools::Pools::new().map(Self)
+    }
+
+    /// Fetches a body into memory. Any status but 2xx, or 304 to a conditional request, is an error.
+    pub async fn get(&self, request: Request) -> Result<Response, FetchError> {
+        let ((status, validators, body), mut url) = self
+            .exchange(&request, async |response| {
+                let (status, validators) = (response.status(), Validators::of(response.headers()));
+                let mut reader = Body::new(response, &request)?;
+                let mut body = BytesMut::new();
+                while let Some(chunk) = reader.next().await? {
+                    body.extend_from_slice(&chunk);
+                }
+                Ok((status, validators, body.freeze()))
+            })
+            .await?;
+        // Callers resolve relative URLs against this one, and hand them to players.
+        let _ = (url.set_username(""), url.set_password(None));
+        Ok(Response { url, status, validators, body })
+    }
+
+    /// Streams a body into a new file, which the caller removes on failure.
+    pub async fn download(&self, request: Request, path: &Path) -> Result<(), FetchError> {
+        let disk = |error: std::io::Error| Cause::Disk(error.to_string());
+        let save = async |response| {
+            let mut reader = Body::new(response, &request)?;
+            let mut file = tokio::fs::File::create(path).await.map_err(disk)?;
+            while let Some(chunk) = reader.next().await? {
+                file.write_all(&chunk).await.map_err(disk)?;
+            }
+            file.flush().await.map_err(disk)
+        };
+        self.exchange(&request, save).await.map(drop)
+    }
+
+    /// Makes a request of which only the status matters.
+    pub async fn ping(&self, request: Request) -> Result<(), FetchError> {
+        let (response, _) = self.exchange(&request, async |response| Ok(response)).await?;
+        // A connection goes back to the pool only once its body has been read.
+        if let Ok(mut reader) = Body::new(response, &request) {
+            let discard = async { while let Ok(Some(_)) = reader.next().await {} };
+            let _ = tokio::time::timeout_at(request.deadline, discard).await;
+        }
+        Ok(())
+    }
+
+    /// Follows redirects and has `read` take the last response, all within the deadline.
+    async fn exchange<T, F: Future<Output = Result<T, Cause>>>(
+        &self,
+        request: &Request,
+        read: impl FnOnce(reqwest::Response) -> F,
+    ) -> Result<(T, Url), FetchError> {
+        let mut url = request.url.clone();
+        let mut redirects = 0;
+        let steps = async {
+            let mut headers = request.all_headers();
+            loop {
+                let response = self.0.send(&url, &request.guard, headers.clone()).await?;
+                let Some(next) = redirect(&response, &url)? else {
+                    request.accept(&response)?;
+                    return read(response).await;
+                };
+                if redirects == MAX_REDIRECTS {
+                    return Err(Cause::Redirect("it redirects more than 5 times"));
+                }
+                if next.origin() != url.origin() {
+                    headers.remove(AUTHORIZATION);
+                    headers.remove(COOKIE);
+                }
+                (url, redirects) = (next, redirects + 1);
+            }
+        };
+        match tokio::time::timeout_at(request.deadline, steps).await.unwrap_or(Err(Cause::Timeout)) {
+            Ok(value) => Ok((value, url)),
+            Err(cause) => Err(FetchError { place: redact(&url), cause, redirected: redirects > 0 }),
+        }
+    }
+}
+
+fn redirect(response: &reqwest::Response, from: &Url) -> Result<Option<Url>, Cause> {
+    if !matches!(response.status().as_u16(), 301..=303 | 307 | 308) {
+        return Ok(None);
+    }
+    let location = response.headers().get(LOCATION).and_then(|value| str::from_utf8(value.as_bytes()).ok());
+    let next = location.and_then(|location| from.join(location).ok());
+    next.map(Some).ok_or(Cause::Redirect("it redirects with no valid Location"))
+}
+
+/// A decompressed body, cut to the range asked for and held to the size limit.
+struct Body {
+    response: reqwest::Response,
+    /// The bytes of the body that the caller wants.
+    wanted: Range<u64>,
+    read: u64,
+    limit: u64,
+}
+
+impl Body {
+    fn new(response: reqwest::Response, request: &Request) -> Result<Self, Cause> {
+        let wanted = match &request.range {
+            // RFC 9110 14.2: a server may ignore Range.
+            Some(range) if response.status() == StatusCode::OK => range.clone(),
+            Some(range) => 0..range.end.saturating_sub(range.start),
+            None => 0..u64::MAX,
+        };
+        if response.content_length().is_some_and(|length| length.min(wanted.end) > request.limit) {
+            return Err(Cause::TooLarge { limit: request.limit });
+        }
+        Ok(Self { response, wanted, read: 0, limit: request.limit })
+    }
+
+    async fn next(&mut self) -> Result<Option<Bytes>, Cause> {
+        if self.read >= self.wanted.end {
+            return Ok(None);
+        }
+        let Some(chunk) = self.response.chunk().await? else { return Ok(None) };
+        let start = self.read;
+        self.read += chunk.len() as u64;
+        if self.read.min(self.wanted.end) > self.limit {
+            return Err(Cause::TooLarge { limit: self.limit });
+        }
+        let within = |offset: u64| (offset.clamp(start, self.read) - start) as usize;
+        let end = within(self.wanted.end);
+        Ok(Some(chunk.slice(within(self.wanted.start).min(end)..end)))
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,130 @@
+//! Which addresses a request may reach.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use url::{Host, Url};
+
+/// The hosts and ports that may have a private address. The default has none.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Guard {
+    open: bool,
+    allowed: Arc<Vec<(Host, u16)>>,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("expected a host, or a host and port, such as ads.internal:8080 or [::1]:8080")]
+pub struct HostError;
+
+impl Guard {
+    /// Allows every address, for URLs that the operator typed.
+    pub fn open() -> Self {
+        Self { open: true, ..Self::default() }
+    }
+
+    /// Allows `host:port`, or a bare host on ports 80 and 443.
+    pub fn allow_host(&mut self, text: &str) -> Result<(), HostError> {
+        let (host, ports) = match text.rsplit_once(':').filter(|_| !text.ends_with(']')) {
+            Some((host, port)) => (host, vec![port.parse().map_err(|_| HostError)?]),
+            None => (text, vec![80, 443]),
+        };
+        // A wildcard would parse, and then match nothing.
+        let host = Host::parse(host).ok().filter(|_| !host.contains('*')).ok_or(HostError)?;
+        Arc::make_mut(&mut self.allowed).extend(ports.into_iter().map(|port| (host.clone(), port)));
+        Ok(())
+    }
+
+    /// Allows the host and port of a URL that the rules name.
+    pub fn allow_url(&mut self, url: &Url) {
+        if let (Some(host), Some(port)) = (url.host(), url.port_or_known_default()) {
+            Arc::make_mut(&mut self.allowed).push((host.to_owned(), port));
+        }
+    }
+
+    pub(super) fn allows_private(&self, url: &Url) -> bool {
+        let names = |(host, port): &(Host, u16)| {
+            url.port_or_known_default() == Some(*port) && url.host().is_some_and(|given| given == *host)
+        };
+        self.open || self.allowed.iter().any(names)
+    }
+}
+
+/// Whether an address is globally reachable, by IANA's special-purpose registries (RFC 6890).
+pub(super) fn is_public(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(address) => is_public_v4(address),
+        IpAddr::V6(address) => is_public_v6(address),
+    }
+}
+
+fn is_public_v4(address: Ipv4Addr) -> bool {
+    let reserved = matches!(
+        address.octets(),
+        [0, ..] // This network
+            | [100, 64..=127, ..] // Carrier-grade NAT
+            | [192, 0, 0, _] // IETF protocol assignments
+            | [198, 18..=19, ..] // Benchmarking
+            | [224..=255, ..] // Multicast, reserved and broadcast
+    );
+    let local = address.is_loopback() || address.is_private() || address.is_link_local();
+    !(reserved || local || address.is_documentation())
+}
+
+fn is_public_v6(address: Ipv6Addr) -> bool {
+    match address.segments() {
+        // NAT64 and 6to4 lead to the IPv4 address inside.
+        [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0x2002, high, low, ..] => {
+            is_public_v4(Ipv4Addr::from_bits(u32::from(high) << 16 | u32::from(low)))
+        }
+        // Teredo and other protocol assignments, and documentation.
+        [0x2001, 0..0x200 | 0xdb8, ..] | [0x3fff, 0..0x1000, ..] => false,
+        // Global unicast is 2000::/3, which leaves out loopback, link-local, ULA and multicast.
+        [first, ..] => first >> 13 == 1,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_are_classed_as_iana_lists_them() {
+        let private = "0.0.0.0 0.1.2.3 10.0.0.1 100.64.0.0 100.127.255.255 127.9.9.9 169.254.1.1 172.16.0.0 \
+            172.31.255.255 192.0.0.8 192.0.2.1 192.168.1.1 198.19.0.1 224.0.0.1 255.255.255.255 :: ::1 \
+            ::ffff:10.0.0.1 ::10.0.0.1 64:ff9b::a00:1 64:ff9b:1::1 2001::1 2001:db8::1 2002:7f00:1:: fc00::1 \
+            fd12::1 fe80::1 fec0::1 ff02::1";
+        let public = "1.0.0.0 100.63.255.255 100.128.0.0 172.15.255.255 172.32.0.0 223.255.255.255 \
+            ::ffff:1.0.0.0 64:ff9b::100:0 2001:200::1 2a00::1";
+        for (list, expected) in [(private, false), (public, true)] {
+            for address in list.split_whitespace() {
+                assert_eq!(is_public(address.parse().unwrap()), expected, "{address}");
+            }
+        }
+    }
+
+    #[test]
+    fn permission_is_for_one_host_and_port() {
+        let mut guard = Guard::default();
+        for host in ["Ads.Internal:8080", "bare.internal", "[::1]:81", "[fd00::1]"] {
+            guard.allow_host(host).unwrap();
+        }
+        guard.allow_url(&"https://origin.internal/live/".parse().unwrap());
+        for (url, expected) in [
+            ("http://ads.internal:8080/vast", true),
+            ("http://ads.internal/", false),
+            ("http://bare.internal/", true),
+            ("https://bare.internal/", true),
+            ("http://bare.internal:8080/", false),
+            ("http://[0::1]:81/", true),
+            ("http://[fd00::1]/", true),
+            ("https://origin.internal:443/other", true),
+            ("http://origin.internal/", false),
+            ("http://ads.internal:8080@other.internal/", false),
+        ] {
+            assert_eq!(guard.allows_private(&url.parse().unwrap()), expected, "{url}");
+        }
+        for host in ["", "http://ads.internal", "ads.internal:http", "a/b", "*.internal", "::1"] {
+            assert_eq!(guard.allow_host(host), Err(HostError), "{host}");
+        }
+    }
+}
