@@ -1,1 +1,37 @@
-//! cmaf
+//! The parts of ISO BMFF that splicing depends on: headers, indexes, segment timing and events.
+
+mod boxes;
+mod codecs;
+mod event;
+mod family;
+mod header;
+mod index;
+mod sample_entry;
+mod segment;
+
+pub use boxes::FourCc;
+pub use event::EventMessage;
+pub use header::Header;
+pub use index::{Reference, SegmentIndex};
+pub use sample_entry::Media;
+pub use segment::Segment;
+
+/// Why a header, index or segment could not be read.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum CmafError {
+    #[error("the data has no {0} box")]
+    Missing(FourCc),
+    #[error("the {parent} box has no {child} box")]
+    MissingChild { parent: FourCc, child: FourCc },
+    #[error("the {0} box is cut off")]
+    CutOff(FourCc),
+    #[error("the {0} box {1}")]
+    Invalid(FourCc, &'static str),
+    #[error("the sidx box refers to further sidx boxes, and only a flat index can be read")]
+    HierarchicalIndex,
+}
+
+#[cfg(test)]
+pub mod build;
+#[cfg(test)]
+mod tests;
