@@ -7,6 +7,7 @@ mod conditioning;
 mod conformance;
 mod demo;
 mod fetch;
+mod mpd;
 mod reason;
 mod scte35;
 mod time;

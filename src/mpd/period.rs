@@ -1,0 +1,159 @@
+//! Periods, and their places on the MPD timeline.
+
+use std::collections::HashSet;
+
+use compact_str::{CompactString, ToCompactString, format_compact};
+use url::Url;
+
+use super::attributes::weight;
+use super::base_url::{self, Base};
+use super::segments::Inherited;
+use super::{AdaptationSet, Attributes, Budget, ContentType, EventStream, MpdError, Representation};
+use crate::time::Time;
+use crate::xml::Element;
+
+/// Starts and durations are often rounded to this, each on its own.
+const ROUNDING: Time = Time::from_millis(1);
+
+#[derive(Clone, Debug)]
+pub struct Period {
+    /// Less its BaseURLs, segment information, EventStreams and Adaptation Sets.
+    pub element: Element,
+    /// `@id`, or one made from the start when that is missing or repeated.
+    pub id: CompactString,
+    pub start: Time,
+    /// The next Period's start, or earlier if this one's `@duration` leaves a gap.
+    pub end: Option<Time>,
+    /// It has no `@start`, and follows a Period of unknown length. `start` then counts that
+    /// length as zero.
+    pub floating: bool,
+    /// Absolute, with the MPD's own folded in.
+    pub base_urls: Vec<Element>,
+    pub event_streams: Vec<EventStream>,
+    pub sets: Vec<AdaptationSet>,
+    /// Where [`Period::reference`] is in `sets`.
+    reference: Option<usize>,
+}
+
+pub(super) fn read_all(
+    elements: Vec<Element>,
+    base_urls: &[Element],
+    url: &Url,
+    dynamic: bool,
+    total: Option<Time>,
+) -> Result<Vec<Period>, MpdError> {
+    let mut periods: Vec<Period> = Vec::with_capacity(elements.len());
+    let mut ids = HashSet::new();
+    let mut budget = Budget(super::MAX_RESOLVED_BYTES);
+    for (index, element) in elements.into_iter().enumerate() {
+        let label = element.get("id").map_or_else(|| format!("number {}", index + 1), str::to_owned);
+        let mut period =
+            Period::place(element, periods.last()).map_err(|error| error.within("Period", &label))?;
+        if !ids.insert(period.id.clone()) {
+            period.id = format_compact!("{}_{}", period.id, period.start.as_millis());
+            if !ids.insert(period.id.clone()) {
+                period.id = format_compact!("{}_{index}", period.id);
+            }
+        }
+        // A live Period with no start yet is only announced, and ends nothing.
+        if let Some(before) = periods.last_mut().filter(|_| !(dynamic && period.floating)) {
+            before.end = before.end.filter(|&end| end + ROUNDING < period.start).or(Some(period.start));
+        }
+        budget.spend(512 + base_urls.iter().map(weight).sum::<usize>())?;
+        periods.push(period);
+    }
+    if let Some(last) = periods.last_mut().filter(|last| !last.floating) {
+        last.end = last.end.or(total);
+    }
+    for period in &mut periods {
+        period
+            .read_children(base_urls, url, &mut budget)
+            .map_err(|error| error.within("Period", &period.id))?;
+    }
+    Ok(periods)
+}
+
+impl Period {
+    fn place(element: Element, before: Option<&Period>) -> Result<Self, MpdError> {
+        let stated = element.duration("start")?;
+        let start =
+            stated.unwrap_or_else(|| before.map_or(Time::ZERO, |before| before.end.unwrap_or(before.start)));
+        if let Some(before) = before.filter(|before| start < before.start) {
+            let cause =
+                format!("{start} s is before the start of the Period ahead of it, {} s", before.start);
+            return Err(MpdError::Invalid { place: "Period@start".into(), cause });
+        }
+        let id = element.get("id").filter(|id| !id.trim().is_empty());
+        Ok(Self {
+            id: id.map_or_else(|| format_compact!("p{}", start.as_millis()), Into::into),
+            start,
+            end: element.duration("duration")?.map(|duration| start + duration),
+            floating: stated.is_none()
+                && before.is_some_and(|before| before.end.is_none() || before.floating),
+            base_urls: Vec::new(),
+            event_streams: Vec::new(),
+            sets: Vec::new(),
+            reference: None,
+            element,
+        })
+    }
+
+    fn read_children(
+        &mut self,
+        base_urls: &[Element],
+        url: &Url,
+        budget: &mut Budget,
+    ) -> Result<(), MpdError> {
+        self.base_urls = base_url::resolve(base_urls, self.element.take(|e| e.name == "BaseURL"));
+        budget.spend(self.base_urls.iter().map(weight).sum())?;
+        let base = Base { url: url.clone(), offset: Time::ZERO }.below(self.base_urls.first());
+        let inherited = Inherited::default().below(&mut self.element, budget)?;
+        let sets = self.element.take(|e| e.name == "AdaptationSet");
+        let stated: HashSet<CompactString> =
+            sets.iter().filter_map(|set| set.get("id")).map(Into::into).collect();
+        let mut free = (1_u32..).map(|n| n.to_compact_string()).filter(|id| !stated.contains(id));
+        for set in sets {
+            budget.spend(512 + base.url.as_str().len())?;
+            let id: CompactString = set.get("id").map(Into::into).or_else(|| free.next()).unwrap_or_default();
+            let set = AdaptationSet::read(set, id.clone(), (&base, &inherited), self.length(), budget);
+            self.sets.push(set.map_err(|error| error.within("AdaptationSet", &id))?);
+        }
+        self.choose_reference();
+        for stream in self.element.take(|e| e.name == "EventStream") {
+            budget.spend(weight(&self.element.shell()))?;
+            self.event_streams.push(EventStream::read(stream, self));
+        }
+        Ok(())
+    }
+
+    pub fn length(&self) -> Option<Time> {
+        self.end.map(|end| end - self.start)
+    }
+
+    /// Whether the player fetches its content from an `xlink:href`.
+    pub fn is_remote(&self) -> bool {
+        self.element.get_loosely("href").is_some()
+    }
+
+    /// The track whose segment starts are the places to cut: video, else audio.
+    pub fn reference(&self) -> Option<&Representation> {
+        self.sets.get(self.reference?)?.representations.first()
+    }
+
+    /// Call after changing the sets or their timelines. Of several video sets the one with the
+    /// longest segments leads, since its starts are most likely the others' too.
+    pub fn choose_reference(&mut self) {
+        let rank = |(index, set): (usize, &AdaptationSet)| {
+            let length = set.representations.first()?.segments.usual_duration();
+            // Tenths of a second, so that sets cut alike tie and the first leads.
+            let tenths = length.map(|length| (length.as_millis() + 50) / 100);
+            Some((set.is_main(), set.content_type == ContentType::Video, tenths, std::cmp::Reverse(index)))
+        };
+        self.reference = self.sets.iter().enumerate().filter_map(rank).max().map(|rank| rank.3.0);
+    }
+
+    /// The audio and video Representations that playback waits for.
+    pub fn main_tracks(&self) -> impl Iterator<Item = &Representation> {
+        self.sets.iter().filter(|set| set.is_main()).flat_map(|set| &set.representations)
+    }
+}
