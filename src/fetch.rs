@@ -19,6 +19,7 @@ pub use guard::Guard;
 pub use message::{Request, Response, Validators};
 pub use pools::{StartError, unguarded};
 
+pub const USER_AGENT: &str = concat!("dashsplice/", env!("CARGO_PKG_VERSION"));
 const MAX_REDIRECTS: usize = 5;
 
 /// Clones share their connections.

@@ -9,7 +9,7 @@ use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use url::{Host, Url};
 
 use super::guard::is_public;
-use super::{Cause, Guard};
+use super::{Cause, Guard, USER_AGENT};
 
 const PRIVATE: Cause =
     Cause::Refused("the address is private, and allow_hosts does not name this host and port");
@@ -57,11 +57,15 @@ pub fn unguarded(
     adjust: impl Fn(reqwest::ClientBuilder) -> reqwest::ClientBuilder,
 ) -> Result<reqwest::Client, StartError> {
     // This fails only if a provider is installed already.
+    #[allow(
+        deprecated,
+        reason = "ring has no post-quantum key exchange, and is the provider that is built in"
+    )]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let start = || {
         adjust(
             reqwest::Client::builder()
-                .user_agent(concat!("dashsplice/", env!("CARGO_PKG_VERSION")))
+                .user_agent(USER_AGENT)
                 .redirect(reqwest::redirect::Policy::none())
                 .no_proxy()
                 .connect_timeout(Duration::from_secs(3))

@@ -1,0 +1,119 @@
+//! An ad with its wrappers folded in: all that is needed to play it and report on it.
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use crate::reason::Reason;
+use crate::time::Time;
+use crate::vast::{self, MediaFile, Offset, Tracking, UniversalAdId, Verification};
+
+/// An ad is stored with each session's decision, and each of its URLs may become a request.
+const MAX_URLS: usize = 256;
+const MAX_ERROR_URLS: usize = 32;
+const MAX_VERIFICATIONS: usize = 16;
+const MAX_BYTES_PER_LIST: usize = 128 << 10;
+const MAX_LABEL_CHARS: usize = 256;
+
+/// Tracking, error and click URLs keep their macros until they are fired.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Ad {
+    /// `Ad@id` of the InLine.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub creative_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub serving_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub title: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub system: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub universal_ad_id: Option<UniversalAdId>,
+    /// As VAST states it. The media may differ.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub duration: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub skip_offset: Option<Offset>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub click_through: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub verifications: Vec<Verification>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub errors: Vec<String>,
+    /// Impressions first, as the event `impression`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tracking: Vec<Tracking>,
+    /// An MPD on offer. An ad from VAST has this, `source` or both.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dash: Option<Url>,
+    /// The best file to transcode.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source: Option<Url>,
+}
+
+impl Ad {
+    /// `wrappers` run from the outermost in, and `base` is the URL of the InLine's document.
+    pub(super) fn new(inline: &vast::Ad, wrappers: &[&vast::Ad], base: Option<&Url>) -> Result<Self, Reason> {
+        let linear = inline.linear().ok_or(Reason::NotLinear)?;
+        let locate = |file: Option<&MediaFile>| Url::parse(&absolute(&file?.url, base)).ok();
+        let (dash, source) = (locate(linear.dash()), locate(linear.source()));
+        if dash.is_none() && source.is_none() {
+            return Err(Reason::NoMediaFile);
+        }
+        let chain = || wrappers.iter().copied().chain([inline]);
+        let linears = || wrappers.iter().flat_map(|wrapper| &wrapper.linears).chain([linear]);
+        let impressions =
+            chain().flat_map(|ad| &ad.impressions).map(|url| Tracking::new("impression", url.clone()));
+        let tracking = impressions.chain(linears().flat_map(|linear| &linear.tracking).cloned());
+        let tracking = tracking.map(|tracking| Tracking { url: with_scheme(tracking.url), ..tracking });
+        let verifications = chain().flat_map(|ad| &ad.verifications).cloned();
+        let click_through = linears().rev().filter_map(|linear| linear.click_through.clone());
+        Ok(Self {
+            id: inline.id.as_deref().map(label),
+            creative_id: linear.creative_id.as_deref().map(label),
+            serving_id: inline.serving_id.as_deref().map(label),
+            title: inline.title.as_deref().map(label),
+            system: inline.system.as_deref().map(label),
+            universal_ad_id: bounded(linear.universal_ad_id.iter().cloned(), 1).pop(),
+            duration: linear.duration,
+            skip_offset: linear.skip_offset,
+            click_through: bounded(click_through.map(with_scheme), 1).pop(),
+            verifications: bounded(verifications, MAX_VERIFICATIONS),
+            errors: error_urls(chain().flat_map(|ad| &ad.errors)),
+            tracking: bounded(tracking, MAX_URLS),
+            dash,
+            source,
+        })
+    }
+}
+
+pub(super) fn error_urls<'a>(urls: impl Iterator<Item = &'a String>) -> Vec<String> {
+    bounded(urls.cloned().map(with_scheme), MAX_ERROR_URLS)
+}
+
+pub(super) fn label(text: &str) -> String {
+    text.chars().take(MAX_LABEL_CHARS).collect()
+}
+
+/// Resolves a reference against its document's URL.
+pub(super) fn absolute(reference: &str, base: Option<&Url>) -> String {
+    base.and_then(|base| base.join(reference).ok())
+        .map_or_else(|| with_scheme(reference.to_owned()), Url::into)
+}
+
+/// Tags written for web pages leave out the scheme, to take the page's.
+fn with_scheme(url: String) -> String {
+    if url.starts_with("//") { format!("https:{url}") } else { url }
+}
+
+/// The first `count` items, or as many as fit in the bytes allowed when stored.
+fn bounded<T: Serialize>(items: impl Iterator<Item = T>, count: usize) -> Vec<T> {
+    let mut bytes = 0;
+    let fits = |item: &T| {
+        bytes += serde_json::to_vec(item).map_or(0, |stored| stored.len());
+        bytes <= MAX_BYTES_PER_LIST
+    };
+    items.take(count).take_while(fits).collect()
+}

@@ -1,0 +1,248 @@
+use std::time::Duration;
+
+use tokio::time::Instant;
+use wiremock::matchers::{path, path_regex};
+use wiremock::{Mock, MockServer, ResponseTemplate};
+
+use super::*;
+use crate::fetch::{Client, Guard};
+use crate::reason::Reason;
+use crate::vast::{AdBreak, AdData, AdSource};
+
+/// A deadline that only a broken test reaches.
+pub fn soon() -> Instant {
+    Instant::now() + Duration::from_secs(60)
+}
+
+/// The paths and queries requested that start with `prefix`, in order of arrival.
+pub async fn requested(server: &MockServer, prefix: &str) -> Vec<String> {
+    let requests = server.received_requests().await.unwrap();
+    let targets = requests.iter().map(|request| request.url[url::Position::BeforePath..].to_owned());
+    targets.filter(|target| target.starts_with(prefix)).collect()
+}
+
+fn ad(kind: &str, id: &str, sequence: Option<u32>, attributes: &str, body: &str, linear: &str) -> String {
+    let sequence = sequence.map(|n| format!("sequence='{n}'")).unwrap_or_default();
+    format!(
+        "<Ad id='{id}' {sequence}><{kind} {attributes}>{body}<Impression>HOST/i/{id}</Impression>\
+         <Error>HOST/e/{id}?[ERRORCODE]</Error><Creatives><Creative><Linear>{linear}\
+         <TrackingEvents><Tracking event='start'>HOST/s/{id}?[TIMESTAMP]</Tracking></TrackingEvents>\
+         <VideoClicks><ClickThrough>HOST/c/{id}</ClickThrough></VideoClicks>\
+         </Linear></Creative></Creatives></{kind}></Ad>"
+    )
+}
+
+fn inline(id: &str, sequence: Option<u32>) -> String {
+    ad(
+        "InLine",
+        id,
+        sequence,
+        "",
+        "",
+        "<MediaFiles><MediaFile type='video/mp4'>ad.mp4</MediaFile></MediaFiles>",
+    )
+}
+
+fn wrapper(id: &str, sequence: Option<u32>, attributes: &str, to: &str) -> String {
+    ad("Wrapper", id, sequence, attributes, &format!("<VASTAdTagURI>{to}</VASTAdTagURI>"), "")
+}
+
+fn ids(ads: &[Ad]) -> Vec<&str> {
+    ads.iter().map(|ad| ad.id.as_deref().unwrap()).collect()
+}
+
+struct AdServer {
+    server: MockServer,
+    context: Context,
+}
+
+impl AdServer {
+    async fn start() -> Self {
+        let server = MockServer::start().await;
+        Mock::given(path_regex("^/e/")).respond_with(ResponseTemplate::new(200)).mount(&server).await;
+        Self { server, context: Context::default() }
+    }
+
+    async fn respond(&self, at: &str, response: ResponseTemplate) {
+        Mock::given(path(at)).respond_with(response).mount(&self.server).await;
+    }
+
+    fn document(&self, ads: &[String]) -> String {
+        format!("<VAST version='4.2'>{}</VAST>", ads.concat()).replace("HOST", &self.server.uri())
+    }
+
+    async fn vast(&self, at: &str, ads: &[String]) {
+        self.respond(at, ResponseTemplate::new(200).set_body_string(self.document(ads))).await;
+    }
+
+    async fn resolve(&self, source: AdSource, deadline: Instant) -> Reply {
+        let client = Client::new().unwrap();
+        let beacons = Beacons::new(client.clone(), |_, _| ());
+        let (resolver, context) = (Resolver::new(client, beacons.clone()), self.context.clone());
+        let mut guard = Guard::default();
+        guard.allow_url(&self.server.uri().parse().unwrap());
+        let task = tokio::spawn(async move { resolver.resolve(&source, &context, &guard, deadline).await });
+        let reply = task.await.unwrap();
+        beacons.drain(soon()).await;
+        reply
+    }
+
+    async fn answer(&self, data: AdData, deadline: Instant) -> Answer {
+        let Reply::Ads(answer) = self.resolve(data.into(), deadline).await else { panic!("a schedule") };
+        answer
+    }
+
+    async fn ask(&self, target: &str) -> Answer {
+        self.answer(AdData::Url(self.server.uri() + target), soon()).await
+    }
+
+    async fn errors(&self) -> Vec<String> {
+        let mut errors = requested(&self.server, "/e/").await;
+        errors.sort();
+        errors
+    }
+}
+
+#[tokio::test]
+async fn a_wrapper_adds_its_urls_to_each_ad_of_the_pod() {
+    let ads = AdServer::start().await;
+    ads.vast("/top", &[wrapper("w", None, "allowMultipleAds='1'", "HOST/in/pod")]).await;
+    ads.vast("/in/pod", &[inline("spare", None), inline("b", Some(2)), inline("a", Some(1))]).await;
+    let answer = ads.ask("/top").await;
+    assert_eq!((ids(&answer.ads), ids(&answer.spares)), (vec!["a", "b"], vec!["spare"]));
+
+    let (b, host) = (&answer.ads[1], ads.server.uri());
+    let tracking: Vec<_> =
+        b.tracking.iter().map(|t| format!("{} {}", t.event, t.url.replace(&host, ""))).collect();
+    assert_eq!(
+        tracking,
+        ["impression /i/w", "impression /i/b", "start /s/w?[TIMESTAMP]", "start /s/b?[TIMESTAMP]"]
+    );
+    assert_eq!(b.errors.len(), 2);
+    assert_eq!(b.click_through, Some(format!("{host}/c/b")));
+    assert_eq!(b.source.as_ref().unwrap().as_str(), format!("{host}/in/ad.mp4"));
+    assert_eq!(&serde_json::from_value::<Ad>(serde_json::to_value(b).unwrap()).unwrap(), b);
+    assert_eq!(serde_json::to_string(&Ad::default()).unwrap(), "{}");
+}
+
+#[tokio::test]
+async fn requests_speak_for_the_device() {
+    let mut ads = AdServer::start().await;
+    let device = &mut ads.context.device;
+    (device.ip, device.user_agent) = (Some([192, 0, 2, 7].into()), Some("TV/1".into()));
+    device.referer = Some("a\r\nx-extra: 1".into());
+    ads.context.set("player_params.zip", "a&b");
+    ads.vast("/top", &["<Error>HOST/e/root?[ERRORCODE]</Error>".into()]).await;
+    assert_eq!(ads.ask("/top?z=[player_params.zip]&ua=[DEVICEUA]").await.skips[0].reason, Reason::NoAd);
+    assert_eq!(requested(&ads.server, "/").await, ["/top?z=a%26b&ua=TV%2F1", "/e/root?303"]);
+    for request in ads.server.received_requests().await.unwrap() {
+        assert_eq!(request.headers["x-device-ip"], "192.0.2.7");
+        assert_eq!(request.headers["x-device-user-agent"], "TV/1");
+        assert!(!request.headers.contains_key("x-extra"));
+    }
+}
+
+#[tokio::test]
+async fn each_failure_costs_one_ad_and_fires_its_code() {
+    let (ads, private) = (AdServer::start().await, MockServer::start().await);
+    ads.respond("/broken", ResponseTemplate::new(200).set_body_string("<VAST><Ad>")).await;
+    ads.respond("/huge", ResponseTemplate::new(200).set_body_bytes(vec![b' '; (2 << 20) + 1])).await;
+    ads.respond("/empty", ResponseTemplate::new(204)).await;
+    ads.vast("/loop", &[wrapper("again", None, "", "/loop?[CACHEBUSTING]")]).await;
+    let mut pod = ["broken", "huge", "empty", "missing"].map(|name| wrapper(name, None, "", name)).to_vec();
+    pod.extend([
+        wrapper("loop", None, "", "/loop?[CACHEBUSTING]"),
+        wrapper("private", None, "", &private.uri()),
+        ad("InLine", "vpaid", None, "", "", ""),
+        ad("InLine", "banner", None, "", "", "").replace("Linear", "NonLinearAds"),
+        inline("good", None),
+    ]);
+    ads.vast("/top", &pod).await;
+    let answer = ads.ask("/top").await;
+    assert_eq!((ids(&answer.ads), answer.skips.len()), (vec!["good"], 8));
+    let expected =
+        "again?302 banner?201 broken?100 empty?303 huge?100 loop?302 missing?300 private?300 vpaid?403";
+    assert_eq!(ads.errors().await.join(" ").replace("/e/", ""), expected);
+    assert!(requested(&private, "/").await.is_empty());
+}
+
+#[tokio::test]
+async fn seven_wrappers_are_followed_and_eight_are_not() {
+    let ads = AdServer::start().await;
+    for depth in 1..=8 {
+        ads.vast(&format!("/{depth}"), &[wrapper("w", None, "", &format!("/{}", depth - 1))]).await;
+    }
+    ads.vast("/0", &[inline("a", None)]).await;
+    assert_eq!(ads.ask("/7").await.ads[0].errors.len(), 8);
+    assert_eq!(ads.ask("/8").await.skips[0].reason, Reason::WrapperLimit);
+    assert_eq!(ads.errors().await, ["/e/w?302"; 8]);
+}
+
+#[tokio::test]
+async fn fan_out_is_bounded() {
+    let ads = AdServer::start().await;
+    for depth in 0..4 {
+        let next = wrapper("w", None, "allowMultipleAds='true'", &format!("/v/{}", depth + 1));
+        ads.vast(&format!("/v/{depth}"), &vec![next.replace("Error", "Unused"); 40]).await;
+    }
+    assert_eq!(ads.ask("/v/0").await.skips.len(), 64);
+    assert_eq!(requested(&ads.server, "/v/").await.len(), 64);
+}
+
+#[tokio::test]
+async fn what_resolved_by_the_deadline_is_kept() {
+    let ads = AdServer::start().await;
+    ads.respond("/slow", ResponseTemplate::new(200).set_delay(Duration::from_secs(600))).await;
+    let pushed = ads.document(&[wrapper("w", Some(1), "", "HOST/slow"), inline("b", Some(2))]);
+    let pushed = pushed.replace("ad.mp4", "//media.test/ad.mp4");
+    let answer = ads.answer(AdData::Document(pushed), Instant::now() + Duration::from_millis(100)).await;
+    assert_eq!((ids(&answer.ads), answer.skips[0].reason), (vec!["b"], Reason::AdServerTimeout));
+    assert_eq!(ads.errors().await, ["/e/w?301"]);
+}
+
+#[tokio::test]
+async fn wrapper_attributes_are_obeyed() {
+    let ads = AdServer::start().await;
+    ads.vast("/none", &[]).await;
+    ads.vast("/many", &[inline("pod", Some(1)), inline("first", None), inline("second", None)]).await;
+    ads.vast("/wrapped", &[wrapper("inner", None, "", "/many"), inline("direct", None)]).await;
+    ads.vast("/waterfall", &[wrapper("dry", None, "fallbackOnNoAd='true'", "/none"), inline("next", None)])
+        .await;
+    for (index, (attributes, to, expected)) in [
+        ("", "/many", &["first", "last"][..]),
+        ("", "/wrapped", &["first", "last"]),
+        ("followAdditionalWrappers='false'", "/wrapped", &["direct", "last"]),
+        ("", "/waterfall", &["next", "last"]),
+        ("fallbackOnNoAd='true'", "/none", &["spare", "last"]),
+        ("fallbackOnNoAd='false'", "/none", &["last"]),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let top = format!("/top{index}");
+        ads.vast(
+            &top,
+            &[wrapper("w", Some(1), attributes, to), inline("last", Some(2)), inline("spare", None)],
+        )
+        .await;
+        assert_eq!(ids(&ads.ask(&top).await.ads), expected, "{attributes} {to}");
+    }
+}
+
+#[tokio::test]
+async fn a_schedule_gives_sources_to_resolve() {
+    let ads = AdServer::start().await;
+    ads.vast("/one", &[inline("a", None), inline("b", None)]).await;
+    let source = format!(
+        "<AdSource allowMultipleAds='false'><AdTagURI>{}/one</AdTagURI></AdSource>",
+        ads.server.uri()
+    );
+    let vmap = format!(
+        "<VMAP><AdBreak timeOffset='start' breakType='display'>{source}</AdBreak>\
+         <AdBreak timeOffset='end' breakType='linear'>{source}</AdBreak></VMAP>"
+    );
+    let Reply::Schedule(breaks) = ads.resolve(AdData::Document(vmap).into(), soon()).await else { panic!() };
+    let [AdBreak { source: Some(source), .. }] = &breaks[..] else { panic!("{breaks:?}") };
+    let Reply::Ads(answer) = ads.resolve(source.clone(), soon()).await else { panic!() };
+    assert_eq!(ids(&answer.ads), ["a"]);
+}
