@@ -1,0 +1,58 @@
+// Starts each player with its default settings, apart from what a test asks for.
+/* global dashjs, shaka */
+
+function loadScript(src) {
+  return new Promise((onload, onerror) => {
+    document.head.append(Object.assign(document.createElement("script"), { src, onload, onerror }));
+  });
+}
+
+const base64url = (hex) =>
+  btoa(hex.replace(/../g, (byte) => String.fromCharCode(parseInt(byte, 16))))
+    .replaceAll("+", "-")
+    .replaceAll("/", "_")
+    .replaceAll("=", "");
+
+async function dashJs(video, report) {
+  await loadScript("/node_modules/dashjs/dist/modern/umd/dash.all.min.js");
+  const player = dashjs.MediaPlayer().create();
+  player.on("error", ({ error }) => report.error(`${error.code}: ${error.message}`));
+  return ({ url, clearKey, language, subtitles }) => {
+    player.initialize(video, undefined, true);
+    if (clearKey) {
+      const clearkeys = { [base64url(clearKey.id)]: base64url(clearKey.key) };
+      player.setProtectionData({ "org.w3.clearkey": { clearkeys } });
+    }
+    if (language) player.setInitialMediaSettingsFor("audio", { lang: language });
+    if (subtitles) player.setInitialMediaSettingsFor("text", { lang: subtitles });
+    player.attachSource(url);
+  };
+}
+
+async function shakaPlayer(video, report) {
+  await loadScript("/node_modules/shaka-player/dist/shaka-player.compiled.js");
+  shaka.polyfill.installAll();
+  const player = new shaka.Player();
+  await player.attach(video);
+  player.addEventListener("error", ({ detail }) => report.error(`${detail.code}: ${JSON.stringify(detail.data)}`));
+  // It would take a starved CPU for a stall, and seek. A real stall now lasts until the test gives up.
+  player.configure("streaming.stallEnabled", false);
+  return async ({ url, clearKey, language, subtitles, lowLatency, mediaTailor }) => {
+    if (clearKey) player.configure("drm.clearKeys", { [clearKey.id]: clearKey.key });
+    if (language) player.configure("preferredAudio", [{ language }]);
+    if (subtitles) player.configure("preferredText", [{ language: subtitles }]);
+    if (lowLatency) player.configure("streaming.lowLatencyMode", true);
+    await player.load(mediaTailor ? await startMediaTailorSession(player, url, mediaTailor, report) : url);
+    await video.play();
+  };
+}
+
+function startMediaTailorSession(player, url, adsParams, report) {
+  const manager = player.getAdManager();
+  const container = () => document.body.appendChild(document.createElement("div"));
+  manager.setContainers(container(), container());
+  manager.addEventListener("ad-started", ({ ad }) => report.ad({ duration: ad.getDuration() }));
+  return manager.requestMediaTailorStream(url, { adsParams });
+}
+
+export const players = { "dash.js": dashJs, Shaka: shakaPlayer };

@@ -1,0 +1,99 @@
+// Records what a player shows and does. Judging it is left to support/judge.js.
+import { players } from "./players.js";
+
+const CELLS = 16;
+/** Playback that has not moved for this long is frozen, not slow. */
+const PATIENCE_MS = 20_000;
+
+const video = document.querySelector("video");
+const canvas = new OffscreenCanvas(CELLS * 4, 9).getContext("2d", { willReadFrequently: true });
+const recording = { frames: [], seeks: [], waits: [], holes: [], subtitles: [], ads: [], errors: [] };
+const started = () => recording.frames.length > 0;
+let start;
+
+function readBarCode(picture) {
+  canvas.drawImage(picture, 0, 0, CELLS * 4, 9);
+  const row = canvas.getImageData(0, 4, CELLS * 4, 1).data;
+  let code = 0;
+  for (let cell = 0; cell < CELLS; cell++) code |= (row[(cell * 4 + 2) * 4] > 127) << cell;
+  return { clip: code >> 12, frame: code & 0xfff };
+}
+
+function onFrame(_, { mediaTime }) {
+  video.requestVideoFrameCallback(onFrame);
+  // Frames shown while the player finds its starting point are not playback.
+  if (!started() && (video.paused || video.seeking || video.played.length === 0)) return;
+  if (video.mediaKeys) {
+    recording.frames.push({ time: mediaTime });
+    return;
+  }
+  // A late callback finds a newer picture than `mediaTime` describes. A VideoFrame holds its own time.
+  const picture = new VideoFrame(video);
+  recording.frames.push({ time: picture.timestamp / 1e6, ...readBarCode(picture) });
+  picture.close();
+}
+
+function buffered() {
+  const { buffered } = video;
+  return Array.from({ length: buffered.length }, (_, i) => ({ start: buffered.start(i), end: buffered.end(i) }));
+}
+
+function sample() {
+  const time = video.currentTime;
+  const ranges = buffered();
+  for (const [i, { start: to }] of ranges.entries()) {
+    const from = ranges[i - 1]?.end;
+    if (from > recording.frames[0].time && !recording.holes.some((hole) => hole.from === from)) {
+      recording.holes.push({ from, to });
+    }
+  }
+  // Not `activeCues`, which lags on a busy machine.
+  const cues = [...video.textTracks].flatMap((track) => (track.mode === "showing" ? [...track.cues] : []));
+  const shown = cues.filter((cue) => cue.startTime <= time && time < cue.endTime);
+  recording.subtitles.push({ time, text: shown.map((cue) => cue.text.trim()).join("|") });
+}
+
+video.addEventListener("seeking", () => started() && recording.seeks.push(video.currentTime));
+video.addEventListener("error", () => recording.errors.push(video.error.message));
+video.addEventListener("waiting", () => {
+  const time = video.currentTime;
+  const end = buffered().findLast((range) => range.start <= time)?.end ?? time;
+  if (started()) recording.waits.push({ time, ahead: end - time });
+});
+
+window.recorder = {
+  async prepare(player) {
+    start = await players[player](video, {
+      error: (message) => recording.errors.push(message),
+      ad: (ad) => recording.ads.push({ time: video.currentTime, ...ad }),
+    });
+  },
+
+  async play(options) {
+    video.requestVideoFrameCallback(onFrame);
+    Promise.resolve(start(options)).catch((error) => recording.errors.push(`${error} ${JSON.stringify(error)}`));
+    let moved = { time: 0, at: performance.now() };
+    while (recording.errors.length === 0 && performance.now() - moved.at < PATIENCE_MS) {
+      await new Promise((resolve) => setTimeout(resolve, 100));
+      if (video.currentTime !== moved.time) moved = { time: video.currentTime, at: performance.now() };
+      if (started()) sample();
+      if (started() && video.currentTime >= options.until) break;
+    }
+    video.pause();
+    return structuredClone({ ...recording, reached: video.currentTime });
+  },
+
+  /** Puts the frame at `time` on the screen, for a screenshot. */
+  async hold(time) {
+    video.currentTime = time;
+    while (video.seeking || Math.abs(recording.frames.at(-1).time - time) > 0.04) {
+      await new Promise(requestAnimationFrame);
+    }
+    return recording.frames.at(-1).time;
+  },
+
+  async readScreenshot(base64) {
+    const png = await fetch(`data:image/png;base64,${base64}`);
+    return readBarCode(await createImageBitmap(await png.blob()));
+  },
+};
