@@ -6,6 +6,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::Site;
 use super::clips::{ADS, PROGRAMME, SLATE};
+use crate::cmaf::{Header, Segment};
 use crate::xml::{self, Element};
 
 const URL: &str = "http://127.0.0.1:1";
@@ -32,39 +33,34 @@ fn number(element: &Element, name: &str) -> u64 {
     element.get(name).map_or(0, |value| value.parse().unwrap())
 }
 
-/// The big-endian field of `size` bytes that lies `offset` after a box's type.
-fn field(bytes: &[u8], kind: &[u8; 4], offset: usize, size: usize) -> u64 {
-    let start = bytes.windows(4).position(|window| window == kind).unwrap() + 4 + offset;
-    bytes[start..start + size].iter().fold(0, |value, &byte| value << 8 | u64::from(byte))
-}
-
 /// Holds each listed segment to its own boxes, and gives the millisecond at which each track ends.
 fn check_against_media(site: &Site, mpd: &Element) -> Vec<u64> {
     let period = mpd.child("Period").unwrap();
     let base = period.child("BaseURL").unwrap().text();
-    let check = |(set, sample_duration): (&Element, u64)| {
+    let check = |set: &Element| {
         let template = set.child("SegmentTemplate").unwrap();
         let header = get(site, &format!("{base}{}", template.get("initialization").unwrap()), 0);
-        assert_eq!(field(&header, b"mdhd", 12, 4), number(template, "timescale"));
+        let header = Header::parse(&header).unwrap();
+        assert_eq!(u64::from(header.timescale.get()), number(template, "timescale"));
+        assert_eq!(
+            header.sample_entry.codecs().as_deref(),
+            set.child("Representation").unwrap().get("codecs")
+        );
         let mut segment_number = number(template, "startNumber");
         let mut time = number(template.descendant("S").unwrap(), "t");
         for entry in template.child("SegmentTimeline").unwrap().elements() {
             for _ in 0..=number(entry, "r") {
                 let path = template.get("media").unwrap().replace("$Number$", &segment_number.to_string());
-                let segment = get(site, &format!("{base}{path}"), 0);
-                assert_eq!(field(&segment, b"tfdt", 4, 8), time, "{base}{path}");
-                assert_eq!(
-                    field(&segment, b"trun", 4, 4) * sample_duration,
-                    number(entry, "d"),
-                    "{base}{path}"
-                );
+                let segment = Segment::parse(&get(site, &format!("{base}{path}"), 0), &header).unwrap();
+                assert_eq!(segment.earliest_presentation_time.0, i128::from(time), "{base}{path}");
+                assert_eq!(segment.duration.0, i128::from(number(entry, "d")), "{base}{path}");
                 time += number(entry, "d");
                 segment_number += 1;
             }
         }
         time * 1000 / number(template, "timescale")
     };
-    period.all("AdaptationSet").zip([512, 1024]).map(check).collect()
+    period.all("AdaptationSet").map(check).collect()
 }
 
 #[test]
