@@ -42,10 +42,7 @@ fn check_against_media(site: &Site, mpd: &Element) -> Vec<u64> {
         let header = get(site, &format!("{base}{}", template.get("initialization").unwrap()), 0);
         let header = Header::parse(&header).unwrap();
         assert_eq!(u64::from(header.timescale.get()), number(template, "timescale"));
-        assert_eq!(
-            header.sample_entry.codecs().as_deref(),
-            set.child("Representation").unwrap().get("codecs")
-        );
+        assert_eq!(header.codecs().as_deref(), set.child("Representation").unwrap().get("codecs"));
         let mut segment_number = number(template, "startNumber");
         let mut time = number(template.descendant("S").unwrap(), "t");
         for entry in template.child("SegmentTimeline").unwrap().elements() {
