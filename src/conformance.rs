@@ -1,1 +1,53 @@
-//! conformance
+//! Judges an MPD, its updates and its media. `docs/check.md` lists the rules.
+
+mod cmaf_profile;
+mod continuous;
+mod coverage;
+mod links;
+mod media;
+mod periods;
+mod report;
+mod rule;
+mod track;
+mod update;
+
+pub use media::Media;
+pub use report::{Report, Severity};
+pub use rule::Rule;
+pub use track::{Track, tracks};
+
+use crate::mpd::Mpd;
+
+/// Rules to apply even though the MPD does not claim the DASH profile for CMAF.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Profiles {
+    pub cmaf: bool,
+    /// Continuous multi-Period content, which includes the CMAF profile.
+    pub continuous: bool,
+}
+
+impl Report {
+    /// Judges one MPD, and whatever `media` holds of its headers, indexes and segments.
+    pub fn check(&mut self, mpd: &Mpd, media: &Media, profiles: Profiles) {
+        let seams = links::Seams::new(mpd);
+        periods::check(mpd, self);
+        links::check(&seams, media, self);
+        for track in tracks(mpd) {
+            coverage::check(track, &seams, media, self);
+            media.check(track, self);
+        }
+        let claimed = cmaf_profile::is_claimed(&mpd.element);
+        cmaf_profile::check(mpd, media, claimed || profiles.cmaf || profiles.continuous, self);
+        if (claimed || profiles.continuous) && mpd.periods.len() > 1 {
+            continuous::check(&seams, media, self);
+        }
+    }
+
+    /// Judges what a player that holds `old` finds in `new`.
+    pub fn check_update(&mut self, old: &Mpd, new: &Mpd) {
+        update::check(old, new, self);
+    }
+}
+
+#[cfg(test)]
+mod tests;
