@@ -1,0 +1,93 @@
+//! Runs ffmpeg on a file that nobody vouches for.
+
+use std::path::Path;
+use std::process::Stdio;
+use std::time::Duration;
+
+use tokio::io::AsyncReadExt;
+use tokio::process::Command;
+
+/// The name of the downloaded file. It has no extension, so only its bytes say what it is.
+pub const SOURCE: &str = "source";
+
+/// Containers that hold their own media. Playlists, which name other files, are left out.
+const FORMATS: &str = "mov,matroska,mpegts,mpeg,mxf,avi,asf,ogg,mp3,aac,wav,flac";
+const MAX_PIXELS: u32 = 8192 * 4320;
+const LOG_TAIL_BYTES: usize = 8 << 10;
+
+#[derive(Debug, thiserror::Error)]
+pub enum FfmpegError {
+    #[error("ffmpeg could not be run: {0}")]
+    Run(#[from] std::io::Error),
+    #[error("ffmpeg failed: {0}")]
+    Failed(String),
+}
+
+#[derive(Clone, Debug)]
+pub struct Ffmpeg {
+    /// The command, behind whichever of `setpriv` and `nice` this machine has.
+    command: String,
+}
+
+impl Ffmpeg {
+    pub async fn find() -> Option<Self> {
+        // setpriv has the kernel kill ffmpeg if this process is killed.
+        for command in ["setpriv --pdeathsig KILL nice -n 19 ffmpeg", "nice -n 19 ffmpeg", "ffmpeg"] {
+            let ffmpeg = Self { command: command.to_owned() };
+            let version =
+                tokio::time::timeout(Duration::from_secs(30), ffmpeg.spawn(Path::new("."), "-version"));
+            if let Ok(Ok(_)) = version.await {
+                return Some(ffmpeg);
+            }
+        }
+        None
+    }
+
+    /// The options that read [`SOURCE`] and nothing else.
+    pub fn source_input() -> String {
+        format!(
+            "-protocol_whitelist file -format_whitelist {FORMATS} -max_pixels {MAX_PIXELS} -i file:{SOURCE}"
+        )
+    }
+
+    /// Runs in `folder`, with arguments split at white space, and gives the end of the log.
+    /// Dropping the future kills the process.
+    pub async fn run(&self, folder: &Path, arguments: &str) -> Result<String, FfmpegError> {
+        // Without -xerror, a file that is cut off would become a shorter ad.
+        self.spawn(
+            folder,
+            &format!("-nostdin -hide_banner -nostats -xerror -loglevel level+info {arguments}"),
+        )
+        .await
+    }
+
+    async fn spawn(&self, folder: &Path, arguments: &str) -> Result<String, FfmpegError> {
+        let mut words = self.command.split_whitespace().chain(arguments.split_whitespace());
+        // The rest of the environment holds tokens and keys.
+        let kept =
+            ["PATH", "LD_LIBRARY_PATH"].into_iter().filter_map(|name| Some((name, std::env::var_os(name)?)));
+        let mut child = Command::new(words.next().unwrap_or_default())
+            .args(words)
+            .current_dir(folder)
+            .env_clear()
+            .envs(kept)
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(Stdio::piped())
+            .kill_on_drop(true)
+            .spawn()?;
+        let mut log = Vec::new();
+        if let Some(mut stderr) = child.stderr.take() {
+            while stderr.read_buf(&mut log).await? > 0 {
+                log.drain(..log.len().saturating_sub(LOG_TAIL_BYTES));
+            }
+        }
+        let (status, log) = (child.wait().await?, String::from_utf8_lossy(&log));
+        if status.success() {
+            return Ok(log.into_owned());
+        }
+        let cause = log.lines().find_map(|line| line.split_once("[error] ").or(line.split_once("[fatal] ")));
+        let printable = |(_, cause): (_, &str)| cause.chars().filter(|c| !c.is_control()).take(200).collect();
+        Err(FfmpegError::Failed(cause.map_or_else(|| status.to_string(), printable)))
+    }
+}
