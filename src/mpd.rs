@@ -10,6 +10,7 @@ mod event;
 mod normalize;
 mod period;
 mod segments;
+mod shape;
 mod timeline;
 mod url_parameters;
 
@@ -20,6 +21,7 @@ pub use adaptation_set::{AdaptationSet, ContentType, Link, LinkKind, Representat
 pub use event::{Event, EventStream, StreamId};
 pub use period::Period;
 pub use segments::{Addressing, Resource, Segments};
+pub use shape::{Rung, SetShape, Shape, codec_family};
 pub use timeline::{Run, Segment, Timeline};
 
 use crate::time::Time;

@@ -1,6 +1,7 @@
 //! Adaptation Sets and their Representations.
 
 use std::fmt::Write;
+use std::ops::Range;
 
 use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
@@ -91,6 +92,8 @@ pub struct Representation {
     pub segments: Segments,
     /// The family of its CMAF header, once that has been read.
     pub header: Option<u64>,
+    /// When a live origin did not offer it. A Period that starts then goes without it.
+    pub absent: Vec<Range<Time>>,
 }
 
 impl AdaptationSet {
@@ -122,6 +125,7 @@ impl AdaptationSet {
                 availability_time_offset,
                 segments,
                 header: None,
+                absent: Vec::new(),
             });
         }
         let mut set = Self { element, id, content_type: ContentType::Other, links, representations };
@@ -172,6 +176,10 @@ impl AdaptationSet {
 impl Representation {
     pub fn id(&self) -> &str {
         self.element.get("id").unwrap_or_default()
+    }
+
+    pub fn is_offered_at(&self, time: Time) -> bool {
+        !self.absent.iter().any(|range| range.contains(&time))
     }
 
     /// Where the CMAF header is.

@@ -36,6 +36,8 @@ pub struct Event {
     /// `None` when its time cannot be read. That costs the event its meaning, not its place.
     pub time: Option<Time>,
     pub duration: Option<Time>,
+    /// It starts, ends or cancels a break. Set when the cues are read.
+    pub is_cue: bool,
 }
 
 impl EventStream {
@@ -66,6 +68,7 @@ impl EventStream {
             Event {
                 time: time(),
                 duration: known.zip(timescale).map(|(d, timescale)| timescale.time(d)),
+                is_cue: false,
                 element,
             }
         };

@@ -8,7 +8,7 @@ use url::Url;
 use super::attributes::weight;
 use super::base_url::{self, Base};
 use super::segments::Inherited;
-use super::{AdaptationSet, Attributes, Budget, ContentType, EventStream, MpdError, Representation};
+use super::{AdaptationSet, Attributes, Budget, ContentType, Event, EventStream, MpdError, Representation};
 use crate::time::Time;
 use crate::xml::Element;
 
@@ -150,6 +150,12 @@ impl Period {
             Some((set.is_main(), set.content_type == ContentType::Video, tenths, std::cmp::Reverse(index)))
         };
         self.reference = self.sets.iter().enumerate().filter_map(rank).max().map(|rank| rank.3.0);
+    }
+
+    /// The instant of this Period that owns an event, even one timed outside it.
+    pub fn place_of(&self, event: &Event) -> Time {
+        let last = self.end.map_or(Time::MAX, |end| end - Time::EPSILON);
+        event.time.unwrap_or(self.start).min(last).max(self.start)
     }
 
     /// The audio and video Representations that playback waits for.

@@ -181,7 +181,10 @@ impl Timeline {
                 attribute(out, " n=\"", run.number.into());
             }
             attribute(out, " d=\"", run.d.0);
-            if run.count > 1 {
+            if run.count >= ENDLESS / 2 {
+                // Only a static MPD that states no length at all has a run that cannot be counted.
+                attribute(out, " r=\"", -1);
+            } else if run.count > 1 {
                 attribute(out, " r=\"", i128::from(run.count) - 1);
             }
             out.extend([run.extra.as_deref().unwrap_or_default(), "/>"]);

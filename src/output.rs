@@ -1,0 +1,159 @@
+//! A response as shared text with a few personal bytes between.
+
+mod gzip;
+
+use std::hash::BuildHasher;
+use std::sync::OnceLock;
+
+use gzip::Encoder;
+
+/// Text that many responses share, with holes of kind `H` for what differs between them.
+#[derive(Debug)]
+pub struct Template<H> {
+    /// Append here while building.
+    pub text: String,
+    pieces: Vec<Piece>,
+    /// Each hole, after how many pieces it comes.
+    holes: Vec<(usize, H)>,
+}
+
+/// A stretch of a template that gzip treats as a unit.
+#[derive(Debug)]
+struct Piece {
+    end: usize,
+    hash: u64,
+    deflated: OnceLock<Box<[u8]>>,
+}
+
+fn hash(bytes: &[u8]) -> u64 {
+    foldhash::fast::FixedState::default().hash_one(bytes)
+}
+
+impl<H> Default for Template<H> {
+    fn default() -> Self {
+        Self { text: String::new(), pieces: Vec::new(), holes: Vec::new() }
+    }
+}
+
+impl<H> Template<H> {
+    /// Ends a piece. Mark off text that differs from Period to Period, and the text that does not
+    /// is sent as a back-reference.
+    pub fn mark(&mut self) {
+        let start = self.offset(self.pieces.len());
+        if start < self.text.len() {
+            let hash = hash(&self.text.as_bytes()[start..]);
+            self.pieces.push(Piece { end: self.text.len(), hash, deflated: OnceLock::new() });
+        }
+    }
+
+    pub fn hole(&mut self, hole: H) {
+        self.mark();
+        self.holes.push((self.pieces.len(), hole));
+    }
+
+    pub fn finish(mut self) -> Self {
+        self.mark();
+        self.text.shrink_to_fit();
+        self
+    }
+
+    /// Where the piece of that index starts.
+    fn offset(&self, piece: usize) -> usize {
+        self.pieces[..piece].last().map_or(0, |piece| piece.end)
+    }
+}
+
+/// A response being written.
+pub struct Output {
+    text: String,
+    gzip: Option<Encoder>,
+}
+
+impl Output {
+    pub fn new(gzip: bool, capacity: usize) -> Self {
+        Self { text: String::with_capacity(capacity), gzip: gzip.then(|| Encoder::new(capacity / 8)) }
+    }
+
+    pub fn template<H: Copy>(&mut self, template: &Template<H>, mut fill: impl FnMut(H, &mut Self)) {
+        let mut next = 0;
+        for &(before, hole) in &template.holes {
+            self.shared(template, next, before);
+            fill(hole, self);
+            next = before;
+        }
+        self.shared(template, next, template.pieces.len());
+    }
+
+    fn shared<H>(&mut self, template: &Template<H>, from: usize, to: usize) {
+        let (start, base) = (template.offset(from), self.text.len());
+        self.text.push_str(&template.text[start..template.offset(to)]);
+        if let Some(encoder) = &mut self.gzip {
+            for piece in &template.pieces[from..to] {
+                encoder.add(
+                    &self.text.as_bytes()[..base + piece.end - start],
+                    piece.hash,
+                    Some(&piece.deflated),
+                );
+            }
+        }
+    }
+
+    /// Appends personal text. Text that will recur compresses best in a call of its own.
+    pub fn personal(&mut self, write: impl FnOnce(&mut String)) {
+        let start = self.text.len();
+        write(&mut self.text);
+        if let Some(encoder) = &mut self.gzip {
+            encoder.add(self.text.as_bytes(), hash(&self.text.as_bytes()[start..]), None);
+        }
+    }
+
+    /// The length before compression.
+    pub fn len(&self) -> usize {
+        self.text.len()
+    }
+
+    pub fn into_text(self) -> String {
+        self.text
+    }
+
+    /// The body: gzip if that was asked for.
+    pub fn into_bytes(self) -> Vec<u8> {
+        match self.gzip {
+            Some(encoder) => encoder.finish(self.text.as_bytes()),
+            None => self.text.into_bytes(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use super::*;
+
+    #[test]
+    fn gzip_inflates_to_the_plain_text() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..60 {
+            let mut word = |longest: usize| -> String {
+                let length = random.usize(..longest);
+                (0..length).map(|_| ['a', '<', '\u{e9}', '9'][random.usize(..4)]).collect()
+            };
+            let words: Vec<String> = [2, 5, 8, 200, 262, 600, 5000, 40_000].map(&mut word).into();
+            let mut output = Output::new(true, 0);
+            let mut expected = String::new();
+            for _ in 0..12 {
+                let [a, b, c] = [(); 3].map(|()| words[random.usize(..words.len())].as_str());
+                let mut template = Template::default();
+                template.text.push_str(a);
+                template.hole(());
+                template.text.push_str(c);
+                output.template(&template.finish(), |(), output| output.personal(|text| text.push_str(b)));
+                expected.extend([a, b, c]);
+            }
+            let mut inflated = String::new();
+            flate2::read::GzDecoder::new(&output.into_bytes()[..]).read_to_string(&mut inflated).unwrap();
+            assert!(inflated == expected);
+        }
+    }
+}

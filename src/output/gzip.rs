@@ -1,0 +1,171 @@
+//! gzip (RFC 1952) with no searching: the pieces of a response say where it repeats.
+//!
+//! A piece seen in the last 32 KiB becomes a back-reference. A long one that is new goes as
+//! deflate blocks made once and kept with it. The rest goes as literals in the fixed Huffman code
+//! (RFC 1951, 3.2.6).
+
+use std::cell::RefCell;
+use std::sync::OnceLock;
+
+use flate2::{Compress, Compression, FlushCompress};
+
+const HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
+const WINDOW: usize = 32 * 1024;
+const MAX_MATCH: usize = 258;
+/// A back-reference costs about three bytes.
+const MIN_MATCH: usize = 4;
+/// Below this, the bytes that frame a piece's own blocks outweigh what they save.
+const MIN_DEFLATED: usize = 128;
+const END_OF_BLOCK: usize = 256;
+const SLOTS: usize = 256;
+
+/// Each literal and length symbol's bits, first bit lowest, and how many they are.
+static FIXED_CODE: [(u16, u8); 288] = {
+    let mut table = [(0, 0); 288];
+    let mut symbol = 0_u16;
+    while symbol < 288 {
+        let (code, length) = match symbol {
+            0..144 => (0x30 + symbol, 8),
+            144..256 => (0x190 + symbol - 144, 9),
+            256..280 => (symbol - 256, 7),
+            _ => (0xc0 + symbol - 280, 8),
+        };
+        table[symbol as usize] = (code.reverse_bits() >> (16 - length), length);
+        symbol += 1;
+    }
+    table
+};
+
+pub(super) struct Encoder {
+    out: Vec<u8>,
+    bits: u64,
+    bit_count: u32,
+    in_block: bool,
+    /// How much of the text has been added.
+    position: usize,
+    /// A back-reference that the next piece may lengthen: its length and distance.
+    pending: (usize, usize),
+    /// Where a piece of each hash last started.
+    seen: [u32; SLOTS],
+}
+
+impl Encoder {
+    pub fn new(capacity: usize) -> Self {
+        let mut out = Vec::with_capacity(capacity + 1024);
+        out.extend(HEADER);
+        Self { out, bits: 0, bit_count: 0, in_block: false, position: 0, pending: (0, 0), seen: [0; SLOTS] }
+    }
+
+    /// Adds the piece with which `text` has grown since the last call.
+    pub fn add(&mut self, text: &[u8], hash: u64, deflated: Option<&OnceLock<Box<[u8]>>>) {
+        let start = std::mem::replace(&mut self.position, text.len());
+        let piece = &text[start..];
+        let last_seen = std::mem::replace(&mut self.seen[hash as usize % SLOTS], start as u32) as usize;
+        let repeats =
+            |distance: usize| (1..=WINDOW).contains(&distance) && text[start - distance..].starts_with(piece);
+        if self.pending.0 > 0 && repeats(self.pending.1) {
+            self.pending.0 += piece.len();
+            return;
+        }
+        self.flush_pending();
+        match deflated {
+            _ if piece.len() >= MIN_MATCH && repeats(start - last_seen) => {
+                self.pending = (piece.len(), start - last_seen)
+            }
+            Some(deflated) if piece.len() >= MIN_DEFLATED => {
+                self.align(false);
+                self.out.extend_from_slice(deflated.get_or_init(|| deflate(piece)));
+            }
+            _ => {
+                self.open_block();
+                piece.iter().for_each(|&byte| self.symbol(byte.into()));
+            }
+        }
+    }
+
+    pub fn finish(mut self, text: &[u8]) -> Vec<u8> {
+        self.flush_pending();
+        self.align(true);
+        self.out.extend(crc32fast::hash(text).to_le_bytes());
+        self.out.extend((text.len() as u32).to_le_bytes());
+        self.out
+    }
+
+    /// RFC 1951, 3.2.5: past the first few, codes come in groups that each take one more extra bit.
+    fn flush_pending(&mut self) {
+        let (mut left, distance) = std::mem::take(&mut self.pending);
+        if left == 0 {
+            return;
+        }
+        self.open_block();
+        let group = |value: usize, bits: u32| {
+            let extra = (value | 1).ilog2().saturating_sub(bits);
+            (((extra as usize) << bits) + (value >> extra), value as u64 & ((1 << extra) - 1), extra)
+        };
+        let (code, rest, extra) = group(distance - 1, 1);
+        let distance_bits = u64::from((code as u8).reverse_bits() >> 3) | rest << 5;
+        while left > 0 {
+            let length = if left > MAX_MATCH { MAX_MATCH.min(left - 3) } else { left };
+            let (code, rest, length_extra) =
+                if length == MAX_MATCH { (28, 0, 0) } else { group(length - 3, 2) };
+            self.symbol(257 + code);
+            self.put(rest | distance_bits << length_extra, length_extra + 5 + extra);
+            left -= length;
+        }
+    }
+
+    fn open_block(&mut self) {
+        if !std::mem::replace(&mut self.in_block, true) {
+            self.put(0b010, 3);
+        }
+    }
+
+    /// Ends any open block, and reaches a byte's edge through an empty stored one.
+    fn align(&mut self, last: bool) {
+        if std::mem::take(&mut self.in_block) {
+            self.symbol(END_OF_BLOCK);
+        } else if !last {
+            return;
+        }
+        self.put(last.into(), 3);
+        self.out.extend(&self.bits.to_le_bytes()[..self.bit_count.div_ceil(8) as usize]);
+        (self.bits, self.bit_count) = (0, 0);
+        self.out.extend([0, 0, 0xff, 0xff]);
+    }
+
+    fn symbol(&mut self, symbol: usize) {
+        let (bits, count) = FIXED_CODE[symbol];
+        self.put(bits.into(), count.into());
+    }
+
+    fn put(&mut self, bits: u64, count: u32) {
+        self.bits |= bits << self.bit_count;
+        self.bit_count += count;
+        if self.bit_count >= 32 {
+            self.out.extend((self.bits as u32).to_le_bytes());
+            (self.bits, self.bit_count) = (self.bits >> 32, self.bit_count - 32);
+        }
+    }
+}
+
+/// Blocks that refer to nothing before them, and end on a byte's edge.
+fn deflate(piece: &[u8]) -> Box<[u8]> {
+    thread_local! {
+        static DEFLATE: RefCell<Compress> = RefCell::new(Compress::new(Compression::default(), false));
+    }
+    // Room for the worst case, so that one call does it all.
+    let mut blocks = Vec::with_capacity(piece.len() + piece.len() / 8 + 64);
+    let done = DEFLATE.with_borrow_mut(|deflate| {
+        deflate.reset();
+        deflate.compress_vec(piece, &mut blocks, FlushCompress::Sync).is_ok()
+            && blocks.len() < blocks.capacity()
+    });
+    if !done {
+        blocks.clear();
+        for stored in piece.chunks(u16::MAX.into()) {
+            let length = stored.len() as u16;
+            blocks.extend([[0].as_slice(), &length.to_le_bytes(), &(!length).to_le_bytes(), stored].concat());
+        }
+    }
+    blocks.into()
+}

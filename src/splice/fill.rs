@@ -1,0 +1,173 @@
+//! Choosing the ads that fit a break.
+
+use std::sync::Arc;
+
+use super::pod::{MAX_TRIM, ROUNDING};
+use super::{Asset, Creative, Pod, PodAd, Rendition, Snapshot};
+use crate::breaks::{Break, Mode, Opening};
+use crate::reason::{Reason, Skip};
+use crate::time::Time;
+
+/// A Period shorter than this upsets players.
+const SLIVER: Time = Time::from_millis(250);
+const MAX_SLATE_LOOPS: i64 = 20_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Bumpers play around the ads, inside the break, and never alone.
+    OpeningBumper,
+    Ad,
+    /// Stands in for an ad that cannot play.
+    Spare,
+    ClosingBumper,
+}
+
+#[derive(Clone, Debug)]
+pub struct Candidate {
+    pub role: Role,
+    pub creative: Arc<Creative>,
+    pub asset: Option<Asset>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Offer {
+    /// In the order of their roles.
+    pub candidates: Vec<Candidate>,
+    /// Ads that failed before they came this far. Each leaves room for a spare.
+    pub failed: usize,
+    pub allow_repeats: bool,
+    pub slate: Option<Arc<Creative>>,
+    pub filler: Option<Arc<Creative>>,
+    /// If the ads leave more than this unfilled, the break stays as it is.
+    pub max_unfilled: Option<Time>,
+}
+
+pub struct Filled {
+    pub pod: Pod,
+    /// For each ad of the pod, which candidate it is.
+    pub played: Vec<usize>,
+    /// What did not play, and which candidate it was. The slate is none.
+    pub skips: Vec<(Option<usize>, Skip)>,
+}
+
+impl Snapshot {
+    /// Fills a break whose start is fixed.
+    pub fn fill(&self, at: &Break, opening: &Opening, offer: &Offer) -> Filled {
+        let start = opening.start;
+        let end = at.end.unwrap_or_else(|| self.grid.forecast_nearest(at.signal.end)).max(start);
+        let room = if at.mode == Mode::Insert { Time::MAX } else { end - start + MAX_TRIM };
+        let renditions: Vec<_> =
+            offer.candidates.iter().map(|c| c.creative.rendition(&opening.shape, c.asset.as_ref())).collect();
+        let mut filled = Some(choose(offer, &renditions, room, true))
+            .filter(|filled| {
+                filled
+                    .played
+                    .iter()
+                    .any(|&index| matches!(offer.candidates[index].role, Role::Ad | Role::Spare))
+            })
+            .unwrap_or_else(|| choose(offer, &renditions, room, false));
+        let ads_end = start + filled.pod.ads_duration();
+        if at.mode == Mode::Insert {
+            return filled;
+        }
+        // A break with no length has nothing to measure the ads against.
+        let measurable = at.signal.duration.is_some() && !at.is_blackout();
+        if offer.max_unfilled.is_some_and(|most| measurable && end - ads_end > most) {
+            let skip =
+                Skip::new(Reason::Underfilled, format!("the ads would leave {} s unfilled", end - ads_end));
+            filled.skips.extend(filled.played.drain(..).map(|index| (Some(index), skip.clone())));
+            filled.pod = Pod::default();
+            return filled;
+        }
+
+        let mut loopable = |creative: &Option<Arc<Creative>>| {
+            let fitted = creative.as_ref()?.rendition(&opening.shape, None).and_then(|slate| {
+                let too_short =
+                    slate.duration <= MAX_TRIM || slate.duration.scaled(MAX_SLATE_LOOPS, 1) < end - start;
+                if too_short {
+                    Err(Skip::new(Reason::Unplayable, "it is too short to loop through this break"))
+                } else {
+                    Ok(slate)
+                }
+            });
+            fitted.map_err(|skip| filled.skips.push((None, skip.of("slate")))).ok()
+        };
+        let (slate, filler) = (loopable(&offer.slate), loopable(&offer.filler));
+        let pod = &mut filled.pod;
+        pod.slate = slate.or_else(|| filler.clone().filter(|_| at.is_blackout()));
+        let rest = end - ads_end;
+        match &pod.slate {
+            _ if rest <= ROUNDING => {}
+            Some(_) if rest < SLIVER && !at.is_blackout() && !self.starts_period(start) => pod.delay = rest,
+            Some(slate) => {
+                let last_loop = Time::from_nanos(rest.as_nanos() % slate.duration.as_nanos());
+                if rest > slate.duration && last_loop > ROUNDING && last_loop < SLIVER {
+                    pod.slate_trim = SLIVER;
+                }
+            }
+            None if pod.ads.is_empty() || self.grid.forecast(ads_end - MAX_TRIM) <= ads_end + ROUNDING => {}
+            None => pod.delay = self.grid.forecast(ads_end).min(end) - ads_end,
+        }
+        pod.filler = filler.filter(|_| pod.slate.is_none() && !pod.ads.is_empty());
+        filled
+    }
+
+    fn starts_period(&self, time: Time) -> bool {
+        self.mpd.periods.get(self.mpd.period_at(time)).is_some_and(|period| period.start == time)
+    }
+}
+
+/// Whole ads, in order, while they fit. One that does not is passed over for a shorter one.
+fn choose(offer: &Offer, renditions: &[Result<Arc<Rendition>, Skip>], room: Time, bumpers: bool) -> Filled {
+    let is_bumper = |role: Role| matches!(role, Role::OpeningBumper | Role::ClosingBumper);
+    let all = || {
+        offer
+            .candidates
+            .iter()
+            .zip(renditions)
+            .enumerate()
+            .filter(|(_, (c, _))| bumpers || !is_bumper(c.role))
+    };
+    let reserved =
+        all().filter(|(_, (c, _))| is_bumper(c.role)).filter_map(|(_, (_, fitted))| fitted.as_ref().ok());
+    let mut left = reserved.fold(room, |left, bumper| left - bumper.duration);
+    let (mut ads, mut played, mut skips) = (Vec::<PodAd>::new(), Vec::new(), Vec::new());
+    let mut spares_wanted = offer.failed;
+    for (index, (candidate, fitted)) in all() {
+        if candidate.role == Role::Spare && spares_wanted == 0 {
+            continue;
+        }
+        let repeats = |ad: &PodAd| {
+            ad.rendition.creative.source.url == candidate.creative.source.url
+                || (candidate.asset.is_some() && ad.rendition.asset == candidate.asset)
+        };
+        let admitted = fitted.clone().and_then(|rendition| match rendition.duration {
+            _ if is_bumper(candidate.role) => Ok(rendition),
+            _ if !offer.allow_repeats && ads.iter().any(repeats) => Err(Reason::Duplicate.into()),
+            // Once the break is full, the allowance for trimming is no room for another ad.
+            duration if duration > left || left <= MAX_TRIM + ROUNDING => {
+                let cause = format!(
+                    "the ad is {duration} s long and {} s of the break is left",
+                    (left - MAX_TRIM).max(Time::ZERO)
+                );
+                Err(Skip::new(Reason::DoesNotFit, cause))
+            }
+            duration => {
+                left = left - duration;
+                Ok(rendition)
+            }
+        });
+        match admitted {
+            Ok(rendition) => {
+                spares_wanted -= usize::from(candidate.role == Role::Spare);
+                ads.push(PodAd { rendition, tracked: false, callbacks: None });
+                played.push(index);
+            }
+            Err(skip) => {
+                spares_wanted += usize::from(candidate.role == Role::Ad);
+                skips.push((Some(index), skip));
+            }
+        }
+    }
+    Filled { pod: Pod { ads: ads.into(), ..Pod::default() }, played, skips }
+}

@@ -1,0 +1,239 @@
+//! One viewer's Periods: which part of which source plays when.
+
+use serde::{Deserialize, Serialize};
+
+use super::pod::ROUNDING;
+use super::{Pod, PodAd, Rendition, Snapshot};
+use crate::breaks::{Break, BreakId, Mode};
+use crate::time::Time;
+
+/// The live edge is rounded, and must be clearly past a Period's start for that Period to open.
+const OPENING_MARGIN: Time = Time::from_millis(10);
+
+/// A break, and what a viewer gets in it.
+#[derive(Clone, Copy)]
+pub struct Fill<'a> {
+    pub at: &'a Break,
+    pub pod: &'a Pod,
+}
+
+/// Where a viewer's content last resumed, after a break that has left the live window. The
+/// Period that started there keeps its start for as long as it runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Resume {
+    pub at: Time,
+    pub after: BreakId,
+}
+
+/// One output Period.
+#[derive(Clone, Copy)]
+pub struct Slot<'a> {
+    pub start: Time,
+    /// `None` for the last Period of a stream that goes on.
+    pub end: Option<Time>,
+    pub body: Body<'a>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Body<'a> {
+    Content {
+        /// The index of the origin Period.
+        period: usize,
+        /// On the origin's timeline.
+        from: Time,
+        /// `None` where the origin Period is not cut short.
+        to: Option<Time>,
+        /// The filled breaks on either side, whose cues are spent.
+        between: [Option<BreakId>; 2],
+    },
+    Ad {
+        at: &'a Break,
+        /// Its place in the break, from 1.
+        place: usize,
+        /// `None` for slate and filler.
+        ad: Option<&'a PodAd>,
+        rendition: &'a Rendition,
+        /// Where it starts on the origin's timeline.
+        from: Time,
+        /// How much of it plays, as far as is known.
+        length: Time,
+    },
+}
+
+struct Planner<'a> {
+    snapshot: &'a Snapshot,
+    slots: Vec<Slot<'a>>,
+    /// How far the origin's timeline has been used. `None` inside a break that is still running.
+    cursor: Option<Time>,
+    /// Output time less origin time.
+    shift: Time,
+    last_filled: Option<BreakId>,
+    /// The part of the timeline that the MPD shows.
+    shown: std::ops::Range<Time>,
+}
+
+impl Snapshot {
+    /// `fills` are in order. A break that gets nothing is not cut.
+    pub fn plan<'a>(
+        &'a self,
+        resume: Option<Resume>,
+        fills: impl Iterator<Item = Fill<'a>>,
+    ) -> Vec<Slot<'a>> {
+        let shown =
+            self.window.map_or(Time::MIN..Time::MAX, |window| window.start..window.ready - OPENING_MARGIN);
+        let mut planner = Planner {
+            snapshot: self,
+            slots: Vec::with_capacity(self.mpd.periods.len() + 5 * fills.size_hint().1.unwrap_or_default()),
+            cursor: Some(resume.map_or(Time::MIN, |resume| resume.at)),
+            shift: Time::ZERO,
+            last_filled: resume.map(|resume| resume.after),
+            shown: shown.clone(),
+        };
+        fills.for_each(|fill| planner.cut(fill));
+        planner.content(Time::MAX, None);
+        let mut slots = planner.slots;
+        if let Some(window) = self.window {
+            // Whatever the origin lists, an MPD has a Period.
+            let opened = slots.partition_point(|slot| slot.start < shown.end || window.ended);
+            slots.truncate(opened.max(1));
+            let expired = slots.partition_point(|slot| slot.end.is_some_and(|end| end <= shown.start));
+            slots.drain(..expired.min(slots.len().saturating_sub(1)));
+            if let Some(last) = slots.last_mut().filter(|_| !window.ended) {
+                last.end = None;
+            }
+        }
+        slots
+    }
+
+    /// Where a filled break's content resumed, if that has left the window.
+    pub fn left_window(&self, Fill { at, pod }: Fill<'_>) -> Option<Resume> {
+        let start = self.window?.start;
+        let opened = at.opening.as_ref()?.start;
+        let resumed = match at.mode {
+            _ if opened > start => None,
+            Mode::Split => Some(at.end.filter(|&end| end <= start).unwrap_or(opened)),
+            _ if pod.is_empty() => None,
+            _ => pod.resumes_at(opened, at.end, &self.grid).filter(|&resumed| resumed > opened + pod.delay),
+        };
+        resumed.filter(|&resumed| resumed <= start).map(|resumed| Resume { at: resumed, after: at.id })
+    }
+}
+
+impl<'a> Planner<'a> {
+    fn cut(&mut self, Fill { at, pod }: Fill<'a>) {
+        let (Some(cursor), Some(opening)) = (self.cursor, &at.opening) else { return };
+        let start = opening.start;
+        match at.mode {
+            Mode::Split => {
+                [Some(start), at.end].into_iter().flatten().for_each(|cut| self.content(cut, None))
+            }
+            _ if start < cursor => {}
+            Mode::Remove => {
+                self.content(start, Some(at.id));
+                (self.cursor, self.shift) = (at.end, self.shift - (at.expected_end() - start));
+            }
+            _ if pod.is_empty() => {}
+            Mode::Insert => {
+                self.content(start, Some(at.id));
+                self.ads(at, pod, start, Some(start + pod.ads_duration()));
+                self.shift += pod.ads_duration();
+            }
+            Mode::Replace | Mode::Auto => {
+                let (from, resumed) = (start + pod.delay, pod.resumes_at(start, at.end, &self.snapshot.grid));
+                if resumed.is_none_or(|resumed| resumed > from) {
+                    self.content(from, Some(at.id));
+                    self.ads(at, pod, from, resumed);
+                    self.cursor = resumed;
+                }
+            }
+        }
+    }
+
+    /// Plays the origin from the cursor up to `until`, where the break `filled` may follow.
+    fn content(&mut self, until: Time, filled: Option<BreakId>) {
+        let between = [self.last_filled, filled];
+        self.last_filled = filled.or(self.last_filled);
+        let Some(cursor) = self.cursor.filter(|&cursor| cursor < until) else { return };
+        let mpd = &self.snapshot.mpd;
+        let first = mpd.periods.partition_point(|period| period.start < cursor).saturating_sub(1);
+        for (index, period) in
+            mpd.periods.iter().enumerate().skip(first).take_while(|(_, period)| period.start < until)
+        {
+            // The last live Period can run past the duration that the origin first gave it.
+            let open =
+                index + 1 == mpd.periods.len() && self.snapshot.window.is_some_and(|window| !window.ended);
+            let own_end = period.end.filter(|_| !open);
+            let (from, to) =
+                (cursor.max(period.start), Some(until).filter(|&until| until < own_end.unwrap_or(Time::MAX)));
+            let end = to.or(own_end);
+            let placeholder = period.is_remote() && period.start >= cursor;
+            if placeholder || end.is_none_or(|end| end > from) {
+                let body = Body::Content { period: index, from, to, between };
+                self.slots.push(Slot {
+                    start: from + self.shift,
+                    end: end.map(|end| end + self.shift),
+                    body,
+                });
+            }
+        }
+        self.cursor = Some(until);
+    }
+
+    /// The pod from `from`, then its slate or filler, up to `until` or else the live edge.
+    fn ads(&mut self, at: &'a Break, pod: &'a Pod, mut from: Time, until: Option<Time>) {
+        let stop = until.unwrap_or(self.shown.end.min(self.snapshot.grid.edge()));
+        let (shift, shown_from, slots) = (self.shift, self.shown.start, &mut self.slots);
+        let mut push =
+            |from: Time, place: usize, ad: Option<&'a PodAd>, rendition: &'a Rendition, length: Time| {
+                let end = until.filter(|&until| until <= from + length + ROUNDING).unwrap_or(from + length);
+                let body = Body::Ad { at, place, ad, rendition, from, length: end - from };
+                slots.push(Slot { start: from + shift, end: Some(end + shift), body });
+                end
+            };
+        for (place, ad) in (1..).zip(&pod.ads) {
+            if from >= stop {
+                return;
+            }
+            from = push(from, place, Some(ad), &ad.rendition, ad.rendition.duration);
+        }
+        // Filler is for a keyframe that is known to have been missed.
+        let missed = self.snapshot.grid.edge() > from + ROUNDING;
+        let Some(slate) = pod.slate.as_ref().or(pod.filler.as_ref().filter(|_| missed)) else { return };
+        let mut place = pod.ads.len() + 1;
+        if from < stop {
+            from = push(from, place, None, slate, slate.duration - pod.slate_trim);
+        }
+        let expired =
+            ((shown_from.min(stop) - from).as_nanos() / slate.duration.as_nanos().max(1) - 1).max(0);
+        (from, place) = (from + slate.duration.scaled(expired, 1), place + expired as usize);
+        while from < stop {
+            place += 1;
+            from = push(from, place, None, slate, slate.duration);
+        }
+    }
+}
+
+impl Slot<'_> {
+    /// Appends the Period's id. It comes from the origin Period, the break's time and the place
+    /// in the pod, so it never repeats and is the same on every replica.
+    pub fn push_id(&self, snapshot: &Snapshot, out: &mut String) {
+        let mut digits = itoa::Buffer::new();
+        match self.body {
+            Body::Content { period, from, .. } => {
+                let period = &snapshot.mpd.periods[period];
+                out.push_str(&period.id);
+                if from > period.start {
+                    out.extend(["-", digits.format(from.as_millis())]);
+                }
+            }
+            Body::Ad { at, place, .. } => {
+                out.extend([
+                    at.opening.as_ref().map_or("", |opening| &opening.period),
+                    "-",
+                    digits.format(at.id.0),
+                ]);
+                out.extend(["-ad", digits.format(place)]);
+            }
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! One viewer's ads for one break, and where the content resumes after them.
+
+use std::sync::Arc;
+
+use super::Rendition;
+use crate::breaks::Grid;
+use crate::time::Time;
+
+/// An ad loses no more of its tail than this to fit.
+pub(super) const MAX_TRIM: Time = Time::from_millis(500);
+/// Lengths that differ by this much are the same length, rounded.
+pub(super) const ROUNDING: Time = Time::from_millis(1);
+
+/// Fixed before any of it is published. An empty one leaves the break uncut.
+#[derive(Clone, Debug, Default)]
+pub struct Pod {
+    /// How long after the break's start the ads begin, so that they end on a keyframe.
+    pub delay: Time,
+    pub ads: Box<[PodAd]>,
+    /// Loops from the last ad to the break's end.
+    pub slate: Option<Arc<Rendition>>,
+    /// What the slate's first loop loses, so that its last is no sliver.
+    pub slate_trim: Time,
+    /// With no slate, runs to the next keyframe should the ads miss the one forecast.
+    pub filler: Option<Arc<Rendition>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct PodAd {
+    pub rendition: Arc<Rendition>,
+    /// Its segment requests pass through the proxy, which fires the beacons.
+    pub tracked: bool,
+    /// An EventStream of callback events, as XML.
+    pub callbacks: Option<Arc<str>>,
+}
+
+impl Pod {
+    pub fn is_empty(&self) -> bool {
+        self.ads.is_empty() && self.slate.is_none()
+    }
+
+    pub fn ads_duration(&self) -> Time {
+        self.ads.iter().fold(Time::ZERO, |total, ad| total + ad.rendition.duration)
+    }
+
+    /// Where the content resumes, once the origin has listed the segment there. The answer never
+    /// changes, since it rests only on segments already listed.
+    pub fn resumes_at(&self, start: Time, end: Option<Time>, grid: &Grid) -> Option<Time> {
+        let ads_end = start + self.delay + self.ads_duration();
+        if self.slate.is_some() || end.is_some_and(|end| end <= ads_end + ROUNDING) {
+            return end;
+        } else if grid.edge() <= ads_end + ROUNDING {
+            return None;
+        }
+        let before = grid.at_or_before(ads_end + ROUNDING).unwrap_or(ads_end);
+        match self.filler {
+            Some(_) if ads_end - before > MAX_TRIM + ROUNDING => {
+                grid.at_or_after(ads_end).into_iter().chain(end).min()
+            }
+            _ => Some(before),
+        }
+    }
+}

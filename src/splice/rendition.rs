@@ -1,0 +1,346 @@
+//! A creative as the Period that stands in for content of one shape.
+
+use std::collections::BTreeSet;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::cut::Extent;
+use super::link::{Identity, Kinds};
+use super::period::PeriodText;
+use super::stand_in::{self, StandIn};
+use super::{Asset, Creative, Hole, Template, events};
+use crate::mpd::{AdaptationSet, Addressing, ContentType, Period, Representation, Rung, Shape, codec_family};
+use crate::reason::{Reason, Skip};
+use crate::time::{Ticks, Time, Timescale};
+use crate::xml::{Element, Node};
+
+const SHORTEST: Time = Time::from_millis(100);
+/// With `@duration`, a last segment this short is the MPD's rounding and does not exist.
+const PHANTOM: Time = Time::from_millis(100);
+const MAX_VARIANTS: usize = 128;
+
+#[derive(Debug)]
+pub struct Rendition {
+    pub creative: Arc<Creative>,
+    pub asset: Option<Asset>,
+    /// As long as its shortest audio or video track.
+    pub duration: Time,
+    /// How far into the creative every track has begun.
+    pub lead: Time,
+    pub(super) longest_segment: Time,
+    pub(super) identities: Vec<Identity>,
+    direct: Period,
+    /// With its segments addressed through the proxy, if the creative says where they are.
+    tracked: Option<Period>,
+    /// When any of its segments starts, in order.
+    starts: Vec<Time>,
+    variants: RwLock<Vec<(Variant, Arc<Template>)>>,
+}
+
+/// All that differs between the texts of one rendition.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Variant {
+    /// How many of the segment starts are released.
+    pub released: usize,
+    /// The Period's length, when it is trimmed.
+    pub trimmed: Option<Time>,
+    pub links: Kinds,
+    pub tracked: bool,
+    pub mixed: bool,
+    pub ept_delta: bool,
+}
+
+impl Rendition {
+    pub(super) fn new(creative: Arc<Creative>, shape: &Shape, asset: Option<&Asset>) -> Result<Self, Skip> {
+        let own = creative.period().ok_or(Reason::Unplayable)?;
+        let (sets, tracks): (Vec<_>, Vec<_>) =
+            stand_in::choose(own, shape)?.into_iter().map(|StandIn { set, tracks }| (set, tracks)).unzip();
+        let mut direct = own.clone();
+        direct.sets = sets;
+        let (lead, duration) = coverage(&direct)?;
+        let timed = direct.main_tracks().all(|track| track.segments.timeline.is_some());
+        if shape.live && !timed {
+            return Err(Skip::new(
+                Reason::Unplayable,
+                "the ad's MPD does not say where its segments are, and a live break must list them",
+            ));
+        }
+        let all = || direct.sets.iter().flat_map(|set| &set.representations).map(|track| &track.segments);
+        let longest_segment =
+            all().filter_map(|segments| segments.longest_duration()).max().unwrap_or_default();
+        let starts = all().flat_map(|s| {
+            s.timeline.iter().flat_map(|t| t.segments()).map(|segment| s.elapsed(segment.t) - lead)
+        });
+        let starts = starts.collect::<BTreeSet<Time>>().into_iter().collect();
+        tidy(&mut direct, &creative, asset);
+        if shape.live {
+            make_live(&mut direct, shape, longest_segment);
+        }
+        let mut places = tracks.iter();
+        let identities = Identity::of_sets(&direct, |_| {
+            (foldhash::fast::FixedState::default().hash_one((&creative.key, places.next())), None)
+        });
+        let tracked = timed.then(|| through_proxy(direct.clone(), &tracks));
+        let (asset, variants) = (asset.cloned(), RwLock::default());
+        Ok(Self {
+            creative,
+            asset,
+            duration,
+            lead,
+            longest_segment,
+            identities,
+            direct,
+            tracked,
+            starts,
+            variants,
+        })
+    }
+
+    /// Whether its segment requests can pass through the proxy.
+    pub fn is_trackable(&self) -> bool {
+        self.tracked.is_some()
+    }
+
+    pub(super) fn is_templated(&self, tracked: bool) -> bool {
+        self.period(tracked).main_tracks().all(|track| track.segments.addressing == Addressing::Template)
+    }
+
+    /// How many segment starts come before `until`.
+    pub(super) fn released_before(&self, until: Time) -> usize {
+        self.starts.partition_point(|&start| start < until)
+    }
+
+    fn period(&self, tracked: bool) -> &Period {
+        self.tracked.as_ref().filter(|_| tracked).unwrap_or(&self.direct)
+    }
+
+    pub(super) fn template(&self, variant: Variant) -> Arc<Template> {
+        if let Some((_, template)) = self.variants.read().iter().find(|known| known.0 == variant) {
+            return template.clone();
+        }
+        let template = Arc::new(self.write(variant));
+        let mut variants = self.variants.write();
+        if variants.len() >= MAX_VARIANTS {
+            variants.remove(MAX_VARIANTS / 2);
+        }
+        variants.push((variant, template.clone()));
+        template
+    }
+
+    fn write(&self, variant: Variant) -> Template {
+        let period = self.period(variant.tracked);
+        let to = self.lead + variant.trimmed.unwrap_or(self.duration);
+        let limit = self.starts.get(variant.released).map(|&start| self.lead + start);
+        let extent =
+            Extent { from: self.lead, to: Some(to), limit, explicit: true, ept_delta: variant.ept_delta };
+        let key = format!("{}/", self.creative.key);
+        let proxied = if variant.tracked { Some(key.as_str()) } else { self.creative.hosted_path() };
+        PeriodText { period, extent, links: variant.links, mixed: variant.mixed, proxied }.write(|out| {
+            for stream in &period.event_streams {
+                let inside = stream.events.iter().filter(|event| period.place_of(event) < period.start + to);
+                events::write(stream, inside, period.start + self.lead, &mut out.text);
+            }
+            out.hole(Hole::Events);
+        })
+    }
+}
+
+/// Where every audio and video track has begun, and how long they all last from there.
+fn coverage(period: &Period) -> Result<(Time, Time), Skip> {
+    let unplayable = |cause: String| Skip::new(Reason::Unplayable, cause);
+    let has_video = period.sets.iter().any(|set| set.content_type == ContentType::Video);
+    let (mut lead, mut end) = (Time::ZERO, period.length().unwrap_or(Time::MAX));
+    let mut audio = Vec::new();
+    for set in period.sets.iter().filter(|set| set.is_main()) {
+        for track in &set.representations {
+            let segments = &track.segments;
+            let Some(timeline) = &segments.timeline else {
+                if matches!(segments.addressing, Addressing::Template | Addressing::List) {
+                    return Err(unplayable(format!(
+                        "the ad's Representation {} has no timeline and no @duration",
+                        track.id()
+                    )));
+                }
+                continue;
+            };
+            let (from, mut to) = segments.span().ok_or_else(|| {
+                unplayable(format!("the ad's Representation {} has no segments", track.id()))
+            })?;
+            if timeline
+                .runs
+                .windows(2)
+                .any(|pair| segments.timescale.time(pair[1].t - pair[0].end()) > audio_frame(set, track))
+            {
+                return Err(unplayable(format!("the ad's Representation {} has a gap", track.id())));
+            }
+            let last_start = timeline.last().map_or(to, |last| segments.elapsed(last.t));
+            if segments.duration.is_some()
+                && period.length().is_some_and(|length| length - last_start < PHANTOM)
+            {
+                to = last_start;
+            }
+            match set.content_type {
+                ContentType::Audio if has_video => audio.push((from, to, audio_frame(set, track))),
+                _ => (lead, end) = (lead.max(from), end.min(to)),
+            }
+        }
+    }
+    // Audio frames do not end where video frames do. Starting later would cost the first keyframe.
+    for (from, to, frame) in audio {
+        if from > lead + frame.scaled(4, 1) {
+            return Err(unplayable(format!("the ad's audio starts {} s after its video", from - lead)));
+        } else if to + frame <= end {
+            end = to;
+        }
+    }
+    match end - lead {
+        _ if end == Time::MAX => Err(unplayable("the ad's MPD does not say how long it is".into())),
+        duration if duration < SHORTEST => Err(unplayable(format!("the ad is {duration} s long"))),
+        duration => Ok((lead, duration)),
+    }
+}
+
+fn audio_frame(set: &AdaptationSet, track: &Representation) -> Time {
+    let rung = Rung::of(set, track);
+    let samples = match codec_family(&rung.codecs).as_str() {
+        "ac-3" | "ec-3" => 1536,
+        _ if rung.codecs.ends_with(".5") || rung.codecs.ends_with(".29") => 2048,
+        _ => 1024,
+    };
+    Timescale::new(rung.sampling_rate.unwrap_or(48_000)).map_or(Time::ZERO, |rate| rate.time(Ticks(samples)))
+}
+
+/// Leaves the Period what it needs to stand in another MPD, and nothing that named its old sets.
+fn tidy(period: &mut Period, creative: &Creative, asset: Option<&Asset>) {
+    let root = &creative.mpd.element;
+    period.event_streams.retain(|stream| !stream.id.scheme.starts_with("urn:scte:scte35:"));
+    let own = period.element.take(|e| e.name == "AssetIdentifier").into_iter().next();
+    period.element.take(|e| {
+        matches!(e.name.as_str(), "Preselection" | "Subset" | "EmptyAdaptationSet" | "ServiceDescription")
+    });
+    let identifier = |scheme: &str, value: &str| {
+        Element::new("AssetIdentifier").with("schemeIdUri", scheme).with("value", value)
+    };
+    let stated = asset.map(|asset| identifier(&asset.scheme, &asset.value)).or(own);
+    period.element.push(stated.unwrap_or_else(|| identifier("urn:dashsplice:creative", &creative.key)));
+    root.all("ContentProtection").for_each(|protection| period.element.push(protection.clone()));
+
+    let mut used = BTreeSet::new();
+    let tracks = period.sets.iter().flat_map(|set| &set.representations);
+    let elements = tracks
+        .flat_map(|track| [&track.element, &track.segments.element])
+        .chain(period.sets.iter().map(|set| &set.element));
+    let events = period
+        .event_streams
+        .iter()
+        .flat_map(|stream| stream.events.iter().map(|event| &event.element).chain([&stream.element]));
+    elements
+        .chain(events)
+        .chain(&period.base_urls)
+        .chain([&period.element])
+        .for_each(|element| note_prefixes(element, &mut used));
+    for prefix in used {
+        let name = format!("xmlns:{prefix}");
+        if let (None, Some(namespace)) = (period.element.get(&name), root.get(&name)) {
+            period.element.set(&name, namespace);
+        }
+    }
+}
+
+fn note_prefixes(element: &Element, used: &mut BTreeSet<String>) {
+    let names = element.attributes.iter().map(|(name, _)| name).chain([&element.name]);
+    used.extend(names.filter_map(|name| Some(name.split_once(':')?.0.to_owned())));
+    element.elements().for_each(|child| note_prefixes(child, used));
+}
+
+/// A live ad is released segment by segment, so an index becomes a list.
+fn make_live(period: &mut Period, shape: &Shape, longest_segment: Time) {
+    // By the clock a segment is available at its end, which for a long one would starve the player.
+    let longer =
+        shape.segment_duration.is_some_and(|content| longest_segment > content + content.scaled(1, 4));
+    let early = longer || shape.availability_time_offset > Time::ZERO;
+    for track in period.sets.iter_mut().flat_map(|set| &mut set.representations) {
+        index_to_list(track);
+        if early && track.segments.timeline.is_some() {
+            track
+                .segments
+                .element
+                .set("availabilityTimeOffset", longest_segment + shape.availability_time_offset);
+        }
+    }
+}
+
+fn index_to_list(track: &mut Representation) {
+    let header = track.initialization().and_then(|header| header.range);
+    let segments = &mut track.segments;
+    if segments.addressing != Addressing::Base || segments.timeline.is_none() {
+        return;
+    }
+    let mut list = Element::new("SegmentList").with("timescale", segments.timescale);
+    list.set("presentationTimeOffset", segments.presentation_time_offset);
+    let range = header.map(|range| {
+        Element::new("Initialization").with("range", format!("{}-{}", range.start(), range.end()))
+    });
+    list.children.extend(segments.element.child("Initialization").cloned().or(range).map(Node::Element));
+    (segments.element, segments.addressing) = (list, Addressing::List);
+}
+
+/// Names each audio and video segment `{track}/{number}.m4s`, below a BaseURL on the proxy.
+fn through_proxy(mut period: Period, places: &[Vec<usize>]) -> Period {
+    let mut copies = std::collections::HashMap::new();
+    for (set, places) in period.sets.iter_mut().zip(places) {
+        let main = set.is_main();
+        set.element.take(|e| e.name == "BaseURL");
+        for (track, place) in set.representations.iter_mut().zip(places) {
+            track.element.take(|e| e.name == "BaseURL");
+            if !main {
+                let at = track
+                    .element
+                    .children
+                    .iter()
+                    .position(|node| matches!(node, Node::Element(e) if e.name == "SubRepresentation"));
+                let base = Node::Element(Element::new("BaseURL").with_text(track.base.as_str()));
+                track.element.children.insert(at.unwrap_or(track.element.children.len()), base);
+                continue;
+            }
+            index_to_list(track);
+            let copy: &mut u32 = copies.entry(*place).or_default();
+            let id = if *copy == 0 { place.to_string() } else { format!("{place}-{copy}") };
+            *copy += 1;
+            address_through_proxy(track, &id);
+            track.element.set("id", id);
+        }
+    }
+    period
+}
+
+fn address_through_proxy(track: &mut Representation, id: &str) {
+    let header = track.initialization();
+    let segments = &mut track.segments;
+    segments.element.children.clear();
+    segments.element.attributes.retain(|(name, _)| {
+        !matches!(name.as_str(), "media" | "initialization" | "index" | "bitstreamSwitching")
+    });
+    // A redirect cannot add a byte range, so ranges stay in the MPD.
+    if let Some(header) = header {
+        match header.range.map(|range| format!("{}-{}", range.start(), range.end())) {
+            None if segments.addressing == Addressing::Template => {
+                segments.element.set("initialization", "$RepresentationID$/init.mp4")
+            }
+            range => {
+                let element = Element::new("Initialization").with("sourceURL", format!("{id}/init.mp4"));
+                segments
+                    .element
+                    .push(range.into_iter().fold(element, |element, range| element.with("range", range)));
+            }
+        }
+    }
+    if segments.addressing == Addressing::Template {
+        segments.element.set("media", "$RepresentationID$/$Number$.m4s");
+    }
+    for (index, url) in Arc::make_mut(&mut segments.list).iter_mut().enumerate() {
+        url.set("media", format!("{id}/{}.m4s", segments.start_number.saturating_add(index as u64)));
+    }
+}

@@ -1,0 +1,152 @@
+//! The MPD element around the Periods, kept true of whatever is spliced in.
+
+use std::fmt::Write;
+
+use super::period::{LIVE_PROFILE, ON_DEMAND_PROFILE};
+use super::{Body, Hole, Slot, Snapshot, Template};
+use crate::mpd::{Addressing, Mpd};
+use crate::time::Time;
+use crate::xml::{Node, escape_into};
+
+const MIXED_PROFILE: &str = "http://dashif.org/guidelines/dash-if-mixed-ondemand";
+const FULL_PROFILE: &str = "urn:mpeg:dash:profile:full:2011";
+const TOTALS: [&str; 4] = ["profiles", "mediaPresentationDuration", "minBufferTime", "maxSegmentDuration"];
+
+/// The text before the first Period and after the last.
+pub(super) struct Root {
+    pub head: Template,
+    pub tail: Template,
+}
+
+impl Root {
+    /// `with_ads`: Periods from elsewhere are in it, or may come.
+    pub fn of(mpd: &Mpd, located: bool, with_ads: bool) -> Self {
+        let mut tag = mpd.element.shell();
+        tag.attributes.retain(|(name, _)| !TOTALS.contains(&name.as_str()));
+        let mut head = Template::default();
+        head.text.push_str("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n");
+        tag.write_open(&mut head.text);
+        head.hole(Hole::Totals);
+        head.text.push_str(">\n");
+        let children = &mpd.element.children;
+        let is_information = |node: &Node| matches!(node, Node::Element(e) if e.name == "ProgramInformation");
+        let (information, others) =
+            children.split_at(children.iter().rposition(is_information).map_or(0, |last| last + 1));
+        write_children(information, with_ads, &mut head);
+        if located {
+            head.text.push_str("<Location>");
+            head.hole(Hole::Location);
+            head.text.push_str("</Location>\n");
+        }
+        write_children(others, with_ads, &mut head);
+        let mut tail = Template::default();
+        write_children(&mpd.tail, with_ads, &mut tail);
+        tail.text.push_str("</MPD>\n");
+        Self { head: head.finish(), tail: tail.finish() }
+    }
+}
+
+fn write_children(children: &[Node], with_ads: bool, out: &mut Template) {
+    for node in children {
+        match node {
+            // Either would lead the player away from the proxy.
+            Node::Element(e) if e.name == "Location" || e.name == "PatchLocation" => continue,
+            Node::Element(e) if e.name == "InitializationSet" && with_ads => {
+                e.clone().with("inAllPeriods", "false").write(&mut out.text)
+            }
+            Node::Element(e)
+                if e.name == "UTCTiming"
+                    && e.get("schemeIdUri").is_some_and(|s| s.contains(":utc:direct:")) =>
+            {
+                let mut tag = e.shell();
+                tag.remove("value");
+                tag.write_open(&mut out.text);
+                out.text.push_str(" value=\"");
+                out.hole(Hole::Now);
+                out.text.push_str("\"/>");
+            }
+            node => node.write(&mut out.text),
+        }
+        out.text.push('\n');
+    }
+}
+
+/// What the ads in a plan mean for the MPD's own attributes.
+#[derive(Default)]
+pub(super) struct Totals {
+    pub with_ads: bool,
+    /// On demand, with single-file Periods beside templated ones (IOP 8.2.3).
+    pub mixed: bool,
+    /// An ad that does not claim the CMAF profile is in it, or may come.
+    beyond_cmaf: bool,
+    longest_segment: Time,
+    min_buffer_time: Time,
+    end: Option<Time>,
+}
+
+fn is_cmaf(profile: &str) -> bool {
+    profile.contains("cmaf")
+}
+
+impl Totals {
+    pub fn of(snapshot: &Snapshot, slots: &[Slot<'_>]) -> Self {
+        let mpd = &snapshot.mpd;
+        // A live MPD's claims cannot come and go with its breaks.
+        let mut totals =
+            Self { with_ads: snapshot.may_fill, beyond_cmaf: snapshot.may_fill, ..Self::default() };
+        for slot in slots {
+            let Body::Ad { rendition, ad, .. } = slot.body else { continue };
+            totals.with_ads = true;
+            totals.longest_segment = totals.longest_segment.max(rendition.longest_segment);
+            totals.min_buffer_time =
+                totals.min_buffer_time.max(rendition.creative.mpd.min_buffer_time.unwrap_or_default());
+            if !mpd.dynamic {
+                let templated = mpd
+                    .periods
+                    .iter()
+                    .find_map(|period| period.reference())
+                    .map(|track| track.segments.addressing == Addressing::Template);
+                totals.mixed |= templated.is_some_and(|content| {
+                    content != rendition.is_templated(ad.is_some_and(|ad| ad.tracked))
+                });
+                totals.beyond_cmaf |= !rendition.creative.mpd.profiles().any(is_cmaf);
+            }
+        }
+        let floats = mpd.periods.last().is_some_and(|period| period.floating);
+        totals.end = match (slots.last(), mpd.periods.last()) {
+            // The stated total counts a remote Period's length, which is not known here.
+            (Some(slot), Some(last)) if floats => {
+                let moved = slot.end.zip(last.end).map_or(Time::ZERO, |(ours, theirs)| ours - theirs);
+                mpd.media_presentation_duration.map(|total| total + moved)
+            }
+            (Some(slot), _) => slot.end.or(mpd.media_presentation_duration),
+            (None, _) => Some(Time::ZERO),
+        };
+        totals
+    }
+
+    pub fn write(&self, mpd: &Mpd, out: &mut String) {
+        if self.mixed {
+            let _ = write!(out, " profiles=\"{MIXED_PROFILE},{LIVE_PROFILE},{ON_DEMAND_PROFILE}\"");
+        } else if mpd.element.get("profiles").is_some() {
+            let mut held = mpd.profiles().filter(|profile| !self.beyond_cmaf || !is_cmaf(profile));
+            out.push_str(" profiles=\"");
+            escape_into(out, held.next().unwrap_or(FULL_PROFILE));
+            for profile in held {
+                out.push(',');
+                escape_into(out, profile);
+            }
+            out.push('"');
+        }
+        let durations = [
+            (" mediaPresentationDuration=\"", self.end),
+            (" minBufferTime=\"", mpd.min_buffer_time.map(|own| own.max(self.min_buffer_time))),
+            (" maxSegmentDuration=\"", mpd.max_segment_duration.map(|own| own.max(self.longest_segment))),
+        ];
+        for (name, duration) in durations.into_iter().filter_map(|(name, duration)| Some((name, duration?))) {
+            out.push_str(name);
+            duration.push_xs(out);
+            out.push('"');
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! One origin refresh: its breaks, and the text that every viewer shares.
+
+use std::sync::atomic::AtomicUsize;
+
+use jiff::Timestamp;
+use parking_lot::RwLock;
+
+use super::link::Identity;
+use super::root::Root;
+use super::write::Pieces;
+use crate::breaks::{self, Break, BreakId, Cue, CueReader, Grid, Mode, Signal};
+use crate::live::{Ledger, Refresh, Regression, Window};
+use crate::mpd::Mpd;
+use crate::time::Time;
+
+/// How a stream is spliced, the same for every viewer.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Options {
+    pub mode: Mode,
+    pub segmentation_types: Vec<u8>,
+    pub max_duration: Time,
+    /// Write `@eptDelta` beside a SegmentTimeline.
+    pub ept_delta: bool,
+    /// Cut where asked even when the keyframes are not known.
+    pub blind: bool,
+    /// Players fetch the result from the proxy, and are told its `Location`.
+    pub proxied: bool,
+    /// Add the query that the origin was asked with to its segments' URLs.
+    pub segment_query: bool,
+    /// How long a live break is remembered after it leaves the window.
+    pub memory: Time,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            mode: Mode::Auto,
+            segmentation_types: breaks::BREAK_TYPES.into(),
+            max_duration: breaks::MAX_DURATION,
+            ept_delta: true,
+            blind: false,
+            proxied: false,
+            segment_query: false,
+            memory: Time::ZERO,
+        }
+    }
+}
+
+/// What is known of breaks beside the MPD's own events.
+#[derive(Clone, Copy, Default)]
+pub struct Inputs<'a> {
+    /// From `emsg` boxes.
+    pub cues: &'a [Cue],
+    pub scheduled: &'a [Signal],
+}
+
+pub struct Snapshot {
+    pub mpd: Mpd,
+    pub grid: Grid,
+    /// `None` on demand.
+    pub window: Option<Window>,
+    pub breaks: Vec<Break>,
+    /// What was wrong with the origin's cues.
+    pub warnings: Vec<String>,
+    pub options: Options,
+    /// Live, with breaks that can get ads.
+    pub(super) may_fill: bool,
+    pub(super) identities: Vec<Vec<Identity>>,
+    /// Without ads and with.
+    pub(super) roots: [Root; 2],
+    pub(super) pieces: RwLock<Pieces>,
+    /// The length of a recent response, to size the next one's buffer.
+    pub(super) size_hint: AtomicUsize,
+}
+
+impl Snapshot {
+    pub fn on_demand(mut mpd: Mpd, options: &Options, inputs: Inputs<'_>) -> Self {
+        let (found, mut warnings) =
+            CueReader { types: &options.segmentation_types, live: false }.read(&mut mpd);
+        let mut cues = Vec::new();
+        Cue::merge(&mut cues, found, options.max_duration);
+        let mut grid = Grid::of(&mpd, options.blind);
+        if let Some(last) = mpd.periods.last_mut() {
+            let counted = last
+                .reference()
+                .and_then(|track| track.segments.timeline.as_ref())
+                .is_some_and(|t| !t.is_endless());
+            last.end = last.end.or(counted.then_some(grid.edge()));
+            last.end.inspect(|&end| grid.close(end));
+        }
+        let signals =
+            breaks::with_scheduled(breaks::signals(&cues, &mpd, options.max_duration), inputs.scheduled);
+        let (breaks, skips) = breaks::on_demand(signals, options.mode, &mpd, &grid);
+        warnings.extend(skips.into_iter().map(|skip| skip.detail));
+        Self::new(mpd, grid, None, breaks, warnings, options)
+    }
+
+    /// The snapshot that follows `ledger`, and the ledger that follows it. Open templates in
+    /// `mpd` have been listed by [`crate::live::follow_clock`].
+    pub fn live(
+        mut mpd: Mpd,
+        options: &Options,
+        inputs: Inputs<'_>,
+        (ledger, previous): (&Ledger, Option<&Self>),
+        now: Timestamp,
+    ) -> Result<(Self, Ledger), Regression> {
+        let refresh = Refresh {
+            now,
+            previous: previous.map(|previous| &previous.mpd),
+            scheduled: inputs.scheduled,
+            mode: options.live_mode(),
+            max_duration: options.max_duration,
+            memory: options.memory,
+            blind: options.blind,
+        };
+        let mut warnings = Vec::new();
+        let next = ledger.advance(&mut mpd, &refresh, |mpd| {
+            let cues;
+            (cues, warnings) = CueReader { types: &options.segmentation_types, live: true }.read(mpd);
+            cues.into_iter().chain(inputs.cues.iter().cloned()).collect()
+        })?;
+        let root = &mut mpd.element;
+        root.set("type", "dynamic");
+        next.publish_time.inspect(|time| root.set("publishTime", time));
+        if root.get("availabilityStartTime").is_none()
+            || mpd.availability_start_time != next.availability_start_time
+        {
+            mpd.availability_start_time = next.availability_start_time;
+            next.availability_start_time.inspect(|time| root.set("availabilityStartTime", time));
+        }
+        match mpd.minimum_update_period.filter(|_| next.window.is_some_and(|window| !window.ended)) {
+            Some(period) => root.set("minimumUpdatePeriod", period.to_xs()),
+            None => drop(root.remove("minimumUpdatePeriod")),
+        }
+        Ok((Self::new(mpd, next.grid.clone(), next.window, next.breaks.clone(), warnings, options), next))
+    }
+
+    fn new(
+        mut mpd: Mpd,
+        grid: Grid,
+        window: Option<Window>,
+        breaks: Vec<Break>,
+        warnings: Vec<String>,
+        options: &Options,
+    ) -> Self {
+        if options.proxied || mpd.url.query().is_some() || mpd.has_shared_url_parameters() {
+            let query = mpd.url.query().filter(|_| options.segment_query).map(str::to_owned);
+            mpd.resolve_url_parameters(query.as_deref());
+        }
+        Self {
+            may_fill: window.is_some() && options.live_mode() == Some(Mode::Replace),
+            identities: Identity::of_content(&mpd),
+            roots: [false, true]
+                .map(|with_ads| Root::of(&mpd, options.proxied && window.is_some(), with_ads)),
+            pieces: RwLock::default(),
+            size_hint: AtomicUsize::new(0),
+            options: options.clone(),
+            mpd,
+            grid,
+            window,
+            breaks,
+            warnings,
+        }
+    }
+
+    pub fn find_break(&self, id: BreakId) -> Option<&Break> {
+        self.breaks.iter().find(|known| known.id == id)
+    }
+
+    /// The break that a cue at `time` speaks of.
+    pub(super) fn break_of_cue(&self, time: Time) -> Option<&Break> {
+        const SLACK: Time = Time::from_millis(500);
+        let begun = &self.breaks[..self.breaks.partition_point(|known| known.signal.start <= time + SLACK)];
+        let last = begun.last()?;
+        let stated_end = last.signal.cue().and_then(|cue| Some(cue.time + cue.duration?));
+        Some(last).filter(|_| time <= last.signal.end.max(stated_end.unwrap_or(Time::MIN)) + SLACK)
+    }
+}
+
+impl Options {
+    /// A live timeline can be neither lengthened nor shortened.
+    fn live_mode(&self) -> Option<Mode> {
+        match self.mode {
+            Mode::Auto | Mode::Replace | Mode::Insert => Some(Mode::Replace),
+            Mode::Split => Some(Mode::Split),
+            Mode::Remove => None,
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! Which of an ad's Adaptation Sets stands in for each of the content's (IOP 7.4, 7.5).
+
+use std::collections::HashSet;
+
+use compact_str::format_compact;
+
+use crate::mpd::{AdaptationSet, ContentType, Period, Rung, SetShape, Shape, codec_family};
+use crate::reason::{Reason, Skip};
+use crate::xml::{self, Element, Node};
+
+/// Every player has these, so where the content offers one, some viewers can play nothing else.
+const BASELINE: [&str; 2] = ["avc", "aac"];
+
+/// A set for the ad's Period, and each of its Representations' place among the creative's.
+pub(super) struct StandIn {
+    pub set: AdaptationSet,
+    pub tracks: Vec<usize>,
+}
+
+pub(super) fn choose(ad: &Period, shape: &Shape) -> Result<Vec<StandIn>, Skip> {
+    let mut chosen: Vec<Option<StandIn>> =
+        shape.sets.iter().map(|content| best(ad, content, &families(content))).collect();
+    for (index, content) in
+        shape.sets.iter().enumerate().filter(|(_, content)| content.content_type != ContentType::Text)
+    {
+        let same_type =
+            || shape.sets.iter().zip(&chosen).filter(|(other, _)| other.content_type == content.content_type);
+        let covered: HashSet<String> =
+            same_type().filter(|(_, chosen)| chosen.is_some()).flat_map(|(set, _)| families(set)).collect();
+        let needed = |family: &String| BASELINE.contains(&family.as_str()) || family.starts_with("resv.");
+        if chosen[index].is_some() {
+            continue;
+        } else if covered.is_empty() || families(content).iter().any(needed) {
+            return Err(refusal(ad, content));
+        }
+        // A language must not vanish because it comes only in a codec that the ad lacks.
+        if !same_type().any(|(other, chosen)| chosen.is_some() && other.lang == content.lang) {
+            chosen[index] = best(ad, content, &covered);
+        }
+    }
+    let mut chosen: Vec<StandIn> = chosen.into_iter().flatten().collect();
+    if !chosen.iter().any(|stand_in| stand_in.set.is_main()) {
+        return Err(Skip::new(
+            Reason::MissingTrack,
+            "the content has no audio or video for the ad to stand in for",
+        ));
+    }
+    check_protection(&chosen, shape)?;
+    make_ids_unique(&mut chosen);
+    Ok(chosen)
+}
+
+fn families(set: &SetShape) -> HashSet<String> {
+    set.rungs.iter().map(|rung| codec_family(&rung.codecs)).collect()
+}
+
+fn refusal(ad: &Period, content: &SetShape) -> Skip {
+    let kind = content.content_type.name();
+    let sets = ad.sets.iter().filter(|set| set.content_type == content.content_type && set.is_main());
+    let offered: Vec<&str> =
+        sets.filter_map(|set| set.common(set.representations.first()?, "codecs")).collect();
+    let wanted = content.rungs.first().map_or("", |rung| &rung.codecs);
+    match offered.is_empty() {
+        true => Skip::new(Reason::MissingTrack, format!("the content has {kind} and the ad has none")),
+        false => Skip::new(
+            Reason::CodecMismatch,
+            format!("the content's {kind} is {wanted} and the ad's is {}", offered.join(", ")),
+        ),
+    }
+}
+
+/// The ad's set that a player who chose `content` would choose.
+fn best(ad: &Period, content: &SetShape, families: &HashSet<String>) -> Option<StandIn> {
+    let is_text = content.content_type == ContentType::Text;
+    let mut first_track = 0;
+    let candidates = ad.sets.iter().filter_map(|set| {
+        let first = first_track;
+        first_track += set.representations.len();
+        let own = SetShape::of(set)
+            .filter(|own| own.content_type == content.content_type && (is_text || set.is_main()))?;
+        let playable = |index: &usize| {
+            let track = &set.representations[*index];
+            let family = codec_family(&Rung::of(set, track).codecs);
+            // Flat video is all that an MPD with no `@codecs` can be taken for.
+            let unstated = families.contains("")
+                || (family.is_empty() && !families.iter().any(|f| f.starts_with("resv.")));
+            track.element.get("dependencyId").is_none() && (unstated || families.contains(&family))
+        };
+        let kept: Vec<usize> = (0..set.representations.len()).filter(playable).collect();
+        let same_language = primary(&own.lang) == primary(&content.lang);
+        (!kept.is_empty() && (same_language || !is_text)).then_some((
+            rank(&own, content, same_language),
+            set,
+            kept,
+            first,
+        ))
+    });
+    let (_, set, kept, first) = candidates.min_by_key(|candidate| candidate.0)?;
+    let mut set = AdaptationSet {
+        representations: kept.iter().map(|&i| set.representations[i].clone()).collect(),
+        ..set.clone()
+    };
+    dress(&mut set, content);
+    Some(StandIn { set, tracks: kept.iter().map(|index| first + index).collect() })
+}
+
+fn primary(lang: &Option<String>) -> Option<String> {
+    lang.as_deref()?.split('-').next().map(str::to_ascii_lowercase)
+}
+
+/// Lower is better: language, then role, then channels, then picture size.
+fn rank(own: &SetShape, content: &SetShape, same_language: bool) -> (bool, bool, bool, u32) {
+    let special = |set: &SetShape| {
+        let is_special = |selector: &&String| {
+            selector.starts_with("<Accessibility")
+                || (selector.starts_with("<Role") && !selector.contains("\"main\""))
+        };
+        set.selectors.iter().filter(is_special).count() > 0
+    };
+    let channels = |set: &SetShape| set.rungs.first().and_then(|rung| rung.channels);
+    let height = |set: &SetShape| set.rungs.iter().filter_map(|rung| rung.height).max().unwrap_or_default();
+    (
+        !same_language,
+        special(own) != special(content),
+        channels(own) != channels(content),
+        height(own).abs_diff(height(content)),
+    )
+}
+
+/// Gives the set the id and the labels by which the player follows the content's.
+fn dress(set: &mut AdaptationSet, content: &SetShape) {
+    set.id = content.id.as_str().into();
+    let element = &mut set.element;
+    for name in ["group", "initializationSetRef", "lang", "selectionPriority", "profiles"] {
+        element.remove(name);
+    }
+    element.set("contentType", content.content_type.name());
+    for (name, value) in [("lang", &content.lang), ("selectionPriority", &content.selection_priority)] {
+        value.iter().for_each(|value| element.set(name, value));
+    }
+    let names_other_sets = |e: &Element| {
+        e.get("schemeIdUri").is_some_and(|scheme| {
+            scheme.contains("adaptation-set-switching") || scheme.contains("preselection")
+        })
+    };
+    let is_video = content.content_type == ContentType::Video;
+    element.take(|e| {
+        names_other_sets(e)
+            || matches!(e.name.as_str(), "Label" | "Role" | "Viewpoint")
+            || (e.name == "Accessibility" && !is_video)
+    });
+    for selector in content.selectors.iter().filter_map(|text| xml::parse(text.as_bytes()).ok()) {
+        const ORDER: [&str; 10] = [
+            "Label",
+            "ProducerReferenceTime",
+            "ContentPopularityRate",
+            "Resync",
+            "Accessibility",
+            "Role",
+            "Rating",
+            "Viewpoint",
+            "ContentComponent",
+            "BaseURL",
+        ];
+        let place = |e: &Element| ORDER.iter().position(|name| e.name == name);
+        let at = element
+            .children
+            .iter()
+            .position(|node| matches!(node, Node::Element(e) if place(e) > place(&selector)));
+        element.children.insert(at.unwrap_or(element.children.len()), Node::Element(selector));
+    }
+}
+
+fn check_protection(chosen: &[StandIn], shape: &Shape) -> Result<(), Skip> {
+    for own in chosen
+        .iter()
+        .filter_map(|stand_in| SetShape::of(&stand_in.set))
+        .filter(|own| !own.protection.is_empty())
+    {
+        let shared = |system: &String| {
+            system.starts_with("urn:uuid:") && shape.sets.iter().any(|set| set.protection.contains(system))
+        };
+        if !own.protection.iter().any(shared) {
+            return Err(Reason::DrmMismatch.into());
+        }
+    }
+    Ok(())
+}
+
+/// One set can stand in for several, and Shaka Player refuses a repeated Representation id.
+fn make_ids_unique(chosen: &mut [StandIn]) {
+    let mut seen = HashSet::new();
+    for StandIn { set, .. } in chosen {
+        for track in &mut set.representations {
+            let own = track.id().to_owned();
+            let free = (1..).map(|n| if n == 1 { own.as_str().into() } else { format_compact!("{own}-{n}") });
+            let Some(id) = free.into_iter().find(|id| seen.insert(id.clone())).filter(|id| *id != own) else {
+                continue;
+            };
+            for (_, template) in &mut track.segments.element.attributes {
+                *template = template.replace("$RepresentationID$", &own.replace('$', "$$")).into();
+            }
+            track.element.set("id", id);
+        }
+    }
+}

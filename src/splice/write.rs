@@ -1,0 +1,247 @@
+//! A plan as MPD text. Each part of an origin Period is written once, for all who ask for it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use jiff::Timestamp;
+
+use super::cut::Extent;
+use super::link::Kinds;
+use super::period::PeriodText;
+use super::rendition::Variant;
+use super::root::Totals;
+use super::{Body, Hole, Slot, Snapshot, Template, events};
+use crate::breaks::{Break, BreakId};
+use crate::mpd::{Event, EventStream};
+use crate::output::Output;
+use crate::time::Time;
+use crate::xml::escape_into;
+
+/// Past this, parts are written for each response and not kept.
+const MAX_PIECE_BYTES: usize = 64 << 20;
+/// An ad's audio segment often starts a few milliseconds before its video's. It waits for that one.
+const RELEASE_SLACK: Time = Time::from_millis(100);
+
+/// What a response says of whom it is for.
+#[derive(Clone, Copy)]
+pub struct Viewer<'a> {
+    /// The scheme and host by which the viewer reaches the proxy.
+    pub proxy: &'a str,
+    /// The path and query of the session's MPD.
+    pub path: &'a str,
+    /// The path below which the session's tracked segments are.
+    pub segments: &'a str,
+    pub now: Timestamp,
+    pub gzip: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Pieces {
+    by_part: foldhash::HashMap<Part, Arc<Template>>,
+    bytes: usize,
+}
+
+/// All that the text of a content Period depends on.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Part {
+    period: usize,
+    from: Time,
+    to: Option<Time>,
+    between: [Option<BreakId>; 2],
+    links: Kinds,
+    mixed: bool,
+}
+
+impl Snapshot {
+    pub fn write(&self, slots: &[Slot<'_>], viewer: &Viewer<'_>) -> Output {
+        let hint = self.size_hint.load(Ordering::Relaxed);
+        let mut out = Output::new(viewer.gzip, hint);
+        let totals = Totals::of(self, slots);
+        let root = &self.roots[usize::from(totals.with_ads)];
+        let fill_root = |hole, out: &mut Output| match hole {
+            Hole::Totals => out.personal(|text| totals.write(&self.mpd, text)),
+            Hole::Location => {
+                out.personal(|text| escape_into(text, viewer.proxy));
+                out.personal(|text| escape_into(text, viewer.path));
+            }
+            _ => out.personal(|text| text.push_str(&format!("{:.3}", viewer.now))),
+        };
+        out.template(&root.head, fill_root);
+        let (mut ids, mut id) = (Ids::with_capacity(slots.len()), String::new());
+        for (index, slot) in slots.iter().enumerate() {
+            id.clear();
+            slot.push_id(self, &mut id);
+            ids.push(&id);
+            let links = self.links(&slots[..=index]);
+            let template = self.template(slot, links.kinds, totals.mixed);
+            out.template(&template, |hole, out| match hole {
+                Hole::Link(set) => out.personal(|text| text.push_str(ids.back(links.back[set].into()))),
+                Hole::Timing => self.write_timing(slot, ids.back(0), out),
+                Hole::Base => write_base(slot, viewer, out),
+                _ => self.write_ad_events(slot, out),
+            });
+        }
+        out.template(&root.tail, fill_root);
+        if out.len() > hint {
+            self.size_hint.store(out.len() + out.len() / 16, Ordering::Relaxed);
+        }
+        out
+    }
+
+    fn template(&self, slot: &Slot<'_>, links: Kinds, mixed: bool) -> Arc<Template> {
+        match slot.body {
+            Body::Content { period, from, to, between } => {
+                self.content(Part { period, from, to, between, links, mixed })
+            }
+            Body::Ad { rendition, ad, length, .. } => {
+                let edge = self
+                    .window
+                    .filter(|_| slot.end.is_none())
+                    .map(|window| window.edge - slot.start - RELEASE_SLACK);
+                rendition.template(Variant {
+                    released: rendition
+                        .released_before(edge.map_or(length, |edge| edge.max(RELEASE_SLACK).min(length))),
+                    trimmed: Some(length).filter(|&length| length < rendition.duration),
+                    links,
+                    tracked: ad.is_some_and(|ad| ad.tracked),
+                    mixed,
+                    ept_delta: self.options.ept_delta,
+                })
+            }
+        }
+    }
+
+    fn content(&self, part: Part) -> Arc<Template> {
+        if let Some(template) = self.pieces.read().by_part.get(&part) {
+            return template.clone();
+        }
+        let template = Arc::new(self.write_content(part));
+        let mut pieces = self.pieces.write();
+        if pieces.bytes < MAX_PIECE_BYTES {
+            pieces.bytes += template.text.len();
+            pieces.by_part.insert(part, template.clone());
+        }
+        template
+    }
+
+    fn write_content(&self, Part { period, from, to, between, links, mixed }: Part) -> Template {
+        let period = &self.mpd.periods[period];
+        let extent = Extent {
+            from: from - period.start,
+            to: to.map(|to| to - period.start),
+            limit: self.window.and_then(|window| window.limit).map(|limit| limit - period.start),
+            explicit: self.window.is_some(),
+            ept_delta: self.options.ept_delta,
+        };
+        // A cue is not offered downstream once its break is filled, nor while it yet may be.
+        let spent = |at: &Break| between.contains(&Some(at.id)) || (self.may_fill && at.opening.is_none());
+        let shown = |event: &&Event| {
+            (from..to.unwrap_or(Time::MAX)).contains(&period.place_of(event))
+                && !(event.is_cue && event.time.and_then(|time| self.break_of_cue(time)).is_some_and(spent))
+        };
+        PeriodText { period, extent, links, mixed, proxied: None }.write(|out| {
+            for stream in &period.event_streams {
+                if self.window.is_some()
+                    || stream.events.is_empty()
+                    || stream.events.iter().any(|event| shown(&event))
+                {
+                    events::write(stream, stream.events.iter().filter(shown), from, &mut out.text);
+                }
+            }
+        })
+    }
+
+    fn write_timing(&self, slot: &Slot<'_>, id: &str, out: &mut Output) {
+        let origin = match slot.body {
+            Body::Content { period, .. } => self.mpd.periods.get(period),
+            Body::Ad { at, .. } => {
+                self.mpd.periods.get(self.mpd.period_at(at.start())).filter(|_| self.window.is_none())
+            }
+        };
+        out.personal(|text| text.push_str(" id=\""));
+        out.personal(|text| text.push_str(id));
+        // After a remote Period only the player can know the start.
+        if origin.is_none_or(|origin| !origin.floating) {
+            out.personal(|text| {
+                text.push_str("\" start=\"");
+                slot.start.push_xs(text);
+            });
+        }
+        let length = slot.end.map(|end| end - slot.start);
+        out.personal(|text| {
+            if let Some(length) = length.filter(|&length| length > Time::ZERO) {
+                text.push_str("\" duration=\"");
+                length.push_xs(text);
+            }
+            text.push('"');
+        });
+    }
+
+    /// The origin's events under an ad, and the ad's callbacks.
+    fn write_ad_events(&self, slot: &Slot<'_>, out: &mut Output) {
+        let Body::Ad { at, ad, from: start, .. } = slot.body else { return };
+        if let Some(callbacks) = ad.and_then(|ad| ad.callbacks.as_deref()) {
+            out.personal(|text| text.push_str(callbacks));
+        }
+        for id in &at.event_streams {
+            let under = start..slot.end.map_or(Time::MAX, |end| start + (end - slot.start));
+            let periods = self
+                .mpd
+                .periods
+                .iter()
+                .skip(self.mpd.period_at(start))
+                .take_while(|period| period.start < under.end);
+            let streams =
+                periods.flat_map(|period| period.event_streams.iter().map(move |stream| (period, stream)));
+            let mut found = streams.filter(|(_, stream)| stream.id == *id).peekable();
+            let empty = EventStream::empty(id.clone());
+            let first = found.peek().map_or(&empty, |(_, stream)| stream);
+            let inside = found.flat_map(|(period, stream)| {
+                let under = under.clone();
+                stream
+                    .events
+                    .iter()
+                    .filter(move |event| !event.is_cue && under.contains(&period.place_of(event)))
+            });
+            let mut inside = inside.peekable();
+            if self.window.is_some() || inside.peek().is_some() {
+                out.personal(|text| events::write(first, inside, start, text));
+            }
+        }
+    }
+}
+
+fn write_base(slot: &Slot<'_>, viewer: &Viewer<'_>, out: &mut Output) {
+    out.personal(|text| escape_into(text, viewer.proxy));
+    if let Body::Ad { at, place, ad: Some(ad), .. } = slot.body
+        && ad.tracked
+    {
+        let mut digits = itoa::Buffer::new();
+        out.personal(|text| escape_into(text, viewer.segments));
+        out.personal(|text| text.extend([digits.format(at.id.0), "/"]));
+        out.personal(|text| text.extend([digits.format(place), "/"]));
+    }
+}
+
+/// The escaped ids of the Periods written so far.
+struct Ids {
+    text: String,
+    starts: Vec<usize>,
+}
+
+impl Ids {
+    fn with_capacity(periods: usize) -> Self {
+        Self { text: String::with_capacity(32 * periods), starts: Vec::with_capacity(periods) }
+    }
+
+    fn push(&mut self, id: &str) {
+        self.starts.push(self.text.len());
+        escape_into(&mut self.text, id);
+    }
+
+    /// The id that many Periods before the last.
+    fn back(&self, steps: usize) -> &str {
+        let index = self.starts.len() - 1 - steps;
+        &self.text[self.starts[index]..self.starts.get(index + 1).copied().unwrap_or(self.text.len())]
+    }
+}
