@@ -8,6 +8,9 @@ mod conditioning;
 mod conformance;
 mod demo;
 mod fetch;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod live;
 mod mpd;
 mod output;

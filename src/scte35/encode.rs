@@ -22,7 +22,7 @@ pub fn splice_insert(event_id: u32, out_of_network: bool, duration: Option<Time>
 }
 
 /// A clear section for every tier, with no `pts_adjustment`. It must fit in 4096 bytes.
-pub(super) fn section(command_type: u8, command: &[u8], descriptors: &[u8]) -> Vec<u8> {
+pub fn section(command_type: u8, command: &[u8], descriptors: &[u8]) -> Vec<u8> {
     const FIXED_FIELDS: usize = 17;
     const SAP_UNSPECIFIED: u16 = 0x3000;
     let mut out = vec![TABLE_ID];
@@ -33,6 +33,11 @@ pub(super) fn section(command_type: u8, command: &[u8], descriptors: &[u8]) -> V
     out.put_slice(command);
     out.put_u16(descriptors.len() as u16);
     out.put_slice(descriptors);
-    out.put_u32(crc(&out));
+    seal(&mut out);
     out
+}
+
+/// Appends the `CRC_32`.
+pub fn seal(section: &mut Vec<u8>) {
+    section.put_u32(crc(section));
 }

@@ -24,7 +24,7 @@ fn time_signal(descriptors: &[u8]) -> Vec<u8> {
 fn edited(mut bytes: Vec<u8>, edit: impl Fn(&mut [u8])) -> Vec<u8> {
     bytes.truncate(bytes.len() - 4);
     edit(&mut bytes);
-    bytes.extend(binary::crc(&bytes).to_be_bytes());
+    encode::seal(&mut bytes);
     bytes
 }
 

@@ -1,0 +1,82 @@
+//! The bodies of the fuzz targets in `fuzz/`. Each takes any bytes, and panics only on a fault.
+#![expect(clippy::expect_used, reason = "a panic is how a fuzz target reports")]
+
+use std::hint::black_box;
+use std::sync::LazyLock;
+
+use url::Url;
+
+use crate::cmaf::{Header, Segment, SegmentIndex};
+use crate::conformance::{Media, Profiles, Report, tracks};
+use crate::mpd::Mpd;
+use crate::scte35::{SpliceInfoSection, encode};
+use crate::time::Time;
+use crate::vast::{self, Document};
+use crate::xml;
+
+static ORIGIN: LazyLock<Url> =
+    LazyLock::new(|| Url::parse("https://origin.example/show/index.mpd?token=1").expect("a valid URL"));
+
+/// What is written parses, and loses nothing on a further trip.
+pub fn xml(bytes: &[u8]) {
+    let rewritten = |text: &str| xml::parse(text.as_bytes()).expect("written XML parses").to_string();
+    let Ok(root) = xml::parse(bytes) else { return };
+    // The first trip may still drop white space that was written as character references.
+    let settled = rewritten(&root.to_string());
+    assert_eq!(rewritten(&settled), settled);
+}
+
+/// A cue in each of its forms.
+pub fn scte35(bytes: &[u8]) {
+    let from_xml = xml::parse(bytes).ok().and_then(|root| SpliceInfoSection::from_xml(&root).ok());
+    let from_text = SpliceInfoSection::decode_text(&String::from_utf8_lossy(bytes)).ok();
+    // No mutation survives the CRC, so a copy gets a true one.
+    let mut mended = bytes[..bytes.len().saturating_sub(4)].to_vec();
+    encode::seal(&mut mended);
+    let from_binary = [bytes, &mended].map(|bytes| SpliceInfoSection::decode(bytes).ok());
+    for cue in [from_xml, from_text].into_iter().chain(from_binary).flatten() {
+        black_box((cue.to_string(), cue.variables(None), cue.variables(Some(1))));
+    }
+}
+
+/// A self-initializing file: header, index and segments.
+pub fn boxes(bytes: &[u8]) {
+    let _ = black_box(SegmentIndex::parse(bytes, u64::MAX - u64::from(u32::MAX)));
+    if let Ok(header) = Header::parse(bytes) {
+        let _ = black_box((header.codecs(), header.family(), Segment::parse(bytes, &header)));
+    }
+}
+
+/// VAST or VMAP, with what is worked out from it.
+pub fn vast(bytes: &[u8]) {
+    let Ok(document) = Document::parse(bytes) else { return };
+    black_box((document.to_json(), document.to_string()));
+    match document {
+        Document::Vast(document) => {
+            for url in document.ads.iter().filter_map(|ad| ad.wrapper.as_ref()?.ad_tag_uri.as_ref()) {
+                let _ = black_box(vast::expand(url, |name| Some(name.to_owned())));
+            }
+        }
+        Document::Vmap(document) => {
+            for ad_break in &document.breaks {
+                black_box(ad_break.times(Time::from_secs(3600), &[Time::from_secs(600)]));
+            }
+        }
+    }
+}
+
+/// An MPD through the checker. Whatever else is wrong with it, it is a legal update of itself.
+pub fn check(bytes: &[u8]) {
+    let Ok(mpd) = Mpd::parse(bytes, &ORIGIN) else { return };
+    let media = Media { now: Time::from_secs(3600), ..Media::default() };
+    for track in tracks(&mpd) {
+        black_box((track.representation.initialization(), media.samples(track)));
+    }
+    Report::default().check(&mpd, &media, Profiles { cmaf: true, continuous: true });
+    let mut update = Report::default();
+    update.check_update(&mpd, &mpd);
+    assert_eq!(update.to_string(), Report::default().to_string());
+}
+
+#[cfg(test)]
+mod tests;
