@@ -17,6 +17,7 @@ mod output;
 mod reason;
 mod scte35;
 mod splice;
+mod store;
 mod time;
 mod vast;
 mod xml;
