@@ -3,6 +3,7 @@
 mod cue;
 mod grid;
 mod on_demand;
+mod schedule;
 mod signal;
 
 use std::sync::Arc;
@@ -14,7 +15,8 @@ use serde::{Deserialize, Serialize};
 pub use cue::{Cue, CueKind, CueReader};
 pub use grid::Grid;
 pub use on_demand::on_demand;
-pub use signal::{Signal, Source, signals, with_scheduled};
+pub use schedule::Schedule;
+pub use signal::{Signal, Source, signals};
 
 use crate::mpd::{Mpd, Shape, StreamId};
 use crate::time::Time;

@@ -1,7 +1,11 @@
 //! Server-side ad insertion for MPEG-DASH.
+//!
+//! The crate is a proxy first: see the README for the `dashsplice` command. As a library it offers
+//! the same splice through [`Stitcher`].
 
 mod ads;
 mod breaks;
+mod cli;
 mod clock;
 mod cmaf;
 mod conditioning;
@@ -15,9 +19,16 @@ mod live;
 mod mpd;
 mod output;
 mod reason;
+mod rules;
 mod scte35;
 mod splice;
+mod stitcher;
 mod store;
 mod time;
 mod vast;
 mod xml;
+
+pub use breaks::Mode;
+#[doc(hidden)]
+pub use cli::run;
+pub use stitcher::{Ad, Content, Error, Stitcher};

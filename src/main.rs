@@ -1,3 +1,5 @@
 //! The `dashsplice` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    dashsplice::run()
+}

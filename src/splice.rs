@@ -20,12 +20,12 @@ mod write;
 
 pub use creative::{Asset, Creative, CreativeSource, HOSTED};
 pub use evidence::Evidence;
-pub use fill::{Candidate, Offer, Role};
+pub use fill::{Candidate, Filled, Offer, Role};
 pub use link::Seam;
 pub use plan::{Body, Fill, Resume, Slot};
 pub use pod::{Pod, PodAd};
 pub use rendition::Rendition;
-pub use snapshot::{Inputs, Options, Snapshot};
+pub use snapshot::{Options, Snapshot};
 pub use write::Viewer;
 
 /// What a template leaves to each response.

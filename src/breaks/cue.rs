@@ -148,6 +148,17 @@ impl Cue {
         }
     }
 
+    /// As `inspect` and the API show it.
+    pub fn to_json(&self) -> serde_json::Value {
+        let variables = self.variables.iter().map(|(name, value)| (name.clone(), value.as_str().into()));
+        serde_json::json!({
+            "command": if self.segmentation_type.is_some() { "time_signal" } else { "splice_insert" },
+            "event_id": self.event_id,
+            "segmentation_type_id": self.segmentation_type,
+            "scte": variables.collect::<serde_json::Map<_, _>>(),
+        })
+    }
+
     /// What stays the same when a cue is repeated in a later refresh.
     pub fn identity(&self) -> (Time, CueKind, Option<u8>, Option<u32>) {
         (self.time, self.kind, self.segmentation_type, self.event_id)

@@ -48,7 +48,7 @@ impl Signal {
         if let Source::Cue(cue) = &self.source { Some(cue) } else { None }
     }
 
-    fn end_by(&mut self, end: Time) {
+    pub(super) fn end_by(&mut self, end: Time) {
         if end <= self.end + if self.duration.is_some() { Time::ZERO } else { SAME_INSTANT } {
             self.end = end.max(self.start);
             self.duration = Some(self.end - self.start);
@@ -101,26 +101,4 @@ fn returns_from(cue: &Cue, out: &Cue, live: bool) -> bool {
     // A cue-in at the instant of a cue-out ends the break before, unless both mark one insertion point.
     let marks_point = !live && cue.has_event_of(out) && out.duration.is_none();
     cue.kind == CueKind::In && pairs && (cue.time > out.time + SAME_INSTANT || marks_point)
-}
-
-/// Lays scheduled breaks over the cues' own. An operator's word wins, and a blackout's most of all.
-pub fn with_scheduled(signals: Vec<Signal>, scheduled: &[Signal]) -> Vec<Signal> {
-    let rank = |signal: &Signal| match signal.source {
-        Source::Blackout => 2,
-        Source::Scheduled => 1,
-        Source::Cue(_) | Source::Point => 0,
-    };
-    let mut all: Vec<Signal> = signals.into_iter().chain(scheduled.iter().cloned()).collect();
-    all.sort_by_key(|signal| (signal.start, std::cmp::Reverse(rank(signal))));
-    let mut laid: Vec<Signal> = Vec::new();
-    for signal in all {
-        match laid.last_mut() {
-            Some(last) if signal.start.as_millis() == last.start.as_millis() => continue,
-            Some(last) if signal.start < last.end && rank(&signal) < rank(last) => continue,
-            Some(last) if signal.start < last.end && rank(&signal) > 0 => last.end_by(signal.start),
-            _ => {}
-        }
-        laid.push(signal);
-    }
-    laid
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::Regression;
 use super::frames::{self, Frame};
 use super::window::{self, Window};
-use crate::breaks::{self, Break, Cue, Grid, Mode, Opening, Signal};
+use crate::breaks::{self, Break, Cue, Grid, Mode, Opening, Schedule, Signal};
 use crate::mpd::Mpd;
 use crate::time::Time;
 
@@ -33,8 +33,7 @@ pub struct Refresh<'a> {
     pub now: Timestamp,
     /// The MPD that the last refresh left, if this process has it.
     pub previous: Option<&'a Mpd>,
-    /// Breaks that have no cue. One that is no longer listed is cancelled.
-    pub scheduled: &'a [Signal],
+    pub schedule: &'a Schedule,
     /// `None` leaves the stream uncut.
     pub mode: Option<Mode>,
     pub max_duration: Time,
@@ -62,7 +61,7 @@ impl Ledger {
         let horizon = self.horizon.unwrap_or(Time::MIN);
         let turned_static = !std::mem::replace(&mut mpd.dynamic, true);
         next.availability_start_time = self.availability_start_time.or(mpd.availability_start_time);
-        window::drop_empty_periods(mpd);
+        let announced = window::take_announced(mpd);
         frames::restore(&mut next.frames, mpd, refresh.previous, horizon);
 
         let mut grid = Grid::of(mpd, refresh.blind);
@@ -87,17 +86,18 @@ impl Ledger {
         next.frames.retain(|frame| frame.reached >= keep_from || frame.reached >= first_start);
         next.breaks.retain(|known| known.end.is_none_or(|end| end >= keep_from));
 
+        // An announced Period is not published, but its cues are the notice of its break.
+        let published = mpd.periods.len();
+        mpd.periods.extend(announced);
         Cue::merge(&mut next.cues, read_cues(mpd), refresh.max_duration);
         // A cue-in must outlive its cue-out, so the cut is made at one time for all.
         let lasts = |cue: &Cue| cue.time + cue.duration.unwrap_or(refresh.max_duration) >= keep_from;
         next.cues.drain(..next.cues.iter().position(lasts).unwrap_or(next.cues.len()));
         if let Some(mode) = refresh.mode {
-            let signals = breaks::with_scheduled(
-                breaks::signals(&next.cues, mpd, refresh.max_duration),
-                refresh.scheduled,
-            );
+            let signals = refresh.schedule.over(breaks::signals(&next.cues, mpd, refresh.max_duration));
             next.follow(signals, mode, horizon, keep_from);
         }
+        mpd.periods.truncate(published);
         next.fix(mpd, &window, horizon);
 
         window.limit = next.next_cut().map(|cut| (cut - next.grid.step()).max(window.edge).max(horizon));

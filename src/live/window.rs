@@ -78,15 +78,16 @@ fn last_start(main: bool, listed: &crate::mpd::Timeline, open: bool) -> Option<T
     listed.last().filter(|_| main && open).map_or(Some(Ticks(i128::MAX)), |last| Some(last.t))
 }
 
-/// Drops Periods that are only announced, and those that a track has already left.
-pub(super) fn drop_empty_periods(mpd: &mut Mpd) {
+/// Drops the Periods that a track has already left, and takes out those that are only announced.
+pub(super) fn take_announced(mpd: &mut Mpd) -> Vec<Period> {
     let is_empty = |track: &Representation| track.segments.timeline.as_ref().is_some_and(|t| t.is_empty());
     let announced =
         |period: &Period| period.floating || (!period.is_remote() && period.reference().is_none_or(is_empty));
     let real = mpd.periods.iter().rposition(|period| !announced(period)).unwrap_or(0);
-    mpd.periods.truncate(real + 1);
+    let held = mpd.periods.drain(real + 1..).take_while(|period| !period.floating).collect();
     let expired = mpd.periods[..real].iter().take_while(|period| period.main_tracks().any(is_empty)).count();
     mpd.periods.drain(..expired);
+    held
 }
 
 impl Window {

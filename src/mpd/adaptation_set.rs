@@ -150,6 +150,14 @@ impl AdaptationSet {
             && !self.element.all("EssentialProperty").any(|e| e.get("schemeIdUri") == Some(TRICK_MODE))
     }
 
+    /// Whether it announces SCTE-35 in its segments.
+    pub fn carries_cues(&self) -> bool {
+        let scte35 = |stream: &Element| {
+            stream.get("schemeIdUri").is_some_and(|scheme| scheme.starts_with("urn:scte:scte35:"))
+        };
+        self.descriptors("InbandEventStream").any(scte35)
+    }
+
     /// The header family that all its Representations share.
     pub fn header(&self) -> Option<u64> {
         let first = self.representations.first()?.header?;

@@ -33,6 +33,9 @@ fn place(resource: &Resource) -> String {
 }
 
 impl Evidence {
+    /// The most to read of one header or index.
+    pub const MAX_BYTES: u64 = 4 << 20;
+
     /// The headers that could link the MPD's audio and video, newest first.
     pub fn wanted_headers(mpd: &Mpd) -> Vec<Resource> {
         let tracks = mpd.periods.iter().rev().flat_map(|period| period.main_tracks());

@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 use super::link::Identity;
 use super::root::Root;
 use super::write::Pieces;
-use crate::breaks::{self, Break, BreakId, Cue, CueReader, Grid, Mode, Signal};
+use crate::breaks::{self, Break, BreakId, Cue, CueReader, Grid, Mode, Schedule};
 use crate::live::{Ledger, Refresh, Regression, Window};
 use crate::mpd::Mpd;
 use crate::time::Time;
@@ -46,14 +46,6 @@ impl Default for Options {
     }
 }
 
-/// What is known of breaks beside the MPD's own events.
-#[derive(Clone, Copy, Default)]
-pub struct Inputs<'a> {
-    /// From `emsg` boxes.
-    pub cues: &'a [Cue],
-    pub scheduled: &'a [Signal],
-}
-
 pub struct Snapshot {
     pub mpd: Mpd,
     pub grid: Grid,
@@ -74,7 +66,7 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn on_demand(mut mpd: Mpd, options: &Options, inputs: Inputs<'_>) -> Self {
+    pub fn on_demand(mut mpd: Mpd, options: &Options, schedule: &Schedule) -> Self {
         let (found, mut warnings) =
             CueReader { types: &options.segmentation_types, live: false }.read(&mut mpd);
         let mut cues = Vec::new();
@@ -88,8 +80,7 @@ impl Snapshot {
             last.end = last.end.or(counted.then_some(grid.edge()));
             last.end.inspect(|&end| grid.close(end));
         }
-        let signals =
-            breaks::with_scheduled(breaks::signals(&cues, &mpd, options.max_duration), inputs.scheduled);
+        let signals = schedule.over(breaks::signals(&cues, &mpd, options.max_duration));
         let (breaks, skips) = breaks::on_demand(signals, options.mode, &mpd, &grid);
         warnings.extend(skips.into_iter().map(|skip| skip.detail));
         Self::new(mpd, grid, None, breaks, warnings, options)
@@ -100,14 +91,14 @@ impl Snapshot {
     pub fn live(
         mut mpd: Mpd,
         options: &Options,
-        inputs: Inputs<'_>,
+        schedule: &Schedule,
         (ledger, previous): (&Ledger, Option<&Self>),
         now: Timestamp,
     ) -> Result<(Self, Ledger), Regression> {
         let refresh = Refresh {
             now,
             previous: previous.map(|previous| &previous.mpd),
-            scheduled: inputs.scheduled,
+            schedule,
             mode: options.live_mode(),
             max_duration: options.max_duration,
             memory: options.memory,
@@ -117,7 +108,7 @@ impl Snapshot {
         let next = ledger.advance(&mut mpd, &refresh, |mpd| {
             let cues;
             (cues, warnings) = CueReader { types: &options.segmentation_types, live: true }.read(mpd);
-            cues.into_iter().chain(inputs.cues.iter().cloned()).collect()
+            cues.into_iter().chain(schedule.inband.iter().cloned()).collect()
         })?;
         let root = &mut mpd.element;
         root.set("type", "dynamic");

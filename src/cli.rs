@@ -1,0 +1,116 @@
+//! The command line.
+
+mod check;
+mod demo;
+mod input;
+mod inspect;
+mod serve;
+mod stitch;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::Error;
+use crate::rules::{self, Rules};
+use crate::scte35::SpliceInfoSection;
+
+/// Server-side ad insertion for MPEG-DASH.
+#[derive(Parser)]
+#[command(name = "dashsplice", version)]
+enum Command {
+    /// Run the proxy with a built-in origin, ad server and player page
+    Demo(demo::Args),
+    /// Run the proxy
+    Serve(serve::Args),
+    /// Splice ads into an MPD, and write the result to standard output
+    Stitch(stitch::Args),
+    /// Show what is in an MPD, VAST or VMAP document
+    Inspect(inspect::Args),
+    /// Decode a SCTE-35 cue
+    Cue {
+        /// The splice_info_section
+        #[arg(value_name = "BASE64_OR_HEX")]
+        cue: String,
+        /// Write JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Check an MPD against the standards: exit 0 if clean, 1 on errors, 2 if it could not run
+    Check(check::Args),
+    /// Work with channel files
+    #[command(subcommand)]
+    Rules(RulesCommand),
+}
+
+#[derive(Subcommand)]
+enum RulesCommand {
+    /// Validate the channel files in a folder
+    Check {
+        /// The folder
+        dir: PathBuf,
+    },
+    /// Write the JSON Schema of a channel file, for editors
+    Schema,
+}
+
+/// Runs the `dashsplice` command with the process's arguments.
+pub fn run() -> ExitCode {
+    let command = Command::parse();
+    let failure = if matches!(command, Command::Check(_)) { ExitCode::from(2) } else { ExitCode::FAILURE };
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build().map_err(Error::new);
+    let result = runtime.and_then(|runtime| {
+        let result = runtime.block_on(command.run());
+        runtime.shutdown_timeout(std::time::Duration::from_secs(1));
+        result
+    });
+    result.unwrap_or_else(|error| {
+        error.to_string().lines().for_each(|line| eprintln!("error: {line}"));
+        failure
+    })
+}
+
+impl Command {
+    async fn run(self) -> Result<ExitCode, Error> {
+        match self {
+            Self::Check(args) => return check::run(args).await,
+            Self::Demo(args) => demo::run(args).await,
+            Self::Serve(args) => serve::run(args).await,
+            Self::Stitch(args) => stitch::run(args).await,
+            Self::Inspect(args) => inspect::run(args).await,
+            Self::Cue { cue, json } => {
+                let section = SpliceInfoSection::decode_text(&cue).map_err(Error::new)?;
+                if json { print(format_args!("{:#}", section.to_json())) } else { print(section) }
+            }
+            Self::Rules(RulesCommand::Schema) => print(format_args!("{:#}", Rules::json_schema())),
+            Self::Rules(RulesCommand::Check { dir }) => {
+                let channels = load_rules(&dir)?.into_iter().map(|(channel, _)| format!("{channel}: ok"));
+                print(channels.collect::<Vec<_>>().join("\n"))
+            }
+        }
+        .map(|()| ExitCode::SUCCESS)
+    }
+}
+
+/// Every channel, or every file's error.
+fn load_rules(folder: &std::path::Path) -> Result<Vec<(String, Rules)>, Error> {
+    let files = rules::read_folder(folder).map_err(Error::new)?;
+    let errors: Vec<String> =
+        files.iter().filter_map(|file| Some(file.rules.as_ref().err()?.to_string())).collect();
+    if !errors.is_empty() {
+        return Err(Error::new(errors.join("\n")));
+    }
+    Ok(files.into_iter().filter_map(|file| Some((file.channel, file.rules.ok()?))).collect())
+}
+
+/// Writes lines to standard output. A reader that has gone, such as `head`, is no error.
+fn print(text: impl std::fmt::Display) -> Result<(), Error> {
+    match writeln!(std::io::stdout().lock(), "{}", text.to_string().trim_end()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+            Err(Error::new(format!("standard output: {error}")))
+        }
+        _ => Ok(()),
+    }
+}

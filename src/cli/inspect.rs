@@ -1,0 +1,133 @@
+//! `dashsplice inspect`.
+
+use serde_json::{Value, json};
+
+use super::input::Reader;
+use crate::breaks::{self, Cue, CueReader};
+use crate::mpd::{AdaptationSet, Addressing, Mpd, Period, Representation};
+use crate::splice::Seam;
+use crate::time::Time;
+use crate::{Error, vast, xml};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A path or a URL
+    file: String,
+    /// Write JSON
+    #[arg(long)]
+    json: bool,
+    /// Also fetch CMAF headers and indexes, and show what kind each seam is
+    #[arg(long)]
+    media: bool,
+}
+
+pub async fn run(args: Args) -> Result<(), Error> {
+    let reader = Reader::default();
+    let document = reader.document(&args.file).await?;
+    if !xml::parse(&document.bytes).map_err(|error| document.refuse(error))?.is("MPD") {
+        let ads = vast::Document::parse(&document.bytes).map_err(|error| document.refuse(error))?;
+        return if args.json { super::print(format_args!("{:#}", ads.to_json())) } else { super::print(ads) };
+    }
+    let mut mpd = document.mpd()?;
+    if args.media {
+        reader.evidence(&document, &mpd).await.apply(&mut mpd);
+    }
+    let report = report(mpd, args.media);
+    if args.json { super::print(format_args!("{report:#}")) } else { super::print(describe(&report)) }
+}
+
+fn report(mut mpd: Mpd, seams: bool) -> Value {
+    let (found, mut warnings) = CueReader { types: &breaks::BREAK_TYPES, live: mpd.dynamic }.read(&mut mpd);
+    let mut cues = Vec::new();
+    Cue::merge(&mut cues, found, breaks::MAX_DURATION);
+    let sets = || mpd.periods.iter().flat_map(|period| &period.sets);
+    if cues.is_empty() && sets().any(AdaptationSet::carries_cues) {
+        warnings.push(
+            "SCTE-35 is announced in band and the MPD has no cue; the rule breaks.inband reads emsg boxes"
+                .into(),
+        );
+    }
+    let last_tick = |track: &Representation| track.segments.timeline.as_ref()?.first().map(|first| first.t.0);
+    if mpd.representations().filter_map(last_tick).any(|t| t > 1 << 53) {
+        warnings.push("media times are above 2^53, where JavaScript players round $Time$".into());
+    }
+    let signals = breaks::signals(&cues, &mpd, breaks::MAX_DURATION);
+    let breaks = signals.iter().map(|signal| {
+        json!({
+            "start": signal.start.as_secs_f64(),
+            "duration": signal.duration.map(Time::as_secs_f64),
+            "cue": signal.cue().map(Cue::to_json),
+        })
+    });
+    let periods = mpd.periods.iter().enumerate().map(|(index, period)| {
+        let before = index.checked_sub(1).and_then(|index| mpd.periods.get(index)).filter(|_| seams);
+        json!({
+            "id": period.id.as_str(),
+            "start": period.start.as_secs_f64(),
+            "duration": period.length().map(Time::as_secs_f64),
+            "adaptation_sets": period.sets.iter().map(|set| set_report(set, period, before)).collect::<Value>(),
+        })
+    });
+    json!({
+        "type": if mpd.dynamic { "dynamic" } else { "static" },
+        "periods": periods.collect::<Value>(),
+        "breaks": breaks.collect::<Value>(),
+        "warnings": warnings,
+    })
+}
+
+fn set_report(set: &AdaptationSet, period: &Period, before: Option<&Period>) -> Value {
+    let first = set.representations.first();
+    let addressing = first.map(|track| {
+        match (track.segments.addressing, track.segments.duration, track.segments.uses_time()) {
+            (Addressing::Template, None, true) => "$Time$ with a timeline",
+            (Addressing::Template, None, false) => "$Number$ with a timeline",
+            (Addressing::Template, Some(_), true) => "$Time$ with @duration",
+            (Addressing::Template, Some(_), false) => "$Number$ with @duration",
+            (Addressing::List, ..) => "SegmentList",
+            (Addressing::Base, ..) => "SegmentBase",
+            (Addressing::File, ..) => "one file",
+        }
+    });
+    json!({
+        "id": set.id.as_str(),
+        "content_type": set.content_type.name(),
+        "lang": set.element.get("lang"),
+        "codecs": first.and_then(|track| set.common(track, "codecs")),
+        "representations": set.representations.len(),
+        "addressing": addressing,
+        "seam": before.filter(|_| set.is_main()).map(|before| Seam::between(before, period, set).name()),
+    })
+}
+
+fn describe(report: &Value) -> String {
+    let list = |value: &'_ Value| value.as_array().cloned().unwrap_or_default();
+    // A document's text must not reach the terminal as control codes.
+    let text = |value: &Value| value.as_str().map(|text| text.replace(char::is_control, " "));
+    let span = |value: &Value| match value["duration"].as_f64() {
+        Some(duration) => format!("at {} s for {duration} s", value["start"].as_f64().unwrap_or_default()),
+        None => format!("at {} s, of unknown length", value["start"].as_f64().unwrap_or_default()),
+    };
+    let mut lines = vec![format!("{} MPD", text(&report["type"]).unwrap_or_default())];
+    for period in list(&report["periods"]) {
+        lines.push(format!("Period {} {}", text(&period["id"]).unwrap_or_default(), span(&period)));
+        for set in list(&period["adaptation_sets"]) {
+            let facts = ["content_type", "lang", "codecs", "addressing"].map(|key| text(&set[key]));
+            let seam = text(&set["seam"]).map(|seam| format!("seam: {seam}"));
+            let count = Some(format!("{} Representation(s)", set["representations"]));
+            let facts: Vec<String> = facts.into_iter().chain([count, seam]).flatten().collect();
+            lines.push(format!(
+                "  Adaptation Set {}: {}",
+                text(&set["id"]).unwrap_or_default(),
+                facts.join(", ")
+            ));
+        }
+    }
+    let breaks = list(&report["breaks"]);
+    lines.extend(breaks.iter().map(|found| format!("Break {}", span(found))));
+    lines.extend(breaks.is_empty().then(|| "No breaks".to_owned()));
+    lines.extend(
+        list(&report["warnings"]).iter().filter_map(text).map(|warning| format!("Warning: {warning}")),
+    );
+    lines.join("\n")
+}

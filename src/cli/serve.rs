@@ -1,0 +1,10 @@
+//! `dashsplice serve`.
+
+use crate::Error;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub async fn run(_: Args) -> Result<(), Error> {
+    Err(Error::new("serve is not built yet"))
+}

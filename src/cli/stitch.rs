@@ -1,0 +1,102 @@
+//! `dashsplice stitch`.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use url::Url;
+
+use super::input::{Document, Reader};
+use crate::splice::{Creative, CreativeSource};
+use crate::time::{Time, parse_date_time};
+use crate::{Ad, Content, Error, Mode, Stitcher, clock};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The content: a path or a URL
+    mpd: String,
+    /// An ad for each break. Repeat it for a pod
+    #[arg(long, value_name = "MPD")]
+    ad: Vec<String>,
+    /// Loops through what the ads leave of a replaced break
+    #[arg(long, value_name = "MPD")]
+    slate: Option<String>,
+    /// A break beside those of the cues, on the MPD timeline. It can be repeated
+    #[arg(long, value_name = "SECONDS", value_parser = Time::parse_seconds, num_args = 1, value_delimiter = ',')]
+    at: Vec<Time>,
+    /// The length of each --at break, to replace or remove it
+    #[arg(long, value_name = "SECONDS", value_parser = Time::parse_seconds, requires = "at")]
+    duration: Option<Time>,
+    /// What is done at a break: auto, replace, insert, remove or split
+    #[arg(long, default_value = "auto", value_parser = parse_mode)]
+    mode: Mode,
+    /// Where the local MPD is served from. Local ads keep their places relative to it
+    #[arg(long, value_name = "URL")]
+    base_url: Option<Url>,
+    /// The time at which a live MPD is seen [default: its publishTime]
+    #[arg(long, value_name = "RFC3339", value_parser = parse_date_time)]
+    now: Option<Timestamp>,
+    /// Also fetch CMAF headers and indexes, to link Periods and find SegmentBase keyframes
+    #[arg(long)]
+    media: bool,
+}
+
+fn parse_mode(text: &str) -> Result<Mode, String> {
+    serde_json::from_value(text.into()).map_err(|_| "expected auto, replace, insert, remove or split".into())
+}
+
+pub async fn run(args: Args) -> Result<(), Error> {
+    let reader = Reader::default();
+    let mut content = reader.document(&args.mpd).await?;
+    let local_url = content.url.clone();
+    if let Some(base) = args.base_url.as_ref().filter(|_| content.local) {
+        content.url = served_at(&local_url, base);
+    }
+    let ad = async |name: &String| {
+        let mut document = reader.document(name).await?;
+        if let Some(relative) = local_url.make_relative(&document.url).filter(|_| document.local) {
+            document.url = content.url.join(&relative).unwrap_or(document.url);
+        }
+        read_ad(&reader, &document, args.media).await
+    };
+
+    let mut stitcher = Stitcher::new(args.mode);
+    let mut ads = Vec::new();
+    for name in &args.ad {
+        ads.push(ad(name).await?);
+    }
+    stitcher.set_ads(ads);
+    if let Some(name) = &args.slate {
+        stitcher.set_slate(Some(ad(name).await?));
+    }
+    args.at.iter().for_each(|at| stitcher.add_break(at.to_std(), args.duration.map(Time::to_std)));
+
+    let mut mpd = content.mpd()?;
+    if args.media {
+        reader.evidence(&content, &mpd).await.apply(&mut mpd);
+    } else if args.mode != Mode::Split && mpd.representations().any(|track| track.index().is_some()) {
+        eprintln!("warning: the keyframes of SegmentBase content are in its index, which --media reads");
+    }
+    let now = args.now.or(mpd.publish_time).unwrap_or_else(clock::now);
+    let warnings = stitcher.refresh(Content(mpd), now.into()).map_err(|error| content.refuse(error))?;
+    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    super::print(stitcher.mpd().unwrap_or_default())
+}
+
+/// `base` names the MPD itself, or the folder that it is in.
+fn served_at(file: &Url, base: &Url) -> Url {
+    let last = |url: &Url| url.path().rsplit('/').next().unwrap_or_default().to_owned();
+    let mut url = base.clone();
+    if !last(base).contains('.') {
+        url.set_path(&format!("{}/{}", base.path().trim_end_matches('/'), last(file)));
+    }
+    url
+}
+
+async fn read_ad(reader: &Reader, document: &Document, media: bool) -> Result<Ad, Error> {
+    let mut source = CreativeSource::new(document.url.clone(), &document.bytes);
+    if media {
+        source.evidence =
+            reader.evidence(document, &source.parse().map_err(|skip| document.refuse(skip.detail))?).await;
+    }
+    Creative::new(source).map(|creative| Ad(Arc::new(creative))).map_err(|skip| document.refuse(skip.detail))
+}

@@ -1,0 +1,191 @@
+//! The library's face: the splice for one viewer, with no I/O and no clock.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use jiff::Timestamp;
+use url::Url;
+
+use crate::breaks::{BreakId, Mode, Schedule, Signal, Source};
+use crate::live::{self, Ledger};
+use crate::mpd::{self, Mpd};
+use crate::splice::{
+    Candidate, Creative, CreativeSource, Fill, Offer, Options, Pod, Resume, Role, Snapshot, Viewer,
+};
+use crate::time::Time;
+
+/// Why a document could not be read or spliced. The message names the cause and the place.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+impl Error {
+    pub(crate) fn new(cause: impl ToString) -> Self {
+        Self(cause.to_string())
+    }
+}
+
+/// The content's MPD.
+#[derive(Clone, Debug)]
+pub struct Content(pub(crate) Mpd);
+
+impl Content {
+    /// Reads an MPD. Its relative URLs are resolved against `url`.
+    pub fn parse(mpd: &[u8], url: &str) -> Result<Self, Error> {
+        Mpd::parse(within_limit(mpd)?, &parse_url(url)?).map(Self).map_err(Error::new)
+    }
+}
+
+/// An ad or a slate: a static MPD of one Period.
+#[derive(Clone, Debug)]
+pub struct Ad(pub(crate) Arc<Creative>);
+
+impl Ad {
+    /// Reads an MPD. Its relative URLs are resolved against `url`.
+    pub fn parse(mpd: &[u8], url: &str) -> Result<Self, Error> {
+        let creative = Creative::new(CreativeSource::new(parse_url(url)?, within_limit(mpd)?));
+        creative.map(|creative| Self(Arc::new(creative))).map_err(|skip| Error(skip.detail))
+    }
+}
+
+fn parse_url(url: &str) -> Result<Url, Error> {
+    url.parse().map_err(|error| Error(format!("{url:?} is not an absolute URL: {error}")))
+}
+
+fn within_limit(mpd: &[u8]) -> Result<&[u8], Error> {
+    let refusal = || Error(format!("the MPD is larger than the limit of {} MiB", mpd::MAX_BYTES >> 20));
+    Some(mpd).filter(|mpd| mpd.len() <= mpd::MAX_BYTES).ok_or_else(refusal)
+}
+
+/// Splices ads into one viewer's MPD.
+///
+/// For a live stream, keep the stitcher and give it each refresh in turn, at least once an hour.
+/// It remembers what it has published, and never contradicts it.
+///
+/// ```
+/// use std::time::{Duration, SystemTime};
+/// use dashsplice::{Ad, Content, Mode, Stitcher};
+///
+/// let mpd = |seconds: u32| format!(
+///     r#"<MPD mediaPresentationDuration="PT{seconds}S"><Period><AdaptationSet mimeType="video/mp4">
+///          <SegmentTemplate duration="2" media="$Number$.m4s"/><Representation id="v"/>
+///        </AdaptationSet></Period></MPD>"#
+/// );
+/// let mut stitcher = Stitcher::new(Mode::Insert);
+/// stitcher.set_ads([Ad::parse(mpd(10).as_bytes(), "https://ads.example/a/index.mpd")?]);
+/// stitcher.add_break(Duration::from_secs(20), None);
+/// let film = Content::parse(mpd(60).as_bytes(), "https://cdn.example/film/index.mpd")?;
+/// stitcher.refresh(film, SystemTime::UNIX_EPOCH)?;
+/// assert!(stitcher.mpd().is_some_and(|mpd| mpd.contains(r#"mediaPresentationDuration="PT70S""#)));
+/// # Ok::<(), dashsplice::Error>(())
+/// ```
+pub struct Stitcher {
+    options: Options,
+    offer: Offer,
+    points: Vec<(Time, Option<Time>)>,
+    ledger: Ledger,
+    latest: Option<(Snapshot, Timestamp)>,
+    pods: BTreeMap<BreakId, Pod>,
+    resume: Option<Resume>,
+}
+
+impl Stitcher {
+    /// With no ads yet.
+    pub fn new(mode: Mode) -> Self {
+        Self {
+            options: Options { mode, blind: true, memory: Time::from_secs(3600), ..Options::default() },
+            offer: Offer { allow_repeats: true, ..Offer::default() },
+            points: Vec::new(),
+            ledger: Ledger::default(),
+            latest: None,
+            pods: BTreeMap::new(),
+            resume: None,
+        }
+    }
+
+    /// The ads, in order, for each break that begins from now on.
+    pub fn set_ads(&mut self, ads: impl IntoIterator<Item = Ad>) {
+        self.offer.candidates =
+            ads.into_iter().map(|ad| Candidate { role: Role::Ad, creative: ad.0, asset: None }).collect();
+    }
+
+    /// What fills the rest of a replaced break.
+    pub fn set_slate(&mut self, slate: Option<Ad>) {
+        self.offer.slate = slate.map(|slate| slate.0);
+    }
+
+    /// Adds a break that has no cue. `start` is on the MPD timeline.
+    pub fn add_break(&mut self, start: Duration, duration: Option<Duration>) {
+        self.points.push((start.into(), duration.map(Time::from)));
+    }
+
+    /// Takes the content as it is at `now`. Returns a sentence for each cue, break or ad that is
+    /// left out. After an error, [`Stitcher::mpd`] is what it was before.
+    pub fn refresh(&mut self, Content(mut mpd): Content, now: SystemTime) -> Result<Vec<String>, Error> {
+        let now = Timestamp::try_from(now).map_err(Error::new)?;
+        let mode = self.options.mode;
+        let point = |&(start, duration): &(Time, Option<Time>)| {
+            let duration = duration.or((mode == Mode::Split).then_some(Time::ZERO));
+            Signal::new(start, duration, Source::Point, &mpd, self.options.max_duration)
+        };
+        let schedule = Schedule { added: self.points.iter().map(point).collect(), ..Schedule::default() };
+        let snapshot = if mpd.dynamic || self.ledger.window.is_some() {
+            if matches!(mode, Mode::Insert | Mode::Remove) {
+                return Err(Error::new("insert and remove are for on-demand MPDs, and this one is dynamic"));
+            }
+            live::follow_clock(&mut mpd, now);
+            let before = (&self.ledger, self.latest.as_ref().map(|(snapshot, _)| snapshot));
+            let snapshot;
+            (snapshot, self.ledger) =
+                Snapshot::live(mpd, &self.options, &schedule, before, now).map_err(Error::new)?;
+            snapshot
+        } else {
+            self.pods.clear();
+            Snapshot::on_demand(mpd, &self.options, &schedule)
+        };
+        let mut warnings = snapshot.warnings.clone();
+        for &(start, _) in &self.points {
+            if snapshot.find_break(BreakId::at(start)).is_none_or(|at| at.opening.is_none())
+                && self.latest.is_none()
+            {
+                warnings.push(format!(
+                    "no cut is made at {start} s: the MPD lists no segment there, or another break is there"
+                ));
+            }
+        }
+        self.fill(&snapshot, &mut warnings);
+        self.latest = Some((snapshot, now));
+        Ok(warnings)
+    }
+
+    fn fill(&mut self, snapshot: &Snapshot, warnings: &mut Vec<String>) {
+        self.pods.retain(|&id, _| snapshot.find_break(id).is_some());
+        for at in &snapshot.breaks {
+            let Some(opening) = &at.opening else { continue };
+            let pod = self.pods.entry(at.id).or_insert_with(|| {
+                if matches!(at.mode, Mode::Split | Mode::Remove) {
+                    return Pod::default();
+                }
+                let filled = snapshot.fill(at, opening, &self.offer);
+                for (candidate, skip) in filled.skips {
+                    let what = candidate.map_or("the slate".into(), |index| format!("ad {}", index + 1));
+                    warnings.push(format!(
+                        "the break at {} s: {what} is skipped ({}): {}",
+                        opening.start, skip.reason, skip.detail
+                    ));
+                }
+                filled.pod
+            });
+            self.resume = self.resume.max(snapshot.left_window(Fill { at, pod }));
+        }
+    }
+
+    /// The viewer's MPD, once there has been a refresh.
+    pub fn mpd(&self) -> Option<String> {
+        let (snapshot, now) = self.latest.as_ref()?;
+        let fills = snapshot.breaks.iter().filter_map(|at| Some(Fill { at, pod: self.pods.get(&at.id)? }));
+        let viewer = Viewer { proxy: "", path: "", segments: "", now: *now, gzip: false };
+        Some(snapshot.write(&snapshot.plan(self.resume, fills), &viewer).into_text())
+    }
+}
