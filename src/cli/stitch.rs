@@ -1,6 +1,7 @@
 //! `dashsplice stitch`.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use jiff::Timestamp;
 use url::Url;
@@ -77,7 +78,8 @@ pub async fn run(args: Args) -> Result<(), Error> {
         eprintln!("warning: the keyframes of SegmentBase content are in its index, which --media reads");
     }
     let now = args.now.or(mpd.publish_time).unwrap_or_else(clock::now);
-    let warnings = stitcher.refresh(Content(mpd), now.into()).map_err(|error| content.refuse(error))?;
+    let now = SystemTime::try_from(now).map_err(Error::new)?;
+    let warnings = stitcher.refresh(Content(mpd), now).map_err(|error| content.refuse(error))?;
     warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     super::print(stitcher.mpd().unwrap_or_default())
 }
