@@ -8,6 +8,8 @@ mod link;
 mod packing;
 mod server;
 mod shared;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 use std::sync::Arc;

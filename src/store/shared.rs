@@ -112,8 +112,9 @@ impl State {
 
     fn explain(&self, error: &RedisError) -> StoreError {
         let (place, cause) = (self.place.clone(), error.to_string());
-        // The Cluster client keeps only the text of the error that a node gave it.
-        if ["AuthenticationFailed", "NOAUTH", "WRONGPASS"].iter().any(|sign| cause.contains(sign)) {
+        // While connecting, the client keeps only the text of the error that a node gave it.
+        let denials = ["AuthenticationFailed", "Authentication required", "NOAUTH", "WRONGPASS"];
+        if denials.iter().any(|sign| cause.contains(sign)) {
             StoreError::Denied { place, cause }
         } else if matches!(error.code(), Some("OOM" | "WRONGTYPE"))
             || matches!(error.kind(), ErrorKind::Parse | ErrorKind::UnexpectedReturnType)

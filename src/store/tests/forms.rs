@@ -1,0 +1,139 @@
+//! Each form of URL against the Redis it names: passwords, TLS, Sentinel and Cluster.
+
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use super::faults::until_renewed;
+use super::rig::{Redis, free_port};
+use super::*;
+
+/// A user beside the default one, which the tests keep for themselves. These are the documented rights.
+const USER: &str = "user proxy on >secret ~dashsplice:* +eval +hget +hgetall +hset +hdel +pttl +pexpire \
+                    +select +ping +cluster|slots";
+
+async fn assert_denied(url: &str) {
+    let error = Store::open(url, |_| {}).await.err().unwrap_or_else(|| panic!("{url} was let in"));
+    assert!(matches!(error, StoreError::Denied { .. }) && !error.to_string().contains("mistake"), "{error}");
+}
+
+/// A CA, and its certificate for 127.0.0.1.
+struct Certificates(TempDir);
+
+impl Certificates {
+    fn new() -> Self {
+        let folder = TempDir::new().unwrap();
+        for particulars in [
+            "-subj /CN=ca -keyout ca.key -out ca.pem",
+            "-subj /CN=redis -keyout redis.key -out redis.pem -CA ca.pem -CAkey ca.key \
+             -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
+        ] {
+            let words = format!("req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 {particulars}");
+            let made = Command::new("openssl").args(words.split(' ')).current_dir(&folder).output().unwrap();
+            assert!(made.status.success(), "{}", String::from_utf8_lossy(&made.stderr));
+        }
+        Self(folder)
+    }
+
+    fn query(&self) -> String {
+        format!("ca={}/ca.pem", self.0.path().display())
+    }
+
+    /// Starts a server that speaks TLS as well, and gives the port for that.
+    async fn start(&self, configuration: &str) -> (Redis, u16) {
+        let (port, folder) = (free_port(), self.0.path().display());
+        let tls = format!(
+            "tls-port {port}\ntls-auth-clients no\ntls-replication yes\ntls-ca-cert-file {folder}/ca.pem\n\
+             tls-cert-file {folder}/redis.pem\ntls-key-file {folder}/redis.key\n{configuration}"
+        );
+        (Redis::start(&tls).await, port)
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn passwords_and_databases() {
+    let redis = Redis::start(&format!("requirepass p/w\n{USER}")).await;
+    let url = |login: &str, database: u8| format!("redis://{login}127.0.0.1:{}/{database}", redis.port);
+    exercise(&open(&url(":p%2Fw@", 0)).await, "key").await;
+    exercise(&open(&url("proxy:secret@", 1)).await, "key").await;
+    for login in ["", ":mistake@", "proxy:mistake@"] {
+        assert_denied(&url(login, 0)).await;
+        assert_denied(&url(login, 1)).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn tls_trusts_only_the_given_ca() {
+    let certificates = Certificates::new();
+    let (_redis, port) = certificates.start("").await;
+    exercise(&open(&format!("rediss://127.0.0.1:{port}?{}", certificates.query())).await, "key").await;
+    let stranger = Certificates::new();
+    for query in [String::new(), stranger.query()] {
+        let store = Store::open(&format!("rediss://127.0.0.1:{port}?{query}"), |_| {}).await.unwrap();
+        let error = write(&store, "key").await.unwrap_err().to_string();
+        assert!(error.contains("certificate"), "{error}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn sentinel_with_tls_and_two_passwords() {
+    let certificates = Certificates::new();
+    let (_master, port) = certificates.start(USER).await;
+    let watch = format!("requirepass watch\nsentinel monitor main 127.0.0.1 {port} 1");
+    let (_sentinel, port) = certificates.start(&watch).await;
+    let ca = certificates.query();
+    let url = |data: &str, sentinel: &str| {
+        format!("rediss+sentinel://proxy:{data}@127.0.0.1:{port}/main?{ca}&sentinel_password={sentinel}")
+    };
+    exercise(&open(&url("secret", "watch")).await, "key").await;
+    assert_denied(&url("mistake", "watch")).await;
+    assert_denied(&url("secret", "mistake")).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn cluster_with_tls_and_a_password_is_watched_shard_by_shard() {
+    let certificates = Certificates::new();
+    let (mut nodes, mut seed) = (Vec::<Redis>::new(), None);
+    for slots in ["0 5000", "5001 11000", "11001 16383", ""] {
+        let bus = free_port();
+        let member = format!("cluster-enabled yes\ntls-cluster yes\ncluster-port {bus}\n{USER}");
+        let (node, port) = certificates.start(&member).await;
+        if !slots.is_empty() {
+            node.run(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
+        }
+        let (seed_port, seed_bus) = *seed.get_or_insert((port, bus));
+        node.run(&format!("CLUSTER MEET 127.0.0.1 {seed_port} {seed_bus}"));
+        nodes.push(node);
+    }
+    for node in &nodes {
+        node.until_it_says("CLUSTER INFO", "cluster_state:ok").await;
+    }
+    let (port, ca) = (seed.unwrap().0, certificates.query());
+    let url = |password: &str| format!("rediss+cluster://proxy:{password}@127.0.0.1:{port}?{ca}");
+    assert_denied(&url("mistake")).await;
+    let store = open(&url("secret")).await;
+    for number in 0..20 {
+        exercise(&store, &format!("key{number}")).await;
+    }
+
+    let (spare, shards) = nodes.split_last().unwrap();
+    for shard in shards {
+        assert!(shard.ask::<u32>("DBSIZE").unwrap() > 1);
+        let generation = store.generation();
+        shard.run("FLUSHALL");
+        until_renewed(&store, generation).await;
+    }
+
+    spare.run(&format!("CLUSTER REPLICATE {}", shards[0].ask::<String>("CLUSTER MYID").unwrap()));
+    spare.until_it_says("INFO replication", "master_link_status:up").await;
+    let generation = store.generation();
+    spare.run("CLUSTER FAILOVER TAKEOVER");
+    until_renewed(&store, generation).await;
+    for number in 20..40 {
+        exercise(&store, &format!("key{number}")).await;
+    }
+}
