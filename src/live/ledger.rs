@@ -172,7 +172,7 @@ impl Ledger {
             index += 1;
             if known.opening.is_none() {
                 let earliest = free_from.map(|free_from| free_from.max(horizon));
-                let over = earliest.is_some_and(|earliest| known.signal.end < earliest);
+                let over = earliest.is_some_and(|earliest| known.signal.end < earliest.max(window.start));
                 if over || last_fixed.is_some_and(|last| index <= last) {
                     return false;
                 }

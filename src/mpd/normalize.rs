@@ -20,17 +20,18 @@ const KNOWN_PREFIXES: [(&str, &str); 8] = [
     ("xsi", "http://www.w3.org/2001/XMLSchema-instance"),
 ];
 
-/// Leaves DASH elements unprefixed in the right namespace (ExoPlayer compares names literally),
-/// every prefix declared, numbers and times clean, and references to other documents absolute.
+/// Leaves DASH elements unprefixed (ExoPlayer compares names literally), every prefix declared,
+/// numbers and times clean, and references to other documents absolute. The DASH namespace keeps
+/// the origin's spelling, or its absence: its players already bear that.
 pub(super) fn normalize(root: &mut Element, url: &Url) {
     let declaration =
         root.name.split_once(':').map_or("xmlns".into(), |(prefix, _)| format!("xmlns:{prefix}"));
-    let own = root.get(&declaration).unwrap_or_default().into();
-    let root_prefix = root.name.split_once(':').map(|(prefix, _)| prefix.into());
+    let root_prefix: Option<CompactString> = root.name.split_once(':').map(|(prefix, _)| prefix.into());
+let own = root.get(&declaration).unwrap_or(if root_prefix.is_some() { NAMESPACE } else { "" }).into();
     let mut walk = Walk { url, own, root_prefix, scope: HashMap::new(), undeclared: BTreeSet::new() };
     root.remove("xmlns");
     walk.visit(root, true);
-    root.attributes.insert(0, ("xmlns".into(), NAMESPACE.into()));
+    if !walk.own.is_empty() { root.attributes.insert(0, ("xmlns".into(), walk.own)); }
     for prefix in walk.undeclared {
         let known = KNOWN_PREFIXES.iter().find(|known| known.0 == prefix).map(|known| known.1.to_owned());
         let name = known.unwrap_or_else(|| format!("urn:dashsplice:undeclared:{prefix}"));
@@ -58,9 +59,7 @@ impl Walk<'_> {
         for (name, value) in &mut element.attributes {
             if name == "xmlns" {
                 default_is_dash = self.is_dash(value);
-                if default_is_dash {
-                    *value = NAMESPACE.into();
-                }
+                 
             } else if let Some(prefix) = name.strip_prefix("xmlns:") {
                 let is_dash = self.is_dash(value);
                 self.scope.entry(prefix.into()).or_default().push(is_dash);
@@ -74,7 +73,7 @@ impl Walk<'_> {
         if is_dash && element.name.contains(':') {
             element.name = element.local_name().into();
             if !std::mem::replace(&mut default_is_dash, true) {
-                element.set("xmlns", NAMESPACE);
+                element.set("xmlns", &self.own);
             }
         }
         for (name, _) in &element.attributes {

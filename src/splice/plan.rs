@@ -86,7 +86,7 @@ impl Snapshot {
             slots: Vec::with_capacity(self.mpd.periods.len() + 5 * fills.size_hint().1.unwrap_or_default()),
             cursor: Some(resume.map_or(Time::MIN, |resume| resume.at)),
             shift: Time::ZERO,
-            last_filled: resume.map(|resume| resume.after),
+            last_filled: resume.map(|resume| resume.after).filter(|_| self.may_fill),
             shown: shown.clone(),
         };
         fills.for_each(|fill| planner.cut(fill));
@@ -166,7 +166,9 @@ impl<'a> Planner<'a> {
             let (from, to) =
                 (cursor.max(period.start), Some(until).filter(|&until| until < own_end.unwrap_or(Time::MAX)));
             let end = to.or(own_end);
-            let placeholder = period.is_remote() && period.start >= cursor;
+            // A Period of unknown length counts as none, and is not an empty one.
+let unknown = period.is_remote() || mpd.periods.get(index + 1).is_some_and(|next| next.floating && next.start == period.start);
+let placeholder = (unknown || mpd.periods.len() == 1) && period.start >= cursor;
             if placeholder || end.is_none_or(|end| end > from) {
                 let body = Body::Content { period: index, from, to, between };
                 self.slots.push(Slot {
