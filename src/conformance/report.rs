@@ -70,6 +70,12 @@ impl Report {
         self.add(Severity::Warning, rule, place, message);
     }
 
+    /// An error for something that could not be fetched or parsed. `cause` may quote the input.
+    pub fn unreadable(&mut self, rule: Rule, place: impl fmt::Display, cause: impl fmt::Display) {
+        let cause = cause.to_string().replace(char::is_control, " ");
+        self.error(rule, place, format!("It cannot be read: {cause}."));
+    }
+
     pub fn findings(&self, severity: Severity) -> impl Iterator<Item = &Finding> {
         self.findings.iter().filter(move |finding| finding.severity == severity)
     }
