@@ -3,6 +3,7 @@
 
 use std::hint::black_box;
 use std::sync::LazyLock;
+use std::time::{Duration, SystemTime};
 
 use url::Url;
 
@@ -12,7 +13,7 @@ use crate::mpd::Mpd;
 use crate::scte35::{SpliceInfoSection, encode};
 use crate::time::Time;
 use crate::vast::{self, Document};
-use crate::xml;
+use crate::{Ad, Content, Mode, Stitcher, xml};
 
 static ORIGIN: LazyLock<Url> =
     LazyLock::new(|| Url::parse("https://origin.example/show/index.mpd?token=1").expect("a valid URL"));
@@ -76,6 +77,32 @@ pub fn check(bytes: &[u8]) {
     let mut update = Report::default();
     update.check_update(&mpd, &mpd);
     assert_eq!(update.to_string(), Report::default().to_string());
+}
+
+/// Content through each mode of the splice. A live MPD is refreshed once. What comes out is an MPD.
+pub fn stitch(bytes: &[u8]) {
+    const AD: &str = r#"<MPD mediaPresentationDuration="PT3S"><Period>
+        <SegmentTemplate duration="1" media="$RepresentationID$/$Number$"/>
+        <AdaptationSet mimeType="video/mp4" codecs="avc1.64001f"><Representation id="v"/></AdaptationSet>
+        <AdaptationSet mimeType="audio/mp4" codecs="mp4a.40.2"><Representation id="a"/></AdaptationSet>
+        </Period></MPD>"#;
+    let Ok(content) = Content::parse(bytes, ORIGIN.as_str()) else { return };
+    let ad = Ad::parse(AD.as_bytes(), "https://ads.example/index.mpd").expect("a valid ad");
+    let start = content.0.periods.first().map_or(Time::ZERO, |period| period.start);
+    let now = content.0.publish_time.and_then(|time| time.try_into().ok()).unwrap_or(SystemTime::UNIX_EPOCH);
+    for mode in [Mode::Replace, Mode::Insert, Mode::Remove, Mode::Split] {
+        let mut stitcher = Stitcher::new(mode);
+        // The input doubles as an ad, when it can be one.
+        stitcher.set_ads(Ad::parse(bytes, ORIGIN.as_str()).into_iter().chain([ad.clone()]));
+        stitcher.set_slate(Some(ad.clone()));
+        stitcher.add_break((start + Time::from_secs(9)).to_std(), Some(Duration::from_secs(5)));
+        for later in 0..=u64::from(content.0.dynamic) {
+            if stitcher.refresh(content.clone(), now + Duration::from_secs(4 * later)).is_ok() {
+                let stitched = stitcher.mpd().expect("an MPD after a refresh");
+                Mpd::parse(stitched.as_bytes(), &ORIGIN).expect("the stitched MPD parses");
+            }
+        }
+    }
 }
 
 #[cfg(test)]

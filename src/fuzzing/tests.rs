@@ -119,3 +119,10 @@ fn vast() {
 fn check() {
     run(super::check, 1000, &[MPD.as_bytes(), MPD.replace("static", "dynamic").as_bytes()]);
 }
+
+#[test]
+fn stitch() {
+    let live =
+        r#"type="dynamic" availabilityStartTime="2026-01-01T00:00:00Z" publishTime="2026-01-01T00:00:15Z""#;
+    run(super::stitch, 400, &[MPD.as_bytes(), MPD.replace(r#"type="static""#, live).as_bytes()]);
+}

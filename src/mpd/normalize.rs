@@ -27,11 +27,13 @@ pub(super) fn normalize(root: &mut Element, url: &Url) {
     let declaration =
         root.name.split_once(':').map_or("xmlns".into(), |(prefix, _)| format!("xmlns:{prefix}"));
     let root_prefix: Option<CompactString> = root.name.split_once(':').map(|(prefix, _)| prefix.into());
-let own = root.get(&declaration).unwrap_or(if root_prefix.is_some() { NAMESPACE } else { "" }).into();
+    let own = root.get(&declaration).unwrap_or(if root_prefix.is_some() { NAMESPACE } else { "" }).into();
     let mut walk = Walk { url, own, root_prefix, scope: HashMap::new(), undeclared: BTreeSet::new() };
     root.remove("xmlns");
     walk.visit(root, true);
-    if !walk.own.is_empty() { root.attributes.insert(0, ("xmlns".into(), walk.own)); }
+    if !walk.own.is_empty() {
+        root.attributes.insert(0, ("xmlns".into(), walk.own));
+    }
     for prefix in walk.undeclared {
         let known = KNOWN_PREFIXES.iter().find(|known| known.0 == prefix).map(|known| known.1.to_owned());
         let name = known.unwrap_or_else(|| format!("urn:dashsplice:undeclared:{prefix}"));
@@ -59,7 +61,6 @@ impl Walk<'_> {
         for (name, value) in &mut element.attributes {
             if name == "xmlns" {
                 default_is_dash = self.is_dash(value);
-                 
             } else if let Some(prefix) = name.strip_prefix("xmlns:") {
                 let is_dash = self.is_dash(value);
                 self.scope.entry(prefix.into()).or_default().push(is_dash);

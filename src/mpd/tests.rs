@@ -62,7 +62,7 @@ fn untidy_files_read_as_the_clean_one() {
     ] {
         let mpd = parse(&text).unwrap();
         assert_eq!(urls(&text), urls(CLEAN), "{text}");
-         
+
         assert_eq!(mpd.element.get("mediaPresentationDuration"), Some("PT10S"));
         assert_eq!(mpd.periods[0].sets[0].element.name, "AdaptationSet");
     }

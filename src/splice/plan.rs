@@ -167,8 +167,9 @@ impl<'a> Planner<'a> {
                 (cursor.max(period.start), Some(until).filter(|&until| until < own_end.unwrap_or(Time::MAX)));
             let end = to.or(own_end);
             // A Period of unknown length counts as none, and is not an empty one.
-let unknown = period.is_remote() || mpd.periods.get(index + 1).is_some_and(|next| next.floating && next.start == period.start);
-let placeholder = (unknown || mpd.periods.len() == 1) && period.start >= cursor;
+            let unknown = period.is_remote()
+                || mpd.periods.get(index + 1).is_some_and(|next| next.floating && next.start == period.start);
+            let placeholder = (unknown || mpd.periods.len() == 1) && period.start >= cursor;
             if placeholder || end.is_none_or(|end| end > from) {
                 let body = Body::Content { period: index, from, to, between };
                 self.slots.push(Slot {
