@@ -81,7 +81,9 @@ impl Checker {
             name = location(&name, &held).map_or(name, String::from);
             match self.reader.document(&name).await.and_then(|document| document.mpd()) {
                 Ok(update) => {
-                    self.report.check(&update, &Media::default(), self.profiles);
+                    // A stream that has just turned static still lists only its last window.
+                    let windowed = Mpd { dynamic: true, ..update.clone() };
+                    self.report.check(&windowed, &Media::default(), self.profiles);
                     self.report.check_update(&held, &update);
                     held = update;
                 }
@@ -206,7 +208,7 @@ mod tests {
     #[tokio::test]
     async fn refreshes_go_to_the_location_until_the_stream_ends() {
         let server = MockServer::start().await;
-        let ended = mpd(r#"mediaPresentationDuration="PT4S""#, "", r#"<S d="1000" r="3"/>"#);
+        let ended = mpd(r#"mediaPresentationDuration="PT4S""#, "", r#"<S t="1000" d="1000" r="2"/>"#);
         let refresh = Mock::given(path("/a.mpd")).and(query_param("session", "1"));
         refresh
             .respond_with(ResponseTemplate::new(200).set_body_string(ended))

@@ -92,9 +92,10 @@ fn ept_delta(track: Track, timeline: &Timeline, report: &mut Report) {
     let Some(actual) = timeline.first().map(|first| first.t - offset) else { return };
     let is_indexed = track.segments().timeline.is_none();
     // An index also lists subsegments that end before the Period, and need not be counted from.
-    let first_played = || timeline.window(Some(offset), None).first().map(|first| first.t - offset);
+    let first_played = is_indexed.then(|| timeline.window(Some(offset), None).first()).flatten();
+    let played = first_played.map_or(actual, |first| first.t - offset);
     match stated(track, "eptDelta") {
-        Some(stated) if stated == actual || (is_indexed && Some(stated) == first_played()) => {}
+        Some(stated) if stated == actual || stated == played => {}
         Some(stated) if stated < actual && !track.at.has_its_start() => {}
         Some(stated) => {
             let message =
@@ -102,9 +103,9 @@ fn ept_delta(track: Track, timeline: &Timeline, report: &mut Report) {
             report.error(Rule::EptDelta, track, message);
         }
         // Only a warning, since the DASH-IF timing model forbids it beside a SegmentTimeline.
-        None if actual < Ticks::ZERO && track.at.has_its_start() => {
+        None if played < Ticks::ZERO && track.at.has_its_start() => {
             let message =
-                format!("@eptDelta is absent, but the first segment's start minus the offset is {actual}.");
+                format!("@eptDelta is absent, but the first segment's start minus the offset is {played}.");
             report.warning(Rule::EptDelta, track, message);
         }
         None => {}
