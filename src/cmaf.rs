@@ -12,7 +12,7 @@ mod segment;
 pub use boxes::FourCc;
 pub use event::EventMessage;
 pub use header::Header;
-pub use index::{Reference, SegmentIndex};
+pub use index::SegmentIndex;
 pub use sample_entry::Media;
 pub use segment::Segment;
 

@@ -1,4 +1,5 @@
 use super::build::*;
+use super::index::Reference;
 use super::*;
 use crate::time::{Ticks, Time};
 

@@ -1,7 +1,7 @@
 //! Continuous CMAF multi-Period content: IOP 6.5.2.4.1, items 5 to 7.
 
 use super::links::Seams;
-use super::track::{PeriodAt, SetAt, periods};
+use super::track::{PeriodAt, periods};
 use super::{Media, Report, Rule, Track};
 use crate::mpd::ContentType;
 use crate::time::{Ticks, Time};
