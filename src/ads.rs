@@ -7,7 +7,7 @@ mod rate_limit;
 mod resolver;
 
 pub use ad::Ad;
-pub use beacons::{BeaconOutcome, Beacons};
+pub use beacons::Beacons;
 pub use context::{Context, Device};
 pub use rate_limit::RateLimit;
 pub use resolver::{Answer, Reply, Resolver};

@@ -33,7 +33,7 @@ use key::Key;
 use store::{Record, Store};
 
 pub use job::JobOutcome;
-pub use ladder::{AudioRendition, FrameRate, Ladder, VideoRung};
+pub use ladder::{AudioRendition, FrameRate, Ladder, LadderError, VideoRung};
 pub use store::StoreError;
 
 const MAX_JOBS: usize = 64;

@@ -5,25 +5,35 @@
 
 mod ads;
 mod breaks;
+mod cache;
+mod channel;
 mod cli;
 mod clock;
 mod cmaf;
 mod conditioning;
 mod conformance;
+mod creatives;
 mod demo;
+mod digest;
 mod fetch;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
 mod live;
+mod media;
+mod metrics;
 mod mpd;
 mod output;
 mod reason;
 mod rules;
 mod scte35;
+mod server;
+mod services;
+mod session;
 mod splice;
 mod stitcher;
 mod store;
+mod stream;
 mod time;
 mod vast;
 mod xml;

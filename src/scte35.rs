@@ -132,6 +132,27 @@ pub struct SpliceDescriptor {
 }
 
 impl SpliceInfoSection {
+    /// Reads an `emsg` box's message, which is the section itself, or its base64, or XML.
+    pub fn decode_message(message: &[u8]) -> Result<Self, Scte35Error> {
+        match (message.first(), crate::xml::parse(message)) {
+            (Some(0xfc), _) => Self::decode(message),
+            (_, Ok(root)) if root.is("SpliceInfoSection") => Self::from_xml(&root),
+            (_, Ok(root)) => Self::decode_within(&root),
+            _ => Self::decode_text(&String::from_utf8_lossy(message)),
+        }
+    }
+
+    /// Reads the cue inside an Event or Signal. The payload decides how, whatever the scheme says.
+    pub fn decode_within(parent: &crate::xml::Element) -> Result<Self, Scte35Error> {
+        if let Some(binary) = parent.descendant("Binary") {
+            Self::decode_text(&binary.text())
+        } else if let Some(section) = parent.descendant("SpliceInfoSection") {
+            Self::from_xml(section)
+        } else {
+            Self::decode_text(&parent.get_loosely("messageData").map_or_else(|| parent.text(), str::to_owned))
+        }
+    }
+
     /// The command's own time, before `pts_adjustment`. Components default to the first one's.
     pub fn pts_time(&self) -> Option<Ticks> {
         match &self.command {

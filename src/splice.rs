@@ -20,10 +20,10 @@ mod write;
 
 pub use creative::{Asset, Creative, CreativeSource, HOSTED};
 pub use evidence::Evidence;
-pub use fill::{Candidate, Filled, Offer, Role};
+pub use fill::{Candidate, Offer, Role};
 pub use link::Seam;
 pub use plan::{Body, Fill, Resume, Slot};
-pub use pod::{Pod, PodAd};
+pub use pod::{MAX_TRIM, Pod, PodAd};
 pub use rendition::Rendition;
 pub use snapshot::{Options, Snapshot};
 pub use write::Viewer;

@@ -8,7 +8,7 @@ use std::ops::{Add, AddAssign, Sub};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-pub use text::{TimeError, parse_date_time};
+pub use text::parse_date_time;
 
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
 

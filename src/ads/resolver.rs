@@ -21,7 +21,8 @@ const MAX_ADS: usize = 64;
 const MAX_SKIPS: usize = 64;
 const MAX_BREAKS: usize = 100;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(default)]
 pub struct Answer {
     /// In playing order: the pod, or with no pod the stand-alone ads.
     pub ads: Vec<Ad>,

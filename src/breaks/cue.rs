@@ -3,9 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::mpd::{Event, Mpd};
-use crate::scte35::{Scte35Error, SpliceInfoSection};
+use crate::scte35::SpliceInfoSection;
 use crate::time::{Time, Timescale};
-use crate::xml::Element;
 
 const SCTE_35: &str = "urn:scte:scte35:";
 const ADOBE_SIMPLE: &str = "urn:com:adobe:dpi:simple:";
@@ -78,7 +77,7 @@ impl CueReader<'_> {
 
     fn of_event(&self, event: &Event, simple: bool) -> Result<Vec<Cue>, String> {
         let time = event.time.ok_or("its presentationTime or its stream's timescale is not a number")?;
-        match payload(&event.element) {
+        match SpliceInfoSection::decode_within(&event.element) {
             Ok(section) => Ok(self.of_section(&section, time, event.duration)),
             // In Adobe's simple scheme the Event is the whole cue.
             Err(_) if simple => {
@@ -119,19 +118,6 @@ impl CueReader<'_> {
 
     fn known(&self, duration: Option<Time>) -> Option<Time> {
         duration.filter(|&duration| !self.live || duration > Time::ZERO)
-    }
-}
-
-/// The payload decides how it is read, whatever the scheme says.
-fn payload(event: &Element) -> Result<SpliceInfoSection, Scte35Error> {
-    if let Some(binary) = event.descendant("Binary") {
-        SpliceInfoSection::decode_text(&binary.text())
-    } else if let Some(section) = event.descendant("SpliceInfoSection") {
-        SpliceInfoSection::from_xml(section)
-    } else {
-        SpliceInfoSection::decode_text(
-            &event.get_loosely("messageData").map_or_else(|| event.text(), str::to_owned),
-        )
     }
 }
 

@@ -170,7 +170,7 @@ impl Grid {
     }
 
     /// An encoder that has cut an odd segment or opened a Period does so at splice points.
-    fn follows_cues(&self) -> bool {
+    pub fn follows_cues(&self) -> bool {
         let odd = |span: &Span| (span.timescale.time(span.d) - self.step).abs() > self.step.scaled(1, 10);
         self.spans.iter().skip(1).any(odd)
     }

@@ -110,6 +110,16 @@ impl Ledger {
         Ok(next)
     }
 
+    /// Makes of `mpd` what the refresh that left this ledger made of it.
+    pub fn replay(&self, mpd: &mut Mpd, previous: Option<&Mpd>) {
+        let turned_static = !std::mem::replace(&mut mpd.dynamic, true);
+        window::take_announced(mpd);
+        frames::restore(&mut self.frames.clone(), mpd, previous, self.horizon.unwrap_or(Time::MIN));
+        if let Some(last) = mpd.periods.last_mut().filter(|_| turned_static) {
+            last.end = last.end.or(Some(self.grid.edge()));
+        }
+    }
+
     /// The origin's own when that has risen; it need not, as with an `@duration` template.
     fn next_publish_time(&self, stated: Option<Timestamp>, now: Timestamp) -> Option<Timestamp> {
         let Some(before) = self.publish_time else { return stated.or(Some(now)) };

@@ -10,7 +10,7 @@ use super::{Evidence, Rendition};
 use crate::mpd::{Mpd, Period, Representation, Resource, Shape};
 use crate::reason::{Reason, Skip};
 use crate::time::Time;
-use crate::xml;
+use crate::{digest, xml};
 
 /// Stands for the proxy in the URL of a creative that the proxy serves, since its address can
 /// differ from request to request.
@@ -73,9 +73,7 @@ impl CreativeSource {
 
 impl Creative {
     pub fn new(source: CreativeSource) -> Result<Self, Skip> {
-        let digest =
-            ring::digest::digest(&ring::digest::SHA256, &serde_json::to_vec(&source).unwrap_or_default());
-        let key = digest.as_ref().iter().take(8).map(|byte| format!("{byte:02x}")).collect();
+        let key = digest::hex(&serde_json::to_vec(&source).unwrap_or_default(), 16);
         Ok(Self { key, mpd: source.parse()?, source, renditions: Mutex::default() })
     }
 
@@ -114,11 +112,14 @@ impl Creative {
         self.mpd.representations().nth(track)?.initialization()
     }
 
-    /// A media segment of a track, and the time in the ad at which it ends.
-    pub fn segment(&self, track: usize, number: u64) -> Option<(Resource, Time)> {
+    /// A media segment of a track, and the time in the ad that it covers.
+    pub fn segment(&self, track: usize, number: u64) -> Option<(Resource, std::ops::Range<Time>)> {
         let track = self.mpd.representations().nth(track)?;
         let segment =
             track.segments.timeline.as_ref()?.segments().find(|segment| segment.number == number)?;
-        Some((track.media(segment)?, track.segments.elapsed(segment.t + segment.d)))
+        Some((
+            track.media(segment)?,
+            track.segments.elapsed(segment.t)..track.segments.elapsed(segment.t + segment.d),
+        ))
     }
 }

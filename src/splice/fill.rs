@@ -112,6 +112,11 @@ impl Snapshot {
         filled
     }
 
+    /// Whether a break with no slate could leave time that neither ads nor content can take.
+    pub fn may_need_filler(&self, at: &Break) -> bool {
+        at.is_blackout() || (self.window.is_some() && self.grid.follows_cues())
+    }
+
     fn starts_period(&self, time: Time) -> bool {
         self.mpd.periods.get(self.mpd.period_at(time)).is_some_and(|period| period.start == time)
     }

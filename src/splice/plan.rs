@@ -217,6 +217,12 @@ impl<'a> Planner<'a> {
 }
 
 impl Slot<'_> {
+    pub fn id(&self, snapshot: &Snapshot) -> String {
+        let mut id = String::new();
+        self.push_id(snapshot, &mut id);
+        id
+    }
+
     /// Appends the Period's id. It comes from the origin Period, the break's time and the place
     /// in the pod, so it never repeats and is the same on every replica.
     pub fn push_id(&self, snapshot: &Snapshot, out: &mut String) {

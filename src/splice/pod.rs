@@ -7,7 +7,7 @@ use crate::breaks::Grid;
 use crate::time::Time;
 
 /// An ad loses no more of its tail than this to fit.
-pub(super) const MAX_TRIM: Time = Time::from_millis(500);
+pub const MAX_TRIM: Time = Time::from_millis(500);
 /// Lengths that differ by this much are the same length, rounded.
 pub(super) const ROUNDING: Time = Time::from_millis(1);
 

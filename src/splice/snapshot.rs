@@ -110,20 +110,29 @@ impl Snapshot {
             (cues, warnings) = CueReader { types: &options.segmentation_types, live: true }.read(mpd);
             cues.into_iter().chain(schedule.inband.iter().cloned()).collect()
         })?;
+        Ok((Self::of_ledger(mpd, &next, warnings, options), next))
+    }
+
+    /// The snapshot that another replica made from `mpd`, and left `ledger` for.
+    pub fn published(mut mpd: Mpd, options: &Options, (ledger, previous): (&Ledger, Option<&Self>)) -> Self {
+        ledger.replay(&mut mpd, previous.map(|previous| &previous.mpd));
+        let warnings = CueReader { types: &options.segmentation_types, live: true }.read(&mut mpd).1;
+        Self::of_ledger(mpd, ledger, warnings, options)
+    }
+
+    fn of_ledger(mut mpd: Mpd, ledger: &Ledger, warnings: Vec<String>, options: &Options) -> Self {
         let root = &mut mpd.element;
         root.set("type", "dynamic");
-        next.publish_time.inspect(|time| root.set("publishTime", time));
-        if root.get("availabilityStartTime").is_none()
-            || mpd.availability_start_time != next.availability_start_time
-        {
-            mpd.availability_start_time = next.availability_start_time;
-            next.availability_start_time.inspect(|time| root.set("availabilityStartTime", time));
+        ledger.publish_time.inspect(|time| root.set("publishTime", time));
+        if mpd.availability_start_time != ledger.availability_start_time {
+            mpd.availability_start_time = ledger.availability_start_time;
+            ledger.availability_start_time.inspect(|time| root.set("availabilityStartTime", time));
         }
-        match mpd.minimum_update_period.filter(|_| next.window.is_some_and(|window| !window.ended)) {
+        match mpd.minimum_update_period.filter(|_| ledger.window.is_some_and(|window| !window.ended)) {
             Some(period) => root.set("minimumUpdatePeriod", period.to_xs()),
             None => drop(root.remove("minimumUpdatePeriod")),
         }
-        Ok((Self::new(mpd, next.grid.clone(), next.window, next.breaks.clone(), warnings, options), next))
+        Self::new(mpd, ledger.grid.clone(), ledger.window, ledger.breaks.clone(), warnings, options)
     }
 
     fn new(

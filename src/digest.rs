@@ -1,0 +1,12 @@
+//! Short names for long things, the same on every replica and in every release.
+
+use std::fmt::Write;
+
+/// The first `digits` of the SHA-256 of `bytes`, in hex.
+pub fn hex(bytes: &[u8], digits: usize) -> String {
+    let mut text = String::with_capacity(digits);
+    for byte in ring::digest::digest(&ring::digest::SHA256, bytes).as_ref().iter().take(digits / 2) {
+        let _ = write!(text, "{byte:02x}");
+    }
+    text
+}

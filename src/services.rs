@@ -1,0 +1,34 @@
+//! What every channel, stream and session of one process shares.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio_util::task::TaskTracker;
+
+use crate::ads::{Beacons, Resolver};
+use crate::creatives::Creatives;
+use crate::fetch::Client;
+use crate::media::Media;
+use crate::metrics::Metrics;
+use crate::store::Store;
+
+pub struct Services {
+    pub client: Client,
+    pub store: Store,
+    pub metrics: Arc<Metrics>,
+    pub beacons: Beacons,
+    pub resolver: Resolver,
+    pub media: Media,
+    pub creatives: Creatives,
+    /// Work that a shutdown waits for.
+    pub tasks: TaskTracker,
+    /// A session that is silent for this long may be forgotten.
+    pub session_idle: Duration,
+}
+
+impl Services {
+    /// Longer than any replica or the store keeps a silent session.
+    pub fn memory(&self) -> Duration {
+        self.session_idle.saturating_mul(2)
+    }
+}

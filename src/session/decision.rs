@@ -1,0 +1,129 @@
+//! A decision: what one break plays for a session, and why. It never changes once made.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::ads::{Ad, Answer};
+use crate::creatives::Creatives;
+use crate::mpd::Shape;
+use crate::reason::Skip;
+use crate::splice::{Asset, Creative, Pod, PodAd, Rendition};
+use crate::store;
+use crate::time::Time;
+use crate::vast::Tracking;
+
+pub(super) struct Decision {
+    pub pod: Pod,
+    /// The [`Record`], as it is stored. Only beacons and the API need more than the pod.
+    pub packed: Box<[u8]>,
+}
+
+/// What the ad server was asked, and what it said.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Pulled {
+    pub url: Option<String>,
+    pub answer: Answer,
+    /// A VMAP's beacons for the break.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tracking: Vec<Tracking>,
+}
+
+/// Where the ads of a decision came from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Origin {
+    #[default]
+    None,
+    AdServer,
+    Push,
+    Pod,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Record {
+    pub source: Origin,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub asked: Option<String>,
+    /// The id or URL of each ad in the answer.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub offered: Vec<String>,
+    pub ads: Vec<Played>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub skips: Vec<Skip>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tracking: Vec<Tracking>,
+    pub delay: Time,
+    /// Creative keys.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub slate: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub filler: Option<String>,
+    pub slate_trim: Time,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Played {
+    pub creative: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub asset: Option<Asset>,
+    pub tracked: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub callbacks: Option<Arc<str>>,
+    pub ad: Ad,
+}
+
+impl Decision {
+    /// `ads` are those of the pod, in order. The pod's own facts are added to `record`.
+    pub fn new(pod: Pod, ads: Vec<Ad>, mut record: Record) -> Self {
+        let key = |rendition: &Arc<Rendition>| rendition.creative.key.clone();
+        let played = |(own, ad): (&PodAd, Ad)| Played {
+            creative: key(&own.rendition),
+            asset: own.rendition.asset.clone(),
+            tracked: own.tracked,
+            callbacks: own.callbacks.clone(),
+            ad,
+        };
+        record.ads = pod.ads.iter().zip(ads).map(played).collect();
+        (record.delay, record.slate_trim) = (pod.delay, pod.slate_trim);
+        (record.slate, record.filler) = (pod.slate.as_ref().map(key), pod.filler.as_ref().map(key));
+        Self { pod, packed: store::pack(&record).into() }
+    }
+
+    /// The decision that another replica stored. `None` if it or one of its creatives cannot be read.
+    pub async fn restore(packed: Vec<u8>, shape: &Arc<Shape>, creatives: &Creatives) -> Option<Self> {
+        let record: Record = store::unpack(&packed).ok()?;
+        let mut ads = Vec::with_capacity(record.ads.len());
+        for Played { creative, asset, tracked, callbacks, .. } in record.ads {
+            let rendition = creatives.recall(&creative).await?.rendition(shape, asset.as_ref()).ok()?;
+            ads.push(PodAd { rendition, tracked, callbacks });
+        }
+        let mut looped = [None, None];
+        for (rendition, key) in looped.iter_mut().zip([record.slate, record.filler]) {
+            if let Some(key) = key {
+                *rendition = Some(creatives.recall(&key).await?.rendition(shape, None).ok()?);
+            }
+        }
+        let [slate, filler] = looped;
+        let pod = Pod { delay: record.delay, ads: ads.into(), slate, slate_trim: record.slate_trim, filler };
+        Some(Self { pod, packed: packed.into() })
+    }
+
+    pub fn record(&self) -> Record {
+        store::unpack(&self.packed).unwrap_or_default()
+    }
+
+    pub fn creatives(&self) -> impl Iterator<Item = &Arc<Creative>> {
+        let Pod { ads, slate, filler, .. } = &self.pod;
+        ads.iter().map(|ad| &ad.rendition).chain(slate).chain(filler).map(|rendition| &rendition.creative)
+    }
+}
+
+/// How an ad is named in reports: by its VAST id, else by its URL without the query.
+pub(super) fn label(ad: &Ad) -> String {
+    ad.id
+        .clone()
+        .or_else(|| ad.dash.as_ref().or(ad.source.as_ref()).map(crate::fetch::redact))
+        .unwrap_or_default()
+}

@@ -1,0 +1,284 @@
+//! The sessions that a replica holds.
+//!
+//! The cache has no capacity of its own, since any eviction could take a viewer who is watching.
+//! New sessions are refused at the cap instead.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use compact_str::CompactString;
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::decide::Memos;
+use super::{Profile, Session};
+use crate::channel::{BreakName, Channel, Push};
+use crate::store::{self, StoreError};
+
+/// A live session that makes no second request is forgotten after this.
+const TRIAL: Duration = Duration::from_secs(120);
+const PUSH_KEPT_FOR: Duration = Duration::from_secs(24 * 3600);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub max_sessions: usize,
+    pub max_new_per_second: u32,
+}
+
+/// Why a new session is not taken on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("this replica holds as many sessions as --max-sessions allows")]
+    Sessions,
+    #[error("sessions are starting faster than --max-new-sessions allows")]
+    NewSessions,
+    #[error("this replica is near --max-connections, and keeps the rest for current viewers")]
+    Connections,
+}
+
+impl Refusal {
+    pub fn cause(self) -> &'static str {
+        match self {
+            Self::Sessions => "sessions",
+            Self::NewSessions => "new_sessions",
+            Self::Connections => "connections",
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Sessions(Arc<Directory>);
+
+struct Directory {
+    /// By `{channel}/{id}`.
+    held: Cache<CompactString, Arc<Session>, foldhash::fast::RandomState>,
+    count: Arc<AtomicUsize>,
+    limits: Limits,
+    /// The current second, and how many sessions have started in it.
+    started: Mutex<(u32, u32)>,
+    epoch: Instant,
+    /// Decisions pushed for one session, packed. The session need not have started.
+    pushes: Cache<(CompactString, BreakName), Arc<[u8]>>,
+    memos: Memos,
+}
+
+struct Lease(Instant);
+
+impl moka::Expiry<CompactString, Arc<Session>> for Lease {
+    fn expire_after_create(
+        &self,
+        _: &CompactString,
+        session: &Arc<Session>,
+        _: std::time::Instant,
+    ) -> Option<Duration> {
+        Some(Duration::from_secs(session.expires.load(Relaxed).into()).saturating_sub(self.0.elapsed()))
+    }
+
+    fn expire_after_update(
+        &self,
+        key: &CompactString,
+        session: &Arc<Session>,
+        now: std::time::Instant,
+        _: Option<Duration>,
+    ) -> Option<Duration> {
+        self.expire_after_create(key, session, now)
+    }
+}
+
+fn key(channel: &Channel, id: &str) -> CompactString {
+    [&*channel.name, "/", id].into_iter().collect()
+}
+
+fn seconds(duration: Duration) -> u32 {
+    (duration.as_secs() + u64::from(duration.subsec_nanos() > 0)).try_into().unwrap_or(u32::MAX)
+}
+
+impl Sessions {
+    pub fn new(limits: Limits) -> Self {
+        let (epoch, count) = (Instant::now(), Arc::new(AtomicUsize::new(0)));
+        let left = count.clone();
+        let held = Cache::builder().expire_after(Lease(epoch)).eviction_listener(move |_, _, cause| {
+            if cause != moka::notification::RemovalCause::Replaced {
+                left.fetch_sub(1, Relaxed);
+            }
+        });
+        let weigher = |_: &_, packed: &Arc<[u8]>| (256 + packed.len()).try_into().unwrap_or(u32::MAX);
+        let pushes =
+            Cache::builder().max_capacity(1 << 30).weigher(weigher).eviction_policy(EvictionPolicy::lru());
+        Self(Arc::new(Directory {
+            held: held.build_with_hasher(foldhash::fast::RandomState::default()),
+            pushes: pushes.time_to_live(PUSH_KEPT_FOR).build(),
+            started: Mutex::default(),
+            memos: Memos::new(),
+            count,
+            limits,
+            epoch,
+        }))
+    }
+
+    /// The session, if this replica holds it. Asking keeps it alive.
+    pub fn held(&self, channel: &Arc<Channel>, id: &str, now: Instant) -> Option<Arc<Session>> {
+        let session =
+            self.0.held.get(&key(channel, id)).filter(|session| Arc::ptr_eq(&session.channel, channel))?;
+        let needed = self
+            .second(now)
+            .saturating_add(seconds(channel.services.session_idle))
+            .saturating_add(session.stay.load(Relaxed));
+        if session.expires.load(Relaxed) <= needed {
+            self.renew(&session, !session.on_trial.swap(false, Relaxed));
+        }
+        Some(session)
+    }
+
+    /// The session, from the store if another replica started it.
+    pub async fn find(&self, channel: &Arc<Channel>, id: &str) -> Option<Arc<Session>> {
+        match self.held(channel, id, Instant::now()) {
+            Some(session) => Some(session),
+            None => Some(self.insert(channel, id, Session::stored_profile(channel, id).await?, true)),
+        }
+    }
+
+    /// The session with that id, started with `profile` if no replica has it. `crowded` asks for
+    /// new viewers to be turned away.
+    pub async fn open(
+        &self,
+        channel: &Arc<Channel>,
+        id: &str,
+        profile: Profile,
+        crowded: bool,
+    ) -> Result<Arc<Session>, Refusal> {
+        if let Some(refusal) = self.refusal(crowded).or_else(|| self.take_turn()) {
+            // A viewer of a replica that has gone is no new viewer, and may use a tenth more.
+            let room = self.0.count.load(Relaxed)
+                < self.0.limits.max_sessions.saturating_add(self.0.limits.max_sessions / 10 + 1);
+            return if room { self.find(channel, id).await.ok_or(refusal) } else { Err(refusal) };
+        }
+        Ok(match Session::claim(channel, id, &profile).await {
+            Ok(Some(first)) => self.insert(channel, id, first, true),
+            claimed => {
+                channel.metrics.sessions_started.inc();
+                self.insert(channel, id, profile, claimed.is_ok())
+            }
+        })
+    }
+
+    /// Why a session started now would be refused.
+    pub fn refusal(&self, crowded: bool) -> Option<Refusal> {
+        if crowded {
+            Some(Refusal::Connections)
+        } else {
+            (self.0.count.load(Relaxed) >= self.0.limits.max_sessions).then_some(Refusal::Sessions)
+        }
+    }
+
+    fn take_turn(&self) -> Option<Refusal> {
+        let (second, mut started) = (self.second(Instant::now()), self.0.started.lock());
+        *started = (second, if started.0 == second { started.1.saturating_add(1) } else { 1 });
+        (started.1 > self.0.limits.max_new_per_second).then_some(Refusal::NewSessions)
+    }
+
+    fn insert(&self, channel: &Arc<Channel>, id: &str, profile: Profile, stored: bool) -> Arc<Session> {
+        let create = || {
+            channel.metrics.sessions.inc();
+            let trial = if profile.client_tracking {
+                channel.services.session_idle
+            } else {
+                TRIAL.min(channel.services.session_idle)
+            };
+            Arc::new(Session {
+                id: id.into(),
+                channel: channel.clone(),
+                profile,
+                viewings: Mutex::default(),
+                gate: tokio::sync::Mutex::default(),
+                expires: self.second(Instant::now()).saturating_add(seconds(trial) + 1).into(),
+                stay: 0.into(),
+                stored_in: if stored { channel.services.store.generation() } else { 0 }.into(),
+                on_trial: true.into(),
+            })
+        };
+        let entry = self
+            .0
+            .held
+            .entry(key(channel, id))
+            .or_insert_with_if(create, |old| !Arc::ptr_eq(&old.channel, channel));
+        if entry.is_fresh() && !entry.is_old_value_replaced() {
+            self.0.count.fetch_add(1, Relaxed);
+        }
+        entry.into_value()
+    }
+
+    /// An on-demand viewer is silent between ads, so the session stays for the title's length.
+    pub(super) fn keep_for(&self, session: &Arc<Session>, length: Duration) {
+        session.stay.fetch_max(seconds(length), Relaxed);
+        session.on_trial.store(false, Relaxed);
+        self.renew(session, true);
+    }
+
+    /// Grants half as much again as is needed, so that most requests renew nothing.
+    fn renew(&self, session: &Arc<Session>, in_store: bool) {
+        let lease = seconds(session.channel.services.session_idle.saturating_mul(3) / 2)
+            .saturating_add(session.stay.load(Relaxed));
+        session.expires.store(self.second(Instant::now()).saturating_add(lease).saturating_add(1), Relaxed);
+        let entry =
+            self.0.held.entry(key(&session.channel, &session.id)).and_upsert_with(|_| session.clone());
+        if !entry.is_old_value_replaced() {
+            self.0.count.fetch_add(1, Relaxed);
+        }
+        if in_store {
+            session.renew_in_store();
+        }
+    }
+
+    fn second(&self, now: Instant) -> u32 {
+        now.saturating_duration_since(self.0.epoch).as_secs().try_into().unwrap_or(u32::MAX)
+    }
+
+    /// Frees expired sessions, which the cache otherwise does only while it is used.
+    pub fn sweep(&self) {
+        self.0.held.run_pending_tasks();
+    }
+
+    /// A few of the channel's sessions, for the console.
+    pub fn sample(&self, channel: &Arc<Channel>, count: usize) -> Vec<Arc<Session>> {
+        let all = self.0.held.iter().take(10_000).map(|(_, session)| session);
+        all.filter(|session| Arc::ptr_eq(&session.channel, channel)).take(count).collect()
+    }
+
+    /// Keeps a decision for one session. Returns whether that session's break is decided already.
+    pub async fn push(
+        &self,
+        channel: &Arc<Channel>,
+        id: &str,
+        name: &BreakName,
+        push: &Push,
+    ) -> Result<bool, StoreError> {
+        let packed = store::pack(push);
+        let held = self.0.held.get(&key(channel, id));
+        // Not while the break is being decided, or the answer could be wrong.
+        let _gate = match &held {
+            Some(session) => Some(session.gate.lock().await),
+            None => None,
+        };
+        let late = Session::store_push(channel, id, name, &packed, PUSH_KEPT_FOR).await?;
+        if !channel.services.store.is_shared() {
+            self.0.pushes.insert((key(channel, id), name.clone()), packed.into());
+        }
+        let decided = |session: &Arc<Session>| {
+            session.viewings.lock().iter().any(|v| v.title == name.title && v.decision(name.id).is_some())
+        };
+        Ok(late || held.as_ref().is_some_and(decided))
+    }
+
+    pub(super) fn take_push(&self, session: &Session, name: &BreakName) -> Option<Arc<[u8]>> {
+        let key = (key(&session.channel, &session.id), name.clone());
+        self.0.pushes.contains_key(&key).then(|| self.0.pushes.remove(&key))?
+    }
+
+    pub(super) fn memos(&self) -> &Memos {
+        &self.0.memos
+    }
+}

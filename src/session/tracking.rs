@@ -1,0 +1,177 @@
+//! Client-side tracking: the session's ads and beacons as JSON, in MediaTailor's shape.
+
+use serde_json::{Value, json};
+
+use super::beacons::due;
+use super::context::describe_ad;
+use super::viewing::Viewing;
+use super::{SessionError, Sessions, Visit};
+use crate::ads::{Ad, Context};
+use crate::splice::{Body, Slot, Snapshot};
+use crate::time::Time;
+use crate::vast::{Tracking, Verification};
+
+impl Visit {
+    /// The ads that are in the session's MPD now.
+    pub async fn tracking(&self, sessions: &Sessions) -> Result<Value, SessionError> {
+        self.with_settled(sessions, |viewing, snapshot| {
+            let slots = viewing.plan(snapshot);
+            let of_break =
+                |slot: &Slot<'_>| if let Body::Ad { at, .. } = slot.body { Some(at.id) } else { None };
+            let breaks = slots.chunk_by(|a, b| of_break(a) == of_break(b));
+            json!({
+                "avails": breaks.filter_map(|slots| self.avail(slots, viewing, snapshot)).collect::<Value>(),
+                "nonLinearAvails": [],
+                "dashAvailabilityStartTime": snapshot.window.and(snapshot.mpd.availability_start_time),
+                "hlsAnchorMediaSequenceNumber": null,
+                "nextToken": null,
+            })
+        })
+        .await
+    }
+
+    fn avail(&self, slots: &[Slot<'_>], viewing: &Viewing, snapshot: &Snapshot) -> Option<Value> {
+        let first = slots.first()?;
+        let Body::Ad { at, place, ad: Some(_), .. } = first.body else { return None };
+        let decision = viewing.decision(at.id)?;
+        let (record, pod) = (decision.record(), &decision.pod);
+        let mut context = self.session.break_context(&self.stream.break_name(at.id), at, snapshot);
+        // The player makes these requests, and may tell them apart by URL from one poll to the next.
+        let started = self.session.profile.started;
+        context.set("SERVERSIDE", 0);
+        context.set("TIMESTAMP", format!("{started:.3}"));
+        context.set(
+            "CACHEBUSTING",
+            10_000_000 + (started.as_nanosecond() + i128::from(at.id.0)).rem_euclid(90_000_000),
+        );
+        let clock = Clock(snapshot.window.and(snapshot.mpd.availability_start_time));
+
+        // The avail keeps its id and start when its first ads have left the window.
+        let start =
+            pod.ads.iter().take(place - 1).fold(first.start, |start, ad| start - ad.rendition.duration);
+        let resumed = snapshot.window.and_then(|_| pod.resumes_at(at.start(), at.end, &snapshot.grid));
+        let length = pod.ads_duration().min(resumed.map_or(Time::MAX, |resumed| resumed - start));
+        let mut opener = *first;
+        if let Body::Ad { place, .. } = &mut opener.body {
+            *place = 1;
+        }
+        let id = opener.id(snapshot);
+        let of_break = record.tracking.iter().filter(|tracking| tracking.event != "error");
+        let break_events = events(of_break, (&id, start, length), &context, clock);
+        let ads = slots.iter().filter_map(|slot| {
+            let Body::Ad { place, ad: Some(_), length, .. } = slot.body else { return None };
+            let ad = &record.ads.get(place - 1)?.ad;
+            describe_ad(&mut context, ad, place, Time::ZERO);
+            context.variables.remove("ADPLAYHEAD");
+            Some(ad_json(ad, place, (&slot.id(snapshot), slot.start, length), &context, clock))
+        });
+        let avail = json!({
+            "availId": id,
+            "ads": ads.collect::<Value>(),
+            "adMarkerDuration": at.signal.duration.map(Time::to_xs),
+            "availProgramDateTime": clock.at(start),
+            "adBreakTrackingEvents": break_events,
+            "nonLinearAdsList": [],
+            "meta": null,
+        });
+        Some(timed(avail, start, length))
+    }
+}
+
+/// A live stream's `availabilityStartTime`.
+#[derive(Clone, Copy)]
+struct Clock(Option<jiff::Timestamp>);
+
+impl Clock {
+    fn at(self, time: Time) -> Option<String> {
+        self.0.map(|anchor| format!("{:.3}", time.after(anchor)))
+    }
+}
+
+/// An id, a start and a length.
+type Placed<'a> = (&'a str, Time, Time);
+
+fn timed(mut value: Value, start: Time, length: Time) -> Value {
+    value["startTime"] = start.to_xs().into();
+    value["startTimeInSeconds"] = start.as_secs_f64().into();
+    value["duration"] = length.to_xs().into();
+    value["durationInSeconds"] = length.as_secs_f64().into();
+    value
+}
+
+fn ad_json(ad: &Ad, place: usize, placed: Placed<'_>, context: &Context, clock: Clock) -> Value {
+    let (id, start, length) = placed;
+    let event =
+        |event: &str, url: &String| Tracking { event: event.to_owned(), offset: None, url: url.clone() };
+    let extra: Vec<Tracking> = ad
+        .click_through
+        .iter()
+        .map(|url| event("clickThrough", url))
+        .chain(ad.errors.iter().map(|url| event("error", url)))
+        .collect();
+    let media = ad.dash.iter().map(
+        |url| json!({ "mediaFileUri": url, "mediaType": "application/dash+xml", "delivery": "streaming" }),
+    );
+    let value = json!({
+        "adId": id,
+        "vastAdId": ad.id.as_deref().unwrap_or_default(),
+        "creativeId": ad.creative_id.as_deref().unwrap_or_default(),
+        "creativeSequence": place.to_string(),
+        "adSystem": ad.system.as_deref().unwrap_or_default(),
+        "adTitle": ad.title.as_deref().unwrap_or_default(),
+        "adParameters": "",
+        "adProgramDateTime": clock.at(start),
+        "skipoffset": ad.skip_offset.map(|offset| crate::vast::Offset::Time(offset.within(length)).to_string()),
+        "skipOffset": ad.skip_offset.map(|offset| crate::vast::Offset::Time(offset.within(length)).to_string()),
+        "trackingEvents": events(ad.tracking.iter().chain(&extra), placed, context, clock),
+        "adVerifications": ad.verifications.iter().map(verification).collect::<Value>(),
+        "companionAds": [],
+        "extensions": [],
+        "icons": [],
+        "mediaFiles": { "mediaFilesList": media.collect::<Value>(), "mezzanine": "" },
+    });
+    timed(value, start, length)
+}
+
+/// One entry for each kind of event and time. Those that the viewer causes span the whole ad.
+fn events<'a>(
+    all: impl Iterator<Item = &'a Tracking>,
+    (id, start, length): Placed<'_>,
+    context: &Context,
+    clock: Clock,
+) -> Value {
+    let mut groups: Vec<(&str, Option<Time>, Vec<String>)> = Vec::new();
+    for tracking in all {
+        let time = due(tracking, length);
+        // Only the player can fill in an error's code.
+        let url = context
+            .expand(&tracking.url.replace("[ERRORCODE]", "__ERRORCODE__"))
+            .ok()
+            .filter(|url| url.scheme().starts_with("http"));
+        let Some(url) = url.map(|url| url.as_str().replace("__ERRORCODE__", "[ERRORCODE]")) else { continue };
+        match groups.iter_mut().find(|group| group.0 == tracking.event && group.1 == time) {
+            Some(group) => group.2.push(url),
+            None => groups.push((&tracking.event, time, vec![url])),
+        }
+    }
+    let event = |(index, (event, time, urls)): (usize, (&str, Option<Time>, Vec<String>))| {
+        let at = start + time.unwrap_or_default();
+        let value = json!({ "eventId": format!("{id}-{index}"), "eventType": event, "beaconUrls": urls, "eventProgramDateTime": clock.at(at) });
+        timed(value, at, if time.is_some() && event != "impression" { Time::ZERO } else { length })
+    };
+    groups.into_iter().enumerate().map(event).collect()
+}
+
+fn verification(verification: &Verification) -> Value {
+    let resources = |executable: bool| -> Value {
+        let of_kind = verification.resources.iter().filter(|resource| resource.executable == executable);
+        of_kind.map(|resource| json!({ "apiFramework": resource.api_framework, "browserOptional": resource.browser_optional.to_string(), "uri": resource.url })).collect()
+    };
+    json!({
+        "vendor": verification.vendor,
+        "javaScriptResource": resources(false),
+        "executableResource": resources(true),
+        "verificationParameters": verification.parameters,
+        "trackingEvents": verification.tracking.iter().map(|tracking| json!({ "event": tracking.event, "uri": tracking.url })).collect::<Value>(),
+    })
+}

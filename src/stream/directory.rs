@@ -1,0 +1,157 @@
+//! The streams that a replica holds, and how it finds those that only others do.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+use tokio::time::Instant;
+
+use super::{OriginError, Stream, View};
+use crate::breaks::BreakId;
+use crate::channel::{Channel, TitleId};
+
+const MAX_BYTES: u64 = 1 << 30;
+const LISTED_FOR: Duration = Duration::from_secs(24 * 3600);
+
+#[derive(Clone)]
+pub struct Streams {
+    /// By `{channel}/{target}`.
+    by_key: Cache<String, Arc<Stream>, foldhash::fast::RandomState>,
+    /// A target of each title, and the store's generation when it was listed there.
+    by_title: Cache<(Arc<str>, TitleId), (Arc<str>, u32)>,
+}
+
+impl Streams {
+    /// A stream is kept for as long as a session that watched it may come back.
+    pub fn new(idle: Duration) -> Self {
+        let weigher = |_: &String, stream: &Arc<Stream>| stream.weight().try_into().unwrap_or(u32::MAX);
+        // The default policy can turn away a new entry, whose viewers would each fetch the origin.
+        let by_key =
+            Cache::builder().max_capacity(MAX_BYTES).weigher(weigher).eviction_policy(EvictionPolicy::lru());
+        Self {
+            by_key: by_key.time_to_idle(idle).build_with_hasher(foldhash::fast::RandomState::default()),
+            by_title: Cache::builder()
+                .max_capacity(100_000)
+                .eviction_policy(EvictionPolicy::lru())
+                .time_to_live(LISTED_FOR / 4)
+                .build(),
+        }
+    }
+
+    /// `target` has passed [`super::check_path`].
+    pub fn open(&self, channel: &Arc<Channel>, target: &str) -> Arc<Stream> {
+        let key = [&channel.name, "/", target].concat();
+        let create = || Arc::new(Stream::new(channel.clone(), target));
+        match self.by_key.get(&key) {
+            Some(stream) if Arc::ptr_eq(&stream.channel, channel) => stream,
+            // Its channel was removed, and has come back.
+            Some(_) => self
+                .by_key
+                .entry(key)
+                .or_insert_with_if(create, |old| !Arc::ptr_eq(&old.channel, channel))
+                .into_value(),
+            None => self.by_key.get_with(key, create),
+        }
+    }
+
+    /// The stream as it is now, refreshed first if it is too old.
+    pub async fn view(&self, stream: &Arc<Stream>, now: Instant) -> Result<Arc<View>, OriginError> {
+        match stream.ready_view(now, self) {
+            Some(view) => view,
+            None => Box::pin(stream.awaited_view(self)).await,
+        }
+    }
+
+    /// Like [`Streams::view`], but catches up at once with a replica that has begun that break.
+    pub async fn view_with_break(
+        &self,
+        stream: &Arc<Stream>,
+        id: BreakId,
+        now: Instant,
+    ) -> Result<Arc<View>, OriginError> {
+        let view = self.view(stream, now).await?;
+        let behind = view
+            .live
+            .as_ref()
+            .and_then(|snapshot| snapshot.find_break(id))
+            .is_some_and(|at| at.opening.is_none());
+        if behind && stream.health().idle > super::MIN_AGE / 2 {
+            self.view_after_post(stream).await
+        } else {
+            Ok(view)
+        }
+    }
+
+    /// The stream once all that has been posted to its channel's board is in it.
+    pub async fn view_after_post(&self, stream: &Arc<Stream>) -> Result<Arc<View>, OriginError> {
+        // A refresh that is under way may have read the board already.
+        drop(stream.work.lock().await);
+        let mut refreshed = stream.refreshed.subscribe();
+        if stream.refreshing.lock().is_some() {
+            let _ = refreshed.changed().await;
+        }
+        self.held(&stream.channel)
+            .filter(|other| other.title == stream.title)
+            .for_each(|other| other.expire());
+        self.view(stream, Instant::now()).await
+    }
+
+    /// The channel's streams on this replica.
+    pub fn held<'a>(&'a self, channel: &'a Arc<Channel>) -> impl Iterator<Item = Arc<Stream>> + 'a {
+        self.by_key.iter().map(|(_, stream)| stream).filter(|stream| Arc::ptr_eq(&stream.channel, channel))
+    }
+
+    /// One stream for each title that this replica has served, and for each live one that any has.
+    pub async fn known(&self, channel: &Arc<Channel>) -> Vec<Arc<Stream>> {
+        let mut streams: Vec<_> =
+            self.held(channel).filter(|stream| stream.health().view.is_some()).collect();
+        streams.sort_by_cached_key(|stream| (stream.path().to_owned(), stream.health().idle));
+        streams.dedup_by(|a, b| a.title == b.title);
+        let listed =
+            channel.services.store.get_all(&format!("live:{}", channel.name)).await.unwrap_or_default();
+        for (title, target) in listed {
+            if !streams.iter().any(|stream| stream.title.as_str() == title) {
+                streams.push(self.open(channel, &String::from_utf8_lossy(&target)));
+            }
+        }
+        streams
+    }
+
+    pub async fn of_title(&self, channel: &Arc<Channel>, title: &TitleId) -> Option<Arc<Stream>> {
+        if let Some((target, _)) = self.by_title.get(&(channel.name.clone(), title.clone())) {
+            return Some(self.open(channel, &target));
+        }
+        for list in ["live", "titles"] {
+            if let Ok(Some(target)) =
+                channel.services.store.get(&format!("{list}:{}", channel.name), title.as_str()).await
+            {
+                return Some(self.open(channel, &String::from_utf8_lossy(&target)));
+            }
+        }
+        None
+    }
+
+    /// Weighs the stream again if it has grown or shrunk, and lists it for other replicas.
+    pub(super) async fn after_refresh(&self, stream: &Arc<Stream>, weight_before: usize) {
+        let (channel, weight) = (&stream.channel, stream.weight());
+        if weight.ilog2() != weight_before.ilog2() {
+            self.by_key.insert([&channel.name, "/", &stream.target].concat(), stream.clone());
+        }
+        let health = stream.health();
+        let Some(view) = health.view.filter(|_| health.failure.is_none()) else { return };
+        let (key, store) = ((channel.name.clone(), stream.title.clone()), &channel.services.store);
+        if self.by_title.get(&key).is_none_or(|(_, generation)| generation != store.generation()) {
+            self.by_title.insert(key, (stream.target.clone(), store.generation()));
+            let list = if view.on_demand.is_some() { "titles" } else { "live" };
+            // If this fails, the store's next generation brings another try.
+            let _ = store
+                .put(
+                    &format!("{list}:{}", channel.name),
+                    &[(stream.title.as_str(), stream.target.as_bytes())],
+                    LISTED_FOR,
+                )
+                .await;
+        }
+    }
+}
