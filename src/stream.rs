@@ -145,7 +145,9 @@ impl Stream {
         if now >= state.refresh_at {
             self.start_refresh(streams);
         }
-        (now < state.expires).then(|| self.outcome(&state, now))
+        // A stream can be younger than `now`, and has then not been refreshed yet.
+        let known = state.view.is_some() || state.failure.is_some();
+        (known && now < state.expires).then(|| self.outcome(&state, now))
     }
 
     async fn awaited_view(self: &Arc<Self>, streams: &Streams) -> Result<Arc<View>, OriginError> {
