@@ -81,15 +81,14 @@ fn add_tracks(period: &mut Element, clip: &Clip, numbers: Range<u64>) -> Option<
             .with("segmentAlignment", true)
             .with("startWithSAP", 1);
         set.push(template);
-        set.push(representation(clip, kind).with("bandwidth", track.bandwidth()));
+        set.push(representation(kind).with("bandwidth", track.bandwidth()));
         period.push(set);
     }
     Some(())
 }
 
-fn representation(clip: &Clip, kind: Kind) -> Element {
-    // The page tells which clip a Period plays from this id.
-    let element = Element::new("Representation").with("id", format!("{}-{}", clip.name, kind.name()));
+fn representation(kind: Kind) -> Element {
+    let element = Element::new("Representation").with("id", kind.name());
     match kind {
         Kind::Video => {
             element.with("codecs", "avc1.4d401e").with("width", 640).with("height", 360).with("frameRate", 30)

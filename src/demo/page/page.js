@@ -64,8 +64,10 @@ function readPeriods(mpd) {
   return [...new DOMParser().parseFromString(mpd, "application/xml").querySelectorAll("Period")].map((period) => {
     const start = seconds(period.getAttribute("start"));
     const end = start + (seconds(period.getAttribute("duration")) || listedSeconds(period));
-    const track = find(period, "Representation").id;
-    return { id: period.id, clip: Object.keys(TITLES).find((clip) => track.includes(clip)) ?? "slate", start, end };
+    // A tracked ad's BaseURL is the proxy's, so it is known by its UniversalAdId.
+    const asset = period.querySelector("AssetIdentifier")?.getAttribute("value");
+    const names = `${asset} ${find(period, "BaseURL").textContent}`;
+    return { id: period.id, clip: Object.keys(TITLES).find((clip) => names.includes(clip)) ?? "slate", start, end };
   });
 }
 
