@@ -61,39 +61,45 @@ video.addEventListener("waiting", () => {
   if (started()) recording.waits.push({ time, ahead: end - time });
 });
 
+/** Chromium keeps encrypted pictures from scripts, but not from a screenshot. */
+async function pauseAndPhotograph() {
+  video.pause();
+  let frame, png;
+  // The picture may still move on just after a pause.
+  do {
+    frame = recording.frames.at(-1);
+    png = await window.screenshot();
+    await new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve)));
+  } while (frame !== recording.frames.at(-1));
+  const blob = await (await fetch(`data:image/png;base64,${png}`)).blob();
+  Object.assign(frame, readBarCode(await createImageBitmap(blob)));
+  video.play().catch((error) => recording.errors.push(String(error)));
+}
+
 window.recorder = {
   async prepare(player) {
     start = await players[player](video, {
       error: (message) => recording.errors.push(message),
-      ad: (ad) => recording.ads.push({ time: video.currentTime, ...ad }),
+      ad: (ad) => recording.ads.push(ad),
     });
   },
 
-  async play(options) {
+  async play({ until, screenshots = [], ...options }) {
     video.requestVideoFrameCallback(onFrame);
     Promise.resolve(start(options)).catch((error) => recording.errors.push(`${error} ${JSON.stringify(error)}`));
     let moved = { time: 0, at: performance.now() };
     while (recording.errors.length === 0 && performance.now() - moved.at < PATIENCE_MS) {
       await new Promise((resolve) => setTimeout(resolve, 100));
       if (video.currentTime !== moved.time) moved = { time: video.currentTime, at: performance.now() };
-      if (started()) sample();
-      if (started() && video.currentTime >= options.until) break;
+      if (!started()) continue;
+      sample();
+      if (video.currentTime >= until) break;
+      if (recording.frames.at(-1).time >= screenshots[0]) {
+        screenshots.shift();
+        await pauseAndPhotograph();
+      }
     }
     video.pause();
     return structuredClone({ ...recording, reached: video.currentTime });
-  },
-
-  /** Puts the frame at `time` on the screen, for a screenshot. */
-  async hold(time) {
-    video.currentTime = time;
-    while (video.seeking || Math.abs(recording.frames.at(-1).time - time) > 0.04) {
-      await new Promise(requestAnimationFrame);
-    }
-    return recording.frames.at(-1).time;
-  },
-
-  async readScreenshot(base64) {
-    const png = await fetch(`data:image/png;base64,${base64}`);
-    return readBarCode(await createImageBitmap(await png.blob()));
   },
 };

@@ -35,21 +35,12 @@ export async function openViewer(t, site, player) {
   const page = await openPage(t, { width: 160, height: 90 });
   const requests = [];
   page.on("request", (request) => requests.push(request.url()));
+  await page.exposeFunction("screenshot", async () => (await page.screenshot()).toString("base64"));
   await page.goto(`${site.url}/page/index.html`);
   await page.evaluate((name) => recorder.prepare(name), player);
 
-  // Chromium keeps encrypted pictures from scripts, but not from a screenshot.
-  async function screenshot(time) {
-    const shown = await page.evaluate((at) => recorder.hold(at), time);
-    const png = (await page.screenshot()).toString("base64");
-    return { time: shown, ...(await page.evaluate((data) => recorder.readScreenshot(data), png)) };
-  }
-
-  return async function play({ screenshots = [], ...options }) {
+  return async function play(options) {
     const recording = await page.evaluate((all) => recorder.play(all), options);
-    if (recording.reached >= options.until) {
-      for (const time of screenshots) recording.frames.push(await screenshot(time));
-    }
     await page.close();
     return { ...recording, requests };
   };

@@ -1,0 +1,82 @@
+// `dashsplice demo`, through its own page.
+/* global document, VideoFrame, OffscreenCanvas */
+import assert from "node:assert/strict";
+import { readdir } from "node:fs/promises";
+import { test } from "node:test";
+import { fileURLToPath } from "node:url";
+
+import { openPage } from "./support/browser.js";
+import { eventually, start, temporaryFolder } from "./support/proxy.js";
+
+const DASH_JS = fileURLToPath(new URL("node_modules/dashjs/dist/modern/umd/dash.all.min.js", import.meta.url));
+/** By the number in their bar codes. */
+const CLIPS = ["programme", "coffee", "bikes", "travel", "radio", "slate"];
+
+async function openDemo(t, ...args) {
+  const folder = await temporaryFolder();
+  const url = await start(t, ["demo", ...args], /page\W+(http:\/\/\S+)/i, { cwd: folder, env: { TMPDIR: folder } });
+  const page = await openPage(t, { width: 900, height: 700 });
+  const errors = [];
+  page.on("pageerror", (error) => errors.push(error.message));
+  return { url, page, errors, folder };
+}
+
+/** Runs in the page. The clip number is the last 4 of the 16 cells at the bottom left. */
+function clipsOnScreen() {
+  return [...document.querySelectorAll("video")].map((video) => {
+    if (video.readyState < video.HAVE_CURRENT_DATA) return undefined;
+    const canvas = new OffscreenCanvas(32, 1).getContext("2d");
+    const picture = new VideoFrame(video);
+    canvas.drawImage(picture, 96, 356, 32, 1, 0, 0, 32, 1);
+    picture.close();
+    const row = canvas.getImageData(0, 0, 32, 1).data;
+    return [0, 1, 2, 3].reduce((clip, cell) => clip | ((row[(cell * 8 + 4) * 4] > 127) << cell), 0);
+  });
+}
+
+/** The clips that each viewer sees, in order, up to the `count`th. */
+async function watch(page, count) {
+  const seen = [[], []];
+  await eventually(`${count} clips for each viewer`, async () => {
+    for (const [viewer, number] of (await page.evaluate(clipsOnScreen)).entries()) {
+      if (number !== undefined && CLIPS[number] !== seen[viewer].at(-1)) seen[viewer].push(CLIPS[number]);
+    }
+    return seen.every((clips) => clips.length >= count);
+  });
+  return seen.map((clips) => clips.slice(0, count));
+}
+
+async function assertShownOnPage(page, ads) {
+  assert.notEqual(ads[0], ads[1]);
+  for (const [viewer, ad] of ads.entries()) {
+    assert.ok(CLIPS.slice(1, 5).includes(ad), `${ad} is not an ad`);
+    const view = page.locator(".viewer").nth(viewer);
+    await view.locator(`.periods [data-clip=${ad}]`).first().waitFor();
+    await view.locator(`.beacons [data-clip=${ad}]`).getByText("impression").first().waitFor();
+  }
+}
+
+test("live: two viewers see different ads, with their Periods and beacons, and no file is made", async (t) => {
+  const { url, page, errors, folder } = await openDemo(t, "--player-js", DASH_JS);
+  await page.goto(url);
+  const [a, b] = await watch(page, 2);
+  assert.deepEqual([a[0], b[0]], ["programme", "programme"]);
+  await assertShownOnPage(page, [a[1], b[1]]);
+  assert.deepEqual(errors, []);
+  assert.deepEqual(await readdir(folder), []);
+});
+
+test("on demand: the pinned dash.js plays each viewer's pre-roll, then the programme", async (t) => {
+  const { url, page, errors } = await openDemo(t);
+  // The npm package stands in for the CDN, so the page's integrity hash is checked too.
+  await page.route("https://cdn.jsdelivr.net/npm/dashjs@5.3.0/dist/modern/umd/dash.all.min.js", (route) =>
+    route.fulfill({ path: DASH_JS, headers: { "access-control-allow-origin": "*" } }),
+  );
+  await page.goto(url);
+  await page.getByRole("link", { name: "On demand" }).click();
+  await page.locator(".mpd[href*='/vod/']").first().waitFor();
+  const [a, b] = await watch(page, 2);
+  assert.deepEqual([a[1], b[1]], ["programme", "programme"]);
+  await assertShownOnPage(page, [a[0], b[0]]);
+  assert.deepEqual(errors, []);
+});

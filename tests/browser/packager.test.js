@@ -1,0 +1,84 @@
+// Content from Shaka Packager: SegmentBase, encryption, languages and subtitles.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+
+import { openViewers } from "./support/browser.js";
+import { assertPlayed, pieceAt, programme } from "./support/judge.js";
+import { cached, describe, encode, PACKAGER, SHORT_AD, words } from "./support/media.js";
+import { onDemandOrigin } from "./support/origin.js";
+import { startProxy } from "./support/proxy.js";
+import { startSite } from "./support/site.js";
+
+const SOURCE = { number: 1, seconds: 10 };
+const KEY = { id: "00112233445566778899aabbccddeeff", key: "ffeeddccbbaa99887766554433221100" };
+const SINGLE_FILES = "in=in.mp4,stream=video,output=video.mp4 in=in.mp4,stream=audio,output=audio.mp4";
+
+/** A cue for each second, which names that second. */
+function writeSubtitles(language) {
+  const stamp = (second) => `00:00:${String(second).padStart(2, "0")}.000`;
+  const cues = Array.from({ length: SOURCE.seconds }, (_, s) => `${stamp(s)} --> ${stamp(s + 1)}\n${language} ${s}\n`);
+  const text = ["WEBVTT\n", ...cues].join("\n");
+  return ["node", "-e", "fs.writeFileSync(process.argv[1], process.argv[2])", `${language}.vtt`, text];
+}
+
+function packaged(options) {
+  const packager = [PACKAGER, ...words(`${options} --segment_duration 2 --mpd_output index.mpd`)];
+  // The packager gives one stream one language, so a second needs its own file.
+  const sources = [[...encode(SOURCE), "in.mp4"], words("cp in.mp4 dub.mp4")];
+  const folder = cached(...sources, writeSubtitles("en"), writeSubtitles("fr"), packager);
+  return describe(SOURCE, folder, "index.mpd");
+}
+
+/** Plays `content` with an ad inserted at 2 s. */
+async function playWithAd(t, content, options, routes = onDemandOrigin(content)) {
+  const site = await startSite(t, routes);
+  const proxy = await startProxy(t, site, { ads: { pod: [site.url + SHORT_AD.path] }, breaks: { at: ["2s"] } });
+  const pieces = programme([content, 0, 2], [SHORT_AD], [content, 2]);
+  const until = 7;
+  const play = await openViewers(t, site);
+  const recordings = await play({ url: proxy.mpd, until, ...options });
+  assertPlayed(recordings, pieces, { until });
+  return { recordings, pieces };
+}
+
+test("SegmentBase content takes an ad", (t) => playWithAd(t, packaged(SINGLE_FILES)));
+
+test("encrypted content takes a clear ad", (t) => {
+  const content = packaged(`${SINGLE_FILES} --clear_lead 0 --protection_systems CommonSystem
+    --enable_raw_key_encryption --keys key_id=${KEY.id}:key=${KEY.key}`);
+  return playWithAd(t, content, { clearKey: KEY, screenshots: [0, 2, 4] });
+});
+
+for (const { form, language, other, subtitles } of [
+  { form: "segmented", language: "fr", other: "en", subtitles: "en" },
+  { form: "sidecar", language: "en", other: "fr", subtitles: "fr" },
+]) {
+  test(`the audio language and ${form} subtitles carry on after an ad`, async (t) => {
+    const segmented = (name) => `init_segment=${name}-init.mp4,segment_template=${name}-$Number$.m4s`;
+    const content = packaged(`--generate_static_live_mpd in=in.mp4,stream=video,${segmented("video")}
+      in=in.mp4,stream=audio,language=en,${segmented("audio-en")}
+      in=dub.mp4,stream=audio,language=fr,${segmented("audio-fr")}
+      in=en.vtt,stream=text,language=en,${segmented("text-en")}`);
+    // The packager cannot mix a sidecar file with segmented tracks.
+    const routes = onDemandOrigin(content);
+    routes["/origin/index.mpd"] = routes["/origin/index.mpd"].replace(
+      "</Period>",
+      `<AdaptationSet id="9" contentType="text" mimeType="text/vtt" lang="fr">
+        <Representation id="sidecar" bandwidth="256"><BaseURL>fr.vtt</BaseURL></Representation>
+      </AdaptationSet>$&`,
+    );
+    const { recordings, pieces } = await playWithAd(t, content, { language, subtitles }, routes);
+
+    for (const [player, recording] of Object.entries(recordings)) {
+      const fetched = (name) => recording.requests.some((url) => url.includes(name));
+      assert.ok(fetched(`audio-${language}-3.m4s`) && !fetched(`audio-${other}-3.m4s`), `${player} changed language`);
+      const shown = recording.subtitles.filter(({ text }) => text !== "");
+      for (const { time, text } of shown) {
+        const { clip, from, start } = pieceAt(pieces, time);
+        const expected = clip === content ? `${subtitles} ${Math.floor(time - start + from)}` : "";
+        assert.equal(text, expected, `${player} showed "${text}" at ${time} s`);
+      }
+      assert.ok(shown.some(({ time }) => time > 4), `${player} showed no subtitle after the ad`);
+    }
+  });
+}
