@@ -19,7 +19,7 @@ export function programme(...pieces) {
   });
 }
 
-export function pieceAt(pieces, time) {
+function pieceAt(pieces, time) {
   return pieces.find(({ start, end }) => start <= time + ROUNDING && time + ROUNDING < end);
 }
 
