@@ -1,0 +1,142 @@
+"""What the chart renders, and what it refuses to."""
+
+import pytest
+import yaml
+from chart import CHART, EVERYTHING, find, render, run
+
+REDIS = "--set=redis.existingSecret=redis"
+CASES = {
+    "defaults": [],
+    "everything": [EVERYTHING],
+    "claim": [REDIS, "--set=replicaCount=3,conditioning.existingClaim=ads,existingRulesConfigMap=own"],
+    "no conditioning": [REDIS, "--set=replicaCount=2,conditioning.enabled=false,listenAddress=[::]"],
+}
+# The validator has no schemas for the Prometheus Operator's kinds.
+CUSTOM = {"ServiceMonitor", "PrometheusRule"}
+
+
+@pytest.fixture(scope="module", params=CASES.values(), ids=list(CASES))
+def objects(request):
+    return render(*request.param)
+
+
+@pytest.fixture(scope="module")
+def everything():
+    return render(EVERYTHING)
+
+
+def selects(selector, labelled):
+    return bool(selector) and selector.items() <= labelled["metadata"]["labels"].items()
+
+
+@pytest.mark.parametrize("options", CASES.values(), ids=list(CASES))
+def test_lint_passes(options):
+    assert "0 chart(s) failed" in run("helm", "lint", "--strict", CHART, *options)
+
+
+@pytest.mark.parametrize("version", ["1.27", "1.37"])
+def test_objects_fit_the_oldest_and_newest_kubernetes(version, tmp_path):
+    built_in = [o for options in CASES.values() for o in render(*options) if o["kind"] not in CUSTOM]
+    distinct = {yaml.dump(o) for o in built_in}
+    (tmp_path / "all.yaml").write_text("---\n".join(distinct))
+    report = run("kubernetes-validate", "--strict", "-k", version, tmp_path / "all.yaml")
+    # It only warns of a kind that it does not know.
+    assert [line.split()[0] for line in report.splitlines()] == ["INFO"] * len(distinct), report
+
+
+def test_optional_objects_are_off_by_default(everything):
+    default = {o["kind"] for o in render()}
+    assert default == {"Deployment", "Service", "ServiceAccount", "ConfigMap", "Secret"}
+    assert {o["kind"] for o in everything} - default == CUSTOM | {
+        "Ingress",
+        "HorizontalPodAutoscaler",
+        "PodDisruptionBudget",
+    }
+
+
+def test_selectors_match_the_pods_of_this_release_only(objects):
+    deployment = find(objects, "Deployment")["spec"]
+    pod, other = deployment["template"], find(render(release="radio"), "Deployment")["spec"]["template"]
+    selectors = [
+        deployment["selector"]["matchLabels"],
+        *(spread["labelSelector"]["matchLabels"] for spread in pod["spec"]["topologySpreadConstraints"]),
+        *(o["spec"]["selector"] for o in objects if o["kind"] == "Service"),
+        *(o["spec"]["selector"]["matchLabels"] for o in objects if o["kind"] == "PodDisruptionBudget"),
+    ]
+    for selector in selectors:
+        assert selects(selector, pod)
+        assert not selects(selector, other)
+
+
+def test_the_pod_is_confined(objects):
+    pod = find(objects, "Deployment")["spec"]["template"]["spec"]
+    (container,) = pod["containers"]
+    assert pod["serviceAccountName"] == find(objects, "ServiceAccount")["metadata"]["name"]
+    assert pod["securityContext"]["runAsNonRoot"]
+    assert pod["enableServiceLinks"] is False
+    assert container["securityContext"]["readOnlyRootFilesystem"]
+    mounts = container["volumeMounts"]
+    assert {m["mountPath"] for m in mounts if not m.get("readOnly")} >= {"/tmp", "/var/lib/dashsplice"}
+    assert not any("subPath" in mount for mount in mounts)
+
+
+def test_only_the_player_port_is_exposed(everything):
+    outside = [o for o in everything if o["kind"] == "Service" and o["spec"]["type"] != "ClusterIP"]
+    assert [port["targetPort"] for o in outside for port in o["spec"]["ports"]] == ["player"]
+    ingress = find(everything, "Ingress")["spec"]
+    backends = [path["backend"]["service"] for rule in ingress["rules"] for path in rule["http"]["paths"]]
+    assert len(backends) == 2 and "defaultBackend" not in ingress
+    for backend in backends:
+        (port,) = find(everything, "Service", backend["name"])["spec"]["ports"]
+        assert (port["name"], port["targetPort"]) == (backend["port"]["name"], "player")
+
+
+def test_the_alerts_name_the_job_that_is_scraped(everything):
+    monitor = find(everything, "ServiceMonitor")["spec"]
+    (service,) = (
+        o for o in everything if o["kind"] == "Service" and selects(monitor["selector"]["matchLabels"], o)
+    )
+    (port,), (endpoint,) = service["spec"]["ports"], monitor["endpoints"]
+    assert (port["name"], port["targetPort"]) == (endpoint["port"], "admin")
+    own = f'job="{service["metadata"]["name"]}", namespace="video"'
+    alerts = (CHART / "files/alerts.yaml").read_text().replace('job="dashsplice"', own)
+    assert find(everything, "PrometheusRule")["spec"] == yaml.safe_load(alerts)
+
+
+def test_the_dashboard_is_shipped_whole(everything):
+    shipped = find(everything, "ConfigMap", "tv-dashsplice-dashboard")["data"]["dashsplice.json"]
+    assert shipped == (CHART / "files/dashboard.json").read_text()
+
+
+def test_the_autoscaler_owns_the_replica_count(everything):
+    target = find(everything, "HorizontalPodAutoscaler")["spec"]["scaleTargetRef"]
+    assert "replicas" not in find(everything, target["kind"], target["name"])["spec"]
+
+
+def test_the_longest_release_name_gives_legal_services():
+    names = {o["metadata"]["name"] for o in render(release="r" * 53) if o["kind"] == "Service"}
+    assert len(names) == 2 and max(map(len, names)) <= 63
+
+
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [
+        ("replicaCount=2", "need Redis"),
+        ("autoscaling.enabled=true", "need Redis"),
+        ("replicaCount=2,redis.existingSecret=redis", "shared storage for conditioned ads"),
+        ("conditioning.s3.url=s3://ads,conditioning.existingClaim=ads", "not both"),
+        ("rules.news=x,existingRulesConfigMap=own", "not both"),
+        ("autoscaling.minReplicas=11", "more than autoscaling.maxReplicas"),
+        ("ingress.enabled=true", "needs ingress.hosts"),
+        (
+            "ingress.enabled=true,ingress.hosts={a.example},ingress.tls[0].secretName=tls",
+            "publicUrl or trustedProxies",
+        ),
+        ("replicas=2", "(?s)schema.*replicas"),
+        ("publicUrl=ssai.example", "(?s)schema.*publicUrl"),
+        ("rules.a/b=x", "(?s)schema.*a/b"),
+    ],
+)
+def test_bad_values_are_refused(values, words):
+    with pytest.raises(RuntimeError, match=words):
+        render(f"--set={values}")
