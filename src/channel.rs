@@ -50,6 +50,7 @@ impl Settings {
             segmentation_types: rules.breaks.segmentation_types.clone(),
             max_duration: rules.breaks.max_duration.0,
             ept_delta: rules.output.ept_delta,
+            early_audio: rules.output.early_audio,
             blind: false,
             proxied: true,
             segment_query: rules.origin.segment_query,

@@ -34,6 +34,8 @@ mod splice;
 mod stitcher;
 mod store;
 mod stream;
+#[cfg(test)]
+mod testing;
 mod time;
 mod vast;
 mod xml;

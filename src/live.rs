@@ -14,8 +14,6 @@ use crate::time::Time;
 pub enum Regression {
     #[error("the origin went back: its segments end at {now} s, and had reached {before} s")]
     Edge { before: Time, now: Time },
-    #[error("the origin went back: it withdrew segments of Representation {0}")]
-    Track(String),
     #[error("the origin changed its availabilityStartTime")]
     Anchor,
 }

@@ -99,12 +99,8 @@ impl Beacons {
         }))
     }
 
-    /// Expands the macros now, and queues the request. Never waits.
-    pub fn send(&self, template: &str, context: &Context, guard: &Guard) {
-        self.send_in_order([template], context, guard);
-    }
-
-    /// Like [`Beacons::send`], and each host gets its beacons in this order. Hosts do not wait for each other.
+    /// Expands the macros now and queues the requests, without waiting. Each host gets its beacons
+    /// in this order, and hosts do not wait for each other.
     pub fn send_in_order<T: AsRef<str>>(
         &self,
         templates: impl IntoIterator<Item = T>,

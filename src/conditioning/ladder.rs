@@ -58,13 +58,6 @@ pub enum LadderError {
 }
 
 impl FrameRate {
-    /// Reads `@frameRate`: `25` or `30000/1001`.
-    pub fn parse(text: &str) -> Option<Self> {
-        let (frames, seconds) = text.split_once('/').unwrap_or((text, "1"));
-        let positive = |text: &str| text.trim().parse().ok().filter(|&n| n > 0);
-        Some(Self { frames: positive(frames)?, seconds: positive(seconds)? })
-    }
-
     /// How long that many frames last.
     pub(super) fn span(self, count: u32) -> Time {
         Time::from_secs(count.into()).scaled(self.seconds.into(), self.frames.into())

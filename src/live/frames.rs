@@ -9,7 +9,6 @@ use std::sync::Arc;
 use compact_str::{CompactString, format_compact};
 use serde::{Deserialize, Serialize};
 
-use super::Regression;
 use crate::mpd::{AdaptationSet, ContentType, EventStream, Mpd, Period, Representation, Segments, StreamId};
 use crate::time::{Ticks, Time, Timescale};
 
@@ -70,7 +69,11 @@ impl Track {
     }
 
     fn restore(&self, segments: &mut Segments) {
-        segments.presentation_time_offset = self.presentation_time_offset;
+        if std::mem::replace(&mut segments.presentation_time_offset, self.presentation_time_offset)
+            != self.presentation_time_offset
+        {
+            segments.element.set("presentationTimeOffset", self.presentation_time_offset);
+        }
         if let Some((first, now)) =
             self.numbering.zip(numbering(segments)).filter(|(first, now)| first != now)
         {
@@ -244,16 +247,17 @@ pub(super) fn restore(frames: &mut Vec<Frame>, mpd: &mut Mpd, previous: Option<&
     mpd.periods.iter_mut().zip(starts).for_each(|(period, next)| period.end = Some(next));
 }
 
-/// Origins behind a load balancer can agree on the video and still differ on the audio.
-pub(super) fn check_no_track_went_back(mpd: &Mpd, previous: &Mpd) -> Result<(), Regression> {
-    let Some((now, before)) = mpd.periods.last().zip(previous.periods.last()).filter(|(a, b)| a.id == b.id)
-    else {
-        return Ok(());
-    };
+/// Origins behind a load balancer can agree on the video and still differ on another track. What
+/// was published of that track stays until the origin passes it.
+pub(super) fn keep_published_segments(mpd: &mut Mpd, previous: &Mpd) {
+    let Some(before) = previous.periods.last() else { return };
+    let Some(period) = mpd.periods.iter_mut().rfind(|period| period.id == before.id) else { return };
     let end = |track: &Representation| track.segments.timeline.as_ref().and_then(|timeline| timeline.end());
-    let mut pairs = now.main_tracks().zip(before.main_tracks());
-    match pairs.find(|(now, before)| now.id() == before.id() && end(now) < end(before)) {
-        Some((track, _)) => Err(Regression::Track(track.id().to_owned())),
-        None => Ok(()),
+    let now = period.sets.iter_mut().flat_map(|set| &mut set.representations);
+    for (track, (_, before)) in now.zip(tracks(before)) {
+        // A track with nothing in the window has not gone back.
+        if track.id() == before.id() && end(track).is_some() && end(track) < end(before) {
+            track.segments = before.segments.clone();
+        }
     }
 }

@@ -73,9 +73,8 @@ impl Ledger {
         if let Some(before) = self.window {
             if window.edge + breaks::SAME_INSTANT < before.edge {
                 return Err(Regression::Edge { before: before.edge, now: window.edge });
-            } else if let Some(previous) = refresh.previous.filter(|_| window.edge <= before.edge) {
-                frames::check_no_track_went_back(mpd, previous)?;
             }
+            refresh.previous.inspect(|previous| frames::keep_published_segments(mpd, previous));
             window.start = window.start.max(before.start);
             window.edge = window.edge.max(before.edge);
             window.ready = window.ready.max(before.ready);
@@ -115,6 +114,7 @@ impl Ledger {
         let turned_static = !std::mem::replace(&mut mpd.dynamic, true);
         window::take_announced(mpd);
         frames::restore(&mut self.frames.clone(), mpd, previous, self.horizon.unwrap_or(Time::MIN));
+        previous.inspect(|previous| frames::keep_published_segments(mpd, previous));
         if let Some(last) = mpd.periods.last_mut().filter(|_| turned_static) {
             last.end = last.end.or(Some(self.grid.edge()));
         }

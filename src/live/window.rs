@@ -70,7 +70,32 @@ pub fn follow_clock(mpd: &mut Mpd, now: Timestamp) -> Option<Timestamp> {
         let lowered = mpd.minimum_update_period.filter(|&stated| stated > Time::ZERO && stated < shortest);
         mpd.minimum_update_period = lowered.or(Some(Time::from_millis(shortest.as_millis().max(100))));
     }
+    suggest_delay(mpd);
     next.map(|next| next.after(anchor))
+}
+
+/// With a timeline a player hears of a segment only on a refresh. Unless told to stay behind, a
+/// low-latency player sits at the very edge and stalls on each one.
+fn suggest_delay(mpd: &mut Mpd) {
+    let reference = mpd
+        .periods
+        .last()
+        .and_then(Period::reference)
+        .filter(|track| track.segments.open && track.availability_time_offset > Time::ZERO);
+    let Some(segment) = reference
+        .and_then(|track| track.segments.usual_duration())
+        .filter(|_| mpd.suggested_presentation_delay.is_none())
+    else {
+        return;
+    };
+    let target = mpd
+        .element
+        .descendant("Latency")
+        .and_then(|latency| latency.get("target")?.parse().ok())
+        .map(Time::from_millis);
+    let delay = target.unwrap_or_default().max(segment.scaled(3, 2));
+    mpd.suggested_presentation_delay = Some(delay);
+    mpd.element.set("suggestedPresentationDelay", delay.to_xs());
 }
 
 /// However short the buffer, an open Period keeps its newest audio or video segment.

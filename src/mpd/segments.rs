@@ -195,6 +195,34 @@ impl Segments {
         Some(self.timescale.time(self.timeline.as_ref()?.runs.iter().map(|run| run.d).max()?))
     }
 
+    /// Turns `$Number$` with `@duration` into a timeline whose segments start one tick sooner.
+    ///
+    /// `@duration` is only nominal, and ffmpeg's audio really ends a few frames before it. The audio
+    /// just before a cut is then in the next segment, which players fetch only if it straddles the cut.
+    pub fn start_a_tick_early(&mut self) {
+        let Some(all) = self
+            .timeline
+            .as_ref()
+            .filter(|t| self.duration.is_some() && !self.uses_time() && !t.is_endless())
+        else {
+            return;
+        };
+        let factor = if self.timescale.get() < 1000 { 1000 } else { 1 };
+        let mut early = all.mapped(|t| t.times(factor.into()) - Ticks(1), |d| d.times(factor.into()));
+        if let Some(first) =
+            early.runs.first().filter(|first| first.t < Ticks::ZERO && first.d > Ticks(1)).cloned()
+        {
+            let rest = early.window(Some(first.t + first.d), None);
+            early.runs = vec![Run { t: first.t + Ticks(1), d: first.d - Ticks(1), count: 1, ..first }];
+            early.runs.extend(rest.runs);
+        }
+        self.timescale = Timescale::new(self.timescale.get() * factor).unwrap_or(self.timescale);
+        self.presentation_time_offset = self.presentation_time_offset.times(factor.into());
+        self.element.set("timescale", self.timescale);
+        self.element.set("presentationTimeOffset", self.presentation_time_offset);
+        (self.timeline, self.duration) = (Some(Arc::new(early)), None);
+    }
+
     /// The SegmentURL of the segment with that number.
     pub fn listed(&self, number: u64) -> Option<&Element> {
         self.list.get(usize::try_from(number.checked_sub(self.start_number)?).ok()?)

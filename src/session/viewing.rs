@@ -172,3 +172,6 @@ impl Viewing {
         (moved || !expired.is_empty()).then_some(expired)
     }
 }
+
+#[cfg(test)]
+mod simulation;

@@ -1,6 +1,8 @@
 //! One track's segment information for a part of its Period (IOP 6.4.2, 6.5.2.4).
 
-use crate::mpd::{Addressing, Segments, Timeline};
+use url::Url;
+
+use crate::mpd::{Addressing, Run, Segments, Timeline};
 use crate::time::{Ticks, Time, Timescale};
 use crate::xml::Element;
 
@@ -27,6 +29,19 @@ pub(super) struct Cut<'a> {
     pub info: Element,
     pub timeline: Option<Timeline>,
     pub urls: &'a [Element],
+}
+
+/// Sidecar subtitles as one segment that lasts the whole origin Period, so that they can have an
+/// offset. Given a SegmentBase instead, dash.js looks for an index in the text and stops.
+pub(super) fn cut_sidecar(file: &Url, length: Option<Time>, extent: &Extent) -> Option<Cut<'static>> {
+    let name =
+        file[url::Position::BeforePath..url::Position::AfterQuery].split_at(file.path().rfind('/')? + 1).1;
+    let (timescale, length) = (Timescale::MILLIS, length.unwrap_or(extent.from + Time::from_secs(24 * 3600)));
+    let info =
+        Element::new("SegmentTemplate").with("timescale", timescale).with("media", name.replace('$', "$$"));
+    let run = Run { t: Ticks::ZERO, d: timescale.ticks(length), count: 1, number: 1, extra: None };
+    let info = info.with("presentationTimeOffset", timescale.ticks(extent.from));
+    (extent.from > Time::ZERO).then(|| Cut { info, timeline: Some(Timeline { runs: vec![run] }), urls: &[] })
 }
 
 /// `None` for a lone file that plays from its start.

@@ -1,9 +1,9 @@
 //! A part of a Period as text, in the schema's order. Content and ads share this.
 
-use super::cut::{Cut, Extent, cut};
+use super::cut::{Cut, Extent, cut, cut_sidecar};
 use super::link::Kinds;
 use super::{Hole, Template};
-use crate::mpd::{AdaptationSet, Addressing, Period, Representation};
+use crate::mpd::{AdaptationSet, Addressing, ContentType, Period, Representation};
 use crate::time::Time;
 use crate::xml::{Element, Node};
 
@@ -102,9 +102,19 @@ impl PeriodText<'_> {
         }
         others.iter().for_each(|node| node.write(&mut out.text));
 
-        let mut cuts: Vec<Option<Cut<'_>>> =
-            tracks.iter().map(|track| cut(&track.segments, &self.extent)).collect();
-        if let Some(shared) = take_shared(&mut cuts) {
+        let is_sidecar = |track: &Representation| {
+            set.content_type == ContentType::Text && track.segments.addressing == Addressing::File
+        };
+        let cuts = tracks.iter().map(|track| match is_sidecar(track) {
+            true => {
+                cut_sidecar(&track.base, self.period.length().filter(|_| !self.extent.explicit), &self.extent)
+            }
+            false => cut(&track.segments, &self.extent),
+        });
+        let mut cuts: Vec<Option<Cut<'_>>> = cuts.collect();
+        if !tracks.iter().any(|track| is_sidecar(track))
+            && let Some(shared) = take_shared(&mut cuts)
+        {
             write_cut(&shared, out);
         }
         for (track, cut) in tracks.iter().zip(&cuts) {

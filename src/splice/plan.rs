@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::pod::ROUNDING;
 use super::{Pod, PodAd, Rendition, Snapshot};
 use crate::breaks::{Break, BreakId, Mode};
+use crate::mpd::Period;
 use crate::time::Time;
 
 /// The live edge is rounded, and must be clearly past a Period's start for that Period to open.
@@ -91,9 +92,25 @@ impl Snapshot {
         };
         fills.for_each(|fill| planner.cut(fill));
         planner.content(Time::MAX, None);
+        // An MPD has a Period, so a title that would be removed whole stays.
+        if planner.slots.is_empty() {
+            let period = self.mpd.periods.len().saturating_sub(1);
+            let whole = |(period, own): (usize, &Period)| Slot {
+                start: own.start,
+                end: own.end,
+                body: Body::Content { period, from: own.start, to: None, between: [None; 2] },
+            };
+            planner.slots.extend(
+                self.mpd
+                    .periods
+                    .iter()
+                    .enumerate()
+                    .skip(if self.window.is_some() { period } else { 0 })
+                    .map(whole),
+            );
+        }
         let mut slots = planner.slots;
         if let Some(window) = self.window {
-            // Whatever the origin lists, an MPD has a Period.
             let opened = slots.partition_point(|slot| slot.start < shown.end || window.ended);
             slots.truncate(opened.max(1));
             let expired = slots.partition_point(|slot| slot.end.is_some_and(|end| end <= shown.start));
@@ -169,7 +186,7 @@ impl<'a> Planner<'a> {
             // A Period of unknown length counts as none, and is not an empty one.
             let unknown = period.is_remote()
                 || mpd.periods.get(index + 1).is_some_and(|next| next.floating && next.start == period.start);
-            let placeholder = (unknown || mpd.periods.len() == 1) && period.start >= cursor;
+            let placeholder = unknown && period.start >= cursor;
             if placeholder || end.is_none_or(|end| end > from) {
                 let body = Body::Content { period: index, from, to, between };
                 self.slots.push(Slot {

@@ -10,7 +10,7 @@ use super::root::Root;
 use super::write::Pieces;
 use crate::breaks::{self, Break, BreakId, Cue, CueReader, Grid, Mode, Schedule};
 use crate::live::{Ledger, Refresh, Regression, Window};
-use crate::mpd::Mpd;
+use crate::mpd::{ContentType, Mpd};
 use crate::time::Time;
 
 /// How a stream is spliced, the same for every viewer.
@@ -21,6 +21,8 @@ pub struct Options {
     pub max_duration: Time,
     /// Write `@eptDelta` beside a SegmentTimeline.
     pub ept_delta: bool,
+    /// See [`crate::mpd::Segments::start_a_tick_early`].
+    pub early_audio: bool,
     /// Cut where asked even when the keyframes are not known.
     pub blind: bool,
     /// Players fetch the result from the proxy, and are told its `Location`.
@@ -38,6 +40,7 @@ impl Default for Options {
             segmentation_types: breaks::BREAK_TYPES.into(),
             max_duration: breaks::MAX_DURATION,
             ept_delta: true,
+            early_audio: false,
             blind: false,
             proxied: false,
             segment_query: false,
@@ -146,6 +149,16 @@ impl Snapshot {
         if options.proxied || mpd.url.query().is_some() || mpd.has_shared_url_parameters() {
             let query = mpd.url.query().filter(|_| options.segment_query).map(str::to_owned);
             mpd.resolve_url_parameters(query.as_deref());
+        }
+        if options.early_audio {
+            let audio = mpd
+                .periods
+                .iter_mut()
+                .flat_map(|period| &mut period.sets)
+                .filter(|set| set.content_type == ContentType::Audio);
+            audio
+                .flat_map(|set| &mut set.representations)
+                .for_each(|track| track.segments.start_a_tick_early());
         }
         Self {
             may_fill: window.is_some() && options.live_mode() == Some(Mode::Replace),

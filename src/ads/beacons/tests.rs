@@ -78,11 +78,11 @@ async fn a_dead_host_fills_only_its_own_share() {
     let (context, guard) = (Context::default(), Guard::open());
     let room = SLOTS_PER_HOST / 16;
     for _ in 0..room + 3 {
-        beacons.send(&long_url, &context, &guard);
+        beacons.send_in_order([&long_url], &context, &guard);
     }
     assert_eq!(next(&mut outcomes, 3).await, [Dropped; 3]);
 
-    beacons.send(&alive.uri(), &context, &guard);
+    beacons.send_in_order([alive.uri()], &context, &guard);
     while next(&mut outcomes, 1).await != [Sent] {}
     beacons.drain(Instant::now()).await;
     let left = std::iter::from_fn(|| outcomes.try_recv().ok()).filter(|&outcome| outcome == Dropped);

@@ -119,7 +119,7 @@ async fn an_mp4_is_fitted_to_the_ladder_once_for_two_replicas() {
     let bench = Bench::new(u64::MAX).await;
     let other = Bench::replica(&bench.folder, u64::MAX, &bench.outcomes).await;
     let url = bench.offer("/ad", bench.make(&format!("{PICTURE} {TONE}"))).await;
-    let mut ladder = Ladder { frame_rate: FrameRate::parse("30000/1001").unwrap(), ..ladder() };
+    let mut ladder = Ladder { frame_rate: FrameRate { frames: 30000, seconds: 1001 }, ..ladder() };
     ladder.video.push(VideoRung {
         codecs: "avc1.64001f".into(),
         width: 320,
@@ -199,7 +199,7 @@ async fn missing_sound_becomes_silence_and_a_missing_picture_costs_the_ad() {
 #[ignore = "needs ffmpeg"]
 async fn filler_is_whole_segments() {
     let bench = Bench::new(u64::MAX).await;
-    let ladder = Ladder { frame_rate: FrameRate::parse("24000/1001").unwrap(), ..ladder() };
+    let ladder = Ladder { frame_rate: FrameRate { frames: 24000, seconds: 1001 }, ..ladder() };
     for (ladder, duration) in [(ladder.clone(), "PT10.01S"), (Ladder { video: vec![], ..ladder }, "PT10S")] {
         let period = bench.play(settled(async || bench.conditioner.filler(&ladder).await).await).await;
         assert_eq!(period.get("duration"), Some(duration));
