@@ -120,6 +120,10 @@ impl Ledger {
         }
     }
 
+    pub fn is_same_but_for_publish_time(&self, other: &Self) -> bool {
+        Self { publish_time: other.publish_time, ..self.clone() } == *other
+    }
+
     /// The origin's own when that has risen; it need not, as with an `@duration` template.
     fn next_publish_time(&self, stated: Option<Timestamp>, now: Timestamp) -> Option<Timestamp> {
         let Some(before) = self.publish_time else { return stated.or(Some(now)) };

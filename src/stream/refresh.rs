@@ -135,6 +135,14 @@ impl Stream {
                     Record { epoch: base.epoch.wrapping_add(1), restarted: Some(now), ..Record::default() };
             }
             let mut built = self.build(work, copy, Record { clock: now, ..base }, settings, false).await?;
+            if let Some(old) = work.built.as_ref().filter(|old| built.repeats(old)) {
+                // Or replicas would take turns to raise `publishTime`, each rebuilding what the other saved.
+                (built.view, built.record.ledger) = (old.view.clone(), old.record.ledger.clone());
+                if work.saved {
+                    work.built = Some(built);
+                    break;
+                }
+            }
             work.saved = false;
             if shared && built.view.live.is_some() {
                 let saved = if in_step {
@@ -363,6 +371,16 @@ impl Stream {
 }
 
 impl Built {
+    /// Whether it shows live viewers nothing that `old` did not.
+    fn repeats(&self, old: &Self) -> bool {
+        self.view.on_demand.is_none()
+            && self.copy == old.copy
+            && Arc::ptr_eq(&self.settings, &old.settings)
+            && old.due.is_none_or(|due| self.record.clock < due)
+            && (self.view.epoch, &self.view.unshared) == (old.view.epoch, &old.view.unshared)
+            && old.record.ledger.is_same_but_for_publish_time(&self.record.ledger)
+    }
+
     fn note_unshared(&mut self, before: Option<&Self>) {
         let was_open = |id| {
             before
