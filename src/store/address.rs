@@ -1,5 +1,7 @@
 //! Store URLs. They may hold passwords, so no error quotes one.
 
+use std::time::Duration;
+
 use percent_encoding::percent_decode_str;
 use redis::{Client, ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisResult, TlsCertificates};
 
@@ -27,6 +29,8 @@ pub struct Address {
     pub login: RedisConnectionInfo,
     /// `None` is plain TCP.
     pub tls: Option<TlsCertificates>,
+    /// How long one call may take.
+    pub timeout: Duration,
 }
 
 impl Address {
@@ -46,14 +50,22 @@ impl Address {
         let (user, password) = userinfo.split_once(':').unwrap_or((userinfo, ""));
 
         let (mut ca, mut sentinel_user, mut sentinel_password) = (None, "", "");
+        let mut timeout = Duration::from_millis(500);
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             match pair.split_once('=') {
+                Some(("timeout_ms", value)) => {
+                    let millis = value.parse().ok().filter(|millis| (1..=60_000).contains(millis));
+                    timeout =
+                        Duration::from_millis(millis.ok_or_else(|| bad("timeout_ms must be 1 to 60000"))?);
+                }
                 Some(("ca", file)) if transport == "rediss" => ca = Some(read_ca(&decode(file)?)?),
                 Some(("sentinel_user", value)) if form == "sentinel" => sentinel_user = value,
                 Some(("sentinel_password", value)) if form == "sentinel" => sentinel_password = value,
                 _ => {
-                    return Err(bad("its parameters are `ca` with rediss, and `sentinel_user` and \
-                                    `sentinel_password` with +sentinel"));
+                    return Err(bad(
+                        "its parameters are `timeout_ms`, `ca` with rediss, and `sentinel_user` and \
+                                    `sentinel_password` with +sentinel",
+                    ));
                 }
             }
         }
@@ -79,6 +91,7 @@ impl Address {
         Ok(Self {
             topology,
             nodes,
+            timeout,
             login: login(user, password)?.set_db(database.into()),
             tls: (transport == "rediss").then_some(TlsCertificates { client_tls: None, root_cert: ca }),
         })

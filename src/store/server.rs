@@ -27,7 +27,7 @@ pub struct Server {
 
 impl Server {
     pub fn new(address: Address) -> Self {
-        Self { sentinels: vec![None; address.nodes.len()], master: None, address }
+        Self { sentinels: address.nodes.iter().map(|_| None).collect(), master: None, address }
     }
 
     pub async fn connect(&mut self) -> RedisResult<Link> {
@@ -41,7 +41,7 @@ impl Server {
                 (answer, None) => return Err(answer.err().unwrap_or_else(|| malformed("SENTINEL MASTER"))),
             },
         };
-        Link::to_node(&self.address.client(node, &self.address.login)?).await
+        Link::to_node(&self.address, node, &self.address.login).await
     }
 
     /// Whether the Sentinels have chosen another master. The old one may go on taking writes for a while.
@@ -54,9 +54,9 @@ impl Server {
 
     /// Reads each master's marker, and leaves one where there is none. It fails on a read-only replica.
     pub async fn identify(&self, link: &Link) -> RedisResult<Identity> {
-        let markers = match link {
-            Link::Node(_) => BTreeMap::from([(String::new(), "marker".to_owned())]),
-            Link::Cluster(_) => shard_markers(link).await?,
+        let markers = match self.address.topology {
+            Topology::Cluster => shard_markers(link).await?,
+            _ => BTreeMap::from([(String::new(), "marker".to_owned())]),
         };
         let reads = markers.into_iter().map(|(master, key)| async move {
             let fresh = format!("{:016x}", fastrand::u64(..)).into_bytes();
@@ -85,7 +85,7 @@ async fn ask_sentinel(
 ) -> RedisResult<(u64, Node)> {
     let link = match kept.take() {
         Some(link) => link,
-        None => Link::to_node(&address.client(sentinel.clone(), login)?).await?,
+        None => Link::to_node(address, sentinel.clone(), login).await?,
     };
     let state: HashMap<String, String> = link.run(redis::cmd("SENTINEL").arg("MASTER").arg(master)).await?;
     *kept = Some(link);

@@ -14,8 +14,13 @@ use rig::Redis;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
+/// A loaded machine must not pass for an outage.
+fn patient(url: &str) -> String {
+    format!("{url}{}timeout_ms=20000", if url.contains('?') { '&' } else { '?' })
+}
+
 async fn open(url: &str) -> Store {
-    let store = Store::open(url, |_| {}).await.unwrap();
+    let store = Store::open(&patient(url), |_| {}).await.unwrap();
     rig::until("the store is up", async || store.is_up()).await;
     store
 }
@@ -47,7 +52,7 @@ async fn exercise(store: &Store, key: &str) {
 
 #[tokio::test]
 async fn memory_keeps_nothing_and_every_write_wins() {
-    let store = open("memory").await;
+    let store = Store::open("memory", |_| {}).await.unwrap();
     assert!(!store.is_shared() && store.generation() == 1);
     write(&store, "key").await.unwrap();
     assert!(store.get_all("key").await.unwrap().is_empty());
@@ -136,6 +141,7 @@ fn bad_urls_are_refused_without_their_password() {
         "redis://:secret@one,two",
         "redis://:secret@host/first",
         "redis://:secret@host?ca=file",
+        "redis://:secret@host?timeout_ms=0",
         "redis://host?password=secret",
         "rediss://:secret@host?ca=absent.pem",
         "rediss://:secret@host?ca=Cargo.toml",

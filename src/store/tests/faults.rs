@@ -32,7 +32,8 @@ async fn redis_may_start_later_and_restart() {
 #[ignore = "needs redis-server"]
 async fn only_the_first_call_waits_for_a_paused_redis() {
     let redis = Redis::start("").await;
-    let store = open(&redis.url()).await;
+    let store = Store::open(&redis.url(), |_| {}).await.unwrap();
+    until("a write is taken", async || write(&store, "key").await.is_ok()).await;
     let generation = store.generation();
     redis.process.signal("STOP");
     until("a call fails", async || write(&store, "key").await.is_err()).await;
@@ -94,7 +95,8 @@ async fn a_burst_is_not_taken_for_an_outage() {
     static REPORTED: AtomicUsize = AtomicUsize::new(0);
     let redis = Redis::start("").await;
     let report = |outcome: Result<_, &_>| _ = REPORTED.fetch_add(outcome.is_ok().into(), Ordering::Relaxed);
-    let store = Store::open(&redis.url(), report).await.unwrap();
+    // Far less than the whole burst takes, and more than a loaded machine stalls for.
+    let store = Store::open(&format!("{}?timeout_ms=3000", redis.url()), report).await.unwrap();
     let mut calls = tokio::task::JoinSet::new();
     for number in 0..CALLS {
         let store = store.clone();

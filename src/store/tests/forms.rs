@@ -13,7 +13,7 @@ const USER: &str = "user proxy on >secret ~dashsplice:* +eval +hget +hgetall +hs
                     +select +ping +cluster|slots";
 
 async fn assert_denied(url: &str) {
-    let error = Store::open(url, |_| {}).await.err().unwrap_or_else(|| panic!("{url} was let in"));
+    let error = Store::open(&patient(url), |_| {}).await.err().unwrap_or_else(|| panic!("{url} was let in"));
     assert!(matches!(error, StoreError::Denied { .. }) && !error.to_string().contains("mistake"), "{error}");
 }
 
@@ -71,7 +71,8 @@ async fn tls_trusts_only_the_given_ca() {
     exercise(&open(&format!("rediss://127.0.0.1:{port}?{}", certificates.query())).await, "key").await;
     let stranger = Certificates::new();
     for query in [String::new(), stranger.query()] {
-        let store = Store::open(&format!("rediss://127.0.0.1:{port}?{query}"), |_| {}).await.unwrap();
+        let store =
+            Store::open(&patient(&format!("rediss://127.0.0.1:{port}?{query}")), |_| {}).await.unwrap();
         let error = write(&store, "key").await.unwrap_err().to_string();
         assert!(error.contains("certificate"), "{error}");
     }
