@@ -1,0 +1,92 @@
+//! Redis stopped, paused, emptied and failed over, each in the middle of a break.
+
+use crate::support::*;
+
+/// Waits until Redis holds the stream and the sessions again, then proves on a new replica that they are whole.
+async fn assert_written_back(fleet: &Fleet, viewers: &mut [Viewer], replicas: &[Replica], redis: &Redis) {
+    until("the sessions are written back", async || {
+        fleet.watch(viewers, replicas).await;
+        let holds = |key: &str, field: &str| {
+            let fields: Vec<String> = redis.ask(&format!("HKEYS {key}")).unwrap_or_default();
+            fields.iter().any(|name| name.ends_with(field))
+        };
+        let streams: Vec<String> = redis.ask("KEYS dashsplice:stream:*").unwrap_or_default();
+        !streams.is_empty()
+            && viewers
+                .iter()
+                .all(|viewer| holds(&format!("dashsplice:session:tv:{}", viewer.id), ":decision"))
+    })
+    .await;
+    fleet.world.state().cues.clear();
+    fleet.finish_break(CUE, viewers, &[fleet.replica().await]).await;
+    assert_eq!(fleet.world.asked("/vast?session=ann"), 1);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn redis_stops_and_comes_back_empty() {
+    let (fleet, replicas, mut redis) = Fleet::of_two().await;
+    let mut viewers = fleet.viewers_in_mid_break(&replicas).await;
+    redis.process.kill();
+    fleet.finish_break(CUE, &mut viewers, &replicas).await;
+    fleet.watch(&mut [Viewer::new("newcomer")], &replicas).await;
+    assert!(replicas[0].is_ready().await, "an outage of Redis must not empty the load balancer");
+    redis.restart().await;
+    assert_written_back(&fleet, &mut viewers, &replicas, &redis).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn redis_pauses() {
+    let (fleet, replicas, redis) = Fleet::of_two().await;
+    let mut viewers = fleet.viewers_in_mid_break(&replicas).await;
+    redis.process.signal("STOP");
+    fleet.finish_break(CUE, &mut viewers, &replicas).await;
+    fleet.watch(&mut [Viewer::new("newcomer")], &replicas).await;
+    replicas[0].until_metric("store_up", 0).await;
+    redis.process.signal("CONT");
+    assert_written_back(&fleet, &mut viewers, &replicas, &redis).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn redis_is_emptied() {
+    let (fleet, replicas, redis) = Fleet::of_two().await;
+    let mut viewers = fleet.viewers_in_mid_break(&replicas).await;
+    redis.run("FLUSHALL");
+    fleet.play_to(CUE + AD + SEGMENT, &mut viewers, &replicas).await;
+    assert_written_back(&fleet, &mut viewers, &replicas, &redis).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn redis_fails_over_to_a_replica_that_missed_writes() {
+    let mut redis = Watched::start().await;
+    let fleet = Fleet::new(&redis.url()).await;
+    let replicas = [fleet.replica().await, fleet.replica().await];
+    redis.master.run("ACL SETUSER default -psync -sync");
+    redis.master.run("CLIENT KILL TYPE replica");
+    let mut viewers = fleet.viewers_in_mid_break(&replicas).await;
+    redis.master.process.kill();
+    fleet.play_to(CUE + AD + SEGMENT, &mut viewers, &replicas).await;
+    assert_written_back(&fleet, &mut viewers, &replicas, &redis.replica).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_break_that_comes_while_redis_is_away_is_the_same_on_every_replica() {
+    let (fleet, replicas, mut redis) = Fleet::of_two().await;
+    let mut viewers = [Viewer::new("ann"), Viewer::new("bob")];
+    fleet.watch(&mut viewers, &replicas).await;
+    redis.process.kill();
+    fleet.signal(CUE, &replicas[0]).await;
+    fleet.play_to(CUE + BREAK + SEGMENT, &mut viewers, &replicas).await;
+
+    redis.restart().await;
+    for replica in &replicas {
+        replica.until_metric("store_up", 1).await;
+    }
+    let next = CUE + 2 * BREAK;
+    fleet.cue(next, &mut viewers, &replicas).await;
+    fleet.finish_break(next, &mut viewers, &replicas).await;
+}
