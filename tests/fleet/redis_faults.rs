@@ -74,18 +74,22 @@ async fn redis_fails_over_to_a_replica_that_missed_writes() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn a_break_that_comes_while_redis_is_away_is_the_same_on_every_replica() {
+async fn a_break_that_begins_while_redis_is_away_is_the_same_on_every_replica() {
     let (fleet, replicas, mut redis) = Fleet::of_two().await;
     let mut viewers = [Viewer::new("ann"), Viewer::new("bob")];
     fleet.watch(&mut viewers, &replicas).await;
+    fleet.cue(CUE, &mut viewers, &replicas).await;
+    redis.run("SAVE");
     redis.process.kill();
-    fleet.signal(CUE, &replicas[0]).await;
-    fleet.play_to(CUE + BREAK + SEGMENT, &mut viewers, &replicas).await;
+    // Only one replica holds each answer. Ann is served by both, and Bob by one.
+    fleet.play_to(CUE + BREAK + SEGMENT, &mut viewers[..1], &replicas).await;
+    viewers[1].refresh(&replicas[0]).await;
 
     redis.restart().await;
     for replica in &replicas {
         replica.until_metric("store_up", 1).await;
     }
+    viewers[1].refresh(&replicas[1]).await;
     let next = CUE + 2 * BREAK;
     fleet.cue(next, &mut viewers, &replicas).await;
     fleet.finish_break(next, &mut viewers, &replicas).await;

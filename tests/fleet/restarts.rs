@@ -14,6 +14,8 @@ async fn a_replica_killed_in_mid_break_takes_nothing_with_it() {
     let mut doomed = [doomed];
     let mut viewers = fleet.viewers_in_mid_break(&doomed).await;
     doomed[0].process.kill();
+    // So the ads can come only from what was stored.
+    fleet.world.state().ad_host = Fault::Error;
     fleet.finish_break(CUE, &mut viewers, &[survivor, fleet.replica().await]).await;
     assert_eq!(fleet.world.asked("/vast"), viewers.len());
 }

@@ -43,6 +43,7 @@ pub struct State {
     pub cues: Vec<u64>,
     pub origin: Fault,
     pub ad_server: Fault,
+    pub ad_host: Fault,
     pub tracker: Fault,
     /// When set, the ad server offers this file and no DASH.
     pub mp4: Option<Vec<u8>>,
@@ -126,6 +127,7 @@ impl World {
         match target.split(['/', '?']).nth(1) {
             Some("live") => state.origin,
             Some("vast") => state.ad_server,
+            Some("ad") => state.ad_host,
             Some("beacon") => state.tracker,
             _ => Fault::None,
         }
