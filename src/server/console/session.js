@@ -1,0 +1,54 @@
+// One session: its Periods, and what became of each of its breaks.
+import { byUrgency } from "./channels.js";
+import { element, pill, table } from "./dom.js";
+import { seconds, when } from "./format.js";
+import { timeline } from "./timeline.js";
+
+/** @import { Break, Outcome, Period, Session, Stream } from "./api.js" */
+
+/** @param {Break & Outcome} at */
+function outcome(at) {
+  /** @type {(mark: Node, ...text: string[]) => HTMLElement} */
+  const line = (mark, ...text) => element("li", mark, element("span", text.filter(Boolean).join(" · ")));
+  const about = [seconds(at.duration), at.decided_by && `source: ${at.decided_by.replaceAll("_", " ")}`].filter(Boolean);
+  return element(
+    "article",
+    element("div.heading", element("b", `Break at ${when(at.start)}`), pill(at.status), element("span.dim", about.join(" · "))),
+    element(
+      "ul",
+      ...at.played.map((ad) => line(pill("ad"), ad.title ?? "", ad.ad, seconds(ad.duration))),
+      at.slate ? line(pill("slate"), "fills the rest") : null,
+      // A reason keeps its exact name, to be searched for in logs and metrics.
+      ...at.skipped.map((skip) => line(pill("skipped", skip.reason), skip.ad ?? "", skip.detail)),
+    ),
+    at.asked && element("small", "Asked ", element("code", at.asked)),
+  );
+}
+
+/** @type {(path: string, periods: Period[], stream?: Stream) => HTMLElement} */
+function lane(path, periods, stream) {
+  const spans = periods.map((period) => ({ ...period, label: period.kind }));
+  return element("div.lane", element("div.heading", element("code", path)), timeline(spans, stream));
+}
+
+/** @type {(session: Session, streams: Stream[]) => Node[]} */
+export function sessionReport(session, streams) {
+  const { periods, breaks } = session;
+  const parameters = Object.entries(session.player_params).map(([name, value]) => element("code.pill", `${name}=${value}`));
+  const lanes = [...new Set(periods.map((period) => period.stream))].map((path) =>
+    lane(path, periods.filter((period) => period.stream === path), streams.find((stream) => stream.path === path)),
+  );
+  const rows = periods.map((period) => [pill(period.kind), element("code", period.id), seconds(period.start), seconds(period.duration)]);
+  const outcomes = breaks.length ? [...breaks].sort(byUrgency).map(outcome) : [element("p.dim", "None at the moment.")];
+  const about = `started ${when(session.started)} · ${session.tracking} tracking`;
+  return [
+    element("div.heading", element("b", session.id), element("span.dim", about), ...parameters),
+    element("div", ...session.warnings.map((warning) => element("p.error", warning))),
+    element("div", ...lanes),
+    element(
+      "div.columns",
+      element("div", element("h4", "Periods"), table(["Kind", "Id", "Start", "Length"], rows)),
+      element("div", element("h4", "Ads and skips"), element("div.scroll", ...outcomes)),
+    ),
+  ];
+}

@@ -1,0 +1,49 @@
+// Spans of time on an axis.
+import { element } from "./dom.js";
+import { offset } from "./format.js";
+
+/** @typedef {{start: number, duration: number | null, kind: string, label: string}} Span */
+
+const STEPS = [5, 10, 15, 30, 60, 120, 300, 600, 1800, 3600];
+const MOST_TICKS = 7;
+/** In a longer window, a break would be too thin to see. */
+const MOST_BEHIND = 900;
+
+/**
+ * A live stream's axis is counted from its edge, so a stream's and a session's line up.
+ * @param {Span[]} spans One with no duration runs to the edge.
+ * @param {import("./api.js").Stream} [stream]
+ */
+export function timeline(spans, stream) {
+  const edge = stream?.edge ?? null;
+  const zero = edge ?? 0;
+  /** @param {Span} span */
+  const end = ({ start, duration }) => (duration === null ? Math.max(start, zero) : start + duration);
+  const behind = Math.min(zero - (stream?.window_start ?? 0), MOST_BEHIND);
+  const from = edge === null ? 0 : edge - Math.max(behind, 60);
+  const to = edge === null ? Math.max(1, ...spans.map(end)) : edge + Math.max(behind / 3, 35);
+
+  /** @type {(node: HTMLElement, start: number, stop?: number) => HTMLElement} */
+  const place = (node, start, stop) => {
+    const left = Math.max(start, from);
+    node.style.left = `${(100 * (left - from)) / (to - from)}%`;
+    if (stop !== undefined) node.style.width = `${(100 * (Math.min(stop, to) - left)) / (to - from)}%`;
+    return node;
+  };
+
+  const track = element("div.track");
+  for (const span of spans.filter((span) => end(span) >= from && span.start <= to)) {
+    const block = Object.assign(element(`div.span.${span.kind}`, span.label), { title: span.label });
+    track.append(place(block, span.start, end(span)));
+  }
+  if (edge !== null) track.append(place(element("div.edge"), edge));
+
+  const axis = element("div.axis");
+  const least = (to - from) / MOST_TICKS;
+  const step = STEPS.find((step) => step >= least) ?? Math.ceil(least / 3600) * 3600;
+  for (let tick = Math.ceil((from - zero) / step) * step; zero + tick <= to; tick += step) {
+    const live = edge !== null && tick === 0;
+    axis.append(place(live ? element("b", "live") : element("span", offset(tick)), zero + tick));
+  }
+  return element("div.timeline", track, axis);
+}

@@ -1,0 +1,142 @@
+// The admin console, against the real proxy. Nothing plays, so these tests wait on no clock but the polling.
+import assert from "node:assert/strict";
+import { writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { test } from "node:test";
+
+import { adServer, vastUrl } from "./support/ad-server.js";
+import { openPage } from "./support/browser.js";
+import { AD, CONTENT } from "./support/media.js";
+import { onDemandOrigin } from "./support/origin.js";
+import { eventually, start, temporaryFolder } from "./support/proxy.js";
+import { startSite } from "./support/site.js";
+
+const MARKUP = "<img src=x>";
+
+/** A live channel whose edge, in seconds, moves only when the test moves it. */
+function steppedOrigin() {
+  const onAir = new Date(Date.now() - 3600_000).toISOString();
+  const origin = { edge: 40, down: false };
+  origin.mpd = (_, response) => {
+    if (origin.down) return void response.writeHead(500).end();
+    return `<MPD xmlns="urn:mpeg:dash:schema:mpd:2011" profiles="urn:mpeg:dash:profile:isoff-live:2011" type="dynamic"
+      availabilityStartTime="${onAir}" minimumUpdatePeriod="PT2S" minBufferTime="PT2S"><Period id="p" start="PT0S">
+      <EventStream schemeIdUri="urn:scte:scte35:2013:xml"><Event id="1" presentationTime="50" duration="10">
+        <SpliceInfoSection xmlns="http://www.scte.org/schemas/35/2016">
+          <SpliceInsert spliceEventId="7" outOfNetworkIndicator="true"><Program/></SpliceInsert>
+        </SpliceInfoSection></Event></EventStream>
+      <AdaptationSet mimeType="video/mp4" codecs="avc1.64000b" startWithSAP="1">
+        <SegmentTemplate initialization="init.mp4" media="$Number$.m4s">
+          <SegmentTimeline><S t="0" d="2" r="${origin.edge / 2 - 1}"/></SegmentTimeline></SegmentTemplate>
+        <Representation id="v" bandwidth="100000"/></AdaptationSet></Period></MPD>`;
+  };
+  return origin;
+}
+
+async function open(t, token = "") {
+  const origin = steppedOrigin();
+  const vast = adServer(AD, { ...AD, number: 9, path: "/missing.mpd" })["/vast"];
+  const site = await startSite(t, {
+    ...onDemandOrigin(CONTENT, [{ time: 2, duration: 8 }]),
+    "/live/index.mpd": origin.mpd,
+    "/vast": (url) => vast(url).replace("Ad 2", `<![CDATA[${MARKUP}]]>`),
+  });
+  const folder = await temporaryFolder();
+  await writeFile(join(folder, "news.toml"), `origin.url = "${site.url}/live/"`);
+  await writeFile(join(folder, "series.toml"), `origin.url = "${site.url}/origin/"\nads.vast = "${vastUrl(site)}"\nads.timeout = "20s"`);
+  // With no PATH there is no ffmpeg, and so no filler that may or may not be ready.
+  const env = { PATH: "", DASHSPLICE_ADMIN_TOKEN: token };
+  const args = ["serve", "--rules", folder, "--data-dir", join(folder, "data")];
+  const { player, admin } = JSON.parse(await start(t, args, /^(.*"listening".*)$/m, { env }));
+
+  const page = await openPage(t, { width: 1280, height: 900 });
+  const [errors, requested] = [[], []];
+  page.on("pageerror", (error) => errors.push(error.message));
+  page.on("console", (message) => /Content.Security.Policy/i.test(message.text()) && errors.push(message.text()));
+  page.on("request", (request) => requested.push(new URL(request.url()).origin));
+  const response = await page.goto(admin);
+  return {
+    page,
+    origin,
+    policy: response.headers()["content-security-policy"],
+    shows: (selector, pattern) =>
+      eventually(`${pattern} in ${selector}`, async () => pattern.test((await page.locator(selector).allInnerTexts()).join("\n"))),
+    async watch(channel, query) {
+      const answer = await fetch(`${player}/v1/dash/${channel}/index.mpd?${query}`);
+      assert.equal(answer.status, 200);
+      return answer.text();
+    },
+    assertClean() {
+      assert.deepEqual(errors, []);
+      assert.deepEqual([...new Set(requested)], [admin]);
+    },
+  };
+}
+
+test("a break crosses the live edge, and a failing origin shows", async (t) => {
+  const { page, origin, shows, watch, assertClean } = await open(t);
+  // One evaluation, because a refresh may replace the elements.
+  const shareBehindEdge = () =>
+    page.locator("#breaks").evaluate((panel) => {
+      const [span, edge] = [".span:not(.content)", ".edge"].map((part) => panel.querySelector(part).getBoundingClientRect());
+      return Math.round((10 * (edge.x - span.x)) / span.width) / 10;
+    });
+  await shows("nav", /news\s+idle.*series\s+idle/s);
+
+  await watch("news", "session=ann");
+  await shows("nav", /news\s+ok\s+1 session/);
+  await shows("#breaks tbody", /^coming\s.*UTC\s+10 s\s+replace\s+splice_insert 7/);
+  assert.equal(await shareBehindEdge(), -1);
+  origin.edge = 54;
+  await shows("#breaks tbody", /^current/);
+  assert.equal(await shareBehindEdge(), 0.4);
+
+  origin.down = true;
+  await shows("nav", /news\s+failing/);
+  await shows("#breaks .error", /500/);
+  assertClean();
+});
+
+test("a session shows its Periods and skips, with outside text as text", async (t) => {
+  const { page, policy, shows, watch, assertClean } = await open(t);
+  const mpd = await watch("series", `session=ann&ads.viewer=${encodeURIComponent(MARKUP)}`);
+  await page.getByRole("link", { name: "series" }).click();
+  await shows("#summary", /50%\s+4 s of ads in 8 s of breaks/);
+
+  await page.getByLabel("Session id").fill("nobody");
+  await page.keyboard.press("Enter");
+  await shows("#session", /nobody: there is no such session/);
+
+  await page.getByLabel("Sessions on this replica").selectOption("ann");
+  await shows("#session article", /media_unavailable\s+9 · .*404/);
+  const periods = [...mpd.matchAll(/<Period[^>]* id="([^"]*)"/g)].map(([, id]) => id);
+  assert.deepEqual(await page.locator("#session td code").allInnerTexts(), periods);
+  assert.deepEqual(await page.locator("#session .span").allInnerTexts(), ["content", "ad", "content"]);
+
+  const text = await page.locator("#session").innerText();
+  assert.ok(text.includes(`viewer=${MARKUP}`) && text.includes(`${MARKUP} · 2 · 4 s`), text);
+  assert.equal(await page.locator("main img").count(), 0);
+  assert.match(policy, /default-src 'none'.*require-trusted-types-for 'script'/);
+  assertClean();
+});
+
+test("the token is asked for and kept, and a lost proxy is told of", async (t) => {
+  const { page, shows, assertClean } = await open(t, "right");
+  async function signIn(token) {
+    await page.getByLabel("Admin token").fill(token);
+    await page.getByRole("button", { name: "Sign in" }).click();
+  }
+  await signIn("wrong");
+  await shows("#refusal", /refused/);
+  assert.equal(await page.locator("nav").isVisible(), false);
+  await signIn("right");
+  await shows("nav", /news/);
+  await page.reload();
+  await shows("nav", /news/);
+
+  await page.context().setOffline(true);
+  await shows("#problem", /the proxy does not answer/);
+  await page.context().setOffline(false);
+  await shows("#problem", /^$/);
+  assertClean();
+});
