@@ -131,7 +131,11 @@ impl Metrics {
         zero(&metrics.shed, "cause", &["connections", "sessions", "new_sessions"]);
         zero(&metrics.store_requests, "outcome", &["ok", "error"]);
         zero(&metrics.rules_reloads, "outcome", &["ok", "error"]);
-        zero(&metrics.conditioning_jobs, "outcome", &["conditioned", "failed"]);
+        zero(
+            &metrics.conditioning_jobs,
+            "outcome",
+            &["conditioned", "queue_full", "unplayable", "media_unavailable", "media_timeout"],
+        );
         metrics.rules_valid.set(1);
         metrics
     }
@@ -202,14 +206,17 @@ impl ChannelMetrics {
         let own = labels([("channel", name)]);
         let with = |key, value| labels([("channel", name), (key, value)]);
         let served = labels([("channel", name), ("route", "manifest"), ("status", "200")]);
-        for (family, key, value) in [
-            (&all.origin_requests, "outcome", "error"),
-            (&all.ad_server_requests, "outcome", "ads"),
-            (&all.skips, "reason", Reason::NoAd.name()),
-            (&all.beacons, "outcome", "sent"),
-        ] {
-            drop(family.get_or_create(&with(key, value)));
+        let outcomes: [(&Counters, &[&str]); 3] = [
+            (&all.origin_requests, &["ok", "unchanged", "error", "timeout", "invalid", "went_back"]),
+            (&all.ad_server_requests, &["ads", "no_ad", "timeout", "error"]),
+            (&all.beacons, &["sent", "retried", "failed", "dropped", "refused"]),
+        ];
+        for (family, outcomes) in outcomes {
+            outcomes.iter().for_each(|outcome| {
+                drop(family.get_or_create(&labels([("channel", name), ("outcome", outcome)])))
+            });
         }
+        Reason::ALL.iter().for_each(|reason| drop(all.skips.get_or_create(&with("reason", reason.name()))));
         drop((
             all.origin_duration.get_or_create_owned(&own),
             all.ad_server_duration.get_or_create_owned(&own),

@@ -89,8 +89,8 @@ impl Mpd {
         normalize::normalize(&mut root, url);
         let first_period =
             root.children.iter().position(|n| matches!(n, Node::Element(e) if e.name == "Period"));
-        let mut tail = Element::default();
-        tail.children = root.children.split_off(first_period.ok_or(MpdError::NoPeriod)?);
+        let children = root.children.split_off(first_period.ok_or(MpdError::NoPeriod)?);
+        let mut tail = Element { children, ..Element::default() };
         let periods = tail.take(|e| e.name == "Period");
         let mut base_urls = root.take(|e| e.name == "BaseURL");
         base_urls.extend(tail.take(|e| e.name == "BaseURL"));

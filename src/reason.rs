@@ -14,7 +14,6 @@ macro_rules! reasons {
         }
 
         impl Reason {
-            #[cfg(test)]
             pub const ALL: &[Self] = &[$(Self::$variant),*];
 
             pub fn name(self) -> &'static str {

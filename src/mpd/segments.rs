@@ -58,7 +58,15 @@ pub(super) struct Inherited {
 
 /// The last timeline read, which the next Representation most often shares.
 #[derive(Default)]
-pub(super) struct LastTimeline(Option<(Arc<Element>, (u64, Option<Ticks>), Arc<Timeline>, bool)>);
+pub(super) struct LastTimeline(Option<ReadTimeline>);
+
+struct ReadTimeline {
+    source: Arc<Element>,
+    /// The start number and the Period's end that it was read with.
+    bounds: (u64, Option<Ticks>),
+    timeline: Arc<Timeline>,
+    open: bool,
+}
 
 impl Inherited {
     /// Takes the segment information out of `level` and lays it over this.
@@ -119,20 +127,18 @@ impl Inherited {
         };
         let stop = length.map(|length| segments.ticks(length));
         if let Some(source) = timeline {
-            let key = (segments.start_number, stop);
-            let shared = last
-                .0
-                .take()
-                .filter(|last| last.1 == key && (Arc::ptr_eq(&last.0, &source) || last.0 == source));
-            let (timeline, open) = match shared {
-                Some((_, _, timeline, open)) => (timeline, open),
+            let bounds = (segments.start_number, stop);
+            let same = |last: &ReadTimeline| last.bounds == bounds && last.source == source;
+            let read = match last.0.take().filter(same) {
+                Some(shared) => shared,
                 None => {
-                    Timeline::read(&source, key.0, stop).map(|(timeline, open)| (Arc::new(timeline), open))?
+                    let (timeline, open) = Timeline::read(&source, bounds.0, stop)?;
+                    ReadTimeline { source, bounds, timeline: Arc::new(timeline), open }
                 }
             };
-            budget.spend(timeline.runs.len() * 16)?;
-            last.0 = Some((source, key, timeline.clone(), open));
-            (segments.timeline, segments.open) = (Some(timeline), open);
+            budget.spend(read.timeline.runs.len() * size_of::<Run>())?;
+            (segments.timeline, segments.open) = (Some(read.timeline.clone()), read.open);
+            last.0 = Some(read);
         } else if let Some(d) = segments.duration {
             segments.timeline = Some(Arc::new(segments.nominal_timeline(d, stop)?));
             segments.open = addressing == Addressing::Template;

@@ -40,7 +40,8 @@ pub struct Creative {
     pub key: String,
     pub source: CreativeSource,
     pub(super) mpd: Mpd,
-    renditions: Mutex<Vec<(Arc<Shape>, Option<Asset>, Weak<Rendition>)>>,
+    /// Weak, because a rendition holds its creative.
+    renditions: Mutex<Vec<(Arc<Shape>, Weak<Rendition>)>>,
 }
 
 impl CreativeSource {
@@ -95,14 +96,14 @@ impl Creative {
     ) -> Result<Arc<Rendition>, Skip> {
         const MAX_RENDITIONS: usize = 64;
         let mut known = self.renditions.lock();
-        known.retain(|entry| entry.2.strong_count() > 0);
-        let found = known.iter().find(|entry| entry.1.as_ref() == asset && entry.0 == *shape);
-        if let Some(rendition) = found.and_then(|entry| entry.2.upgrade()) {
+        known.retain(|entry| entry.1.strong_count() > 0);
+        let mut alive = known.iter().filter(|entry| entry.0 == *shape).filter_map(|entry| entry.1.upgrade());
+        if let Some(rendition) = alive.find(|rendition| rendition.asset.as_ref() == asset) {
             return Ok(rendition);
         }
         let rendition = Arc::new(Rendition::new(self.clone(), shape, asset)?);
         if known.len() < MAX_RENDITIONS {
-            known.push((shape.clone(), asset.cloned(), Arc::downgrade(&rendition)));
+            known.push((shape.clone(), Arc::downgrade(&rendition)));
         }
         Ok(rendition)
     }

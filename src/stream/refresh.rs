@@ -101,7 +101,8 @@ impl Stream {
             .is_some_and(|window| window.ended);
         let waited =
             work.went_back.get_or_insert_with(Instant::now).elapsed() > settings.rules.origin.stale_for.std();
-        if !waited && !(ended && *cause == live::Regression::Anchor) {
+        let is_next_event = ended && *cause == live::Regression::Anchor;
+        if !waited && !is_next_event {
             return result;
         }
         tracing::warn!(channel = %self.channel.name, stream = self.path(), %cause, "the stream starts over on a new timeline");

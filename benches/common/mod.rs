@@ -1,0 +1,107 @@
+//! The benchmarks' documents: a live channel of six video rungs, two languages and subtitles.
+
+use std::fmt::Write;
+use std::ops::Range;
+
+const RUNGS: [(u32, u32, u32); 6] = [
+    (416, 234, 300),
+    (640, 360, 700),
+    (768, 432, 1200),
+    (960, 540, 2200),
+    (1280, 720, 3800),
+    (1920, 1080, 6500),
+];
+
+/// Where a 2 s segment's AAC begins: on the first whole frame at or after its video.
+fn audio_start(segment: u64) -> u64 {
+    (segment * 96_000).div_ceil(1024) * 1024
+}
+
+fn template(timescale: u32, segments: &Range<u64>, start: impl Fn(u64) -> u64) -> String {
+    let mut runs: Vec<(u64, u64)> = Vec::new();
+    for segment in segments.clone() {
+        let d = start(segment + 1) - start(segment);
+        match runs.last_mut() {
+            Some(last) if last.0 == d => last.1 += 1,
+            _ => runs.push((d, 0)),
+        }
+    }
+    let urls = r#"initialization="$RepresentationID$/init.mp4" media="$RepresentationID$/$Time$.m4s""#;
+    let mut text = format!(r#"<SegmentTemplate timescale="{timescale}" {urls}><SegmentTimeline>"#);
+    for (index, (d, repeats)) in runs.into_iter().enumerate() {
+        let t = if index == 0 { format!(r#" t="{}""#, start(segments.start)) } else { String::new() };
+        let r = if repeats > 0 { format!(r#" r="{repeats}""#) } else { String::new() };
+        let _ = write!(text, r#"<S{t} d="{d}"{r}/>"#);
+    }
+    text + "</SegmentTimeline></SegmentTemplate>"
+}
+
+fn sets(segments: &Range<u64>, languages: &[&str]) -> String {
+    let rung = |(width, height, kbps)| {
+        format!(
+            r#"<Representation id="v{height}" bandwidth="{kbps}000" width="{width}" height="{height}" codecs="avc1.640028"/>"#
+        )
+    };
+    let video = r#"<AdaptationSet id="1" contentType="video" mimeType="video/mp4" frameRate="25" segmentAlignment="true" startWithSAP="1">"#;
+    let mut text = format!(
+        "{video}{}{}</AdaptationSet>",
+        template(90_000, segments, |n| n * 180_000),
+        RUNGS.map(rung).concat()
+    );
+    for (id, lang) in (2..).zip(languages) {
+        let set = format!(
+            r#"<AdaptationSet id="{id}" contentType="audio" mimeType="audio/mp4" lang="{lang}" startWithSAP="1">"#
+        );
+        let track = format!(
+            r#"<Representation id="a-{lang}" bandwidth="128000" audioSamplingRate="48000" codecs="mp4a.40.2"/>"#
+        );
+        let _ = write!(text, "{set}{}{track}</AdaptationSet>", template(48_000, segments, audio_start));
+    }
+    text
+}
+
+const HEAD: &str = r#"<?xml version="1.0"?><MPD xmlns="urn:mpeg:dash:schema:mpd:2011" profiles="urn:mpeg:dash:profile:isoff-live:2011" minBufferTime="PT2S""#;
+
+/// `window` and each of `breaks` are in seconds from 1970.
+pub fn live(window: Range<u64>, breaks: impl Iterator<Item = Range<u64>>) -> String {
+    let mut events = String::new();
+    for Range { start, end } in breaks {
+        let (id, ticks) = (start % 1_000_000_000, (end - start) * 90_000);
+        let insert = format!(
+            r#"<SpliceInsert spliceEventId="{id}" outOfNetworkIndicator="true"><BreakDuration autoReturn="true" duration="{ticks}"/></SpliceInsert>"#
+        );
+        let section = format!(
+            r#"<SpliceInfoSection xmlns="http://www.scte.org/schemas/35/2016">{insert}</SpliceInfoSection>"#
+        );
+        let _ = write!(
+            events,
+            r#"<Event id="{id}" presentationTime="{start}" duration="{}">{section}</Event>"#,
+            end - start
+        );
+    }
+    let segments = window.start / 2..window.end / 2;
+    let published = jiff::Timestamp::from_second((segments.end * 2).cast_signed()).unwrap_or_default();
+    let text = template(1000, &segments, |n| n * 2000);
+    format!(
+        concat!(
+            r#"{head} type="dynamic" availabilityStartTime="1970-01-01T00:00:00Z" publishTime="{published}" minimumUpdatePeriod="PT2S" timeShiftBufferDepth="PT{depth}S">"#,
+            r#"<Period id="1" start="PT0S"><EventStream schemeIdUri="urn:scte:scte35:2013:xml" timescale="1">{events}</EventStream>{sets}"#,
+            r#"<AdaptationSet id="4" contentType="text" mimeType="application/mp4" lang="en">{text}<Representation id="t-en" bandwidth="2000" codecs="wvtt"/></AdaptationSet>"#,
+            "</Period></MPD>"
+        ),
+        head = HEAD,
+        published = published,
+        depth = window.end - window.start,
+        events = events,
+        sets = sets(&segments, &["en", "es"]),
+        text = text,
+    )
+}
+
+/// 16 s on the channel's ladder, in one language.
+pub fn ad() -> String {
+    format!(
+        r#"{HEAD} type="static" mediaPresentationDuration="PT16S"><Period>{}</Period></MPD>"#,
+        sets(&(0..8), &["und"])
+    )
+}

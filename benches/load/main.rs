@@ -1,0 +1,91 @@
+//! The proxy under load, beside nginx sending the same bytes from a file.
+//!
+//! `cargo bench --bench load -- [PART]…`. It needs Linux, two cores, wrk, nginx and redis-server.
+//! Servers run on core 0; this program, its origin, wrk and Redis run on core 1.
+
+mod client;
+mod origin;
+mod process;
+mod rates;
+mod scale;
+
+use std::net::SocketAddr;
+
+use clap::{Parser, ValueEnum};
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    /// Requests a second: against nginx, with gzip, with Redis, and of a peer
+    Rates,
+    /// p99 at half of peak load, across refreshes and a break's start
+    Latency,
+    /// Memory, rate and origin fetches with many sessions
+    Sessions,
+    /// 100,000 sessions meet one cue
+    Burst,
+    /// Ten minutes of sessions coming and going
+    Soak,
+}
+
+#[derive(Parser)]
+struct Args {
+    /// What to measure [default: all but soak]
+    parts: Vec<Part>,
+    /// Rounds of each comparison
+    #[arg(long, default_value_t = 5)]
+    rounds: usize,
+    /// Seconds in a round
+    #[arg(long, default_value_t = 2)]
+    seconds: u64,
+    /// The sessions of the sessions part
+    #[arg(long, default_value_t = 1_000_000)]
+    sessions: usize,
+    /// Where the origin and its ad server listen. A peer reads /minute/0/index.mpd or /two-hours/0/index.mpd
+    #[arg(long, default_value = "127.0.0.1:0")]
+    origin: SocketAddr,
+    /// A running peer's URL for the minute workload, on loopback, with {session} for the id
+    #[arg(long)]
+    peer_minute: Option<String>,
+    /// The same for the two-hours workload
+    #[arg(long)]
+    peer_two_hours: Option<String>,
+    /// Cargo passes this
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+fn main() -> Result<()> {
+    let args = Args::parse();
+    if !args.bench {
+        return Ok(());
+    }
+    process::pin_self()?;
+    let origin = origin::Origin::start(args.origin)?;
+    let wanted = |part: Part| args.parts.contains(&part) || (args.parts.is_empty() && part != Part::Soak);
+    for (workload, peer) in [(&origin::MINUTE, &args.peer_minute), (&origin::TWO_HOURS, &args.peer_two_hours)]
+    {
+        if wanted(Part::Rates) {
+            rates::compare(&args, &origin, workload, peer.as_deref())?;
+        }
+        if wanted(Part::Latency) {
+            rates::latency(&args, &origin, workload)?;
+        }
+    }
+    if wanted(Part::Sessions) {
+        scale::sessions(&args, &origin)?;
+    }
+    if wanted(Part::Burst) {
+        scale::burst(&origin)?;
+    }
+    if wanted(Part::Soak) {
+        scale::soak(&origin)?;
+    }
+    Ok(())
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values.get(values.len() / 2).copied().unwrap_or(f64::NAN)
+}

@@ -1,0 +1,163 @@
+//! Requests a second and latency, with 1,000 sessions.
+
+use std::io::{Read, Write};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::client::{self, drive, fetch};
+use crate::origin::{self, Origin, Workload};
+use crate::process::{Server, session, wrk};
+use crate::{Args, Result, median};
+
+pub const SESSIONS: usize = 1000;
+const GZIP: &str = "Accept-Encoding: gzip\r\n";
+
+/// The path of a stream with a break at `anchor` seconds.
+pub fn path(stream: &str, anchor: u64) -> String {
+    format!("/v1/dash/bench/{stream}/{anchor}/index.mpd?session={{session}}")
+}
+
+pub fn request(address: SocketAddr, path: &str, number: usize, headers: &str) -> String {
+    client::get(address, &path.replace("{session}", &session(number)), headers)
+}
+
+/// Fails unless each ad Period is the one that the ad server chose for that session, tracked
+/// under its id. Returns how many there are.
+pub fn count_own_ads(body: &[u8], number: usize, length: u64) -> Result<usize> {
+    let (id, mut count) = (session(number), 0);
+    for period in str::from_utf8(body)?.split("<Period id=\"").skip(1) {
+        let name = period.split('"').next().unwrap_or_default();
+        let Some((start, place)) = name.strip_prefix("1-").and_then(|rest| rest.split_once("000-ad")) else {
+            continue;
+        };
+        let event = (start.parse::<u64>()? % 1_000_000_000).to_string();
+        let creative =
+            origin::pod(&id, &event, length).nth(place.parse::<usize>()? - 1).ok_or("too many ads")?;
+        let head = period.split("<AdaptationSet").next().unwrap_or_default();
+        if !head.contains(&format!("/bench/{id}/")) || !head.contains(&format!("\"bench c{creative}\"")) {
+            return Err(format!("Period {name} of {id} is not its own ad: {head}").into());
+        }
+        count += 1;
+    }
+    Ok(count)
+}
+
+/// Starts or visits sessions, and fails unless each has all its ads.
+pub fn visit(
+    server: &Server,
+    path: &str,
+    numbers: std::ops::Range<usize>,
+    workload: &Workload,
+) -> Result<()> {
+    let expected = (workload.window / workload.every * workload.length / 16) as usize;
+    drive(
+        server.address,
+        (numbers.len(), 16, None),
+        |index| request(server.address, path, numbers.start + index, ""),
+        |answer| match count_own_ads(answer.body, numbers.start + answer.index, workload.length)? {
+            count if count >= expected => Ok(()),
+            count => Err(format!("status {} with {count} ads of {expected}", answer.status).into()),
+        },
+    )
+}
+
+pub fn compare(args: &Args, origin: &Origin, workload: &Workload, peer: Option<&str>) -> Result<()> {
+    let (redis, nginx, path) = (Server::redis()?, Server::nginx()?, path(workload.name, 0));
+    let (proxy, shared) = (
+        Server::proxy(origin, true, &[])?,
+        Server::proxy(origin, true, &["--store", &format!("redis://{}", redis.address)])?,
+    );
+    let peer = peer.map(|url| {
+        url.strip_prefix("http://")
+            .and_then(|rest| Some(rest.split_at(rest.find('/')?)))
+            .ok_or("a peer's URL is http://ADDRESS/PATH")
+    });
+    let peer = peer
+        .transpose()?
+        .map(|(address, path)| address.parse::<SocketAddr>().map(|address| (address, path)))
+        .transpose()?;
+    if peer.is_some_and(|(address, _)| !address.ip().is_loopback()) {
+        return Err("a peer must be on loopback".into());
+    }
+    let (run, mut rounds, mut sizes) = ((SESSIONS, args.seconds), Vec::new(), Vec::new());
+    for _ in 0..args.rounds {
+        // Each round starts with a check, which also takes every session through any new break.
+        visit(&proxy, &path, 0..SESSIONS, workload)?;
+        let [plain, packed] =
+            ["", GZIP].map(|headers| fetch(proxy.address, &request(proxy.address, &path, 0, headers)));
+        let (plain, packed, mut unpacked) = (plain?, packed?, Vec::new());
+        flate2::read::GzDecoder::new(&packed[..]).read_to_end(&mut unpacked)?;
+        count_own_ads(&unpacked, 0, workload.length)?;
+        let mut best = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(6));
+        best.write_all(&unpacked)?;
+        sizes.push([plain.len(), packed.len(), best.finish()?.len()].map(|size| size as f64));
+        nginx.put(&path, &plain)?;
+        let (own, gzip, file) = (
+            wrk(proxy.address, &path, run, "")?,
+            wrk(proxy.address, &path, run, GZIP)?,
+            wrk(nginx.address, &path, run, "")?,
+        );
+        visit(&shared, &path, 0..SESSIONS, workload)?;
+        let with_redis = wrk(shared.address, &path, run, "")?;
+        let of_peer = peer.map_or(Ok(f64::NAN), |(address, path)| wrk(address, path, run, ""))?;
+        // A peer goes on with the requests that wrk left behind.
+        std::thread::sleep(Duration::from_secs(if peer.is_some() { 2 } else { 0 }));
+        rounds.push([file, own, gzip, with_redis, of_peer]);
+    }
+    let rate = |at: usize| median(rounds.iter().map(|round| round[at]).collect());
+    let ratio = |at: usize, to: usize| median(rounds.iter().map(|round| round[at] / round[to]).collect());
+    let size = |at: usize| median(sizes.iter().map(|sizes| sizes[at]).collect());
+    let name = workload.name;
+    println!("{name}: nginx {:.0} requests/s of {:.0} bytes", rate(0), size(0));
+    println!("{name}: dashsplice {:.0} requests/s, {:.2} of nginx", rate(1), ratio(1, 0));
+    println!(
+        "{name}: with gzip {:.0} requests/s, {:.2} of plain; {:.0} bytes, and {:.0} at level 6",
+        rate(2),
+        ratio(2, 1),
+        size(1),
+        size(2)
+    );
+    println!("{name}: with Redis {:.0} requests/s, {:.2} of memory", rate(3), ratio(3, 1));
+    if peer.is_some() {
+        println!("{name}: peer {:.0} requests/s, {:.4} of nginx", rate(4), ratio(4, 0));
+    }
+    Ok(())
+}
+
+/// Both servers get half of the proxy's peak for 64 s, in which a break is announced and starts.
+pub fn latency(args: &Args, origin: &Origin, workload: &Workload) -> Result<()> {
+    const SECONDS: f64 = 64.0;
+    let (proxy, nginx) = (Server::proxy(origin, true, &[])?, Server::nginx()?);
+    let path = path(workload.name, (origin::now() + 50) / 2 * 2);
+    visit(&proxy, &path, 0..SESSIONS, workload)?;
+    let rate = wrk(proxy.address, &path, (SESSIONS, args.seconds), "")? / 2.0;
+    nginx.put(&path, &fetch(proxy.address, &request(proxy.address, &path, 0, ""))?)?;
+    let mut p99 = Vec::new();
+    for server in [&proxy, &nginx] {
+        let requests: Vec<String> =
+            (0..SESSIONS).map(|number| request(server.address, &path, number, "")).collect();
+        let mut latencies = Vec::with_capacity((rate * SECONDS) as usize);
+        drive(
+            server.address,
+            (latencies.capacity(), 64, Some(rate)),
+            |index| requests[index % SESSIONS].clone(),
+            |answer| {
+                latencies.push(answer.latency.as_secs_f64() * 1000.0);
+                if answer.status == 200 { Ok(()) } else { Err(format!("status {}", answer.status).into()) }
+            },
+        )?;
+        latencies.sort_by(f64::total_cmp);
+        p99.push([50, 99].map(|percent| latencies[latencies.len() * percent / 100]));
+        if p99.len() == 1 {
+            visit(&proxy, &path, 0..SESSIONS, workload)?;
+        }
+    }
+    let ([own_median, own], [file_median, file]) = (p99[0], p99[1]);
+    let medians = format!("medians {own_median:.3} and {file_median:.3} ms");
+    println!(
+        "{}: p99 at {rate:.0} requests/s is {own:.3} ms, and nginx's {file:.3} ms: {:.2} times ({medians})",
+        workload.name,
+        own / file
+    );
+    Ok(())
+}
