@@ -82,6 +82,6 @@ async function expectLanguages(t, options) {
 test("the audio language and segmented subtitles carry on after an inserted ad", (t) =>
   expectLanguages(t, { language: "fr", subtitles: "en" }));
 
-// Both players ignore the offset of a sidecar file, so no MPD can keep it in step across an inserted ad.
+// dash.js ignores the offset of a sidecar file, so no MPD can keep it in step across an inserted ad.
 test("the audio language and sidecar subtitles carry on after a replaced break", (t) =>
   expectLanguages(t, { language: "en", subtitles: "fr", replace: true }));

@@ -40,11 +40,21 @@ async function shakaPlayer(video, report) {
   return async ({ url, clearKey, language, subtitles, lowLatency, mediaTailor }) => {
     if (clearKey) player.configure("drm.clearKeys", { [clearKey.id]: clearKey.key });
     if (language) player.configure("preferredAudio", [{ language }]);
-    if (subtitles) player.configure("preferredText", [{ language: subtitles }]);
+    if (subtitles) player.configure("streaming.bufferingGoal", 60);
     if (lowLatency) player.configure("streaming.lowLatencyMode", true);
     await player.load(mediaTailor ? await startMediaTailorSession(player, url, mediaTailor, report) : url);
+    if (subtitles) await selectSubtitles(player, video, subtitles);
     await video.play();
   };
+}
+
+// Shaka Player 5.2.12 gives its text engine the offset of whichever Period it last appended video for.
+// No MPD can keep it out of that race, so subtitles go on once all the video is in.
+async function selectSubtitles(player, video, language) {
+  while (!(player.getBufferedInfo().video.at(-1)?.end > video.duration - 0.5)) {
+    await new Promise((resolve) => setTimeout(resolve, 50));
+  }
+  player.selectTextTrack(player.getTextTracks().find((track) => track.language === language));
 }
 
 function startMediaTailorSession(player, url, adsParams, report) {
