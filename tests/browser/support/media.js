@@ -30,12 +30,13 @@ export function cached(...commands) {
 export const words = (text) => text.trim().split(/\s+/);
 
 /** An ffmpeg command that lacks only its output. */
-export function encode({ number, seconds, segment = 2, fps = 25, size = "160x90" }) {
+export function encode({ number, seconds, segment = 2, fps = 25, size = "160x90", bFrames = 3 }) {
   const bars = `geq='255*mod(floor((${number}*4096+N)/pow(2,X)),2)',scale=${size}:flags=neighbor,setsar=1`;
   return words(`ffmpeg -nostdin -loglevel error
     -f lavfi -i color=s=16x2:r=${fps}:d=${seconds},format=gray,${bars}
     -f lavfi -i sine=f=${220 * number}:r=48000:d=${seconds}
-    -c:v libx264 -preset veryfast -pix_fmt yuv420p -g ${segment * fps} -sc_threshold 0 -c:a aac -b:a 32k`);
+    -c:v libx264 -preset veryfast -pix_fmt yuv420p -g ${segment * fps} -sc_threshold 0 -bf ${bFrames}
+    -c:a aac -b:a 32k`);
 }
 
 /** What the judge needs to know of a clip, and where its files are served. */

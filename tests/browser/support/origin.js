@@ -77,12 +77,11 @@ export function liveOrigin(clip, { cues, addressing = "timeline", chunk }) {
     const sets = String(clip.read("index.mpd"))
       .match(/<AdaptationSet.*<\/AdaptationSet>/s)[0]
       .replace(/<SegmentTemplate.*?<\/SegmentTemplate>/gs, (text) => liveTemplate(text, time, { addressing, chunk }));
-    const delay = chunk ? 4 : 8;
-    const latency = `<ServiceDescription id="0"><Latency target="${delay * 1000}"/></ServiceDescription>`;
+    const latency = `<ServiceDescription id="0"><Latency target="4000"/></ServiceDescription>`;
     return `<MPD xmlns="urn:mpeg:dash:schema:mpd:2011" profiles="urn:mpeg:dash:profile:isoff-live:2011" type="dynamic"
       availabilityStartTime="${new Date(onAir).toISOString()}" publishTime="${new Date(onAir + time * 1000).toISOString()}"
       minimumUpdatePeriod="PT${addressing === "duration" ? 4 : SEGMENT}S" timeShiftBufferDepth="PT${WINDOW}S"
-      minBufferTime="PT1S" suggestedPresentationDelay="PT${delay}S">
+      minBufferTime="PT1S" ${chunk ? "" : 'suggestedPresentationDelay="PT8S"'}>
       ${chunk ? latency : ""}
       <Period id="live" start="PT0S">${eventStream(cues.filter(({ announced = 0 }) => announced <= time))}${sets}</Period>
       <UTCTiming schemeIdUri="urn:mpeg:dash:utc:http-iso:2014" value="${url.origin}/time"/>

@@ -53,7 +53,7 @@ export async function start(t, args, pattern, options = {}) {
 /** Serves one channel, whose origin is the site's `/origin/`. `rules` holds the other TOML tables. */
 export async function startProxy(t, site, rules) {
   const folder = await temporaryFolder();
-  // For strings and arrays of them, JSON is TOML.
+  // For these simple values, JSON is TOML.
   const toml = Object.entries({ origin: { url: `${site.url}/origin/` }, ...rules }).flatMap(([table, keys]) => [
     `[${table}]`,
     ...Object.entries(keys).map(([key, value]) => `${key} = ${JSON.stringify(value)}`),
