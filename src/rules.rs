@@ -74,6 +74,9 @@ pub struct Ads {
     pub slate: Option<HttpUrl>,
     /// How long the ad server has, wrappers included. Default 2s.
     pub timeout: Span,
+    /// Let a refresh wait for the ad server when it meets a break that has begun with no notice,
+    /// as with packagers that send the cue with the break's first segment.
+    pub wait_without_notice: bool,
     /// Hosts with private addresses that ads and redirects may name, as `host:port`.
     pub allow_hosts: Vec<Host>,
     /// An MPD that plays before the ads, inside the break.
@@ -97,6 +100,7 @@ impl Default for Ads {
             pod: Vec::new(),
             slate: None,
             timeout: Span::secs::<2>(),
+            wait_without_notice: false,
             allow_hosts: Vec::new(),
             opening_bumper: None,
             closing_bumper: None,

@@ -16,7 +16,7 @@ use super::{MAX_VIEWINGS, SessionError, Sessions, Visit};
 use crate::breaks::{Break, BreakId, Mode, Opening, Signal, Source};
 use crate::channel::{BreakName, Push, Settings};
 use crate::reason::Reason;
-use crate::rules::BehindLiveEdge;
+use crate::rules::{BehindLiveEdge, UrlTemplate};
 use crate::splice::Snapshot;
 use crate::store;
 use crate::time::Time;
@@ -26,6 +26,17 @@ const CREATIVE_WAIT: Duration = Duration::from_millis(400);
 const LONGEST_STAY: Duration = Duration::from_secs(6 * 3600);
 
 type Answers = HashMap<BreakId, Pulled>;
+
+impl Asker {
+    async fn ask_all(&self, asked: Vec<(&Break, &UrlTemplate)>, deadline: Instant) -> Answers {
+        let calls: Vec<_> = asked.iter().map(|(at, template)| self.ask_now(at, template, deadline)).collect();
+        asked
+            .iter()
+            .zip(join_all(calls).await)
+            .filter_map(|((at, _), pulled)| Some((at.id, pulled?)))
+            .collect()
+    }
+}
 
 impl Visit {
     pub(super) async fn settle(self, sessions: Sessions) -> Result<(), SessionError> {
@@ -43,7 +54,7 @@ impl Visit {
         let first = joined.is_none();
         let snapshot = joined.or_else(|| self.view.current().cloned()).ok_or(SessionError::Interrupted)?;
         let asker = Asker { visit: self.clone(), snapshot: snapshot.clone(), settings: settings.clone() };
-        let answers = if first { self.join(&asker, &sessions, deadline).await } else { Answers::new() };
+        let mut answers = if first { self.join(&asker, &sessions, deadline).await } else { Answers::new() };
 
         let due = |viewing: &mut Viewing| {
             let coming: Vec<Break> = viewing.unasked(&snapshot).cloned().collect();
@@ -55,6 +66,21 @@ impl Visit {
                 self.viewing(|viewing| viewing.record(at.id, Progress::Asked(None)));
                 asker.ask_ahead(at, template.clone());
             }
+        }
+        if let Some(template) =
+            settings.rules.ads.vast.as_ref().filter(|_| settings.rules.ads.wait_without_notice && !first)
+        {
+            let is_new = |at: &&Break| {
+                let decided = stored.as_ref().is_some_and(|fields| {
+                    fields.contains_key(&Field::Decision(&self.stream.break_name(at.id)).name())
+                });
+                !decided
+                    && !at.is_blackout()
+                    && snapshot.find_break(at.id).is_some()
+                    && self.viewing(|viewing| viewing.progress(at.id).is_none()) == Some(true)
+            };
+            answers =
+                asker.ask_all(begun.iter().filter(is_new).map(|at| (at, template)).collect(), deadline).await;
         }
         let soon = Instant::now() + CREATIVE_WAIT;
         let deadline = if first { deadline.max(soon) } else { soon };
@@ -124,12 +150,9 @@ impl Visit {
                 Some(preroll) if snapshot.find_break(at.id).is_none() => preroll.vast.as_ref(),
                 _ => rules.ads.vast.as_ref(),
             };
-            let asked: Vec<_> = begun.iter().filter_map(|at| Some((at, template(at)?))).collect();
-            let pulled = join_all(
-                asked.iter().map(|(at, template)| asker.ask_now(at, template, deadline)).collect::<Vec<_>>(),
-            )
-            .await;
-            answers.extend(asked.iter().zip(pulled).filter_map(|((at, _), pulled)| Some((at.id, pulled?))));
+            answers = asker
+                .ask_all(begun.iter().filter_map(|at| Some((at, template(at)?))).collect(), deadline)
+                .await;
         } else {
             let first = snapshot.mpd.periods.first().map_or(Time::ZERO, |period| period.start);
             // A title with no breaks is still put to the ad server: VAST makes a pre-roll, and VMAP a schedule.
