@@ -1,4 +1,4 @@
-//! The bodies of the fuzz targets in `fuzz/`. Each takes any bytes, and panics only on a fault.
+//! The bodies of the fuzz targets in `.fuzz/`. Each takes any bytes, and panics only on a fault.
 #![expect(clippy::expect_used, reason = "a panic is how a fuzz target reports")]
 
 use std::hint::black_box;

@@ -1,5 +1,6 @@
 //! Streams: each origin MPD, fetched one request at a time and kept for all its viewers.
 
+mod build;
 mod directory;
 mod inband;
 mod origin;
