@@ -9,7 +9,7 @@ use http_body_util::{BodyExt, Either, Full, Limited};
 use hyper::body::Incoming;
 use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
-use hyper::{HeaderMap, StatusCode};
+use hyper::{HeaderMap, Method, StatusCode, Version};
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
@@ -175,6 +175,12 @@ pub(super) fn finish(
         }
     };
     response.headers_mut().insert(REQUEST_ID, id);
+    // hyper leaves out the body of a HEAD on HTTP/1 only, and HTTP/2 clients reset a stream that has one.
+    if request.method == Method::HEAD && request.version == Version::HTTP_2 {
+        let body = std::mem::replace(response.body_mut(), Either::Left(Full::default()));
+        let length = hyper::body::Body::size_hint(&body).lower();
+        response.headers_mut().entry(header::CONTENT_LENGTH).or_insert(length.into());
+    }
     response
 }
 
