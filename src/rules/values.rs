@@ -16,7 +16,10 @@ macro_rules! written_as_string {
     ($name:ident, $description:literal) => {
         impl<'de> Deserialize<'de> for $name {
             fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                let text = String::deserialize(deserializer).map_err(|_| D::Error::custom(concat!("expected ", $description, ", in quotes")))?;
+                // Read as any value, so that the error for a missing key keeps the key's name.
+                let serde_json::Value::String(text) = Deserialize::deserialize(deserializer)? else {
+                    return Err(D::Error::custom(concat!("expected ", $description, ", in quotes")));
+                };
                 Self::parse(&text).map_err(D::Error::custom)
             }
         }
