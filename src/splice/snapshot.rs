@@ -85,7 +85,7 @@ impl Snapshot {
         }
         let signals = schedule.over(breaks::signals(&cues, &mpd, options.max_duration));
         let (breaks, skips) = breaks::on_demand(signals, options.mode, &mpd, &grid);
-        warnings.extend(skips.into_iter().map(|skip| skip.detail));
+        warnings.extend(skips.into_iter().map(|skip| format!("{} ({})", skip.detail, skip.reason)));
         Self::new(mpd, grid, None, breaks, warnings, options)
     }
 
