@@ -56,8 +56,8 @@ impl Notices {
             let event = match self.said.get(&key) {
                 Some(said) if *said == data => continue,
                 _ if cancelled || data["state"] == "past" => "ended",
-                Some(_) => "changed",
-                None => "announced",
+                Some(said) if said["state"] != "cancelled" => "changed",
+                _ => "announced",
             };
             if event == "announced" {
                 channel.metrics.breaks.inc();

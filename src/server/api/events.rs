@@ -72,8 +72,11 @@ async fn relay(
     };
     let forward = async {
         while let Ok(notice) = notices.recv().await {
-            let wanted = only.as_ref().is_none_or(|only| notice.data["channel"] == *only.name)
-                && !told.contains(&notice.data);
+            // Only a break's next notice can repeat what was told. A later one like it is news again.
+            let same_break =
+                |data: &mut Value| ["channel", "id"].iter().all(|key| data[key] == notice.data[key]);
+            let repeats = told.extract_if(.., same_break).any(|data| data == *notice.data);
+            let wanted = !repeats && only.as_ref().is_none_or(|only| notice.data["channel"] == *only.name);
             if wanted && sender.send(event(notice.event, &notice.data)).await.is_err() {
                 break;
             }
