@@ -128,19 +128,22 @@ impl Asker {
         let times = schedule.iter().flat_map(|entry| {
             entry.times(snapshot.grid.edge() - first, &own).into_iter().map(move |time| (time, entry))
         });
-        let mut placed: Vec<(Break, &AdBreak)> = Vec::new();
+        let mut placed: Vec<(Break, Vec<&AdBreak>)> = Vec::new();
         for (time, entry) in times.take(MAX_BREAKS) {
             let Some(point) = insertion_point(snapshot, first + time) else { continue };
             let covers =
                 |at: &&Break| (at.start()..=at.expected_end()).contains(&point.start()) || at.id == point.id;
             let at = snapshot.breaks.iter().find(covers).cloned();
-            let at = at.or(Some(point).filter(|_| snapshot.options.mode != Mode::Replace));
-            placed.extend(
-                at.filter(|at| !placed.iter().any(|(other, _)| other.start() == at.start()))
-                    .map(|at| (at, entry)),
-            );
+            let Some(at) = at.or(Some(point).filter(|_| snapshot.options.mode != Mode::Replace)) else {
+                continue;
+            };
+            match placed.iter_mut().find(|(other, _)| other.start() == at.start()) {
+                Some((_, entries)) if entries.iter().any(|&known| std::ptr::eq(known, entry)) => {}
+                Some((_, entries)) => entries.push(entry),
+                None => placed.push((at, vec![entry])),
+            }
         }
-        let answers = placed.iter().map(|(at, entry)| self.resolve_entry(url.clone(), entry, at, deadline));
+        let answers = placed.iter().map(|(at, entries)| self.resolve_pod(url.clone(), entries, at, deadline));
         let answers = join_all(answers.collect::<Vec<_>>()).await;
         let mut all: Vec<(Break, Pulled)> = placed.into_iter().map(|(at, _)| at).zip(answers).collect();
         for at in snapshot.breaks.iter().filter(|at| !at.is_blackout()) {
@@ -157,10 +160,32 @@ impl Asker {
         match asked {
             Asked::Ads(pulled) => pulled,
             Asked::Schedule(url, schedule) => match schedule.first() {
-                Some(entry) => self.resolve_entry(url, entry, at, deadline).await,
+                Some(first) => {
+                    let pod = schedule.iter().filter(|entry| entry.time_offset == first.time_offset);
+                    self.resolve_pod(url, &pod.collect::<Vec<_>>(), at, deadline).await
+                }
                 None => Pulled { url, answer: nothing(Reason::NoAd.into()), tracking: Vec::new() },
             },
         }
+    }
+
+    /// Many servers write a pod as several breaks at one time.
+    async fn resolve_pod(
+        &self,
+        url: Option<String>,
+        entries: &[&AdBreak],
+        at: &Break,
+        deadline: Instant,
+    ) -> Pulled {
+        let parts = entries.iter().map(|entry| self.resolve_entry(None, entry, at, deadline));
+        let mut all = Pulled { url, ..Pulled::default() };
+        for Pulled { answer, tracking, .. } in join_all(parts.collect::<Vec<_>>()).await {
+            all.answer.ads.extend(answer.ads);
+            all.answer.spares.extend(answer.spares);
+            all.answer.skips.extend(answer.skips);
+            all.tracking.extend(tracking);
+        }
+        all
     }
 
     async fn resolve_entry(
