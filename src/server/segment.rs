@@ -35,7 +35,7 @@ pub(super) async fn handle(
         .filter(|url| matches!(url.scheme(), "http" | "https"))
         .ok_or_else(unknown)?;
     if let Some(session) = session.filter(|_| request.method == Method::GET) {
-        session.fire(&segment).await;
+        session.fire(&segment, &peer.proxy.streams).await;
     }
     reply::redirect(match url.as_str().strip_prefix(HOSTED).filter(|_| creative.hosted_path().is_some()) {
         Some(path) => format!("{}{path}", peer.public_url(request)?),

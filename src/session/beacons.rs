@@ -12,6 +12,7 @@ use super::viewing::Progress;
 use crate::ads::{Ad, Context};
 use crate::channel::BreakName;
 use crate::splice::{Creative, MAX_TRIM};
+use crate::stream::Streams;
 use crate::time::Time;
 use crate::vast::Tracking;
 use crate::xml::Element;
@@ -141,7 +142,7 @@ impl Session {
     }
 
     /// Sends the beacons that fall in the segment, unless some replica has already.
-    pub async fn fire(&self, request: &SegmentRequest<'_>) {
+    pub async fn fire(&self, request: &SegmentRequest<'_>, streams: &Streams) {
         let (name, place) = (&request.name, request.place);
         let Some(decision) = self.decision(name) else { return };
         let Some(own) = decision
@@ -165,16 +166,36 @@ impl Session {
             (from <= time || from <= MAX_TRIM.scaled(1, 5)) && (time < to || to >= duration - MAX_TRIM)
         };
 
-        let (mut context, settings) = (self.context(name), self.channel.settings.load_full());
+        let (mut context, mut batch) = (None, Vec::new());
         let moments = moments(ad, duration, &record.tracking, (place, record.ads.len()));
         for (index, (time, urls)) in moments.iter().enumerate().filter(|(_, moment)| is_in(moment.0)) {
             if self.mark_fired(name, place, index)
                 && !matches!(self.first_write(Field::Fired(name, place, index), Vec::new).await, Ok(Some(_)))
             {
-                describe_ad(&mut context, ad, place, *time);
-                self.channel.services.beacons.send_in_order(urls, &context, &settings.guard);
+                let context = context.get_or_insert_with(|| self.beacon_context(name, streams));
+                describe_ad(context, ad, place, *time);
+                // Each has its own playhead. One that is no URL is left for the queue to count.
+                batch.extend(
+                    urls.iter().map(|&url| context.expand(url).map_or_else(|_| url.to_owned(), String::from)),
+                );
             }
         }
+        if let Some(context) = context {
+            self.channel.services.beacons.send_in_order(batch, &context, &self.channel.settings.load().guard);
+        }
+    }
+
+    /// With the break's values if its stream is at hand: a segment never waits for the origin.
+    fn beacon_context(&self, name: &BreakName, streams: &Streams) -> Context {
+        let of_break = || {
+            let viewings = self.viewings.lock();
+            let viewing = viewings.iter().find(|viewing| viewing.title == name.title)?;
+            let view = streams.open(&self.channel, &viewing.target).health().view?;
+            let snapshot = viewing.snapshot(&view)?;
+            let at = viewing.all_breaks(snapshot).find(|at| at.id == name.id)?;
+            Some(self.break_context(name, at, snapshot))
+        };
+        of_break().unwrap_or_else(|| self.context(name))
     }
 
     /// Returns whether this is the first time.
