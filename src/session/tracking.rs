@@ -7,9 +7,9 @@ use super::context::describe_ad;
 use super::viewing::Viewing;
 use super::{SessionError, Sessions, Visit};
 use crate::ads::{Ad, Context};
-use crate::splice::{Body, Slot, Snapshot};
+use crate::splice::{Body, MAX_TRIM, Slot, Snapshot};
 use crate::time::Time;
-use crate::vast::{Tracking, Verification};
+use crate::vast::{Offset, Tracking, Verification};
 
 impl Visit {
     /// The ads that are in the session's MPD now.
@@ -57,13 +57,16 @@ impl Visit {
         }
         let id = opener.id(snapshot);
         let of_break = record.tracking.iter().filter(|tracking| tracking.event != "error");
-        let break_events = events(of_break, (&id, start, length), &context, clock);
+        let break_events =
+            events(of_break, Placed { id: &id, start, length, whole: length }, &context, clock);
         let ads = slots.iter().filter_map(|slot| {
-            let Body::Ad { place, ad: Some(_), length, .. } = slot.body else { return None };
+            let Body::Ad { place, ad: Some(own), length, .. } = slot.body else { return None };
             let ad = &record.ads.get(place - 1)?.ad;
             describe_ad(&mut context, ad, place, Time::ZERO);
             context.variables.remove("ADPLAYHEAD");
-            Some(ad_json(ad, place, (&slot.id(snapshot), slot.start, length), &context, clock))
+            let placed =
+                Placed { id: &slot.id(snapshot), start: slot.start, length, whole: own.rendition.duration };
+            Some(ad_json(ad, place, placed, &context, clock))
         });
         let avail = json!({
             "availId": id,
@@ -88,8 +91,14 @@ impl Clock {
     }
 }
 
-/// An id, a start and a length.
-type Placed<'a> = (&'a str, Time, Time);
+#[derive(Clone, Copy)]
+struct Placed<'a> {
+    id: &'a str,
+    start: Time,
+    /// As it plays, and before any early return.
+    length: Time,
+    whole: Time,
+}
 
 fn timed(mut value: Value, start: Time, length: Time) -> Value {
     value["startTime"] = start.to_xs().into();
@@ -100,7 +109,8 @@ fn timed(mut value: Value, start: Time, length: Time) -> Value {
 }
 
 fn ad_json(ad: &Ad, place: usize, placed: Placed<'_>, context: &Context, clock: Clock) -> Value {
-    let (id, start, length) = placed;
+    let Placed { id, start, length, whole } = placed;
+    let skip_offset = ad.skip_offset.map(|offset| Offset::Time(offset.within(whole)).to_string());
     let event =
         |event: &str, url: &String| Tracking { event: event.to_owned(), offset: None, url: url.clone() };
     let extra: Vec<Tracking> = ad
@@ -121,8 +131,8 @@ fn ad_json(ad: &Ad, place: usize, placed: Placed<'_>, context: &Context, clock: 
         "adTitle": ad.title.as_deref().unwrap_or_default(),
         "adParameters": "",
         "adProgramDateTime": clock.at(start),
-        "skipoffset": ad.skip_offset.map(|offset| crate::vast::Offset::Time(offset.within(length)).to_string()),
-        "skipOffset": ad.skip_offset.map(|offset| crate::vast::Offset::Time(offset.within(length)).to_string()),
+        "skipoffset": skip_offset,
+        "skipOffset": skip_offset,
         "trackingEvents": events(ad.tracking.iter().chain(&extra), placed, context, clock),
         "adVerifications": ad.verifications.iter().map(verification).collect::<Value>(),
         "companionAds": [],
@@ -136,13 +146,13 @@ fn ad_json(ad: &Ad, place: usize, placed: Placed<'_>, context: &Context, clock: 
 /// One entry for each kind of event and time. Those that the viewer causes span the whole ad.
 fn events<'a>(
     all: impl Iterator<Item = &'a Tracking>,
-    (id, start, length): Placed<'_>,
+    Placed { id, start, length, whole }: Placed<'_>,
     context: &Context,
     clock: Clock,
 ) -> Value {
     let mut groups: Vec<(&str, Option<Time>, Vec<String>)> = Vec::new();
     for tracking in all {
-        let time = due(tracking, length);
+        let time = due(tracking, whole);
         // Only the player can fill in an error's code.
         let url = context
             .expand(&tracking.url.replace("[ERRORCODE]", "__ERRORCODE__"))
@@ -155,11 +165,13 @@ fn events<'a>(
         }
     }
     let event = |(index, (event, time, urls)): (usize, (&str, Option<Time>, Vec<String>))| {
-        let at = start + time.unwrap_or_default();
+        let at = start + time.unwrap_or_default().min(length);
         let value = json!({ "eventId": format!("{id}-{index}"), "eventType": event, "beaconUrls": urls, "eventProgramDateTime": clock.at(at) });
         timed(value, at, if time.is_some() && event != "impression" { Time::ZERO } else { length })
     };
-    groups.into_iter().enumerate().map(event).collect()
+    // An ad that was only trimmed still completes. Ids are given first, so that a cut changes none.
+    let reached = |time: Time| time < length || whole - length <= MAX_TRIM;
+    groups.into_iter().enumerate().filter(|(_, group)| group.1.is_none_or(reached)).map(event).collect()
 }
 
 fn verification(verification: &Verification) -> Value {
