@@ -69,7 +69,8 @@ pub(super) async fn handle(peer: &Peer, request: Request<Incoming>) -> Response 
     }
     let headers = response.headers_mut();
     headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, const { HeaderValue::from_static("*") });
-    if request.headers.contains_key(header::ORIGIN) {
+    // A CDN gives its copy of a creative to every page, whoever asked first.
+    if route == "creative" || request.headers.contains_key(header::ORIGIN) {
         headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, const { HeaderValue::from_static("*") });
     }
     if (peer.over_cap || !proxy.ready.load(Ordering::Relaxed)) && request.version < Version::HTTP_2 {
