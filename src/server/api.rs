@@ -47,6 +47,9 @@ pub(super) async fn handle(proxy: &Arc<Proxy>, request: &Parts, body: Incoming) 
         (["channels", name, "breaks"], &Method::POST) => {
             breaks::schedule(proxy, &channel(name)?, reply::read_json(body, MAX_BODY_BYTES).await?).await
         }
+        (["channels", name, "breaks", id], &Method::GET) => {
+            ok(breaks::show(proxy, &channel(name)?, id).await?)
+        }
         (["channels", name, "breaks", id], &Method::DELETE) => {
             breaks::cancel(proxy, &channel(name)?, id).await
         }
@@ -67,11 +70,14 @@ pub(super) async fn handle(proxy: &Arc<Proxy>, request: &Parts, body: Incoming) 
                 found.ok_or_else(|| Problem::not_found("there is no such session, or it has expired"))?;
             ok(session::explain(&found, &proxy.streams).await)
         }
-        (["channels" | "events"] | ["channels", _, "sessions"] | ["channels", _, "sessions", _], _) => {
-            Err(Problem::method("GET"))
-        }
+        (
+            ["channels" | "events" | "openapi.json"]
+            | ["channels", _, "sessions"]
+            | ["channels", _, "sessions", _],
+            _,
+        ) => Err(Problem::method("GET")),
         (["creatives"] | ["channels", _, "breaks"], _) => Err(Problem::method("GET, POST")),
-        (["channels", _, "breaks", _], _) => Err(Problem::method("DELETE")),
+        (["channels", _, "breaks", _], _) => Err(Problem::method("GET, DELETE")),
         (["channels", _, "breaks", _, "decision"], _) => Err(Problem::method("PUT")),
         _ => Err(Problem::not_found("there is no such route; /api/v1/openapi.json lists them")),
     }

@@ -15,7 +15,7 @@ use crate::breaks::{Break, Mode, Opening};
 use crate::channel::{BreakName, Push, Settings};
 use crate::reason::{Reason, Skip};
 use crate::rules::HttpUrl;
-use crate::splice::{Asset, Candidate, Creative, Offer, Pod, Role, Snapshot};
+use crate::splice::{Asset, Candidate, Offer, Pod, Role, Snapshot};
 use crate::time::Time;
 
 /// An answer's ads past this many are not looked at.
@@ -195,8 +195,14 @@ impl Case<'_> {
             && (slate.is_none() || self.at.is_blackout())
             && self.snapshot.may_need_filler(self.at)
             && (self.at.is_blackout() || !all.is_empty());
-        let filler: Option<Arc<Creative>> =
-            if needs_filler { creatives.filler(shape, order).await.ok() } else { None };
+        let filler = match OptionFuture::from(needs_filler.then(|| creatives.filler(shape, order))).await {
+            // The content stays on view, which is what a blackout is there to prevent.
+            Some(Err(skip)) if self.at.is_blackout() && slate.is_none() => {
+                record.skips.push(skip.of("filler"));
+                None
+            }
+            filler => filler.and_then(Result::ok),
+        };
 
         let mut skip = |ad: &Ad, skip: Skip| {
             // The code for a refused address speaks of wrappers, and this was a media file.

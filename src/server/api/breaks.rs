@@ -13,6 +13,7 @@ use super::{MAX_LISTED, current, open_stream};
 use crate::breaks::{Break, BreakId, Mode};
 use crate::channel::{BreakName, Channel, Entry, describe};
 use crate::clock;
+use crate::conditioning::Conditioner;
 use crate::server::Proxy;
 use crate::server::reply::{self, Problem, Response};
 use crate::splice::Snapshot;
@@ -124,15 +125,33 @@ pub(super) async fn schedule(
         .and_then(|now| Some(describe(&channel.name, stream.path(), now.find_break(name.id)?, now)));
     let warning =
         "the break is recorded but not placed: another break is there, or the content cannot be cut there";
-    let mut response = reply::json(
-        StatusCode::CREATED,
-        &placed.unwrap_or_else(|| json!({ "id": name.to_string(), "warning": warning })),
-    );
+    let body = match placed {
+        Some(mut placed) if asked.blackout && !can_hide(channel) => {
+            placed["warning"] =
+                "the content stays on view: the channel has no slate, and black needs ffmpeg and --data-dir"
+                    .into();
+            placed
+        }
+        placed => placed.unwrap_or_else(|| json!({ "id": name.to_string(), "warning": warning })),
+    };
+    let mut response = reply::json(StatusCode::CREATED, &body);
     response.headers_mut().extend(
         HeaderValue::try_from(format!("/api/v1/channels/{}/breaks/{name}", channel.name))
             .map(|url| (LOCATION, url)),
     );
     Ok(response)
+}
+
+fn can_hide(channel: &Channel) -> bool {
+    channel.settings.load().rules.ads.slate.is_some()
+        || channel.services.creatives.conditioner.as_ref().is_some_and(Conditioner::can_transcode)
+}
+
+pub(super) async fn show(proxy: &Proxy, channel: &Arc<Channel>, id: &str) -> Result<Value, Problem> {
+    let Located { stream, snapshot, at, .. } = locate(proxy, channel, id).await?;
+    let at =
+        at.ok_or_else(|| Problem::not_found("the break was cancelled, or has no place in the stream"))?;
+    Ok(describe(&channel.name, stream.path(), &at, &snapshot))
 }
 
 pub(super) async fn cancel(proxy: &Proxy, channel: &Arc<Channel>, id: &str) -> Result<Response, Problem> {
