@@ -1,0 +1,21 @@
+//! The proxy over HTTP: the built binary, between a test's origin, ad server and player.
+
+#![cfg(unix)]
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "helpers fail a test this way")]
+
+mod support;
+
+mod ad_server;
+mod api_breaks;
+mod api_decisions;
+mod api_events;
+mod conditioning;
+mod docs;
+mod fill;
+mod media;
+mod openapi;
+mod origin;
+mod player;
+mod startup;
+mod tracking;
+mod vmap;

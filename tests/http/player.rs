@@ -1,0 +1,150 @@
+//! The player port, as HTTP.
+
+use std::io::Read;
+
+use crate::support::*;
+
+#[test]
+fn a_request_with_no_session_is_redirected_to_a_new_one() {
+    let rig = Rig::new(&[]).film();
+    let path = "/v1/dash/tv/film.mpd?token=a%2Fb&ads.zip=1";
+    let [first, second] = [(); 2].map(|()| rig.proxy.get(path).expect(302));
+    let id = first.header("location").strip_prefix(&format!("{}{path}&session=", rig.proxy.player)).unwrap();
+    assert!((16..=64).contains(&id.len()), "{id}");
+    assert_ne!(first.header("location"), second.header("location"));
+    assert_eq!(rig.proxy.get(first.header("location")).mpd().plays(), "show@0");
+    assert_eq!(rig.origin.seen("/tv/film.mpd")[0].url.query(), Some("token=a%2Fb"));
+}
+
+#[test]
+fn a_live_mpd_has_the_sessions_location_and_not_the_origins() {
+    let rig = Rig::new(&[]);
+    let own =
+        "<Location>http://origin.invalid/</Location><PatchLocation>http://origin.invalid/</PatchLocation>";
+    rig.origin.serve("/tv/live.mpd", live(20, &[]).replace("<Period", &format!("{own}<Period")));
+    let mpd = rig.mpd(LIVE, "s&ads.zip=1&x=2");
+    assert_eq!(
+        mpd.location().unwrap(),
+        format!("{}/v1/dash/tv/live.mpd?session=s&ads.zip=1&x=2", rig.proxy.player)
+    );
+    assert!(!mpd.text.contains("origin.invalid"));
+}
+
+#[test]
+fn the_public_url_is_in_every_url_given_out() {
+    let rig = Rig::with(&[VAST], &[("DASHSPLICE_PUBLIC_URL", "https://tv.invalid/ssai/")]).film();
+    rig.offer(&["a"]);
+    rig.step(20, &[]);
+    let redirect = rig.proxy.get("/v1/dash/tv/live.mpd");
+    assert!(redirect.header("location").starts_with("https://tv.invalid/ssai/v1/dash/tv/live.mpd?session="));
+    assert_eq!(
+        rig.mpd(LIVE, "s").location().unwrap(),
+        "https://tv.invalid/ssai/v1/dash/tv/live.mpd?session=s"
+    );
+    assert!(rig.mpd(FILM, "s").periods[1].url(0, Some(0)).starts_with("https://tv.invalid/ssai/v1/segment/"));
+    let started = rig.proxy.send(rig.proxy.request("POST", "/v1/session/tv/film.mpd")).json();
+    assert!(started["trackingUrl"].as_str().unwrap().starts_with("/ssai/v1/tracking/tv/"));
+}
+
+#[test]
+fn a_session_id_is_1_to_64_url_safe_characters() {
+    let rig = Rig::new(&[]).film();
+    for id in ["a", "A-z_0.9~", &"x".repeat(64)] {
+        rig.ask(FILM, id).expect(200);
+    }
+    for id in ["", "a/b", "a%20b", "%3Cx%3E", "..", &"x".repeat(65)] {
+        rig.ask(FILM, id).problem(400, "session");
+    }
+}
+
+#[test]
+fn head_gives_the_headers_of_get() {
+    let rig = Rig::new(&[]).film();
+    let get = rig.ask(FILM, "s").expect(200);
+    let head = rig.proxy.send(rig.proxy.request("HEAD", "/v1/dash/tv/film.mpd?session=s")).expect(200);
+    assert_eq!(head.header("content-type"), "application/dash+xml");
+    assert_eq!(head.header("content-length"), get.body.len().to_string());
+    assert!(head.body.is_empty());
+}
+
+#[test]
+fn every_answer_has_cors_and_stays_out_of_shared_caches() {
+    let rig = Rig::new(&[]).film();
+    rig.origin.serve("/tv/bad.mpd", Reply::status(500));
+    let long = format!("/v1/dash/tv/{}", "x".repeat(9000));
+    for (method, path, status) in [
+        ("GET", "/v1/dash/tv/film.mpd?session=s", 200),
+        ("GET", "/v1/tracking/tv/s", 200),
+        ("POST", "/v1/session/tv/film.mpd", 200),
+        ("GET", "/v1/dash/tv/film.mpd", 302),
+        ("GET", "/v1/dash/tv/film.mpd?session=", 400),
+        ("GET", "/v1/dash/radio/film.mpd", 404),
+        ("GET", "/v1/tracking/tv/nobody", 404),
+        ("GET", "/v1/segment/tv/s/nothing", 404),
+        ("GET", "/api/v1/channels", 404),
+        ("GET", "/metrics", 404),
+        ("PUT", "/v1/dash/tv/film.mpd", 405),
+        ("GET", "/v1/session/tv/film.mpd", 405),
+        ("GET", &long, 414),
+        ("GET", "/v1/dash/tv/bad.mpd?session=s", 502),
+    ] {
+        let answer = rig.proxy.send(rig.proxy.request(method, path).header("origin", "https://page.invalid"));
+        let answer = if status < 400 { answer.expect(status) } else { answer.problem(status, "") };
+        assert_eq!(answer.header("access-control-allow-origin"), "*", "{path}");
+        assert!(answer.header("cache-control").contains("private"), "{path}");
+    }
+}
+
+#[test]
+fn a_preflight_allows_what_a_player_sends() {
+    let rig = Rig::new(&[]);
+    let request =
+        rig.proxy.request("OPTIONS", "/v1/session/tv/film.mpd").header("origin", "https://page.invalid");
+    let answer = rig.proxy.send(request.header("access-control-request-headers", "content-type")).expect(204);
+    assert_eq!(answer.header("access-control-allow-origin"), "*");
+    assert_eq!(answer.header("access-control-allow-headers"), "content-type");
+    assert!(answer.header("access-control-allow-methods").contains("POST"));
+}
+
+#[test]
+fn gzip_and_h2c_carry_the_same_mpd() {
+    let rig = Rig::new(&[VAST]).film();
+    rig.offer(&["a", "b"]);
+    let (plain, url) =
+        (rig.mpd(FILM, "s").text, format!("{}/v1/dash/tv/film.mpd?session=s", rig.proxy.player));
+    let accepting =
+        |codings| rig.proxy.send(rig.proxy.request("GET", &url).header("accept-encoding", codings));
+
+    let zipped = accepting("br, gzip;q=0.5");
+    assert_eq!([zipped.header("content-encoding"), zipped.header("vary")], ["gzip", "Accept-Encoding"]);
+    let mut unzipped = String::new();
+    flate2::read::GzDecoder::new(&zipped.body[..]).read_to_string(&mut unzipped).unwrap();
+    assert_eq!(unzipped, plain);
+    assert_eq!(accepting("gzip;q=0").text(), plain);
+
+    let client = Proxy::client().http2_prior_knowledge().build().unwrap();
+    let answer = rig.proxy.send(client.get(&url));
+    assert_eq!((answer.version, answer.text()), (reqwest::Version::HTTP_2, plain));
+    let head = rig.proxy.send(client.head(&url)).expect(200);
+    assert_eq!((head.header("content-length"), head.body.len()), (answer.header("content-length"), 0));
+}
+
+#[test]
+fn a_path_cannot_leave_the_origins_prefix() {
+    let rig = Rig::new(&[]);
+    let elsewhere = format!("/{}/x.mpd", rig.ads.host());
+    for path in [
+        "../x.mpd",
+        "a/../../x.mpd",
+        "%2e%2e/x.mpd",
+        "..%2fx.mpd",
+        "%252e%252e/x.mpd",
+        "..%5cx.mpd",
+        &elsewhere,
+    ] {
+        assert_eq!(rig.proxy.raw_status(&format!("/v1/dash/tv/{path}?session=s")), 400, "{path}");
+    }
+    assert!(rig.origin.seen("/").is_empty());
+    rig.ask(&rig.ad_url("a"), "s").expect(404);
+    assert!(rig.ads.seen("/").is_empty());
+}
