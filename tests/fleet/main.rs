@@ -2,7 +2,8 @@
 //!
 //! Every MPD that a viewer is given is judged, so each test also asserts 200s and legal updates.
 
-#![cfg(all(test, unix))]
+#![cfg(test)]
+#![cfg(unix)]
 
 mod api;
 mod overload;

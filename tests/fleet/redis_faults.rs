@@ -62,7 +62,7 @@ async fn redis_is_emptied() {
 #[ignore = "needs redis-server"]
 async fn redis_fails_over_to_a_replica_that_missed_writes() {
     let mut redis = Watched::start().await;
-    let fleet = Fleet::new(&redis.url()).await;
+    let fleet = Fleet::new(&format!("redis+sentinel://127.0.0.1:{}/main", redis.sentinel.port)).await;
     let replicas = [fleet.replica().await, fleet.replica().await];
     redis.master.run("ACL SETUSER default -psync -sync");
     redis.master.run("CLIENT KILL TYPE replica");

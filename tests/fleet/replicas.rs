@@ -29,6 +29,7 @@ async fn a_session_that_starts_on_both_replicas_at_once_gets_one_decision() {
     fleet.world.state().cues.push(FIRST_EDGE - SEGMENT);
     for number in 0..10 {
         let viewer = Viewer::new(&format!("twin{number}"));
+        fleet.prepare([1, 2].map(|ad| format!("{}-{ad}", viewer.id)), &replicas).await;
         let first =
             replicas.iter().map(async |replica| viewer.clone().refresh(replica).await.periods.clone());
         let periods = join_all(first).await;

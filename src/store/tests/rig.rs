@@ -132,8 +132,4 @@ impl Watched {
         sentinel.until_it_says("SENTINEL REPLICAS main", "\"ok\"").await;
         Self { master, replica, sentinel }
     }
-
-    pub fn url(&self) -> String {
-        format!("redis+sentinel://127.0.0.1:{}/main", self.sentinel.port)
-    }
 }

@@ -2,6 +2,7 @@
 //!
 //! The origin moves when a test steps it, not with the clock, so a slow machine changes nothing.
 
+use std::collections::HashMap;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
@@ -51,6 +52,7 @@ pub struct State {
     pub asked: Vec<String>,
     /// The target of each request that was answered in full.
     pub answered: Vec<String>,
+    ads_given: HashMap<String, u32>,
     /// Each list of cues that was served, since a change must raise `publishTime`.
     revisions: Vec<Vec<u64>>,
 }
@@ -172,11 +174,13 @@ impl World {
         )
     }
 
-    /// No two answers name the same ads, so a second decision cannot pass for the first.
+    /// A session's ads are `{session}-1`, `{session}-2` and so on, so no answer can pass for another.
     fn vast(&self, query: &str) -> String {
         let session = query.rsplit('=').next().unwrap();
         let ad = |sequence: u8| {
-            let name = format!("{session}-{:x}", fastrand::u32(..));
+            let number =
+                *self.state().ads_given.entry(session.into()).and_modify(|count| *count += 1).or_insert(1);
+            let name = format!("{session}-{number}");
             let beacon = |event| format!("<![CDATA[{}/beacon?{query}&ad={sequence}&{event}]]>", self.url);
             let file = match self.state().mp4 {
                 Some(_) => format!(r#"delivery="progressive" type="video/mp4">{}/ad.mp4"#, self.url),
