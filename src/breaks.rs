@@ -1,5 +1,6 @@
 //! From cues to breaks: what was signalled, and where the content can be cut for it.
 
+mod allowance;
 mod cue;
 mod grid;
 mod on_demand;
@@ -12,6 +13,7 @@ use compact_str::CompactString;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use allowance::keep_affordable;
 pub use cue::{Cue, CueKind, CueReader};
 pub use grid::Grid;
 pub use on_demand::on_demand;
@@ -27,6 +29,8 @@ pub const BREAK_TYPES: [u8; 5] = [0x22, 0x30, 0x32, 0x34, 0x36];
 pub const MAX_DURATION: Time = Time::from_secs(600);
 /// Two cues this close together mean the same instant.
 pub const SAME_INSTANT: Time = Time::from_millis(100);
+/// How many of the origin's EventStreams go on under ads.
+const MAX_EVENT_STREAMS: usize = 64;
 
 /// What is done at a break.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -87,8 +91,15 @@ pub struct Opening {
 
 impl Opening {
     pub fn at(start: Time, mpd: &Mpd) -> Option<Self> {
+        Self::after(None, start, mpd)
+    }
+
+    /// Shares the shape of `earlier`, an opening in this same MPD, if they are in one Period.
+    pub fn after(earlier: Option<&Self>, start: Time, mpd: &Mpd) -> Option<Self> {
         let period = mpd.periods.get(mpd.period_at(start))?;
-        Some(Self { start, period: period.id.clone(), shape: Arc::new(Shape::of(period, mpd.dynamic)) })
+        let shared = earlier.filter(|earlier| earlier.period == period.id).map(|e| e.shape.clone());
+        let shape = shared.unwrap_or_else(|| Arc::new(Shape::of(period, mpd.dynamic)));
+        Some(Self { start, period: period.id.clone(), shape })
     }
 }
 
@@ -125,7 +136,8 @@ impl Break {
         for period in periods.take_while(|period| period.start < under.end) {
             for stream in &period.event_streams {
                 let mut others = stream.events.iter().filter(|event| !event.is_cue);
-                if others.any(|event| under.contains(&period.place_of(event)))
+                if self.event_streams.len() < MAX_EVENT_STREAMS
+                    && others.any(|event| under.contains(&period.place_of(event)))
                     && !self.event_streams.contains(&stream.id)
                 {
                     self.event_streams.push(stream.id.clone());

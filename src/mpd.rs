@@ -8,6 +8,7 @@ mod attributes;
 mod base_url;
 mod event;
 mod normalize;
+mod pattern;
 mod period;
 mod segments;
 mod shape;
@@ -106,9 +107,10 @@ impl Mpd {
             media_presentation_duration,
             minimum_update_period: root.duration("minimumUpdatePeriod")?,
             time_shift_buffer_depth: root.duration("timeShiftBufferDepth")?,
-            suggested_presentation_delay: root.duration("suggestedPresentationDelay")?,
-            min_buffer_time: root.duration("minBufferTime")?,
-            max_segment_duration: root.duration("maxSegmentDuration")?,
+            // These three only advise the player, so a misspelt one must not cost the stream.
+            suggested_presentation_delay: root.duration("suggestedPresentationDelay").unwrap_or_default(),
+            min_buffer_time: root.duration("minBufferTime").unwrap_or_default(),
+            max_segment_duration: root.duration("maxSegmentDuration").unwrap_or_default(),
             periods: period::read_all(periods, &base_urls, url, dynamic, media_presentation_duration)?,
             element: root,
             tail: tail.children,

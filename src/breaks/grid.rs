@@ -58,13 +58,14 @@ impl Grid {
 
     fn add_period(&mut self, period: &Period, live: bool, blind: bool) {
         let (zero, end) = (period.start, period.end.unwrap_or(Time::MAX));
+        let whole = period.has_remote_parts();
         let segments = period.reference().map(|track| &track.segments);
         let Some((segments, (first, last))) =
             segments.and_then(|segments| Some((segments, segments.span()?)))
         else {
             self.spans.push(Span::point(zero));
             let count = Timescale::MILLIS.ticks(end - zero).whole(Ticks(1)).saturating_sub(1);
-            if blind && count > 0 && !period.is_remote() {
+            if blind && count > 0 && !whole {
                 self.spans.push(Span { zero, timescale: Timescale::MILLIS, t: Ticks(1), d: Ticks(1), count });
             }
             self.edge = if blind { end } else { period.end.unwrap_or(zero) };
@@ -74,7 +75,7 @@ impl Grid {
             self.spans.push(Span::point(zero));
         }
         let (from, to) = (segments.ticks(SLIVER) + Ticks(1), segments.ticks(end - zero - SLIVER));
-        for run in segments.timeline.iter().flat_map(|timeline| &timeline.runs) {
+        for run in segments.timeline.iter().filter(|_| !whole).flat_map(|timeline| &timeline.runs) {
             let (skipped, kept) =
                 ((from - run.t).covered_by(run.d), (to - run.t).covered_by(run.d).min(run.count));
             let t = run.t + run.d.times(skipped) - segments.presentation_time_offset;

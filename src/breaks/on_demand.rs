@@ -41,8 +41,8 @@ fn snap(
     }
     let place = |time: Time| {
         let place = grid.nearest(time).or(grid.last()).ok_or(Reason::NoKeyframe)?;
-        let timed =
-            mpd.periods.get(mpd.period_at(time)).and_then(|period| period.reference()?.segments.span());
+        let period = mpd.periods.get(mpd.period_at(time)).filter(|period| !period.has_remote_parts());
+        let timed = period.and_then(|period| period.reference()?.segments.span());
         if timed.is_some() || (place - time.min(last)).abs() <= super::SAME_INSTANT {
             Ok(place)
         } else {
@@ -57,8 +57,8 @@ fn snap(
     } else if !is_point && end <= start {
         return Ok(None);
     }
-    let mut found =
-        Break { opening: Opening::at(start, mpd), end: Some(end), ..Break::announced(signal, mode) };
+    let opening = Opening::after(before.and_then(|before| before.opening.as_ref()), start, mpd);
+    let mut found = Break { opening, end: Some(end), ..Break::announced(signal, mode) };
     found.note_event_streams(mpd);
     Ok(Some(found))
 }

@@ -116,3 +116,28 @@ fn every_spelling_of_the_scheme_is_read() {
         [(10, Some(8))]
     );
 }
+
+#[test]
+fn the_time_is_the_events_or_its_periods_start_and_never_the_payloads() {
+    let signal = r#"<TimeSignal><SpliceTime ptsTime="900000"/></TimeSignal><SegmentationDescriptor segmentationEventId="1" segmentationTypeId="52"/>"#;
+    let timed = event(50_000, "", &format!("<SpliceInfoSection>{signal}</SpliceInfoSection>"));
+    assert_eq!(found(std::slice::from_ref(&timed)).0, [(50, None)]);
+    assert_eq!(found(&[timed.replace(r#"presentationTime="50000""#, "")]).0, [(0, None)]);
+}
+
+#[test]
+fn cues_cannot_multiply_an_mpd_without_bound() {
+    let markup = format!(r#"<AssetIdentifier value="{}"/>"#, "x".repeat(1 << 20));
+    let text = Origin { markup, ..Origin::plain(4, Addressing::Time) }.on_demand(4 * SECOND);
+    let mut mpd = Mpd::parse(text.as_bytes(), &URL.parse().unwrap()).unwrap();
+    let kept = |mpd: &Mpd| {
+        let point = |n| Signal::new(Time::from_secs(n), Some(Time::ZERO), Source::Point, mpd, MAX_DURATION);
+        let mut signals: Vec<Signal> = (1..=200).map(point).collect();
+        assert!(keep_affordable(&mut signals, mpd).unwrap().starts_with("73 of 200 breaks are left out"));
+        signals[0].start.as_millis() / 1000
+    };
+    // 128 MiB has room for 127 copies of a little over 1 MiB.
+    assert_eq!(kept(&mpd), 1);
+    mpd.dynamic = true;
+    assert_eq!(kept(&mpd), 74);
+}

@@ -3,6 +3,7 @@
 //! Origins slide a Period's start with the window, rebase it when the stream ends, and drop a
 //! track that has no samples. Players break on each of these.
 
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -201,6 +202,11 @@ fn set_offered(absent: &mut Vec<Range<Time>>, offered: bool, from: Time) {
 /// No segment has been published that starts at or after `horizon`.
 pub(super) fn restore(frames: &mut Vec<Frame>, mpd: &mut Mpd, previous: Option<&Mpd>, horizon: Time) {
     let mut earliest = 0;
+    let mut ids: HashSet<CompactString> = frames.iter().map(|frame| frame.id.clone()).collect();
+    let mut namesakes = HashMap::<CompactString, usize>::new();
+    for frame in frames.iter() {
+        *namesakes.entry(frame.origin_id.as_ref().unwrap_or(&frame.id).clone()).or_default() += 1;
+    }
     for (index, period) in mpd.periods.iter_mut().enumerate() {
         let origin_id = period.element.get("id").map(|_| period.id.clone());
         let named =
@@ -213,10 +219,14 @@ pub(super) fn restore(frames: &mut Vec<Frame>, mpd: &mut Mpd, previous: Option<&
                     .is_some_and(|s| s.start < frame.reached && frame.reached <= s.end)
         };
         let later = &frames[earliest..];
-        let found = later
-            .iter()
-            .rposition(named)
-            .or_else(|| later.iter().position(|f| index == 0 && origin_id.is_none() && carries_on(f)));
+        // The latest of that name. A search from the back for every Period would be quadratic.
+        let found = match namesakes.get(&period.id) {
+            None => None,
+            Some(1) => later.iter().position(named),
+            Some(_) => later.iter().rposition(named),
+        };
+        let found =
+            found.or_else(|| later.iter().position(|f| index == 0 && origin_id.is_none() && carries_on(f)));
         let at = match found.map(|at| earliest + at) {
             Some(at) if !frames[at].is_superseded_by(period) => {
                 let was = previous.and_then(|mpd| mpd.periods.get(mpd.period_at(frames[at].start)));
@@ -231,8 +241,9 @@ pub(super) fn restore(frames: &mut Vec<Frame>, mpd: &mut Mpd, previous: Option<&
                 at
             }
             _ => {
-                if frames.iter().any(|frame| frame.id == period.id) {
+                if !ids.insert(period.id.clone()) {
                     period.id = format_compact!("{}_{}", period.id, period.start.as_millis());
+                    ids.insert(period.id.clone());
                 }
                 let at = frames.partition_point(|frame| frame.start <= period.start).max(earliest);
                 frames.insert(at, Frame::of(period, origin_id));

@@ -93,8 +93,9 @@ impl Ledger {
         let lasts = |cue: &Cue| cue.time + cue.duration.unwrap_or(refresh.max_duration) >= keep_from;
         next.cues.drain(..next.cues.iter().position(lasts).unwrap_or(next.cues.len()));
         if let Some(mode) = refresh.mode {
-            let signals = refresh.schedule.over(breaks::signals(&next.cues, mpd, refresh.max_duration));
-            next.follow(signals, mode, horizon, keep_from);
+            let mut cued = breaks::signals(&next.cues, mpd, refresh.max_duration);
+            breaks::keep_affordable(&mut cued, mpd);
+            next.follow(refresh.schedule.over(cued), mode, horizon, keep_from);
         }
         mpd.periods.truncate(published);
         next.fix(mpd, &window, horizon);
@@ -181,7 +182,7 @@ impl Ledger {
             None => grid.last().filter(|&last| window.ended && last == grid.edge()),
         };
         let last_fixed = self.breaks.iter().rposition(|known| known.opening.is_some());
-        let (mut free_from, mut index) = (Some(Time::MIN), 0);
+        let (mut free_from, mut index, mut opened) = (Some(Time::MIN), 0, None);
         self.breaks.retain_mut(|known| {
             index += 1;
             if known.opening.is_none() {
@@ -195,7 +196,8 @@ impl Ledger {
                     free_from = None;
                     return true;
                 };
-                known.opening = Opening::at(start, mpd);
+                opened = Opening::after(opened.as_ref(), start, mpd);
+                known.opening.clone_from(&opened);
             }
             if known.end.is_none() {
                 known.note_event_streams(mpd);

@@ -62,8 +62,12 @@ pub(super) fn read_all(
         budget.spend(512 + base_urls.iter().map(weight).sum::<usize>())?;
         periods.push(period);
     }
+    let first_start = periods.first().map_or(Time::ZERO, |first| first.start);
     if let Some(last) = periods.last_mut().filter(|last| !last.floating) {
-        last.end = last.end.or(total);
+        // A recording of a live stream keeps its late start, and counts its length from there.
+        let from_first = total.filter(|_| !dynamic).map(|total| first_start + total);
+        let stated = total.into_iter().chain(from_first).find(|&end| end > last.start);
+        last.end = last.end.or(stated).or(total.filter(|_| !dynamic));
     }
     for period in &mut periods {
         period
@@ -133,6 +137,30 @@ impl Period {
     /// Whether the player fetches its content from an `xlink:href`.
     pub fn is_remote(&self) -> bool {
         self.element.get_loosely("href").is_some()
+    }
+
+    /// Whether the player fetches it, or any of its segment information, from an `xlink:href`.
+    /// Each part of a cut would play that from its start.
+    pub fn has_remote_parts(&self) -> bool {
+        let remote = |element: &Element| element.get_loosely("href").is_some();
+        let in_set = |set: &AdaptationSet| {
+            remote(&set.element) || set.representations.iter().any(|track| remote(&track.segments.element))
+        };
+        self.is_remote() || self.sets.iter().any(in_set)
+    }
+
+    /// About the bytes that each further part of it takes to write. Its segments are shared out
+    /// among the parts, but its markup is copied and its events are looked through.
+    pub fn cost_of_part(&self) -> usize {
+        let tracks = self.sets.iter().flat_map(|set| &set.representations);
+        let markup = tracks
+            .flat_map(|track| [&track.element, &track.segments.element])
+            .chain(self.sets.iter().map(|set| &set.element))
+            .chain(self.event_streams.iter().map(|stream| &stream.element))
+            .chain(&self.base_urls)
+            .chain([&self.element]);
+        let events: usize = self.event_streams.iter().map(|stream| stream.events.len()).sum();
+        markup.map(weight).sum::<usize>() + 16 * events
     }
 
     /// The track whose segment starts are the places to cut: video, else audio.

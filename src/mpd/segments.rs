@@ -10,6 +10,9 @@ use super::{Attributes, Budget, MpdError, Run, Timeline};
 use crate::time::{Ticks, Time, Timescale};
 use crate::xml::{Element, Node};
 
+/// The attributes that only a SegmentTemplate has.
+const TEMPLATES: [&str; 4] = ["media", "index", "initialization", "bitstreamSwitching"];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Addressing {
     Template,
@@ -73,9 +76,11 @@ impl Inherited {
     pub fn below(&self, level: &mut Element, budget: &mut Budget) -> Result<Self, MpdError> {
         budget.spend(weight(&self.element))?;
         let mut merged = self.clone();
-        for mut info in
-            level.take(|e| matches!(e.name.as_str(), "SegmentBase" | "SegmentList" | "SegmentTemplate"))
-        {
+        let mut stated =
+            level.take(|e| matches!(e.name.as_str(), "SegmentBase" | "SegmentList" | "SegmentTemplate"));
+        // Beside a template, a list wins: it names each segment.
+        stated.sort_by_key(|info| info.name == "SegmentList");
+        for mut info in stated {
             if info.name != "SegmentBase" || merged.element.name.is_empty() {
                 merged.element.name = info.name.clone();
             }
@@ -104,13 +109,22 @@ impl Inherited {
         last: &mut LastTimeline,
         budget: &mut Budget,
     ) -> Result<Segments, MpdError> {
-        let Self { mut element, timeline, list } = self;
+        let Self { mut element, timeline, mut list } = self;
         let addressing = match element.name.as_str() {
             "SegmentTemplate" => Addressing::Template,
             "SegmentList" => Addressing::List,
             "SegmentBase" => Addressing::Base,
             _ => Addressing::File,
         };
+        // Levels can mix the two kinds, and their children can merge out of the schema's order.
+        match addressing {
+            Addressing::List => element.attributes.retain(|(name, _)| !TEMPLATES.contains(&name.as_str())),
+            _ => list = Arc::default(),
+        }
+        element.children.sort_by_key(|node| {
+            let is = |name: &&str| matches!(node, Node::Element(e) if e.name == name);
+            ["Initialization", "RepresentationIndex"].iter().position(is).unwrap_or(usize::MAX)
+        });
         if timeline.is_none() {
             make_duration_whole(&mut element)?;
         }
@@ -132,7 +146,7 @@ impl Inherited {
             let read = match last.0.take().filter(same) {
                 Some(shared) => shared,
                 None => {
-                    let (timeline, open) = Timeline::read(&source, bounds.0, stop)?;
+                    let (timeline, open) = Timeline::read(&source, bounds.0, stop, budget)?;
                     ReadTimeline { source, bounds, timeline: Arc::new(timeline), open }
                 }
             };
@@ -182,9 +196,18 @@ impl Segments {
     }
 
     pub fn uses_time(&self) -> bool {
+        self.uses("$Time")
+    }
+
+    /// The standard allows only one of `$Number$` and `$Time$`, but players bear both.
+    pub fn uses_number(&self) -> bool {
+        self.uses("$Number")
+    }
+
+    fn uses(&self, identifier: &str) -> bool {
         ["media", "index"]
             .iter()
-            .any(|name| self.element.get(name).is_some_and(|template| template.contains("$Time")))
+            .any(|name| self.element.get(name).is_some_and(|template| template.contains(identifier)))
     }
 
     /// Where the listed segments start and end, from the Period's start.

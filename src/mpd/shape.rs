@@ -8,6 +8,9 @@ use crate::xml::Element;
 
 /// The descriptors by which a player chooses between sets (IOP 7.4), in the schema's order.
 const SELECTORS: [&str; 4] = ["Label", "Accessibility", "Role", "Viewpoint"];
+/// Further descriptors or Representations of a set tell nothing more of what an ad needs.
+const MAX_SELECTORS: usize = 64;
+const MAX_RUNGS: usize = 64;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Shape {
@@ -83,11 +86,17 @@ impl SetShape {
             id: set.id.to_string(),
             content_type: set.content_type,
             lang: set.element.get("lang").map(str::to_owned),
-            selectors: selectors.filter(travels).map(plain).collect(),
+            selectors: selectors.filter(travels).take(MAX_SELECTORS).map(plain).collect(),
             selection_priority: set.element.get("selectionPriority").map(str::to_owned),
             protection,
             timescale: first.segments.timescale,
-            rungs: set.representations.iter().filter(alone).map(|track| Rung::of(set, track)).collect(),
+            rungs: set
+                .representations
+                .iter()
+                .filter(alone)
+                .take(MAX_RUNGS)
+                .map(|r| Rung::of(set, r))
+                .collect(),
         })
     }
 }

@@ -124,3 +124,40 @@ fn inheritance_cannot_multiply_without_bound() {
     let text = CLEAN.replace("$Number%03d$", &"x".repeat(1 << 20)).replace("</AdaptationSet>", &many);
     assert_eq!(parse(&text).unwrap_err(), MpdError::TooLarge);
 }
+
+#[test]
+fn a_timeline_cannot_be_read_again_without_bound() {
+    let renumbered = (0..2000)
+        .map(|n| format!(r#"<Representation><SegmentTemplate startNumber="{n}"/></Representation>"#));
+    let text = with_timeline(r#"media="$Number$""#, &"<S/>".repeat(4000))
+        .replace("</AdaptationSet>", &format!("{}</AdaptationSet>", renumbered.collect::<String>()));
+    assert_eq!(parse(&text).unwrap_err(), MpdError::TooLarge);
+}
+
+#[test]
+fn a_pattern_is_read_from_its_entry_point() {
+    let pattern = r#"<Pattern id="1"><P d="3" r="1"/><P d="2"/></Pattern>"#;
+    let entries = format!(r#"{pattern}<S t="10" r="4" p="1" pE="1"/><S d="7"/>"#);
+    let mpd = parse(&with_timeline(r#"media="$Time$""#, &entries)).unwrap();
+    let mut text = String::new();
+    mpd.representations().next().unwrap().segments.timeline.as_ref().unwrap().write(&mut text);
+    let plain = r#"<S t="10" d="3"/><S d="2"/><S d="3" r="1"/><S d="2"/><S d="7"/>"#;
+    assert_eq!(text, format!("<SegmentTimeline>{plain}</SegmentTimeline>"));
+    let error = parse(&with_timeline("", r#"<S p="2"/>"#)).unwrap_err().to_string();
+    assert!(error.ends_with("S@p: it names no Pattern"), "{error}");
+    let endless = format!(r#"{pattern}<S r="4000000000" p="1"/>"#);
+    assert_eq!(parse(&with_timeline("", &endless)).unwrap_err(), MpdError::TooLarge);
+}
+
+#[test]
+fn misspelt_advice_costs_only_itself() {
+    let mpd = parse(&CLEAN.replace("type=", r#"maxSegmentDuration="2S" minBufferTime="2" type="#)).unwrap();
+    assert_eq!((mpd.max_segment_duration, mpd.min_buffer_time), (None, None));
+}
+
+#[test]
+fn a_length_that_ends_before_the_period_starts_counts_from_that_start() {
+    let late = CLEAN.replace("<Period ", r#"<Period start="PT700S" "#);
+    assert_eq!(parse(&late).unwrap().periods[0].end, Some(Time::from_secs(710)));
+    assert_eq!(parse(&late.replace("static", "dynamic")).unwrap().periods[0].end, None);
+}

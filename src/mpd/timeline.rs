@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Attributes, MpdError};
+use super::pattern::Patterns;
+use super::{Attributes, Budget, MpdError};
 use crate::time::Ticks;
 use crate::xml::Element;
 
@@ -65,7 +66,11 @@ impl Timeline {
         element: &Element,
         mut number: u64,
         stop: Option<Ticks>,
+        budget: &mut Budget,
     ) -> Result<(Self, bool), MpdError> {
+        // An inherited timeline is read again for each track that numbers it in its own way.
+        budget.spend(element.elements().map(|child| 64 * (1 + child.children.len())).sum())?;
+        let patterns = Patterns::read(element)?;
         let mut timeline = Self::default();
         let (mut next, mut open) = (Ticks::ZERO, false);
         let mut entries = element.all("S").peekable();
@@ -74,7 +79,13 @@ impl Timeline {
             let (d, repeat) = (s.ticks("d")?.unwrap_or_default(), s.ticks("r")?.unwrap_or_default().0);
             number = s.number("n")?.unwrap_or(number);
             next = t;
-            if d <= Ticks::ZERO {
+            if s.get("p").is_some() {
+                let count = s.number("r")?.unwrap_or(0).saturating_add(1);
+                let run = Run { t, d, count, number, extra: other_attributes(s) };
+                patterns.expand(s, run, &mut timeline, budget)?;
+                (next, number) = (timeline.end().unwrap_or(t), number.saturating_add(count));
+                continue;
+            } else if d <= Ticks::ZERO {
                 continue;
             }
             open = repeat < 0 && entries.peek().is_none();
@@ -149,6 +160,12 @@ impl Timeline {
         Self { runs: inside.filter_map(part).collect() }
     }
 
+    /// The last segment that starts before `time`.
+    pub fn last_before(&self, time: Ticks) -> Option<Segment> {
+        let run = self.runs[..self.runs.partition_point(|run| run.t < time)].last()?;
+        Some(run.nth((time - run.t).covered_by(run.d).min(run.count).saturating_sub(1)))
+    }
+
     /// The segments that are complete at `time`.
     pub fn ended_by(&self, time: Ticks) -> Self {
         Self { runs: self.runs.iter().filter_map(|run| run.part(0, (time - run.t).whole(run.d))).collect() }
@@ -197,7 +214,10 @@ impl Timeline {
 fn other_attributes(s: &Element) -> Option<Arc<str>> {
     let mut others = Element::default();
     others.attributes.extend(
-        s.attributes.iter().filter(|(name, _)| !matches!(name.as_str(), "t" | "d" | "r" | "n")).cloned(),
+        s.attributes
+            .iter()
+            .filter(|(name, _)| !matches!(name.as_str(), "t" | "d" | "r" | "n" | "p" | "pE"))
+            .cloned(),
     );
     let mut text = String::new();
     others.write_attributes(&mut text);

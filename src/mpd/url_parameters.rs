@@ -7,13 +7,16 @@
 use std::sync::Arc;
 
 use super::{Addressing, Mpd, Representation};
-use crate::xml::Element;
+use crate::xml::{Element, Node};
+
+/// A query is copied into every SegmentURL. Tracks past this much go without it.
+const MAX_ADDED_BYTES: usize = 128 << 20;
 
 impl Mpd {
     /// Whether a descriptor on the MPD itself would apply to inserted Periods.
     pub fn has_shared_url_parameters(&self) -> bool {
-        let tail = Element { children: self.tail.clone(), ..Element::default() };
-        self.element.elements().chain(tail.elements()).any(is_segment_query)
+        let mut children = self.element.children.iter().chain(&self.tail);
+        children.any(|node| matches!(node, Node::Element(e) if is_segment_query(e)))
     }
 
     /// Replaces Annex I descriptors by their result. `extra` goes to every segment as well.
@@ -23,13 +26,15 @@ impl Mpd {
         let for_all = take_query(&mut self.element, &own, extra.unwrap_or_default());
         let for_all = take_query(&mut tail, &own, &for_all);
         self.tail = tail.children;
+        let mut added = 0;
         for period in &mut self.periods {
             let for_period = take_query(&mut period.element, &own, &for_all);
             for set in &mut period.sets {
                 let for_set = take_query(&mut set.element, &own, &for_period);
                 for representation in &mut set.representations {
                     let query = take_query(&mut representation.element, &own, &for_set);
-                    if !query.is_empty() {
+                    added += query.len() * (4 + representation.segments.list.len());
+                    if !query.is_empty() && added <= MAX_ADDED_BYTES {
                         representation.add_query(&query);
                     }
                 }

@@ -72,13 +72,19 @@ pub(super) fn cut<'a>(segments: &'a Segments, extent: &Extent) -> Option<Cut<'a>
         return Some(Cut { info, timeline: None, urls: &segments.list });
     };
 
-    let refined = (factor > 1).then(|| all.mapped(|t| t.times(factor), |d| d.times(factor)));
-    let all = refined.as_ref().unwrap_or(all);
+    // The track's own ticks that a finer one falls between.
+    let floor = |fine: Ticks| Ticks(fine.0.div_euclid(factor.into()));
+    let ceiling = |fine: Ticks| floor(fine + Ticks::from(factor - 1));
     let until = extent.to.into_iter().chain(extent.limit).min();
-    let listed = all.window(front.then_some(offset), until.map(ticks));
+    let mut listed = all.window(front.then(|| floor(offset)), until.map(|until| ceiling(ticks(until))));
+    if factor > 1 {
+        listed = listed.mapped(|t| t.times(factor), |d| d.times(factor));
+    }
     let on_grid = |at: Ticks| {
-        all.first()
-            .is_some_and(|first| (at - ticks(Time::ZERO)).0 % first.d.0 == 0 && first.t == ticks(Time::ZERO))
+        all.first().is_some_and(|first| {
+            first.t == segments.presentation_time_offset
+                && (at - ticks(Time::ZERO)).0 % first.d.times(factor).0 == 0
+        })
     };
     let stays_nominal = segments.duration.is_some()
         && (listed.is_endless()
@@ -99,13 +105,11 @@ pub(super) fn cut<'a>(segments: &'a Segments, extent: &Extent) -> Option<Cut<'a>
         }
     }
     let following = || {
-        all.window(None, Some(offset))
-            .last()
-            .map_or(segments.start_number, |last| last.number.saturating_add(1))
+        all.last_before(ceiling(offset)).map_or(segments.start_number, |last| last.number.saturating_add(1))
     };
     let number = listed.first().map_or_else(following, |first| first.number);
     let numbered = segments.addressing != Addressing::Base
-        && (!segments.uses_time() || info.get("startNumber").is_some());
+        && (!segments.uses_time() || segments.uses_number() || info.get("startNumber").is_some());
     if numbered && (front || number != segments.start_number) {
         info.set("startNumber", number);
     }

@@ -216,6 +216,10 @@ fn audio_frame(set: &AdaptationSet, track: &Representation) -> Time {
 fn tidy(period: &mut Period, creative: &Creative, asset: Option<&Asset>) {
     let root = &creative.mpd.element;
     period.event_streams.retain(|stream| !stream.id.scheme.starts_with("urn:scte:scte35:"));
+    // A player would put whatever the link gives, of any length, in the ad's place.
+    for element in period.sets.iter_mut().map(|set| &mut set.element).chain([&mut period.element]) {
+        element.attributes.retain(|(name, _)| !name.ends_with(":href") && !name.ends_with(":actuate"));
+    }
     let own = period.element.take(|e| e.name == "AssetIdentifier").into_iter().next();
     period.element.take(|e| {
         matches!(e.name.as_str(), "Preselection" | "Subset" | "EmptyAdaptationSet" | "ServiceDescription")
@@ -229,8 +233,11 @@ fn tidy(period: &mut Period, creative: &Creative, asset: Option<&Asset>) {
 
     let mut used = BTreeSet::new();
     let tracks = period.sets.iter().flat_map(|set| &set.representations);
+    let runs = tracks.clone().flat_map(|track| &track.segments.timeline).flat_map(|timeline| &timeline.runs);
+    let words = runs.filter_map(|run| run.extra.as_deref()).flat_map(str::split_whitespace);
+    used.extend(words.filter_map(|word| Some(word.split_once(':')?.0.to_owned())));
     let elements = tracks
-        .flat_map(|track| [&track.element, &track.segments.element])
+        .flat_map(|track| [&track.element, &track.segments.element].into_iter().chain(&*track.segments.list))
         .chain(period.sets.iter().map(|set| &set.element));
     let events = period
         .event_streams

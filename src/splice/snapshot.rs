@@ -83,8 +83,9 @@ impl Snapshot {
             last.end = last.end.or(counted.then_some(grid.edge()));
             last.end.inspect(|&end| grid.close(end));
         }
-        let signals = schedule.over(breaks::signals(&cues, &mpd, options.max_duration));
-        let (breaks, skips) = breaks::on_demand(signals, options.mode, &mpd, &grid);
+        let mut cued = breaks::signals(&cues, &mpd, options.max_duration);
+        warnings.extend(breaks::keep_affordable(&mut cued, &mpd));
+        let (breaks, skips) = breaks::on_demand(schedule.over(cued), options.mode, &mpd, &grid);
         warnings.extend(skips.into_iter().map(|skip| format!("{} ({})", skip.detail, skip.reason)));
         Self::new(mpd, grid, None, breaks, warnings, options)
     }

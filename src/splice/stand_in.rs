@@ -1,6 +1,6 @@
 //! Which of an ad's Adaptation Sets stands in for each of the content's (IOP 7.4, 7.5).
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use compact_str::format_compact;
 
@@ -10,6 +10,8 @@ use crate::xml::{self, Element, Node};
 
 /// Every player has these, so where the content offers one, some viewers can play nothing else.
 const BASELINE: [&str; 2] = ["avc", "aac"];
+/// Each set of the content gets a copy of one of the ad's.
+const MAX_SETS: usize = 256;
 
 /// A set for the ad's Period, and each of its Representations' place among the creative's.
 pub(super) struct StandIn {
@@ -18,19 +20,24 @@ pub(super) struct StandIn {
 }
 
 pub(super) fn choose(ad: &Period, shape: &Shape) -> Result<Vec<StandIn>, Skip> {
+    if shape.sets.len() > MAX_SETS {
+        let cause = format!("the content has more than {MAX_SETS} Adaptation Sets for an ad to stand in for");
+        return Err(Skip::new(Reason::MissingTrack, cause));
+    }
     let mut chosen: Vec<Option<StandIn>> =
         shape.sets.iter().map(|content| best(ad, content, &families(content))).collect();
     for (index, content) in
         shape.sets.iter().enumerate().filter(|(_, content)| content.content_type != ContentType::Text)
     {
+        if chosen[index].is_some() {
+            continue;
+        }
         let same_type =
             || shape.sets.iter().zip(&chosen).filter(|(other, _)| other.content_type == content.content_type);
         let covered: HashSet<String> =
             same_type().filter(|(_, chosen)| chosen.is_some()).flat_map(|(set, _)| families(set)).collect();
         let needed = |family: &String| BASELINE.contains(&family.as_str()) || family.starts_with("resv.");
-        if chosen[index].is_some() {
-            continue;
-        } else if covered.is_empty() || families(content).iter().any(needed) {
+        if covered.is_empty() || families(content).iter().any(needed) {
             return Err(refusal(ad, content));
         }
         // A language must not vanish because it comes only in a codec that the ad lacks.
@@ -189,11 +196,13 @@ fn check_protection(chosen: &[StandIn], shape: &Shape) -> Result<(), Skip> {
 
 /// One set can stand in for several, and Shaka Player refuses a repeated Representation id.
 fn make_ids_unique(chosen: &mut [StandIn]) {
-    let mut seen = HashSet::new();
+    let (mut seen, mut copies) = (HashSet::new(), HashMap::<String, u32>::new());
     for StandIn { set, .. } in chosen {
         for track in &mut set.representations {
             let own = track.id().to_owned();
-            let free = (1..).map(|n| if n == 1 { own.as_str().into() } else { format_compact!("{own}-{n}") });
+            let copy = copies.entry(own.clone()).and_modify(|copy| *copy += 1).or_insert(1);
+            let free =
+                (*copy..).map(|n| if n == 1 { own.as_str().into() } else { format_compact!("{own}-{n}") });
             let Some(id) = free.into_iter().find(|id| seen.insert(id.clone())).filter(|id| *id != own) else {
                 continue;
             };

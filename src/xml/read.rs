@@ -12,6 +12,8 @@ const MAX_DEPTH: usize = 64;
 const MAX_ATTRIBUTES: usize = 256;
 /// Elements, attributes and runs of text together. This bounds the tree's memory.
 const MAX_NODES: usize = 3_000_000;
+/// Past this many nodes, memory matters more than speed.
+const LARGE: usize = 100_000;
 
 /// Why bytes are not an XML document.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -119,7 +121,12 @@ impl Tree {
 
     fn end(&mut self) -> Result<Option<Element>, String> {
         self.flush_text(self.open.last().is_some_and(|element| element.children.is_empty()))?;
-        let element = self.open.pop().ok_or("an end tag has no start tag")?;
+        let mut element = self.open.pop().ok_or("an end tag has no start tag")?;
+        // Spare room for four would make a tree of lone children several times its size.
+        if self.nodes > LARGE {
+            element.attributes.shrink_to_fit();
+            element.children.shrink_to_fit();
+        }
         if self.open.is_empty() {
             return Ok(Some(element));
         }

@@ -194,3 +194,21 @@ fn early_audio_lists_one_more_segment_before_a_cut() {
     let (before, after) = (&seen.periods[0].tracks[1].segments, &seen.periods[1].tracks[1].segments);
     assert_eq!([&before.last().unwrap().url, &after[0].url], ["https://origin.test/c/a-en/6.m4s"; 2]);
 }
+
+#[test]
+fn a_template_with_both_number_and_time_keeps_its_numbers() {
+    let template = r#"<SegmentTemplate media="$Number$-$Time$"><SegmentTimeline><S d="2" r="9"/></SegmentTimeline></SegmentTemplate>"#;
+    let seen = split(&one_track(&format!(r#"contentType="audio">{template}<Representation id="a"/>"#)), 10.0);
+    assert_eq!(seen.periods[1].tracks[1].info.get("startNumber"), Some("6"));
+}
+
+#[test]
+fn segment_information_of_several_levels_merges_to_what_the_schema_allows() {
+    let above = r#"<SegmentTemplate duration="10" media="$Number$"><RepresentationIndex sourceURL="x"/></SegmentTemplate>"#;
+    let own = r#"<SegmentList><Initialization sourceURL="i"/><SegmentURL media="1"/><SegmentURL media="2"/></SegmentList>"#;
+    let mut stitcher = Stitcher::new(Mode::Split);
+    let content =
+        one_track(&format!(r#"contentType="audio">{above}<Representation id="a">{own}</Representation>"#));
+    let merged = r#"<SegmentList duration="10"><Initialization sourceURL="i"/><RepresentationIndex sourceURL="x"/><SegmentURL"#;
+    assert!(stitch(&mut stitcher, &content, 0.0).0.contains(merged));
+}

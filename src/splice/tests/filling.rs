@@ -172,3 +172,10 @@ fn the_mpds_own_attributes_stay_true() {
     assert_eq!(seen.root.child("InitializationSet").unwrap().get("inAllPeriods"), Some("false"));
     assert!(!seen.root.get("profiles").unwrap().contains("cmaf"), "the ad does not claim that profile");
 }
+
+#[test]
+fn content_with_hundreds_of_sets_gets_no_ad() {
+    let mut origin = Origin::plain(20, Addressing::Duration);
+    origin.tracks.extend((0..300).map(|_| Track::video(90_000, 180_000, 20 * SECOND)));
+    assert_eq!(skip_reason(&origin.on_demand(20 * SECOND), &ad_text(4000, 2000)), "missing_track");
+}

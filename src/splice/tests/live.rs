@@ -176,3 +176,16 @@ fn low_latency_segments_are_listed_as_early_as_the_origin_offers_them() {
     assert_eq!(seen.duration("suggestedPresentationDelay"), Some(3 * SECOND));
     assert_eq!(seen.root.child("UTCTiming").unwrap().get("value"), Some("1970-01-01T00:00:56.500Z"));
 }
+
+#[test]
+fn an_event_stream_stays_once_the_origin_drops_it() {
+    let (mut origin, mut stitcher) = (Origin::plain(100, Addressing::Time), Stitcher::new(Mode::Auto));
+    origin.markup = r#"<EventStream schemeIdUri="urn:x" value="1"><Event/></EventStream>"#.into();
+    refresh(&mut stitcher, &at(&origin, 30), 30);
+    origin.markup.clear();
+    let period = refresh(&mut stitcher, &at(&origin, 32), 32).periods.remove(0).element;
+    assert_eq!(
+        period.child("EventStream").unwrap().to_string(),
+        r#"<EventStream schemeIdUri="urn:x" value="1"/>"#
+    );
+}

@@ -149,3 +149,27 @@ fn a_remote_period_stays_remote_and_later_starts_are_left_to_the_player() {
     );
     assert_eq!(root.get("mediaPresentationDuration"), Some("PT49S"));
 }
+
+#[test]
+fn a_period_with_remote_parts_is_not_cut_whatever_stands_in_for_them() {
+    for tag in ["<Period ", "<AdaptationSet "] {
+        let content = film(Addressing::Time, "").replacen(tag, &format!(r#"{tag}xlink:href="r.xml" "#), 1);
+        assert_eq!(with_break(Mode::Insert, &content).1.outline(), "c@0", "{tag}");
+    }
+}
+
+#[test]
+fn an_ad_brings_the_prefixes_of_its_segments_and_no_remote_link() {
+    let ad = Origin::plain(4, Addressing::List)
+        .on_demand(4 * SECOND)
+        .replace("<MPD ", r#"<MPD xmlns:s="urn:s" xmlns:u="urn:u" "#)
+        .replace("<Period ", r#"<Period xlink:href="other.xml" "#)
+        .replace("<S ", r#"<S s:x="1" "#)
+        .replace("<SegmentURL ", r#"<SegmentURL u:x="1" "#);
+    let mut stitcher = Stitcher::new(Mode::Insert);
+    stitcher.set_ads([custom_ad(&ad)]);
+    stitcher.add_break(seconds(0.0), None);
+    let period = on_demand(&mut stitcher, &film(Addressing::Time, "")).periods.remove(0).element;
+    let stated = ["xmlns:s", "xmlns:u", "xlink:href"].map(|name| period.get(name));
+    assert_eq!(stated, [Some("urn:s"), Some("urn:u"), None]);
+}
