@@ -207,7 +207,7 @@ impl Rules {
                 text.lines().nth(line - 1).and_then(|line| line.split_once('=')).map(|(key, _)| key.trim());
             let key = Some(key)
                 .filter(|key| *key != ".")
-                .or(written)
+                .or(written.filter(|key| !key.contains(char::is_control)))
                 .map_or(String::new(), |key| format!("{key}: "));
             RulesError(format!("{name}:{line}: {key}{}", error.message()))
         };
