@@ -96,12 +96,21 @@ impl Frame {
         }
     }
 
+    /// The Period's reference track, or one of its type if that track is new, and how it is known.
+    fn known_reference<'a>(&self, period: &'a Period) -> Option<(&'a Segments, &Track)> {
+        let reference =
+            tracks(period).find(|(_, track)| period.reference().is_some_and(|r| std::ptr::eq(*track, r)))?;
+        let alike = tracks(period).filter(|(set, _)| set.content_type == reference.0.content_type);
+        [reference].into_iter().chain(alike).take(64).find_map(|(set, track)| {
+            Some((&track.segments, self.tracks.iter().find(|known| known.is(set.content_type, track))?))
+        })
+    }
+
     /// Where the Period's video starts and ends once its first timing is restored.
     fn restored_span(&self, period: &Period) -> Option<Range<Time>> {
-        let reference = period.reference()?;
-        let (set, _) = tracks(period).find(|(_, track)| std::ptr::eq(*track, reference))?;
-        let mut segments = reference.segments.clone();
-        self.tracks.iter().find(|track| track.is(set.content_type, reference))?.restore(&mut segments);
+        let (segments, known) = self.known_reference(period)?;
+        let mut segments = segments.clone();
+        known.restore(&mut segments);
         segments.span().map(|(from, to)| self.start + from..self.start + to)
     }
 
@@ -112,10 +121,9 @@ impl Frame {
     }
 
     fn restore(&mut self, period: &mut Period, previous: Option<&Period>, horizon: Time) {
-        let moved = self
-            .restored_span(period)
-            .zip(reach(period))
-            .map_or(Time::ZERO, |(restored, own)| restored.end - own);
+        let own = self.known_reference(period).and_then(|(segments, _)| segments.span());
+        let spans = self.restored_span(period).zip(own);
+        let moved = spans.map_or(Time::ZERO, |(restored, own)| restored.end - (period.start + own.1));
         period.event_streams.iter_mut().for_each(|stream| stream.shift(moved));
         (period.id, period.start, period.end) =
             (self.id.clone(), self.start, period.end.map(|end| end + moved));
@@ -166,6 +174,8 @@ impl Frame {
                 sets.push(set);
                 continue;
             };
+            // Keys rotate, so what the set itself says must stay current.
+            old.element = set.element;
             for track in set.representations {
                 match old.representations.iter_mut().find(|old| old.id() == track.id()) {
                     Some(old) => *old = track,

@@ -14,6 +14,8 @@ use crate::xml::Element;
 
 /// Starts and durations are often rounded to this, each on its own.
 const ROUNDING: Time = Time::from_millis(1);
+/// A track this far behind the others has stopped.
+const STOPPED: Time = Time::from_secs(10);
 
 #[derive(Clone, Debug)]
 pub struct Period {
@@ -31,8 +33,8 @@ pub struct Period {
     pub base_urls: Vec<Element>,
     pub event_streams: Vec<EventStream>,
     pub sets: Vec<AdaptationSet>,
-    /// Where [`Period::reference`] is in `sets`.
-    reference: Option<usize>,
+    /// Where [`Period::reference`] is in `sets`, and in its set.
+    reference: Option<(usize, usize)>,
 }
 
 pub(super) fn read_all(
@@ -165,19 +167,32 @@ impl Period {
 
     /// The track whose segment starts are the places to cut: video, else audio.
     pub fn reference(&self) -> Option<&Representation> {
-        self.sets.get(self.reference?)?.representations.first()
+        let (set, track) = self.reference?;
+        self.sets.get(set)?.representations.get(track)
     }
 
     /// Call after changing the sets or their timelines. Of several video sets the one with the
-    /// longest segments leads, since its starts are most likely the others' too.
+    /// longest segments leads, since its starts are most likely the others' too. A track that has
+    /// stopped never leads, or the live edge would stop with it.
     pub fn choose_reference(&mut self) {
+        let end = |track: &Representation| track.segments.span().map(|span| span.1);
+        let furthest = [ContentType::Audio, ContentType::Video].map(|kind| {
+            let sets = self.sets.iter().filter(|set| set.content_type == kind && set.is_main());
+            sets.flat_map(|set| &set.representations).filter_map(end).max()
+        });
         let rank = |(index, set): (usize, &AdaptationSet)| {
-            let length = set.representations.first()?.segments.usual_duration();
+            let is_video = set.content_type == ContentType::Video;
+            let running = set.representations.iter().position(|track| {
+                track.is_offered_at(Time::MAX - Time::EPSILON)
+                    && end(track).map(|end| end + STOPPED) >= furthest[usize::from(is_video)]
+            });
+            let length = set.representations.get(running.unwrap_or(0))?.segments.usual_duration();
             // Tenths of a second, so that sets cut alike tie and the first leads.
             let tenths = length.map(|length| (length.as_millis() + 50) / 100);
-            Some((set.is_main(), set.content_type == ContentType::Video, tenths, std::cmp::Reverse(index)))
+            let rank = (set.is_main(), is_video, running.is_some(), tenths, std::cmp::Reverse(index));
+            Some((rank, (index, running.unwrap_or(0))))
         };
-        self.reference = self.sets.iter().enumerate().filter_map(rank).max().map(|rank| rank.3.0);
+        self.reference = self.sets.iter().enumerate().filter_map(rank).max().map(|(_, place)| place);
     }
 
     /// The instant of this Period that owns an event, even one timed outside it.

@@ -189,3 +189,36 @@ fn an_event_stream_stays_once_the_origin_drops_it() {
         r#"<EventStream schemeIdUri="urn:x" value="1"/>"#
     );
 }
+
+/// The MPD with a second video rung, `top`, ahead of the first and listed up to `until`.
+fn with_top_rung(mpd: String, origin: &Origin, until: i128) -> String {
+    let then = at(origin, until);
+    let (from, to) = (then.find("<SegmentTemplate").unwrap(), then.find("<Representation").unwrap());
+    let top = format!(r#"<Representation id="top">{}</Representation><Representation"#, &then[from..to]);
+    mpd.replacen("<Representation", &top, 1)
+}
+
+#[test]
+fn the_stream_goes_on_when_its_first_rung_is_dropped_or_stops() {
+    let origin = cued(Addressing::Time);
+    for dropped in [true, false] {
+        let mut stitcher = with_ads(Mode::Auto, &[6000]);
+        let refreshes = (30..=70).step_by(2).map(|now| match at(&origin, now) {
+            mpd if dropped && now > 40 => refresh(&mut stitcher, &mpd, now),
+            mpd => refresh(&mut stitcher, &with_top_rung(mpd, &origin, now.min(40)), now),
+        });
+        let seen = refreshes.fold(None, |_, seen| Some(seen)).unwrap();
+        assert_eq!(seen.outline(), "c@0 a@56000 c@62000", "dropped: {dropped}");
+    }
+}
+
+#[test]
+fn a_new_first_rung_waits_for_the_next_period_and_new_keys_do_not() {
+    let (origin, mut stitcher) = (Origin::plain(100, Addressing::Time), Stitcher::new(Mode::Auto));
+    refresh(&mut stitcher, &at(&origin, 30), 30);
+    let key = r#"<ContentProtection schemeIdUri="urn:uuid:1" value="rotated"/><SegmentTemplate"#;
+    let later = with_top_rung(at(&origin, 32), &origin, 32).replacen("<SegmentTemplate", key, 1);
+    let period = refresh(&mut stitcher, &later, 32).periods.remove(0);
+    assert_eq!(period.tracks.iter().map(|track| track.id.as_str()).collect::<Vec<_>>(), ["v", "a-en"]);
+    assert!(period.element.to_string().contains("rotated"));
+}
