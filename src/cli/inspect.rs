@@ -25,7 +25,12 @@ pub async fn run(args: Args) -> Result<(), Error> {
     let reader = Reader::default();
     let document = reader.document(&args.file).await?;
     if !xml::parse(&document.bytes).map_err(|error| document.refuse(error))?.is("MPD") {
-        let ads = vast::Document::parse(&document.bytes).map_err(|error| document.refuse(error))?;
+        let ads = vast::Document::parse(&document.bytes).map_err(|error| match error {
+            vast::VastError::Root(name) => {
+                document.refuse(format_args!("the root element is <{name:.60}>, not <MPD>, <VAST> or <VMAP>"))
+            }
+            error => document.refuse(error),
+        })?;
         return if args.json { super::print(format_args!("{:#}", ads.to_json())) } else { super::print(ads) };
     }
     let mut mpd = document.mpd()?;

@@ -11,6 +11,8 @@ const SELECTORS: [&str; 4] = ["Label", "Accessibility", "Role", "Viewpoint"];
 /// Further descriptors or Representations of a set tell nothing more of what an ad needs.
 const MAX_SELECTORS: usize = 64;
 const MAX_RUNGS: usize = 64;
+/// A selector is copied into every ad and slate Period.
+const MAX_SELECTOR_BYTES: usize = 1024;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Shape {
@@ -86,7 +88,12 @@ impl SetShape {
             id: set.id.to_string(),
             content_type: set.content_type,
             lang: set.element.get("lang").map(str::to_owned),
-            selectors: selectors.filter(travels).take(MAX_SELECTORS).map(plain).collect(),
+            selectors: selectors
+                .filter(travels)
+                .take(MAX_SELECTORS)
+                .map(plain)
+                .filter(|text| text.len() <= MAX_SELECTOR_BYTES)
+                .collect(),
             selection_priority: set.element.get("selectionPriority").map(str::to_owned),
             protection,
             timescale: first.segments.timescale,

@@ -174,6 +174,14 @@ fn the_mpds_own_attributes_stay_true() {
 }
 
 #[test]
+fn a_huge_label_is_not_copied_into_ads() {
+    let labels = format!("<Label>short</Label><Label>{}</Label><SegmentTemplate", "x".repeat(2000));
+    let content = film(Addressing::Time, "").replacen("<SegmentTemplate", &labels, 1);
+    let seen = inserted(&content, &ad_text(4000, 2000));
+    assert_eq!(seen.periods[1].element.to_string().matches("<Label>").count(), 1);
+}
+
+#[test]
 fn content_with_hundreds_of_sets_gets_no_ad() {
     let mut origin = Origin::plain(20, Addressing::Duration);
     origin.tracks.extend((0..300).map(|_| Track::video(90_000, 180_000, 20 * SECOND)));
