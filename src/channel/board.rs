@@ -42,6 +42,9 @@ pub enum Entry {
 pub struct Push {
     /// The player parameters that a session must have. None means everyone.
     pub audience: BTreeMap<String, String>,
+    /// It is for one session, and is kept with that session.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub for_session: bool,
     pub answer: Answer,
     pub at: Timestamp,
 }

@@ -50,16 +50,25 @@ impl Asker {
         let asker = self.clone();
         let notice = (at.start() - self.snapshot.grid.edge()).to_std();
         self.visit.session.channel.services.tasks.spawn(async move {
-            if !asker.claim(&at).await {
-                return;
-            }
-            // The last turn leaves the ad server half its time before the break starts.
             let timeout = asker.settings.rules.ads.timeout.std();
-            let asked =
-                asker.call(&at, &template, Instant::now() + notice.saturating_sub(timeout / 2), None).await;
-            let pulled = asker.first_source(asked, &at, Instant::now() + timeout).await;
-            asker.keep(&at, &pulled).await;
-            asker.prepare(&at, &pulled, Instant::now()).await;
+            let pulled = if asker.claim(&at).await {
+                // The last turn leaves the ad server half its time before the break starts.
+                let asked = asker
+                    .call(&at, &template, Instant::now() + notice.saturating_sub(timeout / 2), None)
+                    .await;
+                let pulled = asker.first_source(asked, &at, Instant::now() + timeout).await;
+                asker.share(&at, &pulled).await;
+                Some(pulled)
+            } else {
+                // This replica may be the one to decide, perhaps with the store away by then.
+                asker.await_answer(&at, Instant::now() + timeout).await
+            };
+            if let Some(pulled) = pulled {
+                asker.visit.viewing(|viewing| {
+                    viewing.record(at.id, Progress::Asked(Some(store::pack(&pulled).into())))
+                });
+                asker.prepare(&at, &pulled).await;
+            }
         });
     }
 
@@ -269,11 +278,16 @@ impl Asker {
 
     async fn await_answer(&self, at: &Break, deadline: Instant) -> Option<Pulled> {
         let (session, name) = (&self.visit.session, self.visit.stream.break_name(at.id));
+        let mut pause = POLL;
         while session.channel.services.store.is_up() && Instant::now() < deadline {
             if let Some(answer) = session.load_field(Field::Answer(&name)).await {
                 return store::unpack(&answer).ok();
             }
-            tokio::time::sleep(POLL).await;
+            tokio::time::sleep_until(
+                (Instant::now() + pause).min(deadline - POLL).max(Instant::now() + POLL),
+            )
+            .await;
+            pause *= 2;
         }
         None
     }
@@ -286,17 +300,12 @@ impl Asker {
             .await;
     }
 
-    async fn keep(&self, at: &Break, pulled: &Pulled) {
-        self.share(at, pulled).await;
-        self.visit
-            .viewing(|viewing| viewing.record(at.id, Progress::Asked(Some(store::pack(pulled).into()))));
-    }
-
     /// Starts to fetch or condition the answer's creatives.
-    async fn prepare(&self, at: &Break, pulled: &Pulled, deadline: Instant) {
+    async fn prepare(&self, at: &Break, pulled: &Pulled) {
         let (channel, mpd) = (&self.visit.session.channel, &self.snapshot.mpd);
         let Some(period) = mpd.periods.get(mpd.period_at(at.start())) else { return };
-        let (shape, order) = (Arc::new(Shape::of(period, true)), channel.order(&self.settings, deadline));
+        let (shape, order) =
+            (Arc::new(Shape::of(period, true)), channel.order(&self.settings, Instant::now()));
         for ad in pulled.answer.ads.iter().chain(&pulled.answer.spares) {
             let _ = channel.services.creatives.of_ad(ad, &shape, order).await;
         }

@@ -1,5 +1,6 @@
 //! Making a decision: a push, else the ad server's answer, else the fixed pod; then slate.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,8 +12,8 @@ use tokio::time::Instant;
 use super::decision::{Decision, Origin, Pulled, Record, label};
 use super::{Visit, beacons};
 use crate::ads::{Ad, Answer};
-use crate::breaks::{Break, Mode, Opening};
-use crate::channel::{BreakName, Push, Settings};
+use crate::breaks::{Break, BreakId, Mode, Opening};
+use crate::channel::{Push, Settings};
 use crate::reason::{Reason, Skip};
 use crate::rules::HttpUrl;
 use crate::splice::{Asset, Candidate, Offer, Pod, Role, Snapshot};
@@ -51,10 +52,11 @@ pub(super) struct Memos(Cache<MemoKey, Arc<Outcome>>);
 
 #[derive(PartialEq, Eq, Hash)]
 struct MemoKey {
-    /// The addresses of the snapshot and the settings, which outlive most of the second.
-    inputs: (usize, usize),
-    name: BreakName,
-    push: Option<(usize, Timestamp)>,
+    stream: (Arc<str>, Arc<str>),
+    id: BreakId,
+    /// The break's start and expected end.
+    span: (Time, Time),
+    push: Option<(BTreeMap<String, String>, Timestamp)>,
     missing: Option<Reason>,
     client_tracking: bool,
 }
@@ -88,16 +90,15 @@ fn fixed(url: &HttpUrl) -> Ad {
 impl Case<'_> {
     pub async fn decide(&self, memos: &Memos) -> Arc<Outcome> {
         let missing = self.pulled.as_ref().err();
-        if self.settings.rules.tracking.callbacks
-            || self.is_private()
-            || (self.push.is_none() && missing.is_none())
-        {
+        let is_own = self.push.as_ref().map_or(missing.is_none(), |push| push.for_session);
+        if is_own || self.settings.rules.tracking.callbacks || self.is_private() {
             return Arc::new(self.work_out().await);
         }
         let key = MemoKey {
-            inputs: (std::ptr::from_ref(self.snapshot).addr(), std::ptr::from_ref(self.settings).addr()),
-            name: self.visit.stream.break_name(self.at.id),
-            push: self.push.as_ref().map(|push| (Arc::as_ptr(push).addr(), push.at)),
+            stream: (self.visit.session.channel.name.clone(), self.visit.stream.target.clone()),
+            id: self.at.id,
+            span: (self.opening.start, self.at.expected_end()),
+            push: self.push.as_ref().map(|push| (push.audience.clone(), push.at)),
             missing: missing.copied().flatten(),
             client_tracking: self.visit.session.profile.client_tracking,
         };

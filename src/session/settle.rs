@@ -260,17 +260,19 @@ impl Visit {
         if template.is_none() || at.is_blackout() {
             return Err(None);
         }
-        // Without the store, replicas can agree only on what all of them know.
-        let stored =
-            stored.filter(|_| !self.view.unshared.contains(&at.id)).ok_or(Reason::StoreUnavailable)?;
+        // Replicas agree on a break that began with the store away by using only what all of them know.
+        if self.view.unshared.contains(&at.id) {
+            return Err(Some(Reason::StoreUnavailable));
+        }
         let held = self.viewing(|viewing| match viewing.progress(at.id)? {
             Progress::Asked(answer) => answer.as_deref().map(<[u8]>::to_vec),
             Progress::Decided { .. } => None,
         });
         let packed = held
             .flatten()
-            .or_else(|| stored.get(&Field::Answer(&self.stream.break_name(at.id)).name()).cloned());
-        fresh.cloned().or_else(|| store::unpack(&packed?).ok()).ok_or(Some(Reason::DecisionLate))
+            .or_else(|| stored?.get(&Field::Answer(&self.stream.break_name(at.id)).name()).cloned());
+        let missing = if stored.is_some() { Reason::DecisionLate } else { Reason::StoreUnavailable };
+        fresh.cloned().or_else(|| store::unpack(&packed?).ok()).ok_or(Some(missing))
     }
 }
 

@@ -1,10 +1,50 @@
 //! EventStreams for one output Period. Times are written from its start, with no offset, which
 //! old and new players read alike.
 
-use crate::mpd::{Event, EventStream};
+use std::ops::Range;
+
+use crate::mpd::{Event, EventStream, Mpd};
 use crate::time::{Time, Timescale};
 
 const MAX_ERROR: Time = Time::from_millis(1);
+
+/// The origin's events that are not cues, in order of time. Those under an ad move to its Period.
+pub(super) struct Index(Vec<Place>);
+
+pub(super) struct Place {
+    time: Time,
+    /// Of the Period, the stream and the event.
+    indexes: [usize; 3],
+}
+
+impl Index {
+    pub fn of(mpd: &Mpd) -> Self {
+        let mut places = Vec::new();
+        for (p, period) in mpd.periods.iter().enumerate() {
+            for (s, stream) in period.event_streams.iter().enumerate() {
+                let others = stream.events.iter().enumerate().filter(|(_, event)| !event.is_cue);
+                places.extend(
+                    others.map(|(e, event)| Place { time: period.place_of(event), indexes: [p, s, e] }),
+                );
+            }
+        }
+        places.sort_by_key(|place| place.time);
+        Self(places)
+    }
+
+    pub fn within(&self, span: Range<Time>) -> &[Place] {
+        let from = &self.0[self.0.partition_point(|place| place.time < span.start)..];
+        &from[..from.partition_point(|place| place.time < span.end)]
+    }
+}
+
+impl Place {
+    /// `mpd` is the one that was indexed.
+    pub fn in_mpd<'a>(&self, mpd: &'a Mpd) -> (&'a EventStream, &'a Event) {
+        let stream = &mpd.periods[self.indexes[0]].event_streams[self.indexes[1]];
+        (stream, &stream.events[self.indexes[2]])
+    }
+}
 
 /// `start` is where the Period starts on the origin's timeline.
 pub(super) fn write<'a>(

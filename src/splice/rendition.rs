@@ -103,8 +103,8 @@ impl Rendition {
         self.tracked.is_some()
     }
 
-    pub(super) fn is_templated(&self, tracked: bool) -> bool {
-        self.period(tracked).main_tracks().all(|track| track.segments.addressing == Addressing::Template)
+    pub(super) fn addressing(&self, tracked: bool) -> Option<Addressing> {
+        self.period(tracked).main_tracks().next().map(|track| track.segments.addressing)
     }
 
     /// How many segment starts come before `until`.

@@ -77,6 +77,8 @@ pub(super) struct Totals {
     pub with_ads: bool,
     /// On demand, with single-file Periods beside templated ones (IOP 8.2.3).
     pub mixed: bool,
+    /// On demand, with a SegmentList beside other addressing, which only the full profile allows.
+    listed: bool,
     /// An ad that does not claim the CMAF profile is in it, or may come.
     beyond_cmaf: bool,
     longest_segment: Time,
@@ -101,14 +103,15 @@ impl Totals {
             totals.min_buffer_time =
                 totals.min_buffer_time.max(rendition.creative.mpd.min_buffer_time.unwrap_or_default());
             if !mpd.dynamic {
-                let templated = mpd
+                let content = mpd
                     .periods
                     .iter()
                     .find_map(|period| period.reference())
-                    .map(|track| track.segments.addressing == Addressing::Template);
-                totals.mixed |= templated.is_some_and(|content| {
-                    content != rendition.is_templated(ad.is_some_and(|ad| ad.tracked))
-                });
+                    .map(|track| track.segments.addressing);
+                let both = [content, rendition.addressing(ad.is_some_and(|ad| ad.tracked))];
+                totals.listed |= both[0] != both[1] && both.contains(&Some(Addressing::List));
+                totals.mixed = !totals.listed
+                    && (totals.mixed || (both[0] != both[1] && both.contains(&Some(Addressing::Template))));
                 totals.beyond_cmaf |= !rendition.creative.mpd.profiles().any(is_cmaf);
             }
         }
@@ -129,7 +132,8 @@ impl Totals {
         if self.mixed {
             let _ = write!(out, " profiles=\"{MIXED_PROFILE},{LIVE_PROFILE},{ON_DEMAND_PROFILE}\"");
         } else if mpd.element.get("profiles").is_some() {
-            let mut held = mpd.profiles().filter(|profile| !self.beyond_cmaf || !is_cmaf(profile));
+            let mut held =
+                mpd.profiles().filter(|profile| !(self.listed || self.beyond_cmaf && is_cmaf(profile)));
             out.push_str(" profiles=\"");
             escape_into(out, held.next().unwrap_or(FULL_PROFILE));
             for profile in held {

@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicUsize;
 use jiff::Timestamp;
 use parking_lot::RwLock;
 
+use super::events;
 use super::link::Identity;
 use super::root::Root;
 use super::write::Pieces;
@@ -61,6 +62,7 @@ pub struct Snapshot {
     /// Live, with breaks that can get ads.
     pub(super) may_fill: bool,
     pub(super) identities: Vec<Vec<Identity>>,
+    pub(super) events: events::Index,
     /// Without ads and with.
     pub(super) roots: [Root; 2],
     pub(super) pieces: RwLock<Pieces>,
@@ -164,6 +166,7 @@ impl Snapshot {
         Self {
             may_fill: window.is_some() && options.live_mode() == Some(Mode::Replace),
             identities: Identity::of_content(&mpd),
+            events: events::Index::of(&mpd),
             roots: [false, true]
                 .map(|with_ads| Root::of(&mpd, options.proxied && window.is_some(), with_ads)),
             pieces: RwLock::default(),

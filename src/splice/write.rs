@@ -183,29 +183,19 @@ impl Snapshot {
         if let Some(callbacks) = ad.and_then(|ad| ad.callbacks.as_deref()) {
             out.personal(|text| text.push_str(callbacks));
         }
+        if at.event_streams.is_empty() {
+            return;
+        }
+        let under = self.events.within(start..slot.end.map_or(Time::MAX, |end| start + (end - slot.start)));
         for id in &at.event_streams {
-            let under = start..slot.end.map_or(Time::MAX, |end| start + (end - slot.start));
-            let periods = self
-                .mpd
-                .periods
+            let mut found = under
                 .iter()
-                .skip(self.mpd.period_at(start))
-                .take_while(|period| period.start < under.end);
-            let streams =
-                periods.flat_map(|period| period.event_streams.iter().map(move |stream| (period, stream)));
-            let mut found = streams.filter(|(_, stream)| stream.id == *id).peekable();
+                .map(|place| place.in_mpd(&self.mpd))
+                .filter(|(stream, _)| stream.id == *id)
+                .peekable();
             let empty = EventStream::empty(id.clone());
-            let first = found.peek().map_or(&empty, |(_, stream)| stream);
-            let inside = found.flat_map(|(period, stream)| {
-                let under = under.clone();
-                stream
-                    .events
-                    .iter()
-                    .filter(move |event| !event.is_cue && under.contains(&period.place_of(event)))
-            });
-            let mut inside = inside.peekable();
-            if self.window.is_some() || inside.peek().is_some() {
-                out.personal(|text| events::write(first, inside, start, text));
+            if let Some(stream) = found.peek().map(|found| found.0).or(self.window.map(|_| &empty)) {
+                out.personal(|text| events::write(stream, found.map(|(_, event)| event), start, text));
             }
         }
     }

@@ -94,3 +94,17 @@ async fn a_break_that_begins_while_redis_is_away_is_the_same_on_every_replica() 
     fleet.cue(next, &mut viewers, &replicas).await;
     fleet.finish_break(next, &mut viewers, &replicas).await;
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_replica_that_cannot_read_a_decision_comes_to_the_same_one() {
+    let (fleet, replicas, mut redis) = Fleet::of_two().await;
+    let mut viewers = [Viewer::new("ann")];
+    fleet.watch(&mut viewers, &replicas).await;
+    fleet.cue(CUE, &mut viewers, &replicas).await;
+    // The second replica sees the break begin, but not for Ann.
+    fleet.play_to(CUE + SEGMENT, &mut viewers, &replicas[..1]).await;
+    fleet.watch(&mut [Viewer::new("bob")], &replicas[1..]).await;
+    redis.process.kill();
+    fleet.finish_break(CUE, &mut viewers, &replicas).await;
+}

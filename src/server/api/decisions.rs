@@ -75,7 +75,7 @@ pub(super) async fn push(
             ..Answer::default()
         },
     };
-    let push = Arc::new(Push { audience, answer, at: clock::now() });
+    let push = Arc::new(Push { audience, for_session: pushed.session.is_some(), answer, at: clock::now() });
     match &pushed.session {
         Some(session) if proxy.sessions.push(channel, session, &name, &push).await? => {
             return Err(too_late("the break has been published to that session"));

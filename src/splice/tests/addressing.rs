@@ -212,3 +212,11 @@ fn segment_information_of_several_levels_merges_to_what_the_schema_allows() {
     let merged = r#"<SegmentList duration="10"><Initialization sourceURL="i"/><RepresentationIndex sourceURL="x"/><SegmentURL"#;
     assert!(stitch(&mut stitcher, &content, 0.0).0.contains(merged));
 }
+
+#[test]
+fn a_list_beside_a_template_claims_only_the_full_profile() {
+    let mut stitcher = with_ads(Mode::Insert, &[4000]);
+    stitcher.add_break(seconds(6.0), None);
+    let seen = on_demand(&mut stitcher, &film(Addressing::List, ""));
+    assert_eq!(seen.root.get("profiles"), Some("urn:mpeg:dash:profile:full:2011"));
+}
