@@ -139,7 +139,7 @@ mod tests {
                 let length = random.usize(..longest);
                 (0..length).map(|_| ['a', '<', '\u{e9}', '9'][random.usize(..4)]).collect()
             };
-            let words: Vec<String> = [2, 5, 8, 200, 262, 600, 5000, 40_000].map(&mut word).into();
+            let words: Vec<String> = [2, 3, 5, 8, 8, 30, 200, 262, 600, 5000, 40_000].map(&mut word).into();
             let mut output = Output::new(true, 0);
             let mut expected = String::new();
             for _ in 0..12 {

@@ -88,6 +88,11 @@ pub fn new_id() -> Option<String> {
 }
 
 impl Session {
+    /// Its stream of that target, which saves a look-up on each refresh.
+    pub fn stream(&self, target: &str) -> Option<Arc<Stream>> {
+        self.viewings.lock().iter().find(|viewing| *viewing.target == *target)?.stream.upgrade()
+    }
+
     /// The stream that it last began to watch.
     pub fn target(&self) -> Option<Arc<str>> {
         self.viewings
@@ -155,8 +160,8 @@ impl Visit {
         {
             return None;
         }
-        if viewing.target != self.stream.target {
-            viewing.target = self.stream.target.clone();
+        if viewing.stream.as_ptr() != Arc::as_ptr(&self.stream) {
+            (viewing.target, viewing.stream) = (self.stream.target.clone(), Arc::downgrade(&self.stream));
         }
         if let Some(expired) = viewing.tidy(snapshot) {
             self.session.save_progress(viewing, expired);

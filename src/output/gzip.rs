@@ -43,8 +43,10 @@ pub(super) struct Encoder {
     in_block: bool,
     /// How much of the text has been added.
     position: usize,
-    /// A back-reference that the next piece may lengthen: its length and distance.
-    pending: (usize, usize),
+    /// The length of a back-reference that the next piece may lengthen.
+    matched: usize,
+    /// That of the last back-reference, or zero before the first.
+    distance: usize,
     /// Where a piece of each hash last started.
     seen: [u32; SLOTS],
 }
@@ -53,7 +55,16 @@ impl Encoder {
     pub fn new(capacity: usize) -> Self {
         let mut out = Vec::with_capacity(capacity + 1024);
         out.extend(HEADER);
-        Self { out, bits: 0, bit_count: 0, in_block: false, position: 0, pending: (0, 0), seen: [0; SLOTS] }
+        Self {
+            out,
+            bits: 0,
+            bit_count: 0,
+            in_block: false,
+            position: 0,
+            matched: 0,
+            distance: 0,
+            seen: [0; SLOTS],
+        }
     }
 
     /// Adds the piece with which `text` has grown since the last call.
@@ -63,28 +74,35 @@ impl Encoder {
         let last_seen = std::mem::replace(&mut self.seen[hash as usize % SLOTS], start as u32) as usize;
         let repeats =
             |distance: usize| (1..=WINDOW).contains(&distance) && text[start - distance..].starts_with(piece);
-        if self.pending.0 > 0 && repeats(self.pending.1) {
-            self.pending.0 += piece.len();
-            return;
-        }
-        self.flush_pending();
-        match deflated {
-            _ if piece.len() >= MIN_MATCH && repeats(start - last_seen) => {
-                self.pending = (piece.len(), start - last_seen)
-            }
-            Some(deflated) if piece.len() >= MIN_DEFLATED => {
-                self.align(false);
-                self.out.extend_from_slice(deflated.get_or_init(|| deflate(piece)));
-            }
-            _ => {
-                self.open_block();
-                piece.iter().for_each(|&byte| self.symbol(byte.into()));
-            }
+        if repeats(self.distance) {
+            self.matched += piece.len();
+        } else if piece.len() >= MIN_MATCH && repeats(start - last_seen) {
+            self.flush_match(&text[..start]);
+            (self.matched, self.distance) = (piece.len(), start - last_seen);
+        } else if let Some(deflated) = deflated.filter(|_| piece.len() >= MIN_DEFLATED) {
+            self.flush_match(&text[..start]);
+            self.align(false);
+            self.out.extend_from_slice(deflated.get_or_init(|| deflate(piece)));
+        } else {
+            self.add_alike(text, start);
         }
     }
 
+    /// Periods are laid out alike, so a short new piece, such as an id, mostly differs from the
+    /// one at the current distance only in its middle.
+    fn add_alike(&mut self, text: &[u8], start: usize) {
+        let (piece, earlier) = (&text[start..], &text[start - self.distance..text.len() - self.distance]);
+        let same = |(ours, theirs): &(&u8, &u8)| self.distance > 0 && ours == theirs;
+        let head = piece.iter().zip(earlier).take_while(same).count();
+        let tail = piece[head..].iter().zip(&earlier[head..]).rev().take_while(same).count();
+        self.matched += head;
+        self.flush_match(&text[..start + head]);
+        self.literals(&piece[head..piece.len() - tail]);
+        self.matched = tail;
+    }
+
     pub fn finish(mut self, text: &[u8]) -> Vec<u8> {
-        self.flush_pending();
+        self.flush_match(text);
         self.align(true);
         self.out.extend(crc32fast::hash(text).to_le_bytes());
         self.out.extend((text.len() as u32).to_le_bytes());
@@ -92,10 +110,11 @@ impl Encoder {
     }
 
     /// RFC 1951, 3.2.5: past the first few, codes come in groups that each take one more extra bit.
-    fn flush_pending(&mut self) {
-        let (mut left, distance) = std::mem::take(&mut self.pending);
-        if left == 0 {
-            return;
+    /// `text` ends with what was matched.
+    fn flush_match(&mut self, text: &[u8]) {
+        let (mut left, distance) = (std::mem::take(&mut self.matched), self.distance);
+        if left < MIN_MATCH {
+            return self.literals(&text[text.len() - left..]);
         }
         self.open_block();
         let group = |value: usize, bits: u32| {
@@ -111,6 +130,13 @@ impl Encoder {
             self.symbol(257 + code);
             self.put(rest | distance_bits << length_extra, length_extra + 5 + extra);
             left -= length;
+        }
+    }
+
+    fn literals(&mut self, bytes: &[u8]) {
+        if !bytes.is_empty() {
+            self.open_block();
+            bytes.iter().for_each(|&byte| self.symbol(byte.into()));
         }
     }
 

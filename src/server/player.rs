@@ -178,10 +178,14 @@ async fn manifest(
         let pairs: String = query.pairs().flat_map(|pair| [pair, "&"]).collect();
         return reply::redirect(format!("{public_url}{}?{pairs}session={}", request.uri.path(), new_id()?));
     };
-    let stream = proxy.streams.open(channel, &target);
+    let held = proxy.sessions.held(channel, id, began);
+    let stream = held
+        .as_ref()
+        .and_then(|session| session.stream(&target))
+        .unwrap_or_else(|| proxy.streams.open(channel, &target));
     // First, so that a request that the origin refuses starts no session.
     let view = proxy.streams.view(&stream, began).await?;
-    let session = match proxy.sessions.held(channel, id, began) {
+    let session = match held {
         Some(session) => session,
         None => {
             let (params, device) = (query.player_params().into(), peer.device(request));

@@ -100,11 +100,14 @@ impl Sessions {
     pub fn new(limits: Limits) -> Self {
         let (epoch, count) = (Instant::now(), Arc::new(AtomicUsize::new(0)));
         let left = count.clone();
-        let held = Cache::builder().expire_after(Lease(epoch)).eviction_listener(move |_, _, cause| {
-            if cause != moka::notification::RemovalCause::Replaced {
-                left.fetch_sub(1, Relaxed);
-            }
-        });
+        let held = Cache::builder()
+            .eviction_policy(EvictionPolicy::lru())
+            .expire_after(Lease(epoch))
+            .eviction_listener(move |_, _, cause| {
+                if cause != moka::notification::RemovalCause::Replaced {
+                    left.fetch_sub(1, Relaxed);
+                }
+            });
         let weigher = |_: &_, packed: &Arc<[u8]>| (256 + packed.len()).try_into().unwrap_or(u32::MAX);
         let pushes =
             Cache::builder().max_capacity(1 << 30).weigher(weigher).eviction_policy(EvictionPolicy::lru());

@@ -1,6 +1,6 @@
 //! One session's progress through one title.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use serde::{Deserialize, Serialize};
 
@@ -8,7 +8,7 @@ use super::decision::Decision;
 use crate::breaks::{Break, BreakId, Mode};
 use crate::channel::TitleId;
 use crate::splice::{Fill, Pod, Resume, Slot, Snapshot};
-use crate::stream::View;
+use crate::stream::{Stream, View};
 use crate::time::Time;
 
 /// A scheduled break is put to the ad server this long before it starts.
@@ -17,6 +17,8 @@ const NOTICE: Time = Time::from_secs(60);
 pub(super) struct Viewing {
     pub title: TitleId,
     pub target: Arc<str>,
+    /// Weak, so that the cache of streams stays within its bound.
+    pub stream: Weak<Stream>,
     pub joined: Joined,
     pub resume: Option<Resume>,
     /// In order of id.
@@ -53,7 +55,7 @@ pub(super) enum Progress {
 
 impl Viewing {
     pub fn new(title: TitleId, target: Arc<str>, joined: Joined) -> Self {
-        Self { title, target, joined, resume: None, breaks: Vec::new() }
+        Self { title, target, stream: Weak::new(), joined, resume: None, breaks: Vec::new() }
     }
 
     /// `None` if the view no longer has the timeline that this viewing began on.

@@ -135,8 +135,11 @@ impl Streams {
     /// Weighs the stream again if it has grown or shrunk, and lists it for other replicas.
     pub(super) async fn after_refresh(&self, stream: &Arc<Stream>, weight_before: usize) {
         let (channel, weight) = (&stream.channel, stream.weight());
-        if weight.ilog2() != weight_before.ilog2() {
-            self.by_key.insert([&channel.name, "/", &stream.target].concat(), stream.clone());
+        // Sessions reach their stream without the cache, so this is what keeps it there.
+        let key = [&channel.name, "/", &stream.target].concat();
+        let cached = self.by_key.get_with_by_ref(&key, || stream.clone());
+        if Arc::ptr_eq(&cached, stream) && weight.ilog2() != weight_before.ilog2() {
+            self.by_key.insert(key, cached);
         }
         let health = stream.health();
         let Some(view) = health.view.filter(|_| health.failure.is_none()) else { return };
