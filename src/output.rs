@@ -13,8 +13,8 @@ pub struct Template<H> {
     /// Append here while building.
     pub text: String,
     pieces: Vec<Piece>,
-    /// Each hole, after how many pieces it comes.
-    holes: Vec<(usize, H)>,
+    /// Each hole, with how many pieces and how many bytes come before it.
+    holes: Vec<(usize, usize, H)>,
 }
 
 /// A stretch of a template that gzip treats as a unit.
@@ -39,71 +39,75 @@ impl<H> Template<H> {
     /// Ends a piece. Mark off text that differs from Period to Period, and the text that does not
     /// is sent as a back-reference.
     pub fn mark(&mut self) {
-        let start = self.offset(self.pieces.len());
-        if start < self.text.len() {
-            let hash = hash(&self.text.as_bytes()[start..]);
-            self.pieces.push(Piece { end: self.text.len(), hash, deflated: OnceLock::new() });
-        }
+        // A few bytes are not worth a piece of their own.
+        self.end_piece(12);
     }
 
     pub fn hole(&mut self, hole: H) {
-        self.mark();
-        self.holes.push((self.pieces.len(), hole));
+        self.end_piece(1);
+        self.holes.push((self.pieces.len(), self.text.len(), hole));
     }
 
     pub fn finish(mut self) -> Self {
-        self.mark();
+        self.end_piece(1);
         self.text.shrink_to_fit();
         self
     }
 
-    /// Where the piece of that index starts.
-    fn offset(&self, piece: usize) -> usize {
-        self.pieces[..piece].last().map_or(0, |piece| piece.end)
+    fn end_piece(&mut self, shortest: usize) {
+        let piece = &self.text.as_bytes()[self.pieces.last().map_or(0, |piece| piece.end)..];
+        if piece.len() >= shortest {
+            self.pieces.push(Piece { end: self.text.len(), hash: hash(piece), deflated: OnceLock::new() });
+        }
     }
 }
 
 /// A response being written.
 pub struct Output {
     text: String,
-    gzip: Option<Encoder>,
+    gzip: Option<Box<Encoder>>,
 }
 
 impl Output {
     pub fn new(gzip: bool, capacity: usize) -> Self {
-        Self { text: String::with_capacity(capacity), gzip: gzip.then(|| Encoder::new(capacity / 8)) }
+        Self {
+            text: String::with_capacity(capacity),
+            gzip: gzip.then(|| Box::new(Encoder::new(capacity / 8))),
+        }
     }
 
     pub fn template<H: Copy>(&mut self, template: &Template<H>, mut fill: impl FnMut(H, &mut Self)) {
-        let mut next = 0;
-        for &(before, hole) in &template.holes {
-            self.shared(template, next, before);
+        let mut next = (0, 0);
+        for &(pieces, bytes, hole) in &template.holes {
+            self.shared(template, next, (pieces, bytes));
             fill(hole, self);
-            next = before;
+            next = (pieces, bytes);
         }
-        self.shared(template, next, template.pieces.len());
+        self.shared(template, next, (template.pieces.len(), template.text.len()));
     }
 
-    fn shared<H>(&mut self, template: &Template<H>, from: usize, to: usize) {
-        let (start, base) = (template.offset(from), self.text.len());
-        self.text.push_str(&template.text[start..template.offset(to)]);
+    #[inline]
+    fn shared<H>(
+        &mut self,
+        template: &Template<H>,
+        (from, start): (usize, usize),
+        (to, end): (usize, usize),
+    ) {
+        let base = self.text.len();
+        self.text.push_str(&template.text[start..end]);
         if let Some(encoder) = &mut self.gzip {
             for piece in &template.pieces[from..to] {
-                encoder.add(
-                    &self.text.as_bytes()[..base + piece.end - start],
-                    piece.hash,
-                    Some(&piece.deflated),
-                );
+                encoder.add(&self.text.as_bytes()[..base + piece.end - start], Some(piece));
             }
         }
     }
 
     /// Appends personal text. Text that will recur compresses best in a call of its own.
+    #[inline]
     pub fn personal(&mut self, write: impl FnOnce(&mut String)) {
-        let start = self.text.len();
         write(&mut self.text);
         if let Some(encoder) = &mut self.gzip {
-            encoder.add(self.text.as_bytes(), hash(&self.text.as_bytes()[start..]), None);
+            encoder.add(self.text.as_bytes(), None);
         }
     }
 

@@ -5,9 +5,10 @@
 //! (RFC 1951, 3.2.6).
 
 use std::cell::RefCell;
-use std::sync::OnceLock;
 
 use flate2::{Compress, Compression, FlushCompress};
+
+use super::{Piece, hash};
 
 const HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
 const WINDOW: usize = 32 * 1024;
@@ -53,7 +54,7 @@ pub(super) struct Encoder {
 
 impl Encoder {
     pub fn new(capacity: usize) -> Self {
-        let mut out = Vec::with_capacity(capacity + 1024);
+        let mut out = Vec::with_capacity(capacity + 4096);
         out.extend(HEADER);
         Self {
             out,
@@ -68,13 +69,20 @@ impl Encoder {
     }
 
     /// Adds the piece with which `text` has grown since the last call.
-    pub fn add(&mut self, text: &[u8], hash: u64, deflated: Option<&OnceLock<Box<[u8]>>>) {
+    pub fn add(&mut self, text: &[u8], shared: Option<&Piece>) {
         let start = std::mem::replace(&mut self.position, text.len());
         let piece = &text[start..];
-        let last_seen = std::mem::replace(&mut self.seen[hash as usize % SLOTS], start as u32) as usize;
         let repeats =
             |distance: usize| (1..=WINDOW).contains(&distance) && text[start - distance..].starts_with(piece);
-        if repeats(self.distance) {
+        let goes_on = repeats(self.distance);
+        if goes_on && shared.is_none() {
+            self.matched += piece.len();
+            return;
+        }
+        let slot = shared.map_or_else(|| hash(piece), |shared| shared.hash) as usize % SLOTS;
+        let last_seen = std::mem::replace(&mut self.seen[slot], start as u32) as usize;
+        let deflated = shared.map(|shared| &shared.deflated);
+        if goes_on {
             self.matched += piece.len();
         } else if piece.len() >= MIN_MATCH && repeats(start - last_seen) {
             self.flush_match(&text[..start]);
@@ -101,7 +109,7 @@ impl Encoder {
         self.matched = tail;
     }
 
-    pub fn finish(mut self, text: &[u8]) -> Vec<u8> {
+    pub fn finish(mut self: Box<Self>, text: &[u8]) -> Vec<u8> {
         self.flush_match(text);
         self.align(true);
         self.out.extend(crc32fast::hash(text).to_le_bytes());
@@ -134,10 +142,16 @@ impl Encoder {
     }
 
     fn literals(&mut self, bytes: &[u8]) {
-        if !bytes.is_empty() {
-            self.open_block();
-            bytes.iter().for_each(|&byte| self.symbol(byte.into()));
+        if bytes.is_empty() {
+            return;
         }
+        self.open_block();
+        // ASCII takes eight bits a character, so four go at once.
+        let (fours, rest) = if bytes.is_ascii() { bytes.as_chunks::<4>() } else { (&[][..], bytes) };
+        for four in fours {
+            self.put(u32::from_le_bytes(four.map(|byte| FIXED_CODE[usize::from(byte)].0 as u8)).into(), 32);
+        }
+        rest.iter().for_each(|&byte| self.symbol(byte.into()));
     }
 
     fn open_block(&mut self) {

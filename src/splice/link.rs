@@ -3,8 +3,6 @@
 use std::collections::HashMap;
 use std::hash::BuildHasher;
 
-use compact_str::CompactString;
-
 use super::{Body, Slot, Snapshot};
 use crate::mpd::{AdaptationSet, ContentType, LinkKind, Mpd, Period};
 use crate::time::Time;
@@ -14,10 +12,15 @@ const ROUNDING: Time = Time::from_millis(1);
 /// Sets past this many in a Period are not linked.
 const MAX_SETS: usize = 64;
 
+fn hash(id: &str) -> u64 {
+    foldhash::quality::FixedState::default().hash_one(id)
+}
+
 /// What linking needs to know of one Adaptation Set.
 #[derive(Clone, Debug)]
 pub(super) struct Identity {
-    id: CompactString,
+    /// A hash of its id, since each response compares many.
+    id: u64,
     content_type: ContentType,
     /// Equal for sets that are one set, or that the origin has linked.
     lineage: u64,
@@ -62,7 +65,7 @@ impl Identity {
             let segments = set.representations.first().map(|track| &track.segments);
             let (lineage, named) = lineage(set);
             Self {
-                id: set.id.clone(),
+                id: hash(&set.id),
                 content_type: set.content_type,
                 lineage,
                 header: set.header(),
@@ -79,13 +82,12 @@ impl Identity {
 
     /// For each Period of the origin.
     pub fn of_content(mpd: &Mpd) -> Vec<Vec<Self>> {
-        let hash = |id: &str| foldhash::fast::FixedState::default().hash_one(id);
         let (mut all, mut places) = (Vec::<Vec<Self>>::new(), HashMap::new());
         for (index, period) in mpd.periods.iter().enumerate() {
             let identities = Self::of_sets(period, |set| {
                 let Some(link) = set.links.first() else { return (hash(&period.id), None) };
                 let named: Option<usize> = places.get(&link.period).copied();
-                let target = named.and_then(|at| all[at].iter().find(|earlier| earlier.id == set.id));
+                let target = named.and_then(|at| all[at].iter().find(|earlier| earlier.id == hash(&set.id)));
                 (target.map_or(hash(&link.period), |target| target.lineage), named)
             });
             all.push(identities);

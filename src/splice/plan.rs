@@ -236,29 +236,34 @@ impl<'a> Planner<'a> {
 impl Slot<'_> {
     pub fn id(&self, snapshot: &Snapshot) -> String {
         let mut id = String::new();
-        self.push_id(snapshot, &mut id);
+        self.push_id(snapshot, String::push_str, &mut id);
         id
     }
 
     /// Appends the Period's id. It comes from the origin Period, the break's time and the place
     /// in the pod, so it never repeats and is the same on every replica.
-    pub fn push_id(&self, snapshot: &Snapshot, out: &mut String) {
-        let mut digits = itoa::Buffer::new();
+    pub(super) fn push_id(
+        &self,
+        snapshot: &Snapshot,
+        push_text: impl Fn(&mut String, &str),
+        out: &mut String,
+    ) {
+        let push_number = |out: &mut String, before: &str, number: i64| {
+            out.push_str(before);
+            out.push_str(itoa::Buffer::new().format(number));
+        };
         match self.body {
             Body::Content { period, from, .. } => {
                 let period = &snapshot.mpd.periods[period];
-                out.push_str(&period.id);
+                push_text(out, &period.id);
                 if from > period.start {
-                    out.extend(["-", digits.format(from.as_millis())]);
+                    push_number(out, "-", from.as_millis());
                 }
             }
             Body::Ad { at, place, .. } => {
-                out.extend([
-                    at.opening.as_ref().map_or("", |opening| &opening.period),
-                    "-",
-                    digits.format(at.id.0),
-                ]);
-                out.extend(["-ad", digits.format(place)]);
+                push_text(out, at.opening.as_ref().map_or("", |opening| &opening.period));
+                push_number(out, "-", at.id.0);
+                push_number(out, "-ad", place as i64);
             }
         }
     }

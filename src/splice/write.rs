@@ -10,7 +10,7 @@ use super::link::Kinds;
 use super::period::PeriodText;
 use super::rendition::Variant;
 use super::root::Totals;
-use super::{Body, Hole, Slot, Snapshot, Template, events};
+use super::{Body, Hole, PodAd, Slot, Snapshot, Template, events};
 use crate::breaks::{Break, BreakId};
 use crate::mpd::{Event, EventStream};
 use crate::output::Output;
@@ -67,17 +67,15 @@ impl Snapshot {
             _ => out.personal(|text| text.push_str(&format!("{:.3}", viewer.now))),
         };
         out.template(&root.head, fill_root);
-        let (mut ids, mut id) = (Ids::with_capacity(slots.len()), String::new());
+        let (mut ids, mut base) = (Ids::with_capacity(slots.len()), None);
         for (index, slot) in slots.iter().enumerate() {
-            id.clear();
-            slot.push_id(self, &mut id);
-            ids.push(&id);
+            ids.push(slot, self);
             let links = self.links(&slots[..=index]);
             let template = self.template(slot, links.kinds, totals.mixed);
             out.template(&template, |hole, out| match hole {
                 Hole::Link(set) => out.personal(|text| text.push_str(ids.back(links.back[set].into()))),
                 Hole::Timing => self.write_timing(slot, ids.back(0), out),
-                Hole::Base => write_base(slot, viewer, out),
+                Hole::Base => base.get_or_insert_with(|| Base::of(viewer)).write(slot, out),
                 _ => self.write_ad_events(slot, out),
             });
         }
@@ -201,15 +199,34 @@ impl Snapshot {
     }
 }
 
-fn write_base(slot: &Slot<'_>, viewer: &Viewer<'_>, out: &mut Output) {
-    out.personal(|text| escape_into(text, viewer.proxy));
-    if let Body::Ad { at, place, ad: Some(ad), .. } = slot.body
-        && ad.tracked
-    {
-        let mut digits = itoa::Buffer::new();
-        out.personal(|text| escape_into(text, viewer.segments));
-        out.personal(|text| text.extend([digits.format(at.id.0), "/"]));
-        out.personal(|text| text.extend([digits.format(place), "/"]));
+/// The escaped URL below which the session's tracked segments are.
+struct Base {
+    text: String,
+    /// How much of it names the proxy.
+    proxy: usize,
+}
+
+impl Base {
+    fn of(viewer: &Viewer<'_>) -> Self {
+        let mut text = String::with_capacity(viewer.proxy.len() + viewer.segments.len());
+        escape_into(&mut text, viewer.proxy);
+        let proxy = text.len();
+        escape_into(&mut text, viewer.segments);
+        Self { text, proxy }
+    }
+
+    fn write(&self, slot: &Slot<'_>, out: &mut Output) {
+        let Body::Ad { at, place, ad: Some(PodAd { tracked: true, .. }), .. } = slot.body else {
+            return out.personal(|text| text.push_str(&self.text[..self.proxy]));
+        };
+        out.personal(|text| text.push_str(&self.text));
+        out.personal(|text| {
+            let mut digits = itoa::Buffer::new();
+            text.push_str(digits.format(at.id.0));
+            text.push('/');
+            text.push_str(digits.format(place));
+            text.push('/');
+        });
     }
 }
 
@@ -224,9 +241,9 @@ impl Ids {
         Self { text: String::with_capacity(32 * periods), starts: Vec::with_capacity(periods) }
     }
 
-    fn push(&mut self, id: &str) {
+    fn push(&mut self, slot: &Slot<'_>, snapshot: &Snapshot) {
         self.starts.push(self.text.len());
-        escape_into(&mut self.text, id);
+        slot.push_id(snapshot, escape_into, &mut self.text);
     }
 
     /// The id that many Periods before the last.

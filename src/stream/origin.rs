@@ -60,8 +60,10 @@ pub fn check_path(path: &str) -> Result<(), &'static str> {
             decoded = percent_decode_str(&decoded).decode_utf8_lossy().into_owned().into();
         }
     }
-    let climbs =
-        |segment: &str| matches!(segment.split(';').next().unwrap_or_default().trim_end(), "." | "..");
+    let climbs = |segment: &str| {
+        segment.starts_with('.')
+            && matches!(segment.split(';').next().unwrap_or_default().trim_end(), "." | "..")
+    };
     if path.is_empty() {
         Err("the path names no MPD")
     } else if path.contains('#')
@@ -69,7 +71,7 @@ pub fn check_path(path: &str) -> Result<(), &'static str> {
         || decoded.bytes().any(|b| b == b'\\' || b.is_ascii_control())
     {
         Err("the path has a character that no MPD's path has")
-    } else if decoded.contains('.') && decoded.split('/').any(climbs) {
+    } else if decoded.split('/').any(climbs) {
         Err("the path leaves the channel's origin")
     } else {
         Ok(())

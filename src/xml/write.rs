@@ -6,7 +6,10 @@ use super::{Element, Node};
 
 /// Appends `text` so that it stays text in an element or a double-quoted attribute.
 pub fn escape_into(out: &mut String, text: &str) {
-    if text.bytes().all(|b| matches!(b, b' '..=b'~') && !matches!(b, b'&' | b'<' | b'>' | b'"')) {
+    // A fold does not stop early, so it is vectorised.
+    if text.bytes().fold(true, |plain, b| {
+        plain & matches!(b, b' '..=b'~') & (b != b'&') & (b != b'<') & (b != b'>') & (b != b'"')
+    }) {
         return out.push_str(text);
     }
     for c in text.chars() {
