@@ -93,12 +93,9 @@ impl Output {
         (from, start): (usize, usize),
         (to, end): (usize, usize),
     ) {
-        let base = self.text.len();
         self.text.push_str(&template.text[start..end]);
         if let Some(encoder) = &mut self.gzip {
-            for piece in &template.pieces[from..to] {
-                encoder.add(&self.text.as_bytes()[..base + piece.end - start], Some(piece));
-            }
+            encoder.add_shared(self.text.as_bytes(), &template.pieces[from..to], start);
         }
     }
 
@@ -107,7 +104,7 @@ impl Output {
     pub fn personal(&mut self, write: impl FnOnce(&mut String)) {
         write(&mut self.text);
         if let Some(encoder) = &mut self.gzip {
-            encoder.add(self.text.as_bytes(), None);
+            encoder.add_personal(self.text.as_bytes());
         }
     }
 

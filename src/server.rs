@@ -12,6 +12,7 @@ mod segment;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -26,7 +27,7 @@ use tokio_util::task::TaskTracker;
 use url::Url;
 
 use crate::Error;
-use crate::ads::{Beacons, Resolver};
+use crate::ads::{Beacons, RateLimit, Resolver};
 use crate::channel::{Channel, Notices};
 use crate::conditioning::{self, Conditioner};
 use crate::creatives::Creatives;
@@ -41,6 +42,9 @@ use crate::stream::Streams;
 
 /// How long requests, decisions and beacons get to finish once the ports close.
 const DRAIN: Duration = Duration::from_secs(15);
+
+/// Ad server calls a second that leave a core most of its time for manifests.
+const CALLS_PER_CORE: u32 = 500;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -191,9 +195,13 @@ async fn services(config: &Config) -> Result<Services, Error> {
         None => None,
     };
     let media = Media::new(client.clone());
+    let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
     Ok(Services {
         resolver: Resolver::new(client.clone(), beacons.clone()),
         creatives: Creatives::new(client.clone(), media.clone(), store.clone(), conditioner),
+        pace: RateLimit::new(
+            NonZeroU32::new(cores.saturating_mul(CALLS_PER_CORE)).unwrap_or(NonZeroU32::MIN),
+        ),
         tasks: TaskTracker::new(),
         session_idle: config.session_idle,
         client,

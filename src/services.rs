@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio_util::task::TaskTracker;
 
-use crate::ads::{Beacons, Resolver};
+use crate::ads::{Beacons, RateLimit, Resolver};
 use crate::creatives::Creatives;
 use crate::fetch::Client;
 use crate::media::Media;
@@ -18,6 +18,8 @@ pub struct Services {
     pub metrics: Arc<Metrics>,
     pub beacons: Beacons,
     pub resolver: Resolver,
+    /// Spaces out the calls about a coming break, which every session makes at once.
+    pub pace: RateLimit,
     pub media: Media,
     pub creatives: Creatives,
     /// Work that a shutdown waits for.

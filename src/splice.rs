@@ -36,7 +36,7 @@ enum Hole {
     Location,
     /// The value of a `direct` UTCTiming.
     Now,
-    /// A Period's id, start and duration.
+    /// From a Period's id to the end of its duration.
     Timing,
     /// The start of an ad's BaseURL, when that is on the proxy.
     Base,

@@ -5,6 +5,7 @@
 //! (RFC 1951, 3.2.6).
 
 use std::cell::RefCell;
+use std::sync::OnceLock;
 
 use flate2::{Compress, Compression, FlushCompress};
 
@@ -68,45 +69,65 @@ impl Encoder {
         }
     }
 
-    /// Adds the piece with which `text` has grown since the last call.
-    pub fn add(&mut self, text: &[u8], shared: Option<&Piece>) {
-        let start = std::mem::replace(&mut self.position, text.len());
-        let piece = &text[start..];
-        let repeats =
-            |distance: usize| (1..=WINDOW).contains(&distance) && text[start - distance..].starts_with(piece);
-        let goes_on = repeats(self.distance);
-        if goes_on && shared.is_none() {
-            self.matched += piece.len();
-            return;
+    /// Adds the personal text with which `text` has grown since the last call.
+    pub fn add_personal(&mut self, text: &[u8]) {
+        if !self.go_on(text) {
+            self.add_piece(text, hash(&text[self.position..]), None);
         }
-        let slot = shared.map_or_else(|| hash(piece), |shared| shared.hash) as usize % SLOTS;
-        let last_seen = std::mem::replace(&mut self.seen[slot], start as u32) as usize;
-        let deflated = shared.map(|shared| &shared.deflated);
+    }
+
+    /// Adds the pieces with which `text` has grown. They start at `offset` in their template.
+    pub fn add_shared(&mut self, text: &[u8], pieces: &[Piece], offset: usize) {
+        let base = self.position;
+        let all_repeat = self.go_on(text);
+        let mut start = base;
+        for piece in pieces {
+            let end = base + piece.end - offset;
+            if all_repeat || (pieces.len() > 1 && self.go_on(&text[..end])) {
+                self.seen[piece.hash as usize % SLOTS] = start as u32;
+            } else {
+                self.add_piece(&text[..end], piece.hash, Some(&piece.deflated));
+            }
+            start = end;
+        }
+    }
+
+    fn repeats(&self, text: &[u8], distance: usize) -> bool {
+        (1..=WINDOW).contains(&distance)
+            && text[self.position - distance..].starts_with(&text[self.position..])
+    }
+
+    /// Lengthens the back-reference under way, if the new text carries it on.
+    fn go_on(&mut self, text: &[u8]) -> bool {
+        let goes_on = self.repeats(text, self.distance);
         if goes_on {
-            self.matched += piece.len();
-        } else if piece.len() >= MIN_MATCH && repeats(start - last_seen) {
+            self.matched += text.len() - std::mem::replace(&mut self.position, text.len());
+        }
+        goes_on
+    }
+
+    fn add_piece(&mut self, text: &[u8], hash: u64, deflated: Option<&OnceLock<Box<[u8]>>>) {
+        let (start, piece) = (self.position, &text[self.position..]);
+        let distance =
+            start - std::mem::replace(&mut self.seen[hash as usize % SLOTS], start as u32) as usize;
+        if piece.len() >= MIN_MATCH && self.repeats(text, distance) {
             self.flush_match(&text[..start]);
-            (self.matched, self.distance) = (piece.len(), start - last_seen);
+            (self.matched, self.distance) = (piece.len(), distance);
         } else if let Some(deflated) = deflated.filter(|_| piece.len() >= MIN_DEFLATED) {
             self.flush_match(&text[..start]);
             self.align(false);
             self.out.extend_from_slice(deflated.get_or_init(|| deflate(piece)));
         } else {
-            self.add_alike(text, start);
+            // Periods are laid out alike, so a short new piece, such as an id, mostly differs from
+            // the one at the current distance only in its middle.
+            let earlier = &text[start - self.distance..text.len() - self.distance];
+            let (head, tail) = if self.distance > 0 { common_ends(piece, earlier) } else { (0, 0) };
+            self.matched += head;
+            self.flush_match(&text[..start + head]);
+            self.literals(&piece[head..piece.len() - tail]);
+            self.matched = tail;
         }
-    }
-
-    /// Periods are laid out alike, so a short new piece, such as an id, mostly differs from the
-    /// one at the current distance only in its middle.
-    fn add_alike(&mut self, text: &[u8], start: usize) {
-        let (piece, earlier) = (&text[start..], &text[start - self.distance..text.len() - self.distance]);
-        let same = |(ours, theirs): &(&u8, &u8)| self.distance > 0 && ours == theirs;
-        let head = piece.iter().zip(earlier).take_while(same).count();
-        let tail = piece[head..].iter().zip(&earlier[head..]).rev().take_while(same).count();
-        self.matched += head;
-        self.flush_match(&text[..start + head]);
-        self.literals(&piece[head..piece.len() - tail]);
-        self.matched = tail;
+        self.position = text.len();
     }
 
     pub fn finish(mut self: Box<Self>, text: &[u8]) -> Vec<u8> {
@@ -186,6 +207,25 @@ impl Encoder {
             (self.bits, self.bit_count) = (self.bits >> 32, self.bit_count - 32);
         }
     }
+}
+
+/// How many bytes two slices of one length share at their starts and at their ends, to within a word.
+fn common_ends(ours: &[u8], theirs: &[u8]) -> (usize, usize) {
+    let differing = |(a, b): (&[u8; 8], &[u8; 8])| u64::from_le_bytes(*a) ^ u64::from_le_bytes(*b);
+    let (mut head, mut tail) = (0, 0);
+    for word in ours.as_chunks().0.iter().zip(theirs.as_chunks().0).map(differing) {
+        head += word.trailing_zeros() as usize / 8;
+        if word != 0 {
+            break;
+        }
+    }
+    for word in ours.as_rchunks().1.iter().zip(theirs.as_rchunks().1).rev().map(differing) {
+        tail += word.leading_zeros() as usize / 8;
+        if word != 0 {
+            break;
+        }
+    }
+    (head, tail.min(ours.len() - head))
 }
 
 /// Blocks that refer to nothing before them, and end on a byte's edge.

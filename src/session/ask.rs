@@ -50,12 +50,16 @@ impl Asker {
         let asker = self.clone();
         let notice = (at.start() - self.snapshot.grid.edge()).to_std();
         self.visit.session.channel.services.tasks.spawn(async move {
-            let timeout = asker.settings.rules.ads.timeout.std();
+            let (timeout, began) = (asker.settings.rules.ads.timeout.std(), Instant::now());
+            // A crowd too large for the pace is spread over the first half of the notice.
+            let spread = notice.saturating_sub(timeout) / 2;
+            if asker.visit.session.channel.services.pace.turn(began + spread).await.is_err() {
+                tokio::time::sleep(spread.mul_f64(fastrand::f64())).await;
+            }
             let pulled = if asker.claim(&at).await {
                 // The last turn leaves the ad server half its time before the break starts.
-                let asked = asker
-                    .call(&at, &template, Instant::now() + notice.saturating_sub(timeout / 2), None)
-                    .await;
+                let asked =
+                    asker.call(&at, &template, began + notice.saturating_sub(timeout / 2), None).await;
                 let pulled = asker.first_source(asked, &at, Instant::now() + timeout).await;
                 asker.share(&at, &pulled).await;
                 Some(pulled)

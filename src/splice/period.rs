@@ -34,7 +34,7 @@ impl PeriodText<'_> {
     pub fn write(&self, events: impl FnOnce(&mut Template)) -> Template {
         let period = self.period;
         let mut out = Template::default();
-        out.text.push_str("<Period");
+        out.text.push_str("<Period id=\"");
         out.hole(Hole::Timing);
         let mut others = period.element.shell();
         others.attributes.retain(|(name, _)| !matches!(name.as_str(), "id" | "start" | "duration"));

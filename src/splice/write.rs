@@ -153,21 +153,17 @@ impl Snapshot {
         let origin = match slot.body {
             Body::Content { period, .. } => self.mpd.periods.get(period),
             Body::Ad { at, .. } => {
-                self.mpd.periods.get(self.mpd.period_at(at.start())).filter(|_| self.window.is_none())
+                self.window.is_none().then(|| self.mpd.periods.get(self.mpd.period_at(at.start()))).flatten()
             }
         };
-        out.personal(|text| text.push_str(" id=\""));
         out.personal(|text| text.push_str(id));
-        // After a remote Period only the player can know the start.
-        if origin.is_none_or(|origin| !origin.floating) {
-            out.personal(|text| {
+        out.personal(|text| {
+            // After a remote Period only the player can know the start.
+            if origin.is_none_or(|origin| !origin.floating) {
                 text.push_str("\" start=\"");
                 slot.start.push_xs(text);
-            });
-        }
-        let length = slot.end.map(|end| end - slot.start);
-        out.personal(|text| {
-            if let Some(length) = length.filter(|&length| length > Time::ZERO) {
+            }
+            if let Some(length) = slot.end.map(|end| end - slot.start).filter(|&length| length > Time::ZERO) {
                 text.push_str("\" duration=\"");
                 length.push_xs(text);
             }
