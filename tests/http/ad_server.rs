@@ -102,6 +102,20 @@ fn a_refresh_does_not_wait_and_a_late_answer_changes_nothing() {
 }
 
 #[test]
+fn a_cue_with_no_notice_gets_ads_only_if_a_refresh_may_wait() {
+    for (waits, plays) in [(true, "show@0 a@30"), (false, "show@0")] {
+        let rig = Rig::new(&[VAST, &format!("ads.wait_without_notice = {waits}")]);
+        rig.offer(&["a"]);
+        rig.step(20, &[]);
+        rig.warm(&["a"]);
+        rig.mpd(LIVE, "s");
+        rig.step(32, &[Cue::Out(30, 4)]);
+        assert_eq!(rig.plays(LIVE, "s"), plays);
+        assert_eq!(rig.ads.seen("/vast").len(), usize::from(waits));
+    }
+}
+
+#[test]
 fn wrappers_are_followed_and_their_impressions_fire() {
     let mut rig = Rig::new(&[VAST]).film();
     let site = rig.ads.url.clone();

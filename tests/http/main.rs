@@ -9,6 +9,7 @@ mod ad_server;
 mod api_breaks;
 mod api_decisions;
 mod api_events;
+mod calls;
 mod conditioning;
 mod docs;
 mod fill;

@@ -198,6 +198,9 @@ fn callback_events_carry_the_beacons_by_rule() {
     let events: Vec<&str> = ad.0.split("<Event ").skip(1).collect();
     assert_eq!(events.len(), ALL.len());
     assert!(events[3].contains(r#"presentationTime="2000""#) && events[3].contains("a.midpoint"), "{}", ad.0);
+    // A player drops an event at or past its Period's end, and the ad is 4 s long.
+    let complete = events[5].strip_prefix(r#"presentationTime=""#).and_then(|rest| rest.split('"').next());
+    assert!(events[5].contains("a.complete") && (3000..4000).contains(&complete.unwrap().parse().unwrap()));
     assert!(ad.url(0, Some(0)).starts_with(&rig.ads.url));
     assert!(!with_ad(&[]).mpd(FILM, "s").text.contains("callback"));
 }
