@@ -49,23 +49,30 @@ impl Asker {
     pub fn ask_ahead(&self, at: Break, template: UrlTemplate) {
         let asker = self.clone();
         let notice = (at.start() - self.snapshot.grid.edge()).to_std();
-        self.visit.session.channel.services.tasks.spawn(async move {
+        tokio::spawn(async move {
+            let services = &asker.visit.session.channel.services;
             let (timeout, began) = (asker.settings.rules.ads.timeout.std(), Instant::now());
-            // A crowd too large for the pace is spread over the first half of the notice.
+            // A crowd too large for the pace is spread over half the time that can be spared.
             let spread = notice.saturating_sub(timeout) / 2;
-            if asker.visit.session.channel.services.pace.turn(began + spread).await.is_err() {
+            if services.pace.turn(began + spread).await.is_err() {
                 tokio::time::sleep(spread.mul_f64(fastrand::f64())).await;
             }
+            // A shutdown waits for a call that is claimed here, and leaves the rest to other replicas.
+            let claiming = services.tasks.token();
+            if services.tasks.is_closed() {
+                return;
+            }
+            // The last turn leaves the ad server half its time before the break starts.
+            let last_turn = began + notice.saturating_sub(timeout / 2);
             let pulled = if asker.claim(&at).await {
-                // The last turn leaves the ad server half its time before the break starts.
-                let asked =
-                    asker.call(&at, &template, began + notice.saturating_sub(timeout / 2), None).await;
+                let asked = asker.call(&at, &template, last_turn, None).await;
                 let pulled = asker.first_source(asked, &at, Instant::now() + timeout).await;
                 asker.share(&at, &pulled).await;
                 Some(pulled)
             } else {
+                drop(claiming);
                 // This replica may be the one to decide, perhaps with the store away by then.
-                asker.await_answer(&at, Instant::now() + timeout).await
+                asker.await_answer(&at, last_turn.max(Instant::now() + timeout)).await
             };
             if let Some(pulled) = pulled {
                 asker.visit.viewing(|viewing| {

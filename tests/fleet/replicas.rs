@@ -41,6 +41,27 @@ async fn a_session_that_starts_on_both_replicas_at_once_gets_one_decision() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn each_replica_loads_the_ads_of_a_call_that_waited_long_for_its_turn() {
+    let redis = Redis::start("").await;
+    let fleet = Fleet::new(&redis.url()).await;
+    fleet.set_rules(&fleet.rules().replace("timeout = '20s'", "timeout = '3s'\nmax_calls_per_second = 1"));
+    let replicas = [fleet.replica().await, fleet.replica().await];
+    fleet.signal(FIRST_EDGE + 120, &replicas[0]).await;
+    fleet.until_in_step(&replicas).await;
+    // The last of these has its turn after the ad server's timeout.
+    let mut viewers: Vec<Viewer> = (0..6).map(|number| Viewer::new(&format!("v{number}"))).collect();
+    for replica in &replicas {
+        for viewer in &mut viewers {
+            viewer.refresh(replica).await;
+        }
+    }
+    let loaded = |viewer: &Viewer| fleet.world.asked(&format!("/ad/{}-1/index.mpd", viewer.id)) >= 2;
+    until("both replicas have each viewer's ad", async || viewers.iter().all(loaded)).await;
+    assert_eq!(fleet.world.asked("/vast"), viewers.len());
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn a_beacon_is_sent_once_however_many_replicas_see_its_segment() {
     let (fleet, mut replicas, _redis) = Fleet::of_two().await;
     let mut viewers = fleet.viewers_in_mid_break(&replicas).await;
