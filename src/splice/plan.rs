@@ -241,30 +241,36 @@ impl Slot<'_> {
     }
 
     /// Appends the Period's id. It comes from the origin Period, the break's time and the place
-    /// in the pod, so it never repeats and is the same on every replica.
+    /// in the pod, so it is the same on every replica.
     pub(super) fn push_id(
         &self,
         snapshot: &Snapshot,
         push_text: impl Fn(&mut String, &str),
         out: &mut String,
     ) {
-        let push_number = |out: &mut String, before: &str, number: i64| {
-            out.push_str(before);
-            out.push_str(itoa::Buffer::new().format(number));
-        };
-        match self.body {
+        let (origin, millis, place) = match self.body {
             Body::Content { period, from, .. } => {
                 let period = &snapshot.mpd.periods[period];
-                push_text(out, &period.id);
-                if from > period.start {
-                    push_number(out, "-", from.as_millis());
+                if from <= period.start {
+                    return push_text(out, &period.id);
                 }
+                (period.id.as_str(), from.as_millis(), None)
             }
             Body::Ad { at, place, .. } => {
-                push_text(out, at.opening.as_ref().map_or("", |opening| &opening.period));
-                push_number(out, "-", at.id.0);
-                push_number(out, "-ad", place as i64);
+                (at.opening.as_ref().map_or("", |opening| &opening.period), at.id.0, Some(place))
             }
+        };
+        push_text(out, origin);
+        let (suffix, mut digits) = (out.len(), itoa::Buffer::new());
+        out.push('-');
+        out.push_str(digits.format(millis));
+        if let Some(place) = place {
+            out.push_str("-ad");
+            out.push_str(digits.format(place));
+        }
+        let taken = &snapshot.taken_ids;
+        while !taken.is_empty() && taken.contains([origin, &out[suffix..]].concat().as_str()) {
+            out.push('_');
         }
     }
 }

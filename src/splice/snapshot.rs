@@ -2,6 +2,7 @@
 
 use std::sync::atomic::AtomicUsize;
 
+use compact_str::CompactString;
 use jiff::Timestamp;
 use parking_lot::RwLock;
 
@@ -61,6 +62,8 @@ pub struct Snapshot {
     pub options: Options,
     /// Live, with breaks that can get ads.
     pub(super) may_fill: bool,
+    /// A title's Period ids that the id of a part or an ad could repeat.
+    pub(super) taken_ids: foldhash::HashSet<CompactString>,
     pub(super) identities: Vec<Vec<Identity>>,
     pub(super) events: events::Index,
     /// Without ads and with.
@@ -163,7 +166,10 @@ impl Snapshot {
                 .flat_map(|set| &mut set.representations)
                 .for_each(|track| track.segments.start_a_tick_early());
         }
+        let ids = mpd.periods.iter().map(|period| &period.id);
         Self {
+            // A live Period that comes later must not change an id that is published.
+            taken_ids: ids.filter(|id| window.is_none() && id.contains('-')).cloned().collect(),
             may_fill: window.is_some() && options.live_mode() == Some(Mode::Replace),
             identities: Identity::of_content(&mpd),
             events: events::Index::of(&mpd),

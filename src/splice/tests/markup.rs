@@ -173,3 +173,16 @@ fn an_ad_brings_the_prefixes_of_its_segments_and_no_remote_link() {
     let stated = ["xmlns:s", "xmlns:u", "xlink:href"].map(|name| period.get(name));
     assert_eq!(stated, [Some("urn:s"), Some("urn:u"), None]);
 }
+
+#[test]
+fn a_made_id_does_not_repeat_one_of_the_origins() {
+    let content = film(Addressing::Time, "");
+    let period = &content[content.find("<Period").unwrap()..content.find("</MPD>").unwrap()];
+    let later = [("p-30000", 60), ("p-20000-ad1", 120)].map(|(id, start)| {
+        period.replace(r#"id="p" start="PT0."#, &format!(r#"id="{id}" duration="PT60S" start="PT{start}."#))
+    });
+    let (_, seen) = with_break(Mode::Replace, &content.replace("</MPD>", &(later.concat() + "</MPD>")));
+    let ids: Vec<&str> = seen.periods.iter().map(|period| period.id.as_str()).collect();
+    assert_eq!(ids[3..], ["p-30000", "p-20000-ad1"]);
+    assert_eq!(ids.iter().collect::<std::collections::HashSet<_>>().len(), 5, "{ids:?}");
+}
