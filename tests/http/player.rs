@@ -121,6 +121,7 @@ fn gzip_and_h2c_carry_the_same_mpd() {
     flate2::read::GzDecoder::new(&zipped.body[..]).read_to_string(&mut unzipped).unwrap();
     assert_eq!(unzipped, plain);
     assert_eq!(accepting("gzip;q=0").text(), plain);
+    assert_eq!(accepting("gzip; Q=0.0").text(), plain);
 
     let client = Proxy::client().http2_prior_knowledge().build().unwrap();
     let answer = rig.proxy.send(client.get(&url));
