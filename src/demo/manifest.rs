@@ -80,6 +80,9 @@ fn add_tracks(period: &mut Element, clip: &Clip, numbers: Range<u64>) -> Option<
             .with("mimeType", format!("{name}/mp4"))
             .with("segmentAlignment", true)
             .with("startWithSAP", 1);
+        if let Kind::Video = kind {
+            set = set.with("maxWidth", 640).with("maxHeight", 360).with("maxFrameRate", 30);
+        }
         set.push(template);
         set.push(representation(kind).with("bandwidth", track.bandwidth()));
         period.push(set);
