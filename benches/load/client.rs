@@ -44,7 +44,9 @@ pub fn drive(
     let (began, mut sent, mut done) = (Instant::now(), 0, 0);
     while done < count {
         let mut now = Instant::now();
-        for connection in &mut all {
+        // Connections take turns, since a server closes one that stays silent.
+        let (earlier, later) = all.split_at_mut(sent % connections);
+        for connection in later.iter_mut().chain(earlier) {
             let due = rate.map_or(now, |rate| began + Duration::from_secs_f64(sent as f64 / rate));
             if connection.waiting.is_none() && sent < count && due <= now {
                 connection.stream.write_all(request(sent).as_bytes())?;

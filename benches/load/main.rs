@@ -39,6 +39,9 @@ struct Args {
     /// Seconds in a round
     #[arg(long, default_value_t = 2)]
     seconds: u64,
+    /// Rounds of the latency part, each of 64 s for each server
+    #[arg(long, default_value_t = 5)]
+    latency_rounds: usize,
     /// The sessions of the sessions part
     #[arg(long, default_value_t = 1_000_000)]
     sessions: usize,

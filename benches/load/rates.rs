@@ -124,8 +124,15 @@ pub fn compare(args: &Args, origin: &Origin, workload: &Workload, peer: Option<&
     Ok(())
 }
 
-/// Both servers get half of the proxy's peak for 64 s, in which a break is announced and starts.
 pub fn latency(args: &Args, origin: &Origin, workload: &Workload) -> Result<()> {
+    let ratios = (0..args.latency_rounds).map(|_| latency_round(args, origin, workload));
+    println!("{}: p99 is {:.2} times nginx's", workload.name, median(ratios.collect::<Result<_>>()?));
+    Ok(())
+}
+
+/// Both servers get half of the proxy's peak for 64 s, in which a break is announced and starts.
+/// Returns the ratio of their p99s.
+fn latency_round(args: &Args, origin: &Origin, workload: &Workload) -> Result<f64> {
     const SECONDS: f64 = 64.0;
     let (proxy, nginx) = (Server::proxy(origin, true, &[])?, Server::nginx()?);
     let path = path(workload.name, (origin::now() + 50) / 2 * 2);
@@ -159,5 +166,5 @@ pub fn latency(args: &Args, origin: &Origin, workload: &Workload) -> Result<()> 
         workload.name,
         own / file
     );
-    Ok(())
+    Ok(own / file)
 }
