@@ -19,6 +19,17 @@ pub struct Answer<'a> {
     pub latency: Duration,
 }
 
+impl<'a> Answer<'a> {
+    /// The body, if the status is `status`.
+    pub fn expect(&self, status: u16) -> Result<&'a [u8]> {
+        if self.status == status {
+            Ok(self.body)
+        } else {
+            Err(format!("status {}: {}", self.status, String::from_utf8_lossy(self.body)).into())
+        }
+    }
+}
+
 struct Connection {
     stream: TcpStream,
     buffer: Vec<u8>,

@@ -4,6 +4,7 @@
 //! Servers run on core 0; this program, its origin, wrk and Redis run on core 1.
 
 mod client;
+mod cost;
 mod origin;
 mod process;
 mod rates;
@@ -25,6 +26,8 @@ enum Part {
     Sessions,
     /// 100,000 sessions meet one cue
     Burst,
+    /// CPU and Redis use of a session and its break
+    Cost,
     /// Ten minutes of sessions coming and going
     Soak,
 }
@@ -81,6 +84,9 @@ fn main() -> Result<()> {
     }
     if wanted(Part::Burst) {
         scale::burst(&origin)?;
+    }
+    if wanted(Part::Cost) {
+        cost::of_a_break(&origin)?;
     }
     if wanted(Part::Soak) {
         scale::soak(&origin)?;

@@ -127,6 +127,20 @@ impl Server {
         Ok(std::fs::write(file, body)?)
     }
 
+    /// The value of a series, named with its labels.
+    pub fn metric(&self, series: &str) -> Result<f64> {
+        let text = String::from_utf8(client::fetch(self.admin, &client::get(self.admin, "/metrics", ""))?)?;
+        let value = text.lines().find_map(|line| line.strip_prefix(series));
+        Ok(value.ok_or_else(|| format!("there is no {series}"))?.trim().parse()?)
+    }
+
+    /// User and system time, which proc(5) counts in hundredths of a second.
+    pub fn cpu_seconds(&self) -> Result<f64> {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.child.id()))?;
+        let times = stat.split(' ').skip(13).take(2).map(|ticks| Ok(ticks.parse::<f64>()? / 100.0));
+        times.sum()
+    }
+
     pub fn resident_bytes(&self) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
         let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).ok_or("no VmRSS")?;

@@ -150,7 +150,7 @@ fn latency_round(args: &Args, origin: &Origin, workload: &Workload) -> Result<f6
             |index| requests[index % SESSIONS].clone(),
             |answer| {
                 latencies.push(answer.latency.as_secs_f64() * 1000.0);
-                if answer.status == 200 { Ok(()) } else { Err(format!("status {}", answer.status).into()) }
+                answer.expect(200).map(drop)
             },
         )?;
         latencies.sort_by(f64::total_cmp);

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::client::{self, drive, fetch};
+use crate::client::{drive, fetch};
 use crate::origin::{self, MINUTE, Origin, SHORT_NOTICE};
 use crate::process::{Server, wrk};
 use crate::rates::{SESSIONS, path, request, visit};
@@ -109,20 +109,10 @@ pub fn soak(origin: &Origin) -> Result<()> {
                 proxy.address,
                 (WATCHING, 64, Some(WATCHING as f64 / 2.0)),
                 |index| request(proxy.address, &path, 200 * round + index, ""),
-                |answer| {
-                    if answer.status == 200 {
-                        Ok(())
-                    } else {
-                        Err(format!("status {}", answer.status).into())
-                    }
-                },
+                |answer| answer.expect(200).map(drop),
             )?;
         }
-        let metrics = String::from_utf8(fetch(proxy.admin, &client::get(proxy.admin, "/metrics", ""))?)?;
-        let held = metrics
-            .lines()
-            .find_map(|line| line.strip_prefix("dashsplice_sessions{channel=\"bench\"} "))
-            .unwrap_or("?");
+        let held = proxy.metric(r#"dashsplice_sessions{channel="bench"}"#)?;
         println!(
             "soak: minute {}: {:.1} MB resident, {held} sessions held",
             minute + 1,
