@@ -62,8 +62,7 @@ impl Asker {
             if services.tasks.is_closed() {
                 return;
             }
-            // The last turn leaves the ad server half its time before the break starts.
-            let last_turn = began + notice.saturating_sub(timeout / 2);
+            let last_turn = asker.last_turn(began + notice);
             let pulled = if asker.claim(&at).await {
                 let asked = asker.call(&at, &template, last_turn, None).await;
                 let pulled = asker.first_source(asked, &at, Instant::now() + timeout).await;
@@ -234,6 +233,7 @@ impl Asker {
         self.visit.session.break_context(&self.visit.stream.break_name(at.id), at, &self.snapshot)
     }
 
+    /// The latest start of a call, which leaves the ad server half its time before `deadline`.
     fn last_turn(&self, deadline: Instant) -> Instant {
         deadline - self.settings.rules.ads.timeout.std() / 2
     }
