@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use url::form_urlencoded;
 
-use super::clips::{ADS, Clip};
+use super::clips::{ADS, Clip, HEIGHT, WIDTH};
 use crate::xml::Element;
 
 const EVENTS: [&str; 5] = ["start", "firstQuartile", "midpoint", "thirdQuartile", "complete"];
@@ -41,8 +41,8 @@ fn inline(site: &str, session: &str, ad: &Clip) -> Element {
     let media_file = text("MediaFile", &format!("{site}/media/{}/index.mpd", ad.name))
         .with("delivery", "streaming")
         .with("type", "application/dash+xml")
-        .with("width", 640)
-        .with("height", 360);
+        .with("width", WIDTH)
+        .with("height", HEIGHT);
     let linear = parent(
         "Linear",
         [

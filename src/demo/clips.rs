@@ -3,6 +3,9 @@
 use std::ops::Range;
 
 pub const SEGMENT_SECONDS: u64 = 2;
+pub const WIDTH: u32 = 640;
+pub const HEIGHT: u32 = 360;
+pub const FRAME_RATE: u32 = 30;
 const AAC_FRAME: u64 = 1024;
 
 #[derive(Clone, Copy)]

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use jiff::Timestamp;
 
-use super::clips::{Clip, Kind, PROGRAMME, SEGMENT_SECONDS, Track};
+use super::clips::{Clip, FRAME_RATE, HEIGHT, Kind, PROGRAMME, SEGMENT_SECONDS, Track, WIDTH};
 use super::cues;
 use crate::time::Time;
 use crate::xml::Element;
@@ -81,7 +81,7 @@ fn add_tracks(period: &mut Element, clip: &Clip, numbers: Range<u64>) -> Option<
             .with("segmentAlignment", true)
             .with("startWithSAP", 1);
         if let Kind::Video = kind {
-            set = set.with("maxWidth", 640).with("maxHeight", 360).with("maxFrameRate", 30);
+            set = set.with("maxWidth", WIDTH).with("maxHeight", HEIGHT).with("maxFrameRate", FRAME_RATE);
         }
         set.push(template);
         set.push(representation(kind).with("bandwidth", track.bandwidth()));
@@ -93,9 +93,11 @@ fn add_tracks(period: &mut Element, clip: &Clip, numbers: Range<u64>) -> Option<
 fn representation(kind: Kind) -> Element {
     let element = Element::new("Representation").with("id", kind.name());
     match kind {
-        Kind::Video => {
-            element.with("codecs", "avc1.4d401e").with("width", 640).with("height", 360).with("frameRate", 30)
-        }
+        Kind::Video => element
+            .with("codecs", "avc1.4d401e")
+            .with("width", WIDTH)
+            .with("height", HEIGHT)
+            .with("frameRate", FRAME_RATE),
         Kind::Audio => {
             let mut element = element.with("codecs", "mp4a.40.2").with("audioSamplingRate", kind.timescale());
             element.push(
