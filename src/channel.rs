@@ -2,6 +2,8 @@
 
 mod board;
 mod notices;
+pub mod rules;
+pub mod services;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -14,15 +16,15 @@ use tokio::time::Instant;
 pub use board::{Board, BoardError, Entry, Push};
 pub use notices::{Notice, Notices, describe};
 
-use crate::ads::RateLimit;
-use crate::breaks::BreakId;
-use crate::creatives::Order;
-use crate::digest;
-use crate::fetch::Guard;
-use crate::metrics::ChannelMetrics;
-use crate::rules::Rules;
-use crate::services::Services;
+use crate::channel::rules::Rules;
+use crate::channel::services::Services;
+use crate::creative::Order;
+use crate::format::digest;
+use crate::platform::fetch::Guard;
+use crate::platform::metrics::ChannelMetrics;
+use crate::platform::rate_limit::RateLimit;
 use crate::splice::Options;
+use crate::splice::breaks::BreakId;
 
 pub struct Channel {
     pub name: Arc<str>,

@@ -14,8 +14,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::Error;
-use crate::rules::{self, Rules};
-use crate::scte35::SpliceInfoSection;
+use crate::channel::rules::{self, Rules};
+use crate::format::scte35::SpliceInfoSection;
 
 /// Server-side ad insertion for MPEG-DASH.
 #[derive(Parser)]

@@ -16,7 +16,7 @@ pub use report::{Report, Severity};
 pub use rule::Rule;
 pub use track::{Track, tracks};
 
-use crate::mpd::Mpd;
+use crate::format::mpd::Mpd;
 
 /// Rules to apply even though the MPD does not claim the DASH profile for CMAF.
 #[derive(Clone, Copy, Debug, Default)]

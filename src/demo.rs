@@ -18,7 +18,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::TcpListener;
 
-use crate::clock;
+use crate::platform::clock;
 pub use site::Site;
 
 /// The names and rules of the demo's channels, given the URL of the [`Site`].

@@ -7,13 +7,14 @@ use std::time::{Duration, SystemTime};
 
 use url::Url;
 
-use crate::cmaf::{Header, Segment, SegmentIndex};
 use crate::conformance::{Media, Profiles, Report, tracks};
-use crate::mpd::Mpd;
-use crate::scte35::{SpliceInfoSection, encode};
-use crate::time::Time;
-use crate::vast::{self, Document};
-use crate::{Ad, Content, Mode, Stitcher, xml};
+use crate::format::cmaf::{Header, Segment, SegmentIndex};
+use crate::format::mpd::Mpd;
+use crate::format::scte35::{SpliceInfoSection, encode};
+use crate::format::time::Time;
+use crate::format::vast::{self, Document};
+use crate::format::xml;
+use crate::{Ad, Content, Mode, Stitcher};
 
 static ORIGIN: LazyLock<Url> =
     LazyLock::new(|| Url::parse("https://origin.example/show/index.mpd?token=1").expect("a valid URL"));

@@ -4,43 +4,27 @@
 //! the same splice through [`Stitcher`].
 
 mod ads;
-mod breaks;
-mod cache;
 mod channel;
 mod cli;
-mod clock;
-mod cmaf;
-mod conditioning;
 mod conformance;
-mod creatives;
+mod creative;
 mod demo;
-mod digest;
-mod fetch;
+mod format;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
-mod live;
-mod media;
-mod metrics;
-mod mpd;
-mod output;
-mod reason;
-mod rules;
-mod scte35;
+mod platform;
+mod render;
 mod server;
-mod services;
 mod session;
 mod splice;
 mod stitcher;
-mod store;
 mod stream;
 #[cfg(test)]
 mod testing;
-mod time;
-mod vast;
-mod xml;
+mod tracking;
 
-pub use breaks::Mode;
 #[doc(hidden)]
 pub use cli::run;
+pub use splice::breaks::Mode;
 pub use stitcher::{Ad, Content, Error, Stitcher};

@@ -1,14 +1,10 @@
 //! The proxy: its two ports, and its life from start to drain.
 
 mod admin;
-mod api;
 mod connection;
-mod console;
-mod forwarded;
 mod player;
 mod reload;
 mod reply;
-mod segment;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -27,18 +23,20 @@ use tokio_util::task::TaskTracker;
 use url::Url;
 
 use crate::Error;
-use crate::ads::{Beacons, RateLimit, Resolver};
+use crate::ads::Resolver;
+use crate::channel::rules::Rules;
+use crate::channel::services::Services;
 use crate::channel::{Channel, Notices};
-use crate::conditioning::{self, Conditioner};
-use crate::creatives::Creatives;
-use crate::fetch::Client;
-use crate::media::Media;
-use crate::metrics::Metrics;
-use crate::rules::Rules;
-use crate::services::Services;
+use crate::creative::Creatives;
+use crate::creative::conditioning::{self, Conditioner};
+use crate::creative::media::Media;
+use crate::platform::fetch::Client;
+use crate::platform::metrics::Metrics;
+use crate::platform::rate_limit::RateLimit;
+use crate::platform::store::Store;
 use crate::session::{self, Sessions};
-use crate::store::Store;
 use crate::stream::Streams;
+use crate::tracking::Beacons;
 
 /// How long requests, decisions and beacons get to finish once the ports close.
 const DRAIN: Duration = Duration::from_secs(15);

@@ -27,7 +27,7 @@ pub use report::explain;
 
 use crate::ads::Device;
 use crate::channel::Channel;
-use crate::output::Output;
+use crate::render::output::Output;
 use crate::splice::{Snapshot, Viewer};
 use crate::stream::{Stream, View};
 use viewing::Viewing;

@@ -3,12 +3,14 @@
 //! A [`Snapshot`] is one origin refresh, and a [`Pod`] is one viewer's answer to one break.
 //! [`Snapshot::plan`] lays them out as Periods, and [`Snapshot::write`] turns the plan into text.
 
+pub mod breaks;
 mod creative;
 mod cut;
 mod events;
 mod evidence;
 mod fill;
 mod link;
+pub mod live;
 mod period;
 mod plan;
 mod pod;
@@ -46,7 +48,7 @@ enum Hole {
     Link(usize),
 }
 
-type Template = crate::output::Template<Hole>;
+type Template = crate::render::output::Template<Hole>;
 
 #[cfg(test)]
 mod tests;

@@ -7,13 +7,13 @@ use std::time::{Duration, SystemTime};
 use jiff::Timestamp;
 use url::Url;
 
-use crate::breaks::{BreakId, Mode, Schedule, Signal, Source};
-use crate::live::{self, Ledger};
-use crate::mpd::{self, Mpd};
+use crate::format::mpd::{self, Mpd};
+use crate::format::time::Time;
+use crate::splice::breaks::{BreakId, Mode, Schedule, Signal, Source};
+use crate::splice::live::{self, Ledger};
 use crate::splice::{
     Candidate, Creative, CreativeSource, Fill, Offer, Options, Pod, Resume, Role, Snapshot, Viewer,
 };
-use crate::time::Time;
 
 /// Why a document could not be read or spliced. The message names the cause and the place.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -18,9 +18,9 @@ use tokio::time::Instant;
 pub use directory::Streams;
 pub use origin::{OriginError, check_path};
 
-use crate::breaks::BreakId;
 use crate::channel::{BreakName, Channel, TitleId};
 use crate::splice::Snapshot;
+use crate::splice::breaks::BreakId;
 
 const MIN_AGE: Duration = Duration::from_millis(100);
 const MAX_AGE: Duration = Duration::from_millis(500);

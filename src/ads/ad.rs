@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::reason::Reason;
-use crate::time::Time;
-use crate::vast::{self, MediaFile, Offset, Tracking, UniversalAdId, Verification};
+use crate::format::reason::Reason;
+use crate::format::time::Time;
+use crate::format::vast::{self, MediaFile, Offset, Tracking, UniversalAdId, Verification};
 
 /// An ad is stored with each session's decision, and each of its URLs may become a request.
 const MAX_URLS: usize = 256;

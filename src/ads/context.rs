@@ -8,8 +8,8 @@ use hyper::header::{HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::vast::{self, UrlError};
-use crate::{clock, fetch};
+use crate::format::vast::{self, UrlError};
+use crate::platform::{clock, fetch};
 
 /// The viewer's device, on whose behalf requests are made.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,7 +27,7 @@ pub struct Device {
 
 impl Device {
     /// VAST's `X-Device-*` headers, and the two that ad servers read from older stitchers.
-    pub(super) fn headers(&self) -> HeaderMap {
+    pub fn headers(&self) -> HeaderMap {
         let ip = self.ip.map(|ip| ip.to_string());
         let fields = [
             ("x-device-ip", &ip),

@@ -8,10 +8,11 @@ use tokio::time::Instant;
 use url::Url;
 
 use super::ad::{absolute, error_urls, label};
-use super::{Ad, Beacons, Context};
-use crate::fetch::{Cause, Client, Guard, Request};
-use crate::reason::{Reason, Skip};
-use crate::vast::{self, AdBreak, AdData, AdSource, Document, Vast, VastError, Wrapper};
+use super::{Ad, Context};
+use crate::format::reason::{Reason, Skip};
+use crate::format::vast::{self, AdBreak, AdData, AdSource, Document, Vast, VastError, Wrapper};
+use crate::platform::fetch::{Cause, Client, Guard, Request};
+use crate::tracking::Beacons;
 
 const MAX_WRAPPERS: usize = 7;
 const MAX_ADS_PER_DOCUMENT: usize = 32;
@@ -162,7 +163,8 @@ impl Search<'_> {
             return Ok((Document::Vast(Vast::default()), response.url));
         }
         let placed = |mut failure: Failure| {
-            failure.skip.detail = format!("{}: {}", crate::fetch::redact(&response.url), failure.skip.detail);
+            failure.skip.detail =
+                format!("{}: {}", crate::platform::fetch::redact(&response.url), failure.skip.detail);
             failure
         };
         let document = Document::parse(&response.body).map_err(|error| placed(error.into()))?;

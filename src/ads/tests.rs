@@ -5,9 +5,10 @@ use wiremock::matchers::{path, path_regex};
 use wiremock::{Mock, MockServer, ResponseTemplate};
 
 use super::*;
-use crate::fetch::{Client, Guard};
-use crate::reason::Reason;
-use crate::vast::{AdBreak, AdData, AdSource};
+use crate::format::reason::Reason;
+use crate::format::vast::{AdBreak, AdData, AdSource};
+use crate::platform::fetch::{Client, Guard};
+use crate::tracking::Beacons;
 
 /// A deadline that only a broken test reaches.
 pub fn soon() -> Instant {

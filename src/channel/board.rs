@@ -13,10 +13,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{BreakName, TitleId};
 use crate::ads::Answer;
-use crate::breaks::{Schedule, Signal, Source};
-use crate::store::{self, Store, StoreError};
-use crate::time::Time;
-use crate::{clock, digest};
+use crate::format::digest;
+use crate::format::time::Time;
+use crate::platform::clock;
+use crate::platform::store::{self, Store, StoreError};
+use crate::splice::breaks::{Schedule, Signal, Source};
 
 const MAX_BYTES: usize = 32 << 20;
 const STORED_FOR: Duration = Duration::from_secs(400 * 24 * 3600);

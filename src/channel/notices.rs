@@ -8,9 +8,9 @@ use serde_json::{Value, json};
 use tokio::sync::broadcast;
 
 use super::{BreakName, Channel, TitleId};
-use crate::breaks::{Break, Cue, Source};
+use crate::format::time::Time;
 use crate::splice::Snapshot;
-use crate::time::Time;
+use crate::splice::breaks::{Break, Cue, Source};
 
 #[derive(Clone, Debug)]
 pub struct Notice {

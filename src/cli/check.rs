@@ -9,11 +9,12 @@ use tokio::time::{Instant, sleep_until};
 use url::Url;
 
 use super::input::{Document, Reader};
-use crate::cmaf::{CmafError, Header, Segment, SegmentIndex};
+use crate::Error;
 use crate::conformance::{Media, Profiles, Report, Rule, Severity, Track, tracks};
-use crate::mpd::{Mpd, MpdError, Resource};
-use crate::time::Time;
-use crate::{Error, clock};
+use crate::format::cmaf::{CmafError, Header, Segment, SegmentIndex};
+use crate::format::mpd::{Mpd, MpdError, Resource};
+use crate::format::time::Time;
+use crate::platform::clock;
 
 /// For each of headers, indexes and segments.
 const MAX_FETCHES: usize = 200;
@@ -170,7 +171,7 @@ mod tests {
     use wiremock::{Mock, MockServer, ResponseTemplate};
 
     use super::*;
-    use crate::cmaf::build;
+    use crate::format::cmaf::build;
 
     fn mpd(root: &str, location: &str, timeline: &str) -> String {
         format!(

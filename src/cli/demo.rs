@@ -7,10 +7,11 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 
 use super::serve::{Ports, start_log, stop_signal};
+use crate::Error;
+use crate::channel::rules::Rules;
 use crate::demo::{self, Site};
-use crate::rules::Rules;
+use crate::platform::clock;
 use crate::server::Server;
-use crate::{Error, clock};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -10,8 +10,8 @@ use tokio::time::Instant;
 use url::Url;
 
 use crate::Error;
-use crate::fetch::{self, Client, Guard, Request};
-use crate::mpd::{self, Mpd, Resource};
+use crate::format::mpd::{self, Mpd, Resource};
+use crate::platform::fetch::{self, Client, Guard, Request};
 use crate::splice::Evidence;
 
 const TIMEOUT: Duration = Duration::from_secs(20);

@@ -3,11 +3,12 @@
 use serde_json::{Value, json};
 
 use super::input::Reader;
-use crate::breaks::{self, Cue, CueReader};
-use crate::mpd::{AdaptationSet, Addressing, Mpd, Period, Representation};
+use crate::Error;
+use crate::format::mpd::{AdaptationSet, Addressing, Mpd, Period, Representation};
+use crate::format::time::Time;
+use crate::format::{vast, xml};
 use crate::splice::Seam;
-use crate::time::Time;
-use crate::{Error, vast, xml};
+use crate::splice::breaks::{self, Cue, CueReader};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -8,9 +8,10 @@ use std::time::Duration;
 use ipnet::IpNet;
 use tracing_subscriber::EnvFilter;
 
-use crate::rules::{HttpUrl, Span};
+use crate::channel::rules::{HttpUrl, Span};
+use crate::creative::conditioning;
 use crate::server::{Config, Server};
-use crate::{Error, conditioning, session};
+use crate::{Error, session};
 
 #[derive(clap::Args)]
 pub struct Args {

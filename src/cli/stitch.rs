@@ -7,9 +7,10 @@ use jiff::Timestamp;
 use url::Url;
 
 use super::input::{Document, Reader};
+use crate::format::time::{Time, parse_date_time};
+use crate::platform::clock;
 use crate::splice::{Creative, CreativeSource};
-use crate::time::{Time, parse_date_time};
-use crate::{Ad, Content, Error, Mode, Stitcher, clock};
+use crate::{Ad, Content, Error, Mode, Stitcher};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -3,9 +3,9 @@
 use super::report::Quoted;
 use super::track::{PeriodAt, SetAt, periods};
 use super::{Media, Report, Rule, Track};
-use crate::cmaf::Header;
-use crate::mpd::{ContentType, Mpd};
-use crate::xml::Element;
+use crate::format::cmaf::Header;
+use crate::format::mpd::{ContentType, Mpd};
+use crate::format::xml::Element;
 
 const PROFILE: &str = "urn:mpeg:dash:profile:cmaf:2019";
 

@@ -3,8 +3,8 @@
 use super::links::Seams;
 use super::track::{PeriodAt, periods};
 use super::{Media, Report, Rule, Track};
-use crate::mpd::ContentType;
-use crate::time::{Ticks, Time};
+use crate::format::mpd::ContentType;
+use crate::format::time::{Ticks, Time};
 
 pub(super) fn check(seams: &Seams, media: &Media, report: &mut Report) {
     for set in periods(seams.mpd).flat_map(PeriodAt::sets).filter(|set| set.set.is_main()) {

@@ -3,8 +3,8 @@
 use super::links::Seams;
 use super::report::FRAME;
 use super::{Media, Report, Rule, Severity, Track};
-use crate::mpd::Timeline;
-use crate::time::{Ticks, Time};
+use crate::format::mpd::Timeline;
+use crate::format::time::{Ticks, Time};
 
 /// Tracks of a sound recording start and stop at slightly different times, with no seam to spoil.
 const RAGGED_EDGE: Time = Time::from_millis(500);

@@ -5,8 +5,8 @@ use std::collections::{HashMap, HashSet};
 use super::report::Quoted;
 use super::track::{PeriodAt, SetAt, periods};
 use super::{Media, Report, Rule, Track};
-use crate::mpd::{ContentType, Link, LinkKind, Mpd};
-use crate::time::Time;
+use crate::format::mpd::{ContentType, Link, LinkKind, Mpd};
+use crate::format::time::Time;
 
 /// Finds the two sides of a link without searching.
 pub(super) struct Seams<'a> {

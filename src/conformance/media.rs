@@ -6,9 +6,9 @@ use std::sync::Arc;
 use super::report::FRAME;
 use super::track::SetAt;
 use super::{Report, Rule, Severity, Track};
-use crate::cmaf::{self, Header, SegmentIndex};
-use crate::mpd::{Resource, Run, Segment, Timeline};
-use crate::time::{Ticks, Time};
+use crate::format::cmaf::{self, Header, SegmentIndex};
+use crate::format::mpd::{Resource, Run, Segment, Timeline};
+use crate::format::time::{Ticks, Time};
 
 /// What has been fetched for one MPD. What is not here is not judged.
 #[derive(Debug, Default)]

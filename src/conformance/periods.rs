@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use super::report::ROUNDING;
 use super::track::{PeriodAt, periods};
 use super::{Report, Rule};
-use crate::mpd::{Mpd, Period};
-use crate::time::Time;
+use crate::format::mpd::{Mpd, Period};
+use crate::format::time::Time;
 
 pub(super) fn check(mpd: &Mpd, report: &mut Report) {
     let mut ids = HashSet::new();

@@ -6,7 +6,7 @@ use std::fmt;
 use serde_json::{Value, json};
 
 use super::Rule;
-use crate::time::Time;
+use crate::format::time::Time;
 
 /// Times in an MPD are often rounded to this, each on its own.
 pub(super) const ROUNDING: Time = Time::from_millis(1);

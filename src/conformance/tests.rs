@@ -1,8 +1,8 @@
 //! Each test spoils a sound MPD in one way, and names all that must then be found.
 
 use super::*;
-use crate::cmaf::{self, Header, SegmentIndex, build};
-use crate::time::Time;
+use crate::format::cmaf::{self, Header, SegmentIndex, build};
+use crate::format::time::Time;
 
 /// Two continuous Periods, cut at 4 s. An audio segment straddles the cut.
 const SOUND: &str = r#"<MPD type="static" mediaPresentationDuration="PT10S" maxSegmentDuration="PT3S" profiles="x">

@@ -3,8 +3,8 @@
 use std::fmt;
 
 use super::report::{Quoted, ROUNDING};
-use crate::mpd::{AdaptationSet, Mpd, Period, Representation, Segments};
-use crate::time::{Ticks, Time};
+use crate::format::mpd::{AdaptationSet, Mpd, Period, Representation, Segments};
+use crate::format::time::{Ticks, Time};
 
 #[derive(Clone, Copy)]
 pub struct PeriodAt<'a> {

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use super::report::ROUNDING;
 use super::track::{PeriodAt, SetAt, periods};
 use super::{Report, Rule, Track, tracks};
-use crate::mpd::{Mpd, Run, Segment, Timeline};
-use crate::time::Ticks;
+use crate::format::mpd::{Mpd, Run, Segment, Timeline};
+use crate::format::time::Ticks;
 
 pub(super) fn check(old: &Mpd, new: &Mpd, report: &mut Report) {
     anchors(old, new, report);

@@ -8,7 +8,7 @@ use serde::Serialize;
 use url::form_urlencoded;
 
 use super::clips::{ADS, Clip, HEIGHT, WIDTH};
-use crate::xml::Element;
+use crate::format::xml::Element;
 
 const EVENTS: [&str; 5] = ["start", "firstQuartile", "midpoint", "thirdQuartile", "complete"];
 const BEACONS_KEPT: usize = 1000;

@@ -2,9 +2,9 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use crate::scte35::encode::splice_insert;
-use crate::time::Time;
-use crate::xml::Element;
+use crate::format::scte35::encode::splice_insert;
+use crate::format::time::Time;
+use crate::format::xml::Element;
 
 /// How long the channel has been on air when the demo starts, so that players have a window to join.
 pub const HEAD_START: u64 = 30;

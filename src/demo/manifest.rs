@@ -6,8 +6,8 @@ use jiff::Timestamp;
 
 use super::clips::{Clip, FRAME_RATE, HEIGHT, Kind, PROGRAMME, SEGMENT_SECONDS, Track, WIDTH};
 use super::cues;
-use crate::time::Time;
-use crate::xml::Element;
+use crate::format::time::Time;
+use crate::format::xml::Element;
 
 const WINDOW_SECONDS: u64 = 60;
 /// Audio segments end a little after video's, and neither may be listed before it ends.

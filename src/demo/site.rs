@@ -9,8 +9,8 @@ use jiff::Timestamp;
 use super::ad_server::{self, Beacons};
 use super::clips::{Clip, Kind, PROGRAMME};
 use super::{cues, manifest};
-use crate::time::Time;
-use crate::xml::{self, Element};
+use crate::format::time::Time;
+use crate::format::xml::{self, Element};
 
 /// The npm release, so the browser tests can hold this hash to the copy they install.
 const PLAYER_FROM_CDN: &str = concat!(

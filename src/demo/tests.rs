@@ -6,8 +6,8 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::Site;
 use super::clips::{ADS, PROGRAMME, SLATE};
-use crate::cmaf::{Header, Segment};
-use crate::xml::{self, Element};
+use crate::format::cmaf::{Header, Segment};
+use crate::format::xml::{self, Element};
 
 const URL: &str = "http://127.0.0.1:1";
 

@@ -4,9 +4,9 @@ use std::panic::catch_unwind;
 
 use fastrand::Rng;
 
-use crate::cmaf::build;
-use crate::scte35::encode;
-use crate::time::Time;
+use crate::format::cmaf::build;
+use crate::format::scte35::encode;
+use crate::format::time::Time;
 
 const MPD: &str = r#"<?xml version="1.0"?><MPD xmlns:s="urn:s" type="static" mediaPresentationDuration="PT20S">
 <BaseURL>media/</BaseURL><!-- note --><Period id="a" start="PT0S" duration="PT12S">

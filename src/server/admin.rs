@@ -1,5 +1,8 @@
 //! The admin port: probes, metrics, the console, and the gate in front of the API.
 
+mod api;
+mod console;
+
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -8,9 +11,9 @@ use hyper::http::request::Parts;
 use hyper::{Method, Request, StatusCode, header};
 use ring::digest::{SHA256, digest};
 
+use super::Proxy;
 use super::connection::Peer;
 use super::reply::{self, Problem, Response};
-use super::{Proxy, api, console};
 
 const TEXT: &str = "text/plain; charset=utf-8";
 /// A stream that nobody has asked for in this long says nothing of its origin.

@@ -1,5 +1,8 @@
 //! The player port.
 
+mod forwarded;
+mod segment;
+
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,11 +20,11 @@ use url::form_urlencoded;
 
 use super::connection::Peer;
 use super::reply::{self, Problem, Response};
-use super::segment;
 use crate::channel::Channel;
+use crate::platform::clock;
 use crate::session::{self, Profile, Refusal, Session, Visit};
 use crate::splice::Viewer;
-use crate::{clock, stream};
+use crate::stream;
 
 const MAX_URL_BYTES: usize = 8192;
 const MAX_PARAMS_BYTES: usize = 4096;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Proxy;
-use crate::rules;
+use crate::channel::rules;
 
 /// Files are compared by what they say, so a swapped symlink or a kept timestamp hides nothing.
 pub(super) async fn watch(proxy: Arc<Proxy>) {

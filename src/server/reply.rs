@@ -14,8 +14,8 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use crate::channel::BoardError;
+use crate::platform::store::StoreError;
 use crate::session::{Refusal, SessionError};
-use crate::store::StoreError;
 use crate::stream::OriginError;
 
 pub(super) type Body = Either<Full<Bytes>, UnsyncBoxBody<Bytes, Infallible>>;
@@ -188,7 +188,7 @@ pub(super) fn finish(
 fn may_log() -> bool {
     const PER_SECOND: u32 = 20;
     static LOGGED: parking_lot::Mutex<(i64, u32)> = parking_lot::Mutex::new((0, 0));
-    let (second, mut logged) = (crate::clock::now().as_second(), LOGGED.lock());
+    let (second, mut logged) = (crate::platform::clock::now().as_second(), LOGGED.lock());
     *logged = (second, if logged.0 == second { logged.1.saturating_add(1) } else { 1 });
     logged.1 <= PER_SECOND
 }
@@ -207,7 +207,7 @@ pub(super) async fn read_json<T: DeserializeOwned>(body: Incoming, limit: usize)
         Ok(Err(_)) => return Err(Problem::bad_request("the body was cut off")),
         Err(_) => return Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time")),
     };
-    let text = crate::xml::decode(&bytes);
+    let text = crate::format::xml::decode(&bytes);
     let value = serde_json::from_str(if text.trim().is_empty() { "{}" } else { &text });
     let value: serde_json::Value =
         value.map_err(|error| Problem::bad_request(format!("the body is not JSON: {error}")))?;

@@ -12,15 +12,15 @@ use super::decision::Pulled;
 use super::stored::Field;
 use super::viewing::Progress;
 use crate::ads::{Answer, Context, Reply};
-use crate::breaks::{self, Break, Mode, Signal, Source};
 use crate::channel::Settings;
-use crate::mpd::Shape;
-use crate::reason::{Reason, Skip};
-use crate::rules::UrlTemplate;
+use crate::channel::rules::UrlTemplate;
+use crate::format::mpd::Shape;
+use crate::format::reason::{Reason, Skip};
+use crate::format::time::Time;
+use crate::format::vast::{AdBreak, AdData};
+use crate::platform::store;
 use crate::splice::Snapshot;
-use crate::store;
-use crate::time::Time;
-use crate::vast::{AdBreak, AdData};
+use crate::splice::breaks::{self, Break, Mode, Signal, Source};
 
 /// The most breaks of one title that are asked about.
 pub(super) const MAX_BREAKS: usize = 100;

@@ -11,11 +11,11 @@ use super::stored::Field;
 use super::viewing::Progress;
 use crate::ads::{Ad, Context};
 use crate::channel::BreakName;
+use crate::format::time::Time;
+use crate::format::vast::Tracking;
+use crate::format::xml::Element;
 use crate::splice::{Creative, MAX_TRIM};
 use crate::stream::Streams;
-use crate::time::Time;
-use crate::vast::Tracking;
-use crate::xml::Element;
 
 /// One bit records each moment, so an ad has this many at most.
 const MAX_MOMENTS: usize = 64;

@@ -2,12 +2,12 @@
 
 use super::Session;
 use crate::ads::{Ad, Context};
-use crate::breaks::{Break, Mode};
 use crate::channel::BreakName;
-use crate::digest;
+use crate::format::digest;
+use crate::format::time::Time;
+use crate::format::vast::Offset;
 use crate::splice::Snapshot;
-use crate::time::Time;
-use crate::vast::Offset;
+use crate::splice::breaks::{Break, Mode};
 
 /// What ad servers are told of a break with no length, as MediaTailor does.
 const UNKNOWN_LENGTH: Time = Time::from_secs(300);

@@ -12,12 +12,12 @@ use tokio::time::Instant;
 use super::decision::{Decision, Origin, Pulled, Record, label};
 use super::{Visit, beacons};
 use crate::ads::{Ad, Answer};
-use crate::breaks::{Break, BreakId, Mode, Opening};
+use crate::channel::rules::HttpUrl;
 use crate::channel::{Push, Settings};
-use crate::reason::{Reason, Skip};
-use crate::rules::HttpUrl;
+use crate::format::reason::{Reason, Skip};
+use crate::format::time::Time;
+use crate::splice::breaks::{Break, BreakId, Mode, Opening};
 use crate::splice::{Asset, Candidate, Offer, Pod, Role, Snapshot};
-use crate::time::Time;
 
 /// An answer's ads past this many are not looked at.
 const MAX_ADS: usize = 64;

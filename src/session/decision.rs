@@ -5,13 +5,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::ads::{Ad, Answer};
-use crate::creatives::Creatives;
-use crate::mpd::Shape;
-use crate::reason::Skip;
+use crate::creative::Creatives;
+use crate::format::mpd::Shape;
+use crate::format::reason::Skip;
+use crate::format::time::Time;
+use crate::format::vast::Tracking;
+use crate::platform::store;
 use crate::splice::{Asset, Creative, Pod, PodAd, Rendition};
-use crate::store;
-use crate::time::Time;
-use crate::vast::Tracking;
 
 pub(super) struct Decision {
     pub pod: Pod,
@@ -124,6 +124,6 @@ impl Decision {
 pub(super) fn label(ad: &Ad) -> String {
     ad.id
         .clone()
-        .or_else(|| ad.dash.as_ref().or(ad.source.as_ref()).map(crate::fetch::redact))
+        .or_else(|| ad.dash.as_ref().or(ad.source.as_ref()).map(crate::platform::fetch::redact))
         .unwrap_or_default()
 }

@@ -16,7 +16,7 @@ use tokio::time::Instant;
 use super::decide::Memos;
 use super::{Profile, Session};
 use crate::channel::{BreakName, Channel, Push};
-use crate::store::{self, StoreError};
+use crate::platform::store::{self, StoreError};
 
 /// A live session that makes no second request is forgotten after this.
 const TRIAL: Duration = Duration::from_secs(120);

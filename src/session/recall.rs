@@ -6,9 +6,9 @@ use super::decision::Decision;
 use super::stored::Field;
 use super::viewing::Progress;
 use super::{Session, Visit};
-use crate::breaks::Break;
 use crate::channel::TitleId;
-use crate::store;
+use crate::platform::store;
+use crate::splice::breaks::Break;
 use crate::stream::{Stream, Streams};
 
 impl Session {

@@ -8,13 +8,13 @@ use tokio::time::Instant;
 use super::decision::{Pulled, label};
 use super::viewing::{Progress, Viewing};
 use super::{Session, Visit};
-use crate::breaks::{Break, Mode};
 use crate::channel::describe;
-use crate::reason::{Reason, Skip};
+use crate::format::reason::{Reason, Skip};
+use crate::format::time::Time;
+use crate::platform::store;
+use crate::splice::breaks::{Break, Mode};
 use crate::splice::{Body, Snapshot};
-use crate::store;
 use crate::stream::Streams;
-use crate::time::Time;
 
 /// Looking decides nothing: a break that the session has not been served yet is shown as waiting.
 pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Value {

@@ -13,13 +13,13 @@ use super::decision::{Decision, Pulled};
 use super::stored::{Field, Fields};
 use super::viewing::{Joined, LiveJoin, Progress, Viewing};
 use super::{MAX_VIEWINGS, SessionError, Sessions, Visit};
-use crate::breaks::{Break, BreakId, Mode, Opening, Signal, Source};
+use crate::channel::rules::{BehindLiveEdge, UrlTemplate};
 use crate::channel::{BreakName, Push, Settings};
-use crate::reason::Reason;
-use crate::rules::{BehindLiveEdge, UrlTemplate};
+use crate::format::reason::Reason;
+use crate::format::time::Time;
+use crate::platform::store;
 use crate::splice::Snapshot;
-use crate::store;
-use crate::time::Time;
+use crate::splice::breaks::{Break, BreakId, Mode, Opening, Signal, Source};
 
 /// How long a decision waits for a creative that is not at hand, once the ad server's time is up.
 const CREATIVE_WAIT: Duration = Duration::from_millis(400);
@@ -107,7 +107,7 @@ impl Visit {
         let Some(was_live) = gone.flatten() else { return Ok(()) };
         // Its player holds later times than the stream now has. In time the id is free to start anew.
         let restarted_lately = self.view.restarted.is_some_and(|at| {
-            Time::between(at, crate::clock::now()).to_std() < session.channel.services.session_idle
+            Time::between(at, crate::platform::clock::now()).to_std() < session.channel.services.session_idle
         });
         if was_live && restarted_lately {
             return Err(SessionError::Restarted);

@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use super::viewing::{Progress, Viewing};
 use super::{Profile, Session};
-use crate::breaks::BreakId;
 use crate::channel::{BreakName, Channel, TitleId};
-use crate::store::{self, StoreError};
+use crate::platform::store::{self, StoreError};
+use crate::splice::breaks::BreakId;
 
 pub(super) type Fields = HashMap<String, Vec<u8>>;
 

@@ -7,9 +7,9 @@ use super::context::describe_ad;
 use super::viewing::Viewing;
 use super::{SessionError, Sessions, Visit};
 use crate::ads::{Ad, Context};
+use crate::format::time::Time;
+use crate::format::vast::{Offset, Tracking, Verification};
 use crate::splice::{Body, MAX_TRIM, Slot, Snapshot};
-use crate::time::Time;
-use crate::vast::{Offset, Tracking, Verification};
 
 impl Visit {
     /// The ads that are in the session's MPD now.

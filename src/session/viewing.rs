@@ -5,11 +5,11 @@ use std::sync::{Arc, Weak};
 use serde::{Deserialize, Serialize};
 
 use super::decision::Decision;
-use crate::breaks::{Break, BreakId, Mode};
 use crate::channel::TitleId;
+use crate::format::time::Time;
+use crate::splice::breaks::{Break, BreakId, Mode};
 use crate::splice::{Fill, Pod, Resume, Slot, Snapshot};
 use crate::stream::{Stream, View};
-use crate::time::Time;
 
 /// A scheduled break is put to the ad server this long before it starts.
 const NOTICE: Time = Time::from_secs(60);

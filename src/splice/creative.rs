@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::{Evidence, Rendition};
-use crate::mpd::{Mpd, Period, Representation, Resource, Shape};
-use crate::reason::{Reason, Skip};
-use crate::time::Time;
-use crate::{digest, xml};
+use crate::format::mpd::{Mpd, Period, Representation, Resource, Shape};
+use crate::format::reason::{Reason, Skip};
+use crate::format::time::Time;
+use crate::format::{digest, xml};
 
 /// Stands for the proxy in the URL of a creative that the proxy serves, since its address can
 /// differ from request to request.

@@ -2,9 +2,9 @@
 
 use url::Url;
 
-use crate::mpd::{Addressing, Run, Segments, Timeline};
-use crate::time::{Ticks, Time, Timescale};
-use crate::xml::Element;
+use crate::format::mpd::{Addressing, Run, Segments, Timeline};
+use crate::format::time::{Ticks, Time, Timescale};
+use crate::format::xml::Element;
 
 /// An offset that is further than this from the cut would put its track out of step.
 const MAX_SKEW: Time = Time::from_nanos(500_000);

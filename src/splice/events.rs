@@ -3,8 +3,8 @@
 
 use std::ops::Range;
 
-use crate::mpd::{Event, EventStream, Mpd};
-use crate::time::{Time, Timescale};
+use crate::format::mpd::{Event, EventStream, Mpd};
+use crate::format::time::{Time, Timescale};
 
 const MAX_ERROR: Time = Time::from_millis(1);
 

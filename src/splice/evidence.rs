@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::cmaf::{CmafError, Header, SegmentIndex};
-use crate::mpd::{Mpd, Representation, Resource, Run, Timeline};
-use crate::time::{Ticks, Timescale};
-use crate::xml::Element;
+use crate::format::cmaf::{CmafError, Header, SegmentIndex};
+use crate::format::mpd::{Mpd, Representation, Resource, Run, Timeline};
+use crate::format::time::{Ticks, Timescale};
+use crate::format::xml::Element;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Evidence {

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::pod::{MAX_TRIM, ROUNDING};
 use super::{Asset, Creative, Pod, PodAd, Rendition, Snapshot};
-use crate::breaks::{Break, Mode, Opening};
-use crate::reason::{Reason, Skip};
-use crate::time::Time;
+use crate::format::reason::{Reason, Skip};
+use crate::format::time::Time;
+use crate::splice::breaks::{Break, Mode, Opening};
 
 /// A Period shorter than this upsets players.
 const SLIVER: Time = Time::from_millis(250);

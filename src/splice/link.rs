@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::hash::BuildHasher;
 
 use super::{Body, Slot, Snapshot};
-use crate::mpd::{AdaptationSet, ContentType, LinkKind, Mpd, Period};
-use crate::time::Time;
+use crate::format::mpd::{AdaptationSet, ContentType, LinkKind, Mpd, Period};
+use crate::format::time::Time;
 
 /// Period starts are rounded to this.
 const ROUNDING: Time = Time::from_millis(1);

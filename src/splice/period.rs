@@ -3,9 +3,9 @@
 use super::cut::{Cut, Extent, cut, cut_sidecar};
 use super::link::Kinds;
 use super::{Hole, Template};
-use crate::mpd::{AdaptationSet, Addressing, ContentType, Period, Representation};
-use crate::time::Time;
-use crate::xml::{Element, Node};
+use crate::format::mpd::{AdaptationSet, Addressing, ContentType, Period, Representation};
+use crate::format::time::Time;
+use crate::format::xml::{Element, Node};
 
 pub(super) const LIVE_PROFILE: &str = "urn:mpeg:dash:profile:isoff-live:2011";
 pub(super) const ON_DEMAND_PROFILE: &str = "urn:mpeg:dash:profile:isoff-on-demand:2011";

@@ -4,9 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::pod::ROUNDING;
 use super::{Pod, PodAd, Rendition, Snapshot};
-use crate::breaks::{Break, BreakId, Mode};
-use crate::mpd::Period;
-use crate::time::Time;
+use crate::format::mpd::Period;
+use crate::format::time::Time;
+use crate::splice::breaks::{Break, BreakId, Mode};
 
 /// The live edge is rounded, and must be clearly past a Period's start for that Period to open.
 const OPENING_MARGIN: Time = Time::from_millis(10);

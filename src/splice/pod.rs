@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::Rendition;
-use crate::breaks::Grid;
-use crate::time::Time;
+use crate::format::time::Time;
+use crate::splice::breaks::Grid;
 
 /// An ad loses no more of its tail than this to fit.
 pub const MAX_TRIM: Time = Time::from_millis(500);

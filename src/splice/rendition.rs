@@ -11,10 +11,12 @@ use super::link::{Identity, Kinds};
 use super::period::PeriodText;
 use super::stand_in::{self, StandIn};
 use super::{Asset, Creative, Hole, Template, events};
-use crate::mpd::{AdaptationSet, Addressing, ContentType, Period, Representation, Rung, Shape, codec_family};
-use crate::reason::{Reason, Skip};
-use crate::time::{Ticks, Time, Timescale};
-use crate::xml::{Element, Node};
+use crate::format::mpd::{
+    AdaptationSet, Addressing, ContentType, Period, Representation, Rung, Shape, codec_family,
+};
+use crate::format::reason::{Reason, Skip};
+use crate::format::time::{Ticks, Time, Timescale};
+use crate::format::xml::{Element, Node};
 
 const SHORTEST: Time = Time::from_millis(100);
 /// With `@duration`, a last segment this short is the MPD's rounding and does not exist.

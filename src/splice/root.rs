@@ -4,9 +4,9 @@ use std::fmt::Write;
 
 use super::period::{LIVE_PROFILE, ON_DEMAND_PROFILE};
 use super::{Body, Hole, Slot, Snapshot, Template};
-use crate::mpd::{Addressing, Mpd};
-use crate::time::Time;
-use crate::xml::{Node, escape_into};
+use crate::format::mpd::{Addressing, Mpd};
+use crate::format::time::Time;
+use crate::format::xml::{Node, escape_into};
 
 const MIXED_PROFILE: &str = "http://dashif.org/guidelines/dash-if-mixed-ondemand";
 const FULL_PROFILE: &str = "urn:mpeg:dash:profile:full:2011";

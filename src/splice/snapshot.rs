@@ -10,10 +10,10 @@ use super::events;
 use super::link::Identity;
 use super::root::Root;
 use super::write::Pieces;
-use crate::breaks::{self, Break, BreakId, Cue, CueReader, Grid, Mode, Schedule};
-use crate::live::{Ledger, Refresh, Regression, Window};
-use crate::mpd::{ContentType, Mpd};
-use crate::time::Time;
+use crate::format::mpd::{ContentType, Mpd};
+use crate::format::time::Time;
+use crate::splice::breaks::{self, Break, BreakId, Cue, CueReader, Grid, Mode, Schedule};
+use crate::splice::live::{Ledger, Refresh, Regression, Window};
 
 /// How a stream is spliced, the same for every viewer.
 #[derive(Clone, Debug, PartialEq)]
@@ -23,7 +23,7 @@ pub struct Options {
     pub max_duration: Time,
     /// Write `@eptDelta` beside a SegmentTimeline.
     pub ept_delta: bool,
-    /// See [`crate::mpd::Segments::start_a_tick_early`].
+    /// See [`crate::format::mpd::Segments::start_a_tick_early`].
     pub early_audio: bool,
     /// Cut where asked even when the keyframes are not known.
     pub blind: bool,
@@ -96,7 +96,7 @@ impl Snapshot {
     }
 
     /// The snapshot that follows `ledger`, and the ledger that follows it. Open templates in
-    /// `mpd` have been listed by [`crate::live::follow_clock`].
+    /// `mpd` have been listed by [`crate::splice::live::follow_clock`].
     pub fn live(
         mut mpd: Mpd,
         options: &Options,

@@ -4,9 +4,9 @@ use std::collections::{HashMap, HashSet};
 
 use compact_str::format_compact;
 
-use crate::mpd::{AdaptationSet, ContentType, Period, Rung, SetShape, Shape, codec_family};
-use crate::reason::{Reason, Skip};
-use crate::xml::{self, Element, Node};
+use crate::format::mpd::{AdaptationSet, ContentType, Period, Rung, SetShape, Shape, codec_family};
+use crate::format::reason::{Reason, Skip};
+use crate::format::xml::{self, Element, Node};
 
 /// Every player has these, so where the content offers one, some viewers can play nothing else.
 const BASELINE: [&str; 2] = ["avc", "aac"];

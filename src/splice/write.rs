@@ -11,11 +11,11 @@ use super::period::PeriodText;
 use super::rendition::Variant;
 use super::root::Totals;
 use super::{Body, Hole, PodAd, Slot, Snapshot, Template, events};
-use crate::breaks::{Break, BreakId};
-use crate::mpd::{Event, EventStream};
-use crate::output::Output;
-use crate::time::Time;
-use crate::xml::escape_into;
+use crate::format::mpd::{Event, EventStream};
+use crate::format::time::Time;
+use crate::format::xml::escape_into;
+use crate::render::output::Output;
+use crate::splice::breaks::{Break, BreakId};
 
 /// Past this, parts are written for each response and not kept.
 const MAX_PIECE_BYTES: usize = 64 << 20;

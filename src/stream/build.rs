@@ -10,12 +10,12 @@ use super::origin::Copy;
 use super::refresh::Work;
 use super::shared::Record;
 use super::{OriginError, Stream, View};
-use crate::breaks::{Mode, Schedule, Signal, Source};
 use crate::channel::Settings;
-use crate::live::{self, Ledger};
-use crate::mpd::{Mpd, Shape};
+use crate::format::mpd::{Mpd, Shape};
+use crate::format::time::Time;
 use crate::splice::Snapshot;
-use crate::time::Time;
+use crate::splice::breaks::{Mode, Schedule, Signal, Source};
+use crate::splice::live::{self, Ledger};
 
 /// How long a live stream's first viewer waits for headers, which only decide links.
 const HEADER_WAIT: Duration = Duration::from_millis(250);

@@ -8,8 +8,8 @@ use moka::sync::Cache;
 use tokio::time::Instant;
 
 use super::{OriginError, Stream, View};
-use crate::breaks::BreakId;
 use crate::channel::{Channel, TitleId};
+use crate::splice::breaks::BreakId;
 
 const MAX_BYTES: u64 = 1 << 30;
 const LISTED_FOR: Duration = Duration::from_secs(24 * 3600);

@@ -9,14 +9,14 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::breaks::{Cue, CueReader};
 use crate::channel::Settings;
-use crate::cmaf::{self, Header};
-use crate::fetch::Client;
-use crate::media;
-use crate::mpd::{Mpd, Period, Representation, Resource};
-use crate::scte35::SpliceInfoSection;
-use crate::time::{Ticks, Time};
+use crate::creative::media;
+use crate::format::cmaf::{self, Header};
+use crate::format::mpd::{Mpd, Period, Representation, Resource};
+use crate::format::scte35::SpliceInfoSection;
+use crate::format::time::{Ticks, Time};
+use crate::platform::fetch::Client;
+use crate::splice::breaks::{Cue, CueReader};
 
 /// How many segments are read at once when the stream is first seen, or after a silence.
 const LOOK_BACK: u64 = 30;

@@ -8,8 +8,8 @@ use url::Url;
 
 use super::Stream;
 use crate::channel::Settings;
-use crate::fetch::{Cause, FetchError, Request, Validators};
-use crate::live::Regression;
+use crate::platform::fetch::{Cause, FetchError, Request, Validators};
+use crate::splice::live::Regression;
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum OriginError {

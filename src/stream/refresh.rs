@@ -12,11 +12,11 @@ use super::origin::{Answered, Copy};
 use super::shared::Record;
 use super::{MAX_AGE, OriginError, State, Stream};
 use crate::channel::Settings;
-use crate::clock;
-use crate::live;
+use crate::format::time::Time;
+use crate::platform::clock;
+use crate::platform::store::StoreError;
 use crate::splice::Snapshot;
-use crate::store::StoreError;
-use crate::time::Time;
+use crate::splice::live;
 
 /// How often a replica tries again when others keep publishing first.
 const ATTEMPTS: usize = 3;

@@ -11,11 +11,11 @@ use url::Url;
 
 use super::Stream;
 use super::origin::Copy;
-use crate::breaks::BreakId;
-use crate::digest;
-use crate::live::Ledger;
-use crate::store::{self, StoreError};
-use crate::time::Time;
+use crate::format::digest;
+use crate::format::time::Time;
+use crate::platform::store::{self, StoreError};
+use crate::splice::breaks::BreakId;
+use crate::splice::live::Ledger;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Record {
@@ -71,7 +71,8 @@ impl Stream {
     ) -> Result<Option<Vec<u8>>, StoreError> {
         let services = &self.channel.services;
         let version = fastrand::u64(..).to_string().into_bytes();
-        let copy = StoredCopy { url: copy.url.clone(), mpd: crate::xml::decode(&copy.body).into_owned() };
+        let copy =
+            StoredCopy { url: copy.url.clone(), mpd: crate::format::xml::decode(&copy.body).into_owned() };
         let fields: [(&str, &[u8]); 3] =
             [("version", &version), ("record", &store::pack(record)), ("copy", &store::pack(&copy))];
         let saved = services

@@ -99,7 +99,7 @@ fn judge_update(before: &Seen, now: &Seen, window_start: i128) {
         assert!(old.end.is_none() || old.end == new.end, "{} changed its end", old.id);
         assert_eq!(old.tracks.len(), new.tracks.len());
         for (old_track, track) in old.tracks.iter().zip(&new.tracks) {
-            let fixed = |info: &crate::xml::Element| {
+            let fixed = |info: &crate::format::xml::Element| {
                 ["timescale", "presentationTimeOffset"].map(|name| info.get(name).map(str::to_owned))
             };
             assert_eq!(

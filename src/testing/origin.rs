@@ -5,8 +5,8 @@ use std::fmt::Write;
 use base64::Engine;
 
 use super::player::SECOND;
-use crate::scte35::encode::splice_insert;
-use crate::time::Time;
+use crate::format::scte35::encode::splice_insert;
+use crate::format::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Addressing {

@@ -1,6 +1,6 @@
 //! An MPD as a player works it out (IOP 6.4.2.2), in nanoseconds.
 
-use crate::xml::{self, Element};
+use crate::format::xml::{self, Element};
 
 pub const MS: i128 = 1_000_000;
 pub const SECOND: i128 = 1000 * MS;

@@ -2,7 +2,7 @@
 
 mod judge;
 mod replica;
-#[path = "../../src/store/tests/rig.rs"]
+#[path = "../../src/platform/store/tests/rig.rs"]
 mod rig;
 mod viewer;
 mod world;

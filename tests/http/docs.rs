@@ -6,7 +6,7 @@ use crate::support::*;
 
 #[test]
 fn the_table_of_skip_reasons_is_the_codes() {
-    let source = include_str!("../../src/reason.rs").split_once("\nreasons! {\n").unwrap().1;
+    let source = include_str!("../../src/format/reason.rs").split_once("\nreasons! {\n").unwrap().1;
     let row = |line: &str| {
         let parts: Vec<&str> = line.split('"').collect();
         let code = parts[2].trim_matches(|c: char| !c.is_ascii_digit());

@@ -1,6 +1,6 @@
 //! What the proxy reads from the media itself: indexes, headers and in-band cues.
 
-#[path = "../../src/cmaf/build.rs"]
+#[path = "../../src/format/cmaf/build.rs"]
 #[allow(dead_code, reason = "the unit tests use the rest")]
 mod build;
 

@@ -4,10 +4,10 @@ use fastrand::Rng;
 use jiff::Timestamp;
 
 use super::*;
-use crate::breaks::Schedule;
-use crate::live::{Ledger, follow_clock};
-use crate::mpd::Mpd;
+use crate::format::mpd::Mpd;
 use crate::session::decision::Record;
+use crate::splice::breaks::Schedule;
+use crate::splice::live::{Ledger, follow_clock};
 use crate::splice::{Candidate, Creative, CreativeSource, Offer, Options, Role, Viewer};
 use crate::testing::{
     Addressing, LiveJudge, MS, Origin, SECOND, Seen, Track, URL, ad_text, ad_url, cue_in, cue_out, event,
@@ -165,7 +165,8 @@ impl Channel {
                 Snapshot::live(parse(), &options, &Schedule::default(), (&ledger, previous.as_ref()), clock)
                     .unwrap();
             let replica = (random.u8(..20) == 0).then(|| {
-                let stored: Ledger = crate::store::unpack(&crate::store::pack(&ledger)).unwrap();
+                let stored: Ledger =
+                    crate::platform::store::unpack(&crate::platform::store::pack(&ledger)).unwrap();
                 Snapshot::published(parse(), &options, (&stored, None))
             });
 

@@ -181,7 +181,7 @@ fn a_run_of_billions_is_cut_as_a_run() {
 
 #[test]
 fn early_audio_lists_one_more_segment_before_a_cut() {
-    let mpd = crate::mpd::Mpd::parse(
+    let mpd = crate::format::mpd::Mpd::parse(
         film(Addressing::Duration, &cue_out(1, 10_000, Some(0))).as_bytes(),
         &URL.parse().unwrap(),
     );

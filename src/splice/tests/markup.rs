@@ -140,7 +140,7 @@ fn a_remote_period_stays_remote_and_later_starts_are_left_to_the_player() {
         .replace("<MPD>", r#"<MPD mediaPresentationDuration="PT45S">"#);
     let mut stitcher = with_ads(Mode::Insert, &[4000]);
     stitcher.add_break(seconds(4.0), None);
-    let root = crate::xml::parse(stitch(&mut stitcher, &content, 0.0).0.as_bytes()).unwrap();
+    let root = crate::format::xml::parse(stitch(&mut stitcher, &content, 0.0).0.as_bytes()).unwrap();
     let starts: Vec<_> = root.all("Period").map(|period| period.get("start")).collect();
     assert_eq!(starts, [Some("PT0S"), Some("PT4S"), Some("PT8S"), Some("PT14S"), None, None]);
     assert_eq!(

@@ -6,8 +6,9 @@ use serde_json::Value;
 
 use super::Answer;
 
-pub static DOCUMENT: LazyLock<Value> =
-    LazyLock::new(|| serde_json::from_str(include_str!("../../../src/server/api/openapi.json")).unwrap());
+pub static DOCUMENT: LazyLock<Value> = LazyLock::new(|| {
+    serde_json::from_str(include_str!("../../../src/server/admin/api/openapi.json")).unwrap()
+});
 
 pub fn resolve(value: &Value) -> &Value {
     match value["$ref"].as_str() {

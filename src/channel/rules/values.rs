@@ -1,0 +1,129 @@
+//! The kinds of value in a rules file, each checked as it is read.
+
+use std::borrow::Cow;
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+use url::Url;
+
+use crate::format::time::Time;
+use crate::format::{vast, xml};
+use crate::platform::fetch::Guard;
+
+/// Implements `Deserialize` and `JsonSchema` for a value that is written as a string.
+macro_rules! written_as_string {
+    ($name:ident, $description:literal) => {
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                // Read as any value, so that the error for a missing key keeps the key's name.
+                let serde_json::Value::String(text) = Deserialize::deserialize(deserializer)? else {
+                    return Err(D::Error::custom(concat!("expected ", $description, ", in quotes")));
+                };
+                Self::parse(&text).map_err(D::Error::custom)
+            }
+        }
+
+        impl JsonSchema for $name {
+            fn schema_name() -> Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn json_schema(_: &mut SchemaGenerator) -> Schema {
+                json_schema!({ "type": "string", "description": $description })
+            }
+        }
+    };
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span(pub Time);
+written_as_string!(Span, "a duration such as 500ms, 10.3s or 1h5m");
+
+impl Span {
+    pub(super) fn secs<const N: i64>() -> Self {
+        Self(Time::from_secs(N))
+    }
+
+    pub fn parse(text: &str) -> Result<Self, String> {
+        Time::parse_human(&xml::token(text)).map(Self).map_err(|error| error.to_string())
+    }
+
+    pub fn std(self) -> std::time::Duration {
+        self.0.to_std()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum At {
+    Time(Time),
+    End,
+}
+written_as_string!(At, "a duration such as 10m, or end");
+
+impl At {
+    fn parse(text: &str) -> Result<Self, String> {
+        if xml::token(text) == "end" {
+            Ok(Self::End)
+        } else {
+            Span::parse(text).map(|span| Self::Time(span.0))
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HttpUrl(pub Url);
+written_as_string!(HttpUrl, "an http or https URL");
+
+impl HttpUrl {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        Url::parse(text.trim())
+            .map_err(|error| format!("it is not an http or https URL: {error}"))
+            .and_then(http)
+            .map(Self)
+    }
+}
+
+fn http(url: Url) -> Result<Url, String> {
+    match url.scheme() {
+        "http" | "https" => Ok(url),
+        _ => Err("it is not an http or https URL".into()),
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct UrlTemplate {
+    pub text: String,
+    /// With no values filled in. No value can change its host.
+    pub example: Url,
+}
+written_as_string!(UrlTemplate, "an http or https URL, with variables in its path or query");
+
+impl UrlTemplate {
+    fn parse(text: &str) -> Result<Self, String> {
+        let example =
+            vast::expand(text.trim(), |_| None).map_err(|error| error.to_string()).and_then(http)?;
+        Ok(Self { text: text.trim().to_owned(), example })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Host(String);
+written_as_string!(Host, "a host and port such as ads.internal:8080");
+
+impl Host {
+    fn parse(text: &str) -> Result<Self, String> {
+        Guard::default().allow_host(text.trim()).map_err(|error| error.to_string())?;
+        Ok(Self(text.trim().to_owned()))
+    }
+
+    pub(super) fn allow(&self, guard: &mut Guard) {
+        // It was checked when it was read.
+        let _ = guard.allow_host(&self.0);
+    }
+}
+
+pub(super) fn loudness<'de, D: Deserializer<'de>>(deserializer: D) -> Result<i8, D::Error> {
+    let lufs = i8::deserialize(deserializer)?;
+    Some(lufs).filter(|lufs| (-70..=-5).contains(lufs)).ok_or_else(|| D::Error::custom("expected -70 to -5"))
+}

@@ -1,0 +1,38 @@
+//! What every channel, stream and session of one process shares.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio_util::task::TaskTracker;
+
+use crate::ads::Resolver;
+use crate::creative::Creatives;
+use crate::creative::media::Media;
+use crate::platform::fetch::Client;
+use crate::platform::metrics::Metrics;
+use crate::platform::rate_limit::RateLimit;
+use crate::platform::store::Store;
+use crate::tracking::Beacons;
+
+pub struct Services {
+    pub client: Client,
+    pub store: Store,
+    pub metrics: Arc<Metrics>,
+    pub beacons: Beacons,
+    pub resolver: Resolver,
+    /// Spaces out the calls about a coming break, which every session makes at once.
+    pub pace: RateLimit,
+    pub media: Media,
+    pub creatives: Creatives,
+    /// Work that a shutdown waits for.
+    pub tasks: TaskTracker,
+    /// A session that is silent for this long may be forgotten.
+    pub session_idle: Duration,
+}
+
+impl Services {
+    /// Longer than any replica or the store keeps a silent session.
+    pub fn memory(&self) -> Duration {
+        self.session_idle.saturating_mul(2)
+    }
+}

@@ -1,0 +1,257 @@
+//! Real transcodes, measured by ffprobe and by ffmpeg's own meters.
+
+use std::process::Command;
+
+use tempfile::TempDir;
+use wiremock::matchers::path;
+use wiremock::{Mock, MockServer, ResponseTemplate};
+
+use super::*;
+use crate::format::xml::{self, Element};
+
+const PICTURE: &str = "-f lavfi -i color=white:size=160x120:rate=24:duration=4.5";
+const TONE: &str = "-f lavfi -i sine=sample_rate=44100:duration=3,volume=12dB";
+
+struct Bench {
+    folder: TempDir,
+    server: MockServer,
+    conditioner: Conditioner,
+    outcomes: Arc<Mutex<Vec<JobOutcome>>>,
+}
+
+impl Bench {
+    async fn new(max_bytes: u64) -> Self {
+        let (folder, outcomes) = (tempfile::tempdir().unwrap(), Arc::default());
+        let conditioner = Self::replica(&folder, max_bytes, &outcomes).await;
+        Self { folder, server: MockServer::start().await, conditioner, outcomes }
+    }
+
+    async fn replica(
+        folder: &TempDir,
+        max_bytes: u64,
+        outcomes: &Arc<Mutex<Vec<JobOutcome>>>,
+    ) -> Conditioner {
+        let settings = Settings { max_bytes, ..Settings::new(folder.path().join("data").to_str().unwrap()) };
+        let outcomes = Arc::clone(outcomes);
+        let report = move |outcome, _| outcomes.lock().push(outcome);
+        Conditioner::open(&settings, Client::new().unwrap(), report).await.unwrap()
+    }
+
+    /// Gives what the tool printed, on either stream.
+    fn run(&self, command: &str) -> String {
+        let words: Vec<&str> = command.split_whitespace().collect();
+        let output = Command::new(words[0]).args(&words[1..]).current_dir(&self.folder).output().unwrap();
+        let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        assert!(output.status.success(), "{text}");
+        text
+    }
+
+    fn make(&self, arguments: &str) -> Vec<u8> {
+        self.run(&format!("ffmpeg -y {arguments} -pix_fmt yuv420p -movflags faststart made.mp4"));
+        std::fs::read(self.folder.path().join("made.mp4")).unwrap()
+    }
+
+    async fn offer(&self, name: &str, file: Vec<u8>) -> Url {
+        Mock::given(path(name))
+            .respond_with(ResponseTemplate::new(200).set_body_bytes(file))
+            .mount(&self.server)
+            .await;
+        (self.server.uri() + name).parse().unwrap()
+    }
+
+    async fn condition(&self, url: &Url, ladder: &Ladder) -> State {
+        settled(async || self.conditioner.request(url, None, ladder, &Guard::open()).await).await
+    }
+
+    /// Saves each Representation as `{id}.mp4`, fetched as a player would, and gives the Period.
+    async fn play(&self, state: State) -> Element {
+        let State::Ready { key, mpd } = state else { panic!("{state:?}") };
+        let period = xml::parse(&mpd).unwrap().child("Period").unwrap().clone();
+        for set in period.all("AdaptationSet") {
+            let repeats = |s: &Element| s.get("r").map_or(0, |r| r.parse::<usize>().unwrap());
+            let count: usize =
+                set.descendant("SegmentTimeline").unwrap().all("S").map(|s| 1 + repeats(s)).sum();
+            for id in set.all("Representation").map(|representation| representation.get("id").unwrap()) {
+                let mut track = get(&self.conditioner, &format!("{key}/{id}-0.mp4")).await.body().to_vec();
+                for number in 1..=count {
+                    let segment = get(&self.conditioner, &format!("{key}/{id}-{number}.m4s")).await;
+                    assert_eq!(segment.status(), 200);
+                    track.extend_from_slice(segment.body());
+                }
+                std::fs::write(self.folder.path().join(format!("{id}.mp4")), track).unwrap();
+            }
+        }
+        period
+    }
+
+    fn probe(&self, id: &str, entries: &str) -> String {
+        let text =
+            self.run(&format!("ffprobe -v error -of default=nw=1:nk=1 -show_entries {entries} {id}.mp4"));
+        text.split_whitespace().collect::<Vec<_>>().join(" ")
+    }
+
+    fn loudness(&self, id: &str) -> f64 {
+        let log = self.run(&format!("ffmpeg -i {id}.mp4 -af loudnorm=print_format=summary -f null -"));
+        log.split_once("Input Integrated:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+    }
+}
+
+async fn settled(ask: impl AsyncFn() -> State) -> State {
+    let deadline = Instant::now() + Duration::from_secs(600);
+    loop {
+        match ask().await {
+            State::Pending if Instant::now() < deadline => {
+                tokio::time::sleep(Duration::from_millis(20)).await
+            }
+            state => return state,
+        }
+    }
+}
+
+fn reason(state: State) -> Reason {
+    let State::Failed(skip) = state else { panic!("{state:?}") };
+    skip.reason
+}
+
+#[tokio::test]
+#[ignore = "needs ffmpeg"]
+async fn an_mp4_is_fitted_to_the_ladder_once_for_two_replicas() {
+    let bench = Bench::new(u64::MAX).await;
+    let other = Bench::replica(&bench.folder, u64::MAX, &bench.outcomes).await;
+    let url = bench.offer("/ad", bench.make(&format!("{PICTURE} {TONE}"))).await;
+    let mut ladder = Ladder { frame_rate: FrameRate { frames: 30000, seconds: 1001 }, ..ladder() };
+    ladder.video.push(VideoRung {
+        codecs: "avc1.64001f".into(),
+        width: 320,
+        height: 180,
+        bandwidth: 300_000,
+    });
+    let elsewhere = settled(async || other.request(&url, None, &ladder, &Guard::open()).await);
+    let (here, there) = tokio::join!(bench.condition(&url, &ladder), elsewhere);
+    assert_eq!(here, there);
+    assert_eq!(bench.server.received_requests().await.unwrap().len(), 1);
+
+    // 4.5 s is 135 frames, and a segment is 60.
+    let period = bench.play(here).await;
+    assert_eq!((period.get("duration"), period.all("AdaptationSet").count()), (Some("PT4.5045S"), 2));
+    let mut timeline = String::new();
+    period.descendant("SegmentTimeline").unwrap().elements().for_each(|s| s.write(&mut timeline));
+    assert_eq!(timeline, r#"<S t="0" d="180180" r="1"/><S d="45045"/>"#);
+    let video = "stream=profile,width,height,r_frame_rate,start_pts,duration_ts";
+    assert_eq!(bench.probe("v0", video), "Constrained Baseline 64 36 30000/1001 0 405405");
+    assert_eq!(bench.probe("v1", video), "High 320 180 30000/1001 0 405405");
+    assert!(bench.run("ffmpeg -i v1.mp4 -vf cropdetect=round=2 -f null -").contains("crop=240:180:40:0"));
+    assert_eq!(bench.probe("a0", "stream=sample_rate,channels,start_pts,duration_ts"), "48000 2 0 216216");
+    assert!((bench.loudness("a0") + 23.0).abs() <= 1.0);
+}
+
+#[tokio::test]
+#[ignore = "needs ffmpeg"]
+async fn sound_stays_in_step_in_every_codec() {
+    let bench = Bench::new(u64::MAX).await;
+    let url = bench.offer("/ad", bench.make(&format!("{PICTURE} {TONE},adelay=1000"))).await;
+    let mut ladder = ladder();
+    let rung = |codecs: &str| VideoRung { codecs: codecs.into(), width: 128, height: 72, bandwidth: 90_000 };
+    ladder.video = ["hvc1.1.6.L93.B0", "hev1.2.4.L93.B0", "vp09.00.10.08"].map(rung).into();
+    let audio = [("mp4a.40.5", 2, "aac"), ("ac-3", 6, "ac3"), ("ec-3", 6, "eac3"), ("opus", 2, "opus")];
+    ladder.audio = Vec::from(audio.map(|(codecs, channels, _)| AudioRendition {
+        codecs: codecs.into(),
+        sampling_rate: 48_000,
+        channels,
+        bandwidth: 192_000,
+    }));
+    let period = bench.play(bench.condition(&url, &ladder).await).await;
+    assert_eq!(period.all("AdaptationSet").count(), 7);
+    for (id, expected) in
+        [("v0", "hevc Main hvc1"), ("v1", "hevc Main 10 hev1"), ("v2", "vp9 Profile 0 vp09")]
+    {
+        assert_eq!(bench.probe(id, "stream=codec_name,profile,codec_tag_string"), expected);
+    }
+    for (index, (_, channels, name)) in audio.into_iter().enumerate() {
+        assert_eq!(
+            bench.probe(&format!("a{index}"), "stream=codec_name,channels"),
+            format!("{name} {channels}")
+        );
+        let log =
+            bench.run(&format!("ffmpeg -copyts -i a{index}.mp4 -af silencedetect=n=0.02:d=0.5 -f null -"));
+        let onset = log.split_once("silence_end:").unwrap().1.split_whitespace().next().unwrap();
+        assert!((onset.parse::<f64>().unwrap() - 1.0).abs() < 0.008, "{name} starts at {onset}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs ffmpeg"]
+async fn missing_sound_becomes_silence_and_a_missing_picture_costs_the_ad() {
+    let bench = Bench::new(u64::MAX).await;
+    let mute = bench.offer("/mute", bench.make(PICTURE)).await;
+    bench.play(bench.condition(&mute, &ladder()).await).await;
+    assert!(bench.loudness("a0") < -70.0);
+
+    let (radio, audio_only) =
+        (bench.offer("/radio", bench.make(TONE)).await, Ladder { video: vec![], ..ladder() });
+    assert_eq!(reason(bench.condition(&radio, &ladder()).await), Reason::MissingTrack);
+    assert_eq!(reason(bench.condition(&mute, &audio_only).await), Reason::MissingTrack);
+    let period = bench.play(bench.condition(&radio, &audio_only).await).await;
+    assert!(period.get("duration").unwrap().starts_with("PT3"));
+}
+
+#[tokio::test]
+#[ignore = "needs ffmpeg"]
+async fn filler_is_whole_segments() {
+    let bench = Bench::new(u64::MAX).await;
+    let ladder = Ladder { frame_rate: FrameRate { frames: 24000, seconds: 1001 }, ..ladder() };
+    for (ladder, duration) in [(ladder.clone(), "PT10.01S"), (Ladder { video: vec![], ..ladder }, "PT10S")] {
+        let period = bench.play(settled(async || bench.conditioner.filler(&ladder).await).await).await;
+        assert_eq!(period.get("duration"), Some(duration));
+    }
+    assert!(bench.run("ffmpeg -i v0.mp4 -vf blackdetect -f null -").contains("black_start:0 black_end:9.9"));
+}
+
+#[tokio::test]
+#[ignore = "needs ffmpeg"]
+async fn bad_sources_fail_once_and_leave_nothing() {
+    let bench = Bench::new(u64::MAX).await;
+    let endless = bench.make("-f lavfi -i color=size=16x16:rate=1:duration=400");
+    let whole = bench.make(&format!("{PICTURE} {TONE}"));
+    let (local, inner) =
+        (bench.folder.path().join("made.mp4"), bench.offer("/inner.mp4", whole.clone()).await);
+    let playlist =
+        |entry: &str| format!("#EXTM3U\n#EXT-X-TARGETDURATION:5\n#EXTINF:5,\n{entry}\n#EXT-X-ENDLIST\n");
+    let sources = [
+        ("/noise", b"not media".to_vec()),
+        ("/cut", whole[..whole.len() * 2 / 3].to_vec()),
+        ("/local.m3u8", playlist(local.to_str().unwrap()).into()),
+        ("/remote.m3u8", playlist(inner.as_str()).into()),
+        ("/endless", endless),
+    ];
+    for (name, file) in sources.clone() {
+        let url = bench.offer(name, file).await;
+        for _ in 0..2 {
+            assert_eq!(reason(bench.condition(&url, &ladder()).await), Reason::Unplayable, "{name}");
+        }
+    }
+    let guarded =
+        settled(async || bench.conditioner.request(&inner, None, &ladder(), &Guard::default()).await);
+    assert_eq!(reason(guarded.await), Reason::AddressRefused);
+    assert_eq!(bench.server.received_requests().await.unwrap().len(), sources.len());
+    assert_eq!(bench.outcomes.lock().len(), sources.len() + 1);
+    assert_eq!(bench.run("find data -type f").trim(), "data/format.json");
+}
+
+#[tokio::test]
+#[ignore = "needs ffmpeg"]
+async fn a_full_store_and_a_full_queue_refuse() {
+    let bench = Bench::new(1000).await;
+    assert_eq!(
+        reason(settled(async || bench.conditioner.filler(&ladder()).await).await),
+        Reason::StoreUnavailable
+    );
+
+    let _busy = bench.conditioner.0.workers.acquire_many(2).await.unwrap();
+    for index in 0..=MAX_JOBS {
+        let url = format!("{}/{index}", bench.server.uri()).parse().unwrap();
+        let state = bench.conditioner.request(&url, None, &ladder(), &Guard::open()).await;
+        assert_eq!(state == State::Pending, index < MAX_JOBS);
+    }
+    assert_eq!(bench.outcomes.lock().last(), Some(&JobOutcome::Refused));
+}

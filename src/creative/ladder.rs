@@ -1,0 +1,54 @@
+//! The ladder that ads are conditioned to, from what the content offers.
+
+use crate::creative::conditioning::{AudioRendition, FrameRate, Ladder, LadderError, VideoRung};
+use crate::format::mpd::{ContentType, Rung, Shape};
+use crate::format::time::Time;
+
+/// What the MPD leaves unsaid takes the commonest value.
+pub fn ladder(shape: &Shape, loudness_lufs: i8) -> Ladder {
+    let sets = |kind: ContentType| shape.sets.iter().filter(move |set| set.content_type == kind);
+    let rungs = |kind: ContentType| sets(kind).flat_map(|set| &set.rungs);
+    let codecs = |rung: &Rung, usual: &str| {
+        if rung.codecs.is_empty() { usual.to_owned() } else { rung.codecs.clone() }
+    };
+    let fastest = rungs(ContentType::Video)
+        .filter_map(|rung| rung.frame_rate)
+        .max_by_key(|&(frames, seconds)| u64::from(frames) * 1000 / u64::from(seconds));
+    let (frames, seconds) = fastest.unwrap_or((30, 1));
+    // Coarse, so that a few milliseconds between Periods do not make another ladder.
+    let segment = shape.segment_duration.map_or(2000, |duration| (duration.as_millis() + 10) / 20 * 20);
+    let empty = Ladder {
+        video: Vec::new(),
+        frame_rate: FrameRate { frames, seconds },
+        video_timescale: sets(ContentType::Video).next().map(|set| set.timescale),
+        segment_duration: Time::from_millis(segment.clamp(1000, 10_000)),
+        audio: Vec::new(),
+        loudness_lufs,
+    };
+    let video = rungs(ContentType::Video).map(|rung| VideoRung {
+        codecs: codecs(rung, "avc1.64001f"),
+        width: rung.width.unwrap_or(1280),
+        height: rung.height.unwrap_or(720),
+        bandwidth: rung.bandwidth.into(),
+    });
+    let audio = rungs(ContentType::Audio).map(|rung| AudioRendition {
+        codecs: codecs(rung, "mp4a.40.2"),
+        sampling_rate: rung.sampling_rate.unwrap_or(48_000),
+        channels: rung.channels.unwrap_or(2),
+        bandwidth: rung.bandwidth.into(),
+    });
+    let mut video = encodable(video.collect(), |video| Ladder { video, ..empty.clone() });
+    let mut audio = encodable(audio.collect(), |audio| Ladder { audio, ..empty.clone() });
+    video.sort_by_key(|rung| (rung.bandwidth, rung.width, rung.height, rung.codecs.clone()));
+    audio.sort_by_key(|track| (track.bandwidth, track.channels, track.sampling_rate, track.codecs.clone()));
+    video.dedup();
+    audio.dedup();
+    Ladder { video, audio, ..empty }
+}
+
+/// Leaves out codecs that cannot be encoded, unless that is all of them, which is then reported.
+fn encodable<T: Clone>(all: Vec<T>, ladder: impl Fn(Vec<T>) -> Ladder) -> Vec<T> {
+    let can = |rung: &&T| !matches!(ladder(vec![(*rung).clone()]).check(), Err(LadderError::Codec(_)));
+    let kept: Vec<T> = all.iter().filter(can).cloned().collect();
+    if kept.is_empty() { all } else { kept }
+}

@@ -1,0 +1,10 @@
+//! The formats that the proxy reads and writes, and the values that all of them share.
+
+pub mod cmaf;
+pub mod digest;
+pub mod mpd;
+pub mod reason;
+pub mod scte35;
+pub mod time;
+pub mod vast;
+pub mod xml;

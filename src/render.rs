@@ -1,0 +1,3 @@
+//! A plan as MPD text.
+
+pub mod output;
