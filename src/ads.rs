@@ -6,7 +6,7 @@ mod resolver;
 
 pub use ad::Ad;
 pub use context::{Context, Device};
-pub use resolver::{Answer, Reply, Resolver};
+pub use resolver::{Answer, ErrorSink, Reply, Resolver};
 
 #[cfg(test)]
 pub mod tests;

@@ -1,3 +1,13 @@
-//! A plan as MPD text.
+//! A plan as MPD text. What viewers share is written once, as templates with holes for the rest.
 
-pub mod output;
+mod ad_texts;
+mod events;
+mod hole;
+mod output;
+mod period;
+mod root;
+mod write;
+
+pub use ad_texts::AdTexts;
+pub use output::Output;
+pub use write::{Renderer, Viewer};

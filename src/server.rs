@@ -34,6 +34,7 @@ use crate::platform::fetch::Client;
 use crate::platform::metrics::Metrics;
 use crate::platform::rate_limit::RateLimit;
 use crate::platform::store::Store;
+use crate::render::AdTexts;
 use crate::session::{self, Sessions};
 use crate::stream::Streams;
 use crate::tracking::Beacons;
@@ -195,7 +196,7 @@ async fn services(config: &Config) -> Result<Services, Error> {
     let media = Media::new(client.clone());
     let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
     Ok(Services {
-        resolver: Resolver::new(client.clone(), beacons.clone()),
+        resolver: Resolver::new(client.clone(), beacons.error_sink()),
         creatives: Creatives::new(client.clone(), media.clone(), store.clone(), conditioner),
         pace: RateLimit::new(
             NonZeroU32::new(cores.saturating_mul(CALLS_PER_CORE)).unwrap_or(NonZeroU32::MIN),
@@ -207,6 +208,7 @@ async fn services(config: &Config) -> Result<Services, Error> {
         metrics,
         beacons,
         media,
+        ad_texts: AdTexts::default(),
     })
 }
 

@@ -27,8 +27,8 @@ pub use report::explain;
 
 use crate::ads::Device;
 use crate::channel::Channel;
-use crate::render::output::Output;
-use crate::splice::{Snapshot, Viewer};
+use crate::render::{Output, Viewer};
+use crate::splice::Snapshot;
 use crate::stream::{Stream, View};
 use viewing::Viewing;
 
@@ -129,7 +129,10 @@ pub struct Visit {
 impl Visit {
     /// The session's MPD.
     pub async fn manifest(&self, sessions: &Sessions, viewer: &Viewer<'_>) -> Result<Output, SessionError> {
-        self.with_settled(sessions, |viewing, snapshot| snapshot.write(&viewing.plan(snapshot), viewer)).await
+        let write = |viewing: &Viewing, snapshot: &Snapshot| {
+            Some(viewing.renderer(&self.view)?.write(&viewing.plan(snapshot), viewer))
+        };
+        self.with_settled(sessions, write).await?.ok_or(SessionError::Interrupted)
     }
 
     /// Runs `read` once every break that has begun is decided. Most requests find that so already.

@@ -9,11 +9,10 @@ use url::Url;
 
 use crate::format::mpd::{self, Mpd};
 use crate::format::time::Time;
+use crate::render::{AdTexts, Renderer, Viewer};
 use crate::splice::breaks::{BreakId, Mode, Schedule, Signal, Source};
 use crate::splice::live::{self, Ledger};
-use crate::splice::{
-    Candidate, Creative, CreativeSource, Fill, Offer, Options, Pod, Resume, Role, Snapshot, Viewer,
-};
+use crate::splice::{Candidate, Creative, CreativeSource, Fill, Offer, Options, Pod, Resume, Role, Snapshot};
 
 /// Why a document could not be read or spliced. The message names the cause and the place.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -85,7 +84,8 @@ pub struct Stitcher {
     offer: Offer,
     points: Vec<(Time, Option<Time>)>,
     ledger: Ledger,
-    latest: Option<(Snapshot, Timestamp)>,
+    latest: Option<(Renderer, Timestamp)>,
+    ad_texts: AdTexts,
     pods: BTreeMap<BreakId, Pod>,
     resume: Option<Resume>,
 }
@@ -99,6 +99,7 @@ impl Stitcher {
             points: Vec::new(),
             ledger: Ledger::default(),
             latest: None,
+            ad_texts: AdTexts::default(),
             pods: BTreeMap::new(),
             resume: None,
         }
@@ -135,7 +136,7 @@ impl Stitcher {
                 return Err(Error::new("insert and remove are for on-demand MPDs, and this one is dynamic"));
             }
             live::follow_clock(&mut mpd, now);
-            let before = (&self.ledger, self.latest.as_ref().map(|(snapshot, _)| snapshot));
+            let before = (&self.ledger, self.latest.as_ref().map(|(renderer, _)| &*renderer.snapshot));
             let snapshot;
             (snapshot, self.ledger) =
                 Snapshot::live(mpd, &self.options, &schedule, before, now).map_err(Error::new)?;
@@ -155,7 +156,7 @@ impl Stitcher {
             }
         }
         self.fill(&snapshot, &mut warnings);
-        self.latest = Some((snapshot, now));
+        self.latest = Some((Renderer::new(snapshot, self.ad_texts.clone()), now));
         Ok(warnings)
     }
 
@@ -183,9 +184,10 @@ impl Stitcher {
 
     /// The viewer's MPD, once there has been a refresh.
     pub fn mpd(&self) -> Option<String> {
-        let (snapshot, now) = self.latest.as_ref()?;
+        let (renderer, now) = self.latest.as_ref()?;
+        let snapshot = &renderer.snapshot;
         let fills = snapshot.breaks.iter().filter_map(|at| Some(Fill { at, pod: self.pods.get(&at.id)? }));
         let viewer = Viewer { proxy: "", path: "", segments: "", now: *now, gzip: false };
-        Some(snapshot.write(&snapshot.plan(self.resume, fills), &viewer).into_text())
+        Some(renderer.write(&snapshot.plan(self.resume, fills), &viewer).into_text())
     }
 }

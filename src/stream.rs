@@ -19,6 +19,7 @@ pub use directory::Streams;
 pub use origin::{OriginError, check_path};
 
 use crate::channel::{BreakName, Channel, TitleId};
+use crate::render::Renderer;
 use crate::splice::Snapshot;
 use crate::splice::breaks::BreakId;
 
@@ -44,9 +45,9 @@ pub struct Stream {
 /// What viewers are served from.
 #[derive(Default)]
 pub struct View {
-    pub live: Option<Arc<Snapshot>>,
+    pub live: Option<Renderer>,
     /// Beside `live` once a live stream has turned static, for viewers who come afterwards.
-    pub on_demand: Option<Arc<Snapshot>>,
+    pub on_demand: Option<Renderer>,
     /// Rises when the origin starts its timeline over.
     pub epoch: u32,
     /// When it last did.
@@ -60,7 +61,7 @@ pub struct View {
 impl View {
     /// What a new viewer gets.
     pub fn current(&self) -> Option<&Arc<Snapshot>> {
-        self.on_demand.as_ref().or(self.live.as_ref())
+        Some(&self.on_demand.as_ref().or(self.live.as_ref())?.snapshot)
     }
 
     fn max_age(&self) -> Duration {

@@ -1,5 +1,6 @@
 //! From an ad tag or a document to ads that can play, within one deadline.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use futures_util::future::{BoxFuture, join_all};
@@ -12,7 +13,6 @@ use super::{Ad, Context};
 use crate::format::reason::{Reason, Skip};
 use crate::format::vast::{self, AdBreak, AdData, AdSource, Document, Vast, VastError, Wrapper};
 use crate::platform::fetch::{Cause, Client, Guard, Request};
-use crate::tracking::Beacons;
 
 const MAX_WRAPPERS: usize = 7;
 const MAX_ADS_PER_DOCUMENT: usize = 32;
@@ -40,15 +40,18 @@ pub enum Reply {
     Schedule(Vec<AdBreak>),
 }
 
+/// Takes VAST error URLs, with the `[ERRORCODE]` to request them with.
+pub type ErrorSink = Arc<dyn Fn(&[String], u16, &Context, &Guard) + Send + Sync>;
+
 #[derive(Clone)]
 pub struct Resolver {
     client: Client,
-    beacons: Beacons,
+    send_errors: ErrorSink,
 }
 
 impl Resolver {
-    pub fn new(client: Client, beacons: Beacons) -> Self {
-        Self { client, beacons }
+    pub fn new(client: Client, send_errors: ErrorSink) -> Self {
+        Self { client, send_errors }
     }
 
     /// Returns by the deadline, with whatever has resolved by then.
@@ -273,7 +276,7 @@ impl Search<'_> {
             skips.push(Skip { ad: id.map(label), ..failure.skip });
             let urls = error_urls(trail.wrappers.iter().flat_map(|wrapper| &wrapper.errors).chain(errors));
             // 900 is "undefined error".
-            self.resolver.beacons.send_errors(&urls, failure.code.unwrap_or(900), self.context, self.guard);
+            (self.resolver.send_errors)(&urls, failure.code.unwrap_or(900), self.context, self.guard);
         }
         Found::default()
     }

@@ -79,7 +79,7 @@ impl AdServer {
     async fn resolve(&self, source: AdSource, deadline: Instant) -> Reply {
         let client = Client::new().unwrap();
         let beacons = Beacons::new(client.clone(), |_, _| ());
-        let (resolver, context) = (Resolver::new(client, beacons.clone()), self.context.clone());
+        let (resolver, context) = (Resolver::new(client, beacons.error_sink()), self.context.clone());
         let mut guard = Guard::default();
         guard.allow_url(&self.server.uri().parse().unwrap());
         let task = tokio::spawn(async move { resolver.resolve(&source, &context, &guard, deadline).await });

@@ -12,6 +12,7 @@ use crate::platform::fetch::Client;
 use crate::platform::metrics::Metrics;
 use crate::platform::rate_limit::RateLimit;
 use crate::platform::store::Store;
+use crate::render::AdTexts;
 use crate::tracking::Beacons;
 
 pub struct Services {
@@ -23,6 +24,7 @@ pub struct Services {
     /// Spaces out the calls about a coming break, which every session makes at once.
     pub pace: RateLimit,
     pub media: Media,
+    pub ad_texts: AdTexts,
     pub creatives: Creatives,
     /// Work that a shutdown waits for.
     pub tasks: TaskTracker,

@@ -22,8 +22,8 @@ use super::connection::Peer;
 use super::reply::{self, Problem, Response};
 use crate::channel::Channel;
 use crate::platform::clock;
+use crate::render::Viewer;
 use crate::session::{self, Profile, Refusal, Session, Visit};
-use crate::splice::Viewer;
 use crate::stream;
 
 const MAX_URL_BYTES: usize = 8192;

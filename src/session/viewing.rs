@@ -60,6 +60,10 @@ impl Viewing {
 
     /// `None` if the view no longer has the timeline that this viewing began on.
     pub fn snapshot<'a>(&self, view: &'a View) -> Option<&'a Arc<Snapshot>> {
+        Some(&self.renderer(view)?.snapshot)
+    }
+
+    pub fn renderer<'a>(&self, view: &'a View) -> Option<&'a crate::render::Renderer> {
         match self.joined.live {
             Some(join) => view.live.as_ref().filter(|_| join.epoch == view.epoch),
             None => view.on_demand.as_ref(),

@@ -39,7 +39,7 @@ pub struct Creative {
     /// A digest of `source`, in hex.
     pub key: String,
     pub source: CreativeSource,
-    pub(super) mpd: Mpd,
+    pub mpd: Mpd,
     /// Weak, because a rendition holds its creative.
     renditions: Mutex<Vec<(Arc<Shape>, Weak<Rendition>)>>,
 }

@@ -11,7 +11,7 @@ const MAX_SKEW: Time = Time::from_nanos(500_000);
 
 /// The part of a Period to write, in time from that Period's start.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Extent {
+pub struct Extent {
     /// Zero leaves the front as it is.
     pub from: Time,
     /// `None` leaves the back as it is.
@@ -25,7 +25,7 @@ pub(super) struct Extent {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Cut<'a> {
+pub struct Cut<'a> {
     pub info: Element,
     pub timeline: Option<Timeline>,
     pub urls: &'a [Element],
@@ -33,7 +33,7 @@ pub(super) struct Cut<'a> {
 
 /// Sidecar subtitles as one segment that lasts the whole origin Period, so that they can have an
 /// offset. Given a SegmentBase instead, dash.js looks for an index in the text and stops.
-pub(super) fn cut_sidecar(file: &Url, length: Option<Time>, extent: &Extent) -> Option<Cut<'static>> {
+pub fn cut_sidecar(file: &Url, length: Option<Time>, extent: &Extent) -> Option<Cut<'static>> {
     let name =
         file[url::Position::BeforePath..url::Position::AfterQuery].split_at(file.path().rfind('/')? + 1).1;
     let (timescale, length) = (Timescale::MILLIS, length.unwrap_or(extent.from + Time::from_secs(24 * 3600)));
@@ -45,7 +45,7 @@ pub(super) fn cut_sidecar(file: &Url, length: Option<Time>, extent: &Extent) -> 
 }
 
 /// `None` for a lone file that plays from its start.
-pub(super) fn cut<'a>(segments: &'a Segments, extent: &Extent) -> Option<Cut<'a>> {
+pub fn cut<'a>(segments: &'a Segments, extent: &Extent) -> Option<Cut<'a>> {
     let (front, back) = (extent.from > Time::ZERO, extent.to.is_some());
     let mut info = segments.element.clone();
     if segments.addressing == Addressing::File {

@@ -35,7 +35,7 @@ pub(super) struct Identity {
 
 /// Each set's kind of link, in two bits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Kinds(u128);
+pub struct Kinds(u128);
 
 impl Kinds {
     pub fn get(self, set: usize) -> Option<LinkKind> {
@@ -48,7 +48,7 @@ impl Kinds {
 }
 
 /// The links of one output Period.
-pub(super) struct Links {
+pub struct Links {
     pub kinds: Kinds,
     /// How many Periods back each set's target is.
     pub back: [u16; MAX_SETS],
@@ -168,7 +168,7 @@ impl Snapshot {
     }
 
     /// The links of the last of `slots`.
-    pub(super) fn links(&self, slots: &[Slot<'_>]) -> Links {
+    pub fn links(&self, slots: &[Slot<'_>]) -> Links {
         let mut links = Links { kinds: Kinds::default(), back: [0; MAX_SETS] };
         let Some((slot, earlier @ [.., previous])) = slots.split_last() else { return links };
         let back_to = |wanted: Option<usize>| {

@@ -1,5 +1,7 @@
 //! One viewer's Periods: which part of which source plays when.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::pod::ROUNDING;
@@ -53,7 +55,7 @@ pub enum Body<'a> {
         place: usize,
         /// `None` for slate and filler.
         ad: Option<&'a PodAd>,
-        rendition: &'a Rendition,
+        rendition: &'a Arc<Rendition>,
         /// Where it starts on the origin's timeline.
         from: Time,
         /// How much of it plays, as far as is known.
@@ -204,7 +206,7 @@ impl<'a> Planner<'a> {
         let stop = until.unwrap_or(self.shown.end.min(self.snapshot.grid.edge()));
         let (shift, shown_from, slots) = (self.shift, self.shown.start, &mut self.slots);
         let mut push =
-            |from: Time, place: usize, ad: Option<&'a PodAd>, rendition: &'a Rendition, length: Time| {
+            |from: Time, place: usize, ad: Option<&'a PodAd>, rendition: &'a Arc<Rendition>, length: Time| {
                 let end = until.filter(|&until| until <= from + length + ROUNDING).unwrap_or(from + length);
                 let body = Body::Ad { at, place, ad, rendition, from, length: end - from };
                 slots.push(Slot { start: from + shift, end: Some(end + shift), body });
@@ -242,12 +244,7 @@ impl Slot<'_> {
 
     /// Appends the Period's id. It comes from the origin Period, the break's time and the place
     /// in the pod, so it is the same on every replica.
-    pub(super) fn push_id(
-        &self,
-        snapshot: &Snapshot,
-        push_text: impl Fn(&mut String, &str),
-        out: &mut String,
-    ) {
+    pub fn push_id(&self, snapshot: &Snapshot, push_text: impl Fn(&mut String, &str), out: &mut String) {
         let (origin, millis, place) = match self.body {
             Body::Content { period, from, .. } => {
                 let period = &snapshot.mpd.periods[period];

@@ -4,13 +4,9 @@ use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
-
-use super::cut::Extent;
-use super::link::{Identity, Kinds};
-use super::period::PeriodText;
+use super::link::Identity;
 use super::stand_in::{self, StandIn};
-use super::{Asset, Creative, Hole, Template, events};
+use super::{Asset, Creative};
 use crate::format::mpd::{
     AdaptationSet, Addressing, ContentType, Period, Representation, Rung, Shape, codec_family,
 };
@@ -21,7 +17,6 @@ use crate::format::xml::{Element, Node};
 const SHORTEST: Time = Time::from_millis(100);
 /// With `@duration`, a last segment this short is the MPD's rounding and does not exist.
 const PHANTOM: Time = Time::from_millis(100);
-const MAX_VARIANTS: usize = 128;
 
 #[derive(Debug)]
 pub struct Rendition {
@@ -31,27 +26,13 @@ pub struct Rendition {
     pub duration: Time,
     /// How far into the creative every track has begun.
     pub lead: Time,
-    pub(super) longest_segment: Time,
+    pub longest_segment: Time,
     pub(super) identities: Vec<Identity>,
     direct: Period,
     /// With its segments addressed through the proxy, if the creative says where they are.
     tracked: Option<Period>,
     /// When any of its segments starts, in order.
     starts: Vec<Time>,
-    variants: RwLock<Vec<(Variant, Arc<Template>)>>,
-}
-
-/// All that differs between the texts of one rendition.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Variant {
-    /// How many of the segment starts are released.
-    pub released: usize,
-    /// The Period's length, when it is trimmed.
-    pub trimmed: Option<Time>,
-    pub links: Kinds,
-    pub tracked: bool,
-    pub mixed: bool,
-    pub ept_delta: bool,
 }
 
 impl Rendition {
@@ -85,19 +66,8 @@ impl Rendition {
             (foldhash::fast::FixedState::default().hash_one((&creative.key, places.next())), None)
         });
         let tracked = timed.then(|| through_proxy(direct.clone(), &tracks));
-        let (asset, variants) = (asset.cloned(), RwLock::default());
-        Ok(Self {
-            creative,
-            asset,
-            duration,
-            lead,
-            longest_segment,
-            identities,
-            direct,
-            tracked,
-            starts,
-            variants,
-        })
+        let asset = asset.cloned();
+        Ok(Self { creative, asset, duration, lead, longest_segment, identities, direct, tracked, starts })
     }
 
     /// Whether its segment requests can pass through the proxy.
@@ -105,47 +75,22 @@ impl Rendition {
         self.tracked.is_some()
     }
 
-    pub(super) fn addressing(&self, tracked: bool) -> Option<Addressing> {
+    pub fn addressing(&self, tracked: bool) -> Option<Addressing> {
         self.period(tracked).main_tracks().next().map(|track| track.segments.addressing)
     }
 
     /// How many segment starts come before `until`.
-    pub(super) fn released_before(&self, until: Time) -> usize {
+    pub fn released_before(&self, until: Time) -> usize {
         self.starts.partition_point(|&start| start < until)
     }
 
-    fn period(&self, tracked: bool) -> &Period {
+    /// The start of the first segment that is held back, when `released` starts are not.
+    pub fn first_unreleased(&self, released: usize) -> Option<Time> {
+        self.starts.get(released).copied()
+    }
+
+    pub fn period(&self, tracked: bool) -> &Period {
         self.tracked.as_ref().filter(|_| tracked).unwrap_or(&self.direct)
-    }
-
-    pub(super) fn template(&self, variant: Variant) -> Arc<Template> {
-        if let Some((_, template)) = self.variants.read().iter().find(|known| known.0 == variant) {
-            return template.clone();
-        }
-        let template = Arc::new(self.write(variant));
-        let mut variants = self.variants.write();
-        if variants.len() >= MAX_VARIANTS {
-            variants.remove(MAX_VARIANTS / 2);
-        }
-        variants.push((variant, template.clone()));
-        template
-    }
-
-    fn write(&self, variant: Variant) -> Template {
-        let period = self.period(variant.tracked);
-        let to = self.lead + variant.trimmed.unwrap_or(self.duration);
-        let limit = self.starts.get(variant.released).map(|&start| self.lead + start);
-        let extent =
-            Extent { from: self.lead, to: Some(to), limit, explicit: true, ept_delta: variant.ept_delta };
-        let key = format!("{}/", self.creative.key);
-        let proxied = if variant.tracked { Some(key.as_str()) } else { self.creative.hosted_path() };
-        PeriodText { period, extent, links: variant.links, mixed: variant.mixed, proxied }.write(|out| {
-            for stream in &period.event_streams {
-                let inside = stream.events.iter().filter(|event| period.place_of(event) < period.start + to);
-                events::write(stream, inside, period.start + self.lead, &mut out.text);
-            }
-            out.hole(Hole::Events);
-        })
     }
 }
 

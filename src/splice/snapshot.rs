@@ -1,15 +1,9 @@
-//! One origin refresh: its breaks, and the text that every viewer shares.
-
-use std::sync::atomic::AtomicUsize;
+//! One origin refresh: its Periods and its breaks, the same for every viewer.
 
 use compact_str::CompactString;
 use jiff::Timestamp;
-use parking_lot::RwLock;
 
-use super::events;
 use super::link::Identity;
-use super::root::Root;
-use super::write::Pieces;
 use crate::format::mpd::{ContentType, Mpd};
 use crate::format::time::Time;
 use crate::splice::breaks::{self, Break, BreakId, Cue, CueReader, Grid, Mode, Schedule};
@@ -61,16 +55,10 @@ pub struct Snapshot {
     pub warnings: Vec<String>,
     pub options: Options,
     /// Live, with breaks that can get ads.
-    pub(super) may_fill: bool,
+    pub may_fill: bool,
     /// A title's Period ids that the id of a part or an ad could repeat.
     pub(super) taken_ids: foldhash::HashSet<CompactString>,
     pub(super) identities: Vec<Vec<Identity>>,
-    pub(super) events: events::Index,
-    /// Without ads and with.
-    pub(super) roots: [Root; 2],
-    pub(super) pieces: RwLock<Pieces>,
-    /// The length of a recent response, to size the next one's buffer.
-    pub(super) size_hint: AtomicUsize,
 }
 
 impl Snapshot {
@@ -172,11 +160,6 @@ impl Snapshot {
             taken_ids: ids.filter(|id| window.is_none() && id.contains('-')).cloned().collect(),
             may_fill: window.is_some() && options.live_mode() == Some(Mode::Replace),
             identities: Identity::of_content(&mpd),
-            events: events::Index::of(&mpd),
-            roots: [false, true]
-                .map(|with_ads| Root::of(&mpd, options.proxied && window.is_some(), with_ads)),
-            pieces: RwLock::default(),
-            size_hint: AtomicUsize::new(0),
             options: options.clone(),
             mpd,
             grid,
@@ -191,7 +174,7 @@ impl Snapshot {
     }
 
     /// The break that a cue at `time` speaks of.
-    pub(super) fn break_of_cue(&self, time: Time) -> Option<&Break> {
+    pub fn break_of_cue(&self, time: Time) -> Option<&Break> {
         const SLACK: Time = Time::from_millis(500);
         let begun = &self.breaks[..self.breaks.partition_point(|known| known.signal.start <= time + SLACK)];
         let last = begun.last()?;

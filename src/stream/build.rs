@@ -13,6 +13,7 @@ use super::{OriginError, Stream, View};
 use crate::channel::Settings;
 use crate::format::mpd::{Mpd, Shape};
 use crate::format::time::Time;
+use crate::render::Renderer;
 use crate::splice::Snapshot;
 use crate::splice::breaks::{Mode, Schedule, Signal, Source};
 use crate::splice::live::{self, Ledger};
@@ -71,8 +72,12 @@ impl Stream {
             due = due.or((!complete && !mpd.dynamic).then(|| Time::from_secs(30).after(now)));
         }
         let same_timeline = |built: &&Built| built.record.epoch == record.epoch;
-        let previous = work.built.as_ref().filter(same_timeline).and_then(|built| built.view.live.clone());
-        let (copy, settings) = (copy.clone(), settings.clone());
+        let previous = work
+            .built
+            .as_ref()
+            .filter(same_timeline)
+            .and_then(|built| Some(built.view.live.as_ref()?.snapshot.clone()));
+        let (copy, settings, ad_texts) = (copy.clone(), settings.clone(), services.ad_texts.clone());
         blocking(move || {
             let mut view = View {
                 epoch: record.epoch,
@@ -80,7 +85,8 @@ impl Stream {
                 bytes: copy.body.len(),
                 ..View::default()
             };
-            view.on_demand = (!mpd.dynamic).then(|| Arc::new(on_demand(mpd.clone(), &schedule, &settings)));
+            view.on_demand = (!mpd.dynamic)
+                .then(|| Renderer::new(on_demand(mpd.clone(), &schedule, &settings), ad_texts.clone()));
             if mpd.dynamic || record.ledger.window.is_some() {
                 let before = (&record.ledger, previous.as_deref());
                 let snapshot = if adopted {
@@ -91,7 +97,7 @@ impl Stream {
                     snapshot
                 };
                 record.unshared.retain(|&id| snapshot.find_break(id).is_some());
-                view.live = Some(Arc::new(snapshot));
+                view.live = Some(Renderer::new(snapshot, ad_texts));
             }
             view.unshared.clone_from(&record.unshared);
             // What this replica knows of the schedule may be newer than what was published.
@@ -149,7 +155,7 @@ impl Built {
     pub fn note_unshared(&mut self, before: Option<&Self>) {
         let was_open = |id| {
             before
-                .and_then(|before| before.view.live.as_ref()?.find_break(id))
+                .and_then(|before| before.view.live.as_ref()?.snapshot.find_break(id))
                 .is_some_and(|at| at.opening.is_some())
         };
         let opened = self.record.ledger.breaks.iter().filter(|at| at.opening.is_some() && !was_open(at.id));

@@ -74,7 +74,7 @@ impl Streams {
         let behind = view
             .live
             .as_ref()
-            .and_then(|snapshot| snapshot.find_break(id))
+            .and_then(|live| live.snapshot.find_break(id))
             .is_some_and(|at| at.opening.is_none());
         if behind && stream.health().idle > super::MIN_AGE / 2 {
             self.view_after_post(stream).await

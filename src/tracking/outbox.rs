@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use url::{Origin, Url};
 
-use crate::ads::Context;
+use crate::ads::{Context, ErrorSink};
 use crate::platform::fetch::{Cause, Client, FetchError, Guard, Request};
 
 /// The queue is counted in slots, and a beacon takes one for each started KiB of URL and headers.
@@ -125,6 +125,12 @@ impl Beacons {
         let mut context = context.clone();
         context.set("ERRORCODE", code);
         self.send_in_order(templates, &context, guard);
+    }
+
+    /// Where a resolver sends the error URLs of what fails.
+    pub fn error_sink(&self) -> ErrorSink {
+        let beacons = self.clone();
+        Arc::new(move |urls, code, context, guard| beacons.send_errors(urls, code, context, guard))
     }
 
     /// Sends what is queued, cutting back-offs short, and drops what is left at the deadline.

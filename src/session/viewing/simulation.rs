@@ -5,10 +5,11 @@ use jiff::Timestamp;
 
 use super::*;
 use crate::format::mpd::Mpd;
+use crate::render::{Renderer, Viewer};
 use crate::session::decision::Record;
 use crate::splice::breaks::Schedule;
 use crate::splice::live::{Ledger, follow_clock};
-use crate::splice::{Candidate, Creative, CreativeSource, Offer, Options, Role, Viewer};
+use crate::splice::{Candidate, Creative, CreativeSource, Offer, Options, Role};
 use crate::testing::{
     Addressing, LiveJudge, MS, Origin, SECOND, Seen, Track, URL, ad_text, ad_url, cue_in, cue_out, event,
 };
@@ -161,13 +162,20 @@ impl Channel {
                 mpd
             };
             let snapshot;
-            (snapshot, ledger) =
-                Snapshot::live(parse(), &options, &Schedule::default(), (&ledger, previous.as_ref()), clock)
-                    .unwrap();
+            (snapshot, ledger) = Snapshot::live(
+                parse(),
+                &options,
+                &Schedule::default(),
+                (&ledger, previous.as_deref()),
+                clock,
+            )
+            .unwrap();
+            let renderer = Renderer::new(snapshot, Default::default());
+            let snapshot = renderer.snapshot.clone();
             let replica = (random.u8(..20) == 0).then(|| {
                 let stored: Ledger =
                     crate::platform::store::unpack(&crate::platform::store::pack(&ledger)).unwrap();
-                Snapshot::published(parse(), &options, (&stored, None))
+                Renderer::new(Snapshot::published(parse(), &options, (&stored, None)), Default::default())
             });
 
             watchers.retain(|watcher| watcher.leaves > now);
@@ -195,10 +203,10 @@ impl Channel {
                 watcher.decide(&snapshot, &ads, &slate, &mut random);
                 let viewer =
                     Viewer { proxy: "http://proxy.test", path: "/", segments: "", now: clock, gzip: false };
-                let write = |snapshot: &Snapshot| {
-                    snapshot.write(&watcher.viewing.plan(snapshot), &viewer).into_text()
+                let write = |renderer: &Renderer| {
+                    renderer.write(&watcher.viewing.plan(&renderer.snapshot), &viewer).into_text()
                 };
-                let mpd = write(&snapshot);
+                let mpd = write(&renderer);
                 assert!(
                     replica.as_ref().is_none_or(|replica| write(replica) == mpd),
                     "a replica differs at {now}"

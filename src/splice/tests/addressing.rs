@@ -187,10 +187,12 @@ fn early_audio_lists_one_more_segment_before_a_cut() {
     );
     let options = crate::splice::Options { mode: Mode::Split, early_audio: true, ..Default::default() };
     let snapshot = crate::splice::Snapshot::on_demand(mpd.unwrap(), &options, &Default::default());
+    let renderer = crate::render::Renderer::new(snapshot, Default::default());
+    let snapshot = &renderer.snapshot;
     let (pod, now) = (crate::splice::Pod::default(), jiff::Timestamp::UNIX_EPOCH);
     let plan = snapshot.plan(None, snapshot.breaks.iter().map(|at| crate::splice::Fill { at, pod: &pod }));
-    let viewer = crate::splice::Viewer { proxy: "", path: "", segments: "", now, gzip: false };
-    let seen = read(&snapshot.write(&plan, &viewer).into_text());
+    let viewer = crate::render::Viewer { proxy: "", path: "", segments: "", now, gzip: false };
+    let seen = read(&renderer.write(&plan, &viewer).into_text());
     let (before, after) = (&seen.periods[0].tracks[1].segments, &seen.periods[1].tracks[1].segments);
     assert_eq!([&before.last().unwrap().url, &after[0].url], ["https://origin.test/c/a-en/6.m4s"; 2]);
 }

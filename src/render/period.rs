@@ -1,11 +1,10 @@
 //! A part of a Period as text, in the schema's order. Content and ads share this.
 
-use super::cut::{Cut, Extent, cut, cut_sidecar};
-use super::link::Kinds;
-use super::{Hole, Template};
+use super::hole::{Hole, Template};
 use crate::format::mpd::{AdaptationSet, Addressing, ContentType, Period, Representation};
 use crate::format::time::Time;
 use crate::format::xml::{Element, Node};
+use crate::splice::{Cut, Extent, Kinds, cut, cut_sidecar};
 
 pub(super) const LIVE_PROFILE: &str = "urn:mpeg:dash:profile:isoff-live:2011";
 pub(super) const ON_DEMAND_PROFILE: &str = "urn:mpeg:dash:profile:isoff-on-demand:2011";

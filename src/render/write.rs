@@ -1,21 +1,22 @@
 //! A plan as MPD text. Each part of an origin Period is written once, for all who ask for it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use jiff::Timestamp;
+use parking_lot::RwLock;
 
-use super::cut::Extent;
-use super::link::Kinds;
+use super::ad_texts::{AdTexts, Variant};
+use super::events;
+use super::hole::{Hole, Template};
+use super::output::Output;
 use super::period::PeriodText;
-use super::rendition::Variant;
-use super::root::Totals;
-use super::{Body, Hole, PodAd, Slot, Snapshot, Template, events};
+use super::root::{Root, Totals};
 use crate::format::mpd::{Event, EventStream};
 use crate::format::time::Time;
 use crate::format::xml::escape_into;
-use crate::render::output::Output;
 use crate::splice::breaks::{Break, BreakId};
+use crate::splice::{Body, Extent, Kinds, PodAd, Slot, Snapshot};
 
 /// Past this, parts are written for each response and not kept.
 const MAX_PIECE_BYTES: usize = 64 << 20;
@@ -36,7 +37,7 @@ pub struct Viewer<'a> {
 }
 
 #[derive(Default)]
-pub(super) struct Pieces {
+struct Pieces {
     by_part: foldhash::HashMap<Part, Arc<Template>>,
     bytes: usize,
 }
@@ -52,14 +53,38 @@ struct Part {
     mixed: bool,
 }
 
-impl Snapshot {
+/// Writes the MPDs of one snapshot, and keeps the text that they share.
+pub struct Renderer {
+    pub snapshot: Arc<Snapshot>,
+    events: events::Index,
+    /// Without ads and with.
+    roots: [Root; 2],
+    pieces: RwLock<Pieces>,
+    ad_texts: AdTexts,
+    /// The length of a recent response, to size the next one's buffer.
+    size_hint: AtomicUsize,
+}
+
+impl Renderer {
+    pub fn new(snapshot: Snapshot, ad_texts: AdTexts) -> Self {
+        let located = snapshot.options.proxied && snapshot.window.is_some();
+        Self {
+            events: events::Index::of(&snapshot.mpd),
+            roots: [false, true].map(|with_ads| Root::of(&snapshot.mpd, located, with_ads)),
+            pieces: RwLock::default(),
+            size_hint: AtomicUsize::new(0),
+            snapshot: Arc::new(snapshot),
+            ad_texts,
+        }
+    }
+
     pub fn write(&self, slots: &[Slot<'_>], viewer: &Viewer<'_>) -> Output {
         let hint = self.size_hint.load(Ordering::Relaxed);
         let mut out = Output::new(viewer.gzip, hint);
-        let totals = Totals::of(self, slots);
+        let totals = Totals::of(&self.snapshot, slots);
         let root = &self.roots[usize::from(totals.with_ads)];
         let fill_root = |hole, out: &mut Output| match hole {
-            Hole::Totals => out.personal(|text| totals.write(&self.mpd, text)),
+            Hole::Totals => out.personal(|text| totals.write(&self.snapshot.mpd, text)),
             Hole::Location => {
                 out.personal(|text| escape_into(text, viewer.proxy));
                 out.personal(|text| escape_into(text, viewer.path));
@@ -69,8 +94,8 @@ impl Snapshot {
         out.template(&root.head, fill_root);
         let (mut ids, mut base) = (Ids::with_capacity(slots.len()), None);
         for (index, slot) in slots.iter().enumerate() {
-            ids.push(slot, self);
-            let links = self.links(&slots[..=index]);
+            ids.push(slot, &self.snapshot);
+            let links = self.snapshot.links(&slots[..=index]);
             let template = self.template(slot, links.kinds, totals.mixed);
             out.template(&template, |hole, out| match hole {
                 Hole::Link(set) => out.personal(|text| text.push_str(ids.back(links.back[set].into()))),
@@ -93,18 +118,22 @@ impl Snapshot {
             }
             Body::Ad { rendition, ad, length, .. } => {
                 let edge = self
+                    .snapshot
                     .window
                     .filter(|_| slot.end.is_none())
                     .map(|window| window.edge - slot.start - RELEASE_SLACK);
-                rendition.template(Variant {
-                    released: rendition
-                        .released_before(edge.map_or(length, |edge| edge.max(RELEASE_SLACK).min(length))),
-                    trimmed: Some(length).filter(|&length| length < rendition.duration),
-                    links,
-                    tracked: ad.is_some_and(|ad| ad.tracked),
-                    mixed,
-                    ept_delta: self.options.ept_delta,
-                })
+                self.ad_texts.get(
+                    rendition,
+                    Variant {
+                        released: rendition
+                            .released_before(edge.map_or(length, |edge| edge.max(RELEASE_SLACK).min(length))),
+                        trimmed: Some(length).filter(|&length| length < rendition.duration),
+                        links,
+                        tracked: ad.is_some_and(|ad| ad.tracked),
+                        mixed,
+                        ept_delta: self.snapshot.options.ept_delta,
+                    },
+                )
             }
         }
     }
@@ -123,23 +152,25 @@ impl Snapshot {
     }
 
     fn write_content(&self, Part { period, from, to, between, links, mixed }: Part) -> Template {
-        let period = &self.mpd.periods[period];
+        let period = &self.snapshot.mpd.periods[period];
         let extent = Extent {
             from: from - period.start,
             to: to.map(|to| to - period.start),
-            limit: self.window.and_then(|window| window.limit).map(|limit| limit - period.start),
-            explicit: self.window.is_some(),
-            ept_delta: self.options.ept_delta,
+            limit: self.snapshot.window.and_then(|window| window.limit).map(|limit| limit - period.start),
+            explicit: self.snapshot.window.is_some(),
+            ept_delta: self.snapshot.options.ept_delta,
         };
         // A cue is not offered downstream once its break is filled, nor while it yet may be.
-        let spent = |at: &Break| between.contains(&Some(at.id)) || (self.may_fill && at.opening.is_none());
+        let spent =
+            |at: &Break| between.contains(&Some(at.id)) || (self.snapshot.may_fill && at.opening.is_none());
         let shown = |event: &&Event| {
             (from..to.unwrap_or(Time::MAX)).contains(&period.place_of(event))
-                && !(event.is_cue && event.time.and_then(|time| self.break_of_cue(time)).is_some_and(spent))
+                && !(event.is_cue
+                    && event.time.and_then(|time| self.snapshot.break_of_cue(time)).is_some_and(spent))
         };
         PeriodText { period, extent, links, mixed, proxied: None }.write(|out| {
             for stream in &period.event_streams {
-                if self.window.is_some()
+                if self.snapshot.window.is_some()
                     || stream.events.is_empty()
                     || stream.events.iter().any(|event| shown(&event))
                 {
@@ -151,10 +182,13 @@ impl Snapshot {
 
     fn write_timing(&self, slot: &Slot<'_>, id: &str, out: &mut Output) {
         let origin = match slot.body {
-            Body::Content { period, .. } => self.mpd.periods.get(period),
-            Body::Ad { at, .. } => {
-                self.window.is_none().then(|| self.mpd.periods.get(self.mpd.period_at(at.start()))).flatten()
-            }
+            Body::Content { period, .. } => self.snapshot.mpd.periods.get(period),
+            Body::Ad { at, .. } => self
+                .snapshot
+                .window
+                .is_none()
+                .then(|| self.snapshot.mpd.periods.get(self.snapshot.mpd.period_at(at.start())))
+                .flatten(),
         };
         out.personal(|text| text.push_str(id));
         out.personal(|text| {
@@ -184,11 +218,11 @@ impl Snapshot {
         for id in &at.event_streams {
             let mut found = under
                 .iter()
-                .map(|place| place.in_mpd(&self.mpd))
+                .map(|place| place.in_mpd(&self.snapshot.mpd))
                 .filter(|(stream, _)| stream.id == *id)
                 .peekable();
             let empty = EventStream::empty(id.clone());
-            if let Some(stream) = found.peek().map(|found| found.0).or(self.window.map(|_| &empty)) {
+            if let Some(stream) = found.peek().map(|found| found.0).or(self.snapshot.window.map(|_| &empty)) {
                 out.personal(|text| events::write(stream, found.map(|(_, event)| event), start, text));
             }
         }

@@ -2,11 +2,12 @@
 
 use std::fmt::Write;
 
+use super::hole::{Hole, Template};
 use super::period::{LIVE_PROFILE, ON_DEMAND_PROFILE};
-use super::{Body, Hole, Slot, Snapshot, Template};
 use crate::format::mpd::{Addressing, Mpd};
 use crate::format::time::Time;
 use crate::format::xml::{Node, escape_into};
+use crate::splice::{Body, Slot, Snapshot};
 
 const MIXED_PROFILE: &str = "http://dashif.org/guidelines/dash-if-mixed-ondemand";
 const FULL_PROFILE: &str = "urn:mpeg:dash:profile:full:2011";

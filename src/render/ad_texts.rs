@@ -1,0 +1,84 @@
+//! The text of ad Periods, written once for all the streams and viewers that play an ad.
+
+use std::sync::{Arc, Weak};
+
+use parking_lot::RwLock;
+
+use super::events;
+use super::hole::{Hole, Template};
+use super::period::PeriodText;
+use crate::format::time::Time;
+use crate::splice::{Extent, Kinds, Rendition};
+
+const MAX_VARIANTS: usize = 128;
+/// Texts of renditions that have gone are dropped when this many more have come, at the least.
+const SWEEP_EVERY: usize = 256;
+
+/// All that differs between the texts of one rendition.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Variant {
+    /// How many of the segment starts are released.
+    pub released: usize,
+    /// The Period's length, when it is trimmed.
+    pub trimmed: Option<Time>,
+    pub links: Kinds,
+    pub tracked: bool,
+    pub mixed: bool,
+    pub ept_delta: bool,
+}
+
+/// Keeps a text for about as long as its rendition lives. Clones share their texts.
+#[derive(Clone, Default)]
+pub struct AdTexts(Arc<RwLock<Kept>>);
+
+#[derive(Default)]
+struct Kept {
+    /// By the rendition's address, which the `Weak` keeps from being used again.
+    by_rendition: foldhash::HashMap<usize, Variants>,
+    sweep_at: usize,
+}
+
+struct Variants {
+    rendition: Weak<Rendition>,
+    texts: Vec<(Variant, Arc<Template>)>,
+}
+
+impl AdTexts {
+    pub(super) fn get(&self, rendition: &Arc<Rendition>, variant: Variant) -> Arc<Template> {
+        let address = Arc::as_ptr(rendition).addr();
+        if let Some(variants) = self.0.read().by_rendition.get(&address)
+            && let Some((_, text)) = variants.texts.iter().find(|(known, _)| *known == variant)
+        {
+            return text.clone();
+        }
+        let text = Arc::new(write(rendition, variant));
+        let mut kept = self.0.write();
+        if kept.by_rendition.len() >= kept.sweep_at {
+            kept.by_rendition.retain(|_, variants| variants.rendition.strong_count() > 0);
+            kept.sweep_at = 2 * kept.by_rendition.len() + SWEEP_EVERY;
+        }
+        let none_yet = || Variants { rendition: Arc::downgrade(rendition), texts: Vec::new() };
+        let texts = &mut kept.by_rendition.entry(address).or_insert_with(none_yet).texts;
+        if texts.len() >= MAX_VARIANTS {
+            texts.remove(MAX_VARIANTS / 2);
+        }
+        texts.push((variant, text.clone()));
+        text
+    }
+}
+
+fn write(rendition: &Rendition, variant: Variant) -> Template {
+    let (period, lead) = (rendition.period(variant.tracked), rendition.lead);
+    let to = lead + variant.trimmed.unwrap_or(rendition.duration);
+    let limit = rendition.first_unreleased(variant.released).map(|start| lead + start);
+    let extent = Extent { from: lead, to: Some(to), limit, explicit: true, ept_delta: variant.ept_delta };
+    let key = format!("{}/", rendition.creative.key);
+    let proxied = if variant.tracked { Some(key.as_str()) } else { rendition.creative.hosted_path() };
+    PeriodText { period, extent, links: variant.links, mixed: variant.mixed, proxied }.write(|out| {
+        for stream in &period.event_streams {
+            let inside = stream.events.iter().filter(|event| period.place_of(event) < period.start + to);
+            events::write(stream, inside, period.start + lead, &mut out.text);
+        }
+        out.hole(Hole::Events);
+    })
+}
