@@ -172,10 +172,11 @@ impl Creatives {
 
     /// Makes sure that other replicas can [`Creatives::recall`] it.
     pub async fn share(&self, creative: &Creative) -> Result<(), StoreError> {
-        let generation = self.store.generation();
+        let key = format!("creative:{}", creative.key);
+        let generation = self.store.generation(store::Slot::of(&key));
         if self.store.is_shared() && self.stored.get(&creative.key) != Some(generation) {
             let value = store::pack(&creative.source);
-            self.store.put(&format!("creative:{}", creative.key), &[("source", &value)], STORED_FOR).await?;
+            self.store.put(&key, &[("source", &value)], STORED_FOR).await?;
             self.stored.insert(creative.key.clone(), generation);
         }
         Ok(())

@@ -119,7 +119,8 @@ impl Board {
         if !self.store.is_shared() {
             return Ok(());
         }
-        let current = (self.store.get(&self.key, "version").await?, self.store.generation());
+        let current =
+            (self.store.get(&self.key, "version").await?, self.store.generation(store::Slot::of(&self.key)));
         if *self.seen.lock() == current {
             return Ok(());
         }

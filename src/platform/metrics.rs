@@ -50,6 +50,7 @@ pub struct Metrics {
     shed: Counters,
     store_requests: Counters,
     store_duration: Histogram,
+    store_unreadable: Counters,
     rules_reloads: Counters,
     pub connections: Gauge,
     pub store_up: Gauge,
@@ -118,6 +119,11 @@ impl Metrics {
             shed: plain(r, "shed", "Requests refused with 503, by the cap that was reached"),
             store_requests: plain(r, "store_requests", "Calls to the store, by outcome"),
             store_duration: add(r, "store_duration_seconds", "Time that a call to the store took", latency()),
+            store_unreadable: plain(
+                r,
+                "store_unreadable",
+                "Stored values that could not be restored, by kind",
+            ),
             rules_reloads: plain(r, "rules_reloads", "Changes to the rules folder, by outcome"),
             connections: plain(r, "connections", "Open connections on the player port"),
             store_up: plain(r, "store_up", "1 while the store answers"),
@@ -130,6 +136,7 @@ impl Metrics {
         };
         zero(&metrics.shed, "cause", &["connections", "sessions", "new_sessions"]);
         zero(&metrics.store_requests, "outcome", &["ok", "error"]);
+        zero(&metrics.store_unreadable, "kind", &["session", "decision", "creative", "stream", "board"]);
         zero(&metrics.rules_reloads, "outcome", &["ok", "error"]);
         zero(
             &metrics.conditioning_jobs,
@@ -172,6 +179,12 @@ impl Metrics {
             .get_or_create(&labels([("outcome", if took.is_some() { "ok" } else { "error" })]))
             .inc();
         took.inspect(|took| self.store_duration.observe(took.as_secs_f64()));
+    }
+
+    /// Logs and counts a stored value that cannot be restored.
+    pub fn unreadable(&self, kind: &str, key: &str, cause: &dyn std::fmt::Display) {
+        self.store_unreadable.get_or_create(&labels([("kind", kind)])).inc();
+        tracing::warn!(kind, key, %cause, "a stored value cannot be restored");
     }
 
     pub fn shed(&self, cause: &str) {

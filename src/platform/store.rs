@@ -40,6 +40,16 @@ pub enum StoreError {
     Damaged(String),
 }
 
+/// A key's place in a Cluster. Keys of one slot are up, away and lost together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Slot(redis::cluster_routing::Slot);
+
+impl Slot {
+    pub fn of(key: &str) -> Self {
+        Self(redis::cluster_routing::Slot::for_key(commands::full_key(key)))
+    }
+}
+
 /// A handle to the store. Clones share one connection.
 #[derive(Clone)]
 pub struct Store {
@@ -77,8 +87,18 @@ impl Store {
         self.shared.as_ref().is_none_or(|shared| shared.is_up())
     }
 
-    /// Rises whenever writes may have been lost, so that callers write back what they hold. Never 0.
-    pub fn generation(&self) -> u32 {
+    /// While this is false, calls for that slot's keys fail at once.
+    pub fn is_up_at(&self, _slot: Slot) -> bool {
+        self.is_up()
+    }
+
+    /// Waits for the slot to be up, until `deadline` at most. An outage that has lasted is not waited for.
+    pub async fn recovered(&self, slot: Slot, _deadline: tokio::time::Instant) -> bool {
+        self.is_up_at(slot)
+    }
+
+    /// Rises whenever the slot may have lost writes, so that callers write back what they hold. Never 0.
+    pub fn generation(&self, _slot: Slot) -> u32 {
         self.shared.as_ref().map_or(1, |shared| shared.generation())
     }
 
@@ -106,6 +126,16 @@ impl Store {
         ttl: Duration,
     ) -> Result<Option<Vec<u8>>, StoreError> {
         self.call(None, || commands::put_if_absent(key, field, value, ttl)).await
+    }
+
+    /// Writes those of `fields` that do not exist.
+    pub async fn put_missing(
+        &self,
+        key: &str,
+        fields: &[(&str, &[u8])],
+        ttl: Duration,
+    ) -> Result<(), StoreError> {
+        self.call((), || commands::put_missing(key, fields, ttl)).await
     }
 
     /// Writes `fields` only if the field `version` holds `expected`, and says whether it did.

@@ -199,7 +199,12 @@ impl Sessions {
                 gate: tokio::sync::Mutex::default(),
                 expires: self.second(Instant::now()).saturating_add(seconds(trial) + 1).into(),
                 stay: 0.into(),
-                stored_in: if stored { channel.services.store.generation() } else { 0 }.into(),
+                stored_in: if stored {
+                    channel.services.store.generation(crate::platform::store::Slot::of(""))
+                } else {
+                    0
+                }
+                .into(),
                 on_trial: true.into(),
             })
         };

@@ -171,7 +171,7 @@ impl Session {
     /// After an outage, a failover or a flush, gives the store what this replica holds.
     pub(super) fn write_back_if_lost(self: &Arc<Self>) {
         let store = &self.channel.services.store;
-        let generation = store.generation();
+        let generation = store.generation(crate::platform::store::Slot::of(""));
         if self.stored_in.load(Relaxed) != generation
             && store.is_up()
             && self.stored_in.swap(generation, Relaxed) != generation

@@ -144,8 +144,11 @@ impl Streams {
         let health = stream.health();
         let Some(view) = health.view.filter(|_| health.failure.is_none()) else { return };
         let (key, store) = ((channel.name.clone(), stream.title.clone()), &channel.services.store);
-        if self.by_title.get(&key).is_none_or(|(_, generation)| generation != store.generation()) {
-            self.by_title.insert(key, (stream.target.clone(), store.generation()));
+        if self.by_title.get(&key).is_none_or(|(_, generation)| {
+            generation != store.generation(crate::platform::store::Slot::of(""))
+        }) {
+            self.by_title
+                .insert(key, (stream.target.clone(), store.generation(crate::platform::store::Slot::of(""))));
             let list = if view.on_demand.is_some() { "titles" } else { "live" };
             // If this fails, the store's next generation brings another try.
             let _ = store

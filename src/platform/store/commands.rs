@@ -26,6 +26,11 @@ const PUT_IF_ABSENT: &str = script!(
     "local first = redis.call('HGET', key, ARGV[2]) if not first then write() end keep() return first"
 );
 
+const PUT_MISSING: &str = script!(
+    "for i = 2, #ARGV - 1, 2 do if not redis.call('HGET', key, ARGV[i]) then \
+     redis.call('HSET', key, ARGV[i], ARGV[i + 1]) end end keep()"
+);
+
 /// The expected version, if there is one, follows the pairs.
 const SWAP: &str = script!(
     "if redis.call('HGET', key, 'version') ~= (#ARGV % 2 == 0 and ARGV[#ARGV]) then return 0 end \
@@ -54,6 +59,10 @@ pub fn put(key: &str, fields: &[(&str, &[u8])], ttl: Duration) -> Cmd {
 
 pub fn put_if_absent(key: &str, field: &str, value: &[u8], ttl: Duration) -> Cmd {
     eval(PUT_IF_ABSENT, key, &[(field, value)], ttl)
+}
+
+pub fn put_missing(key: &str, fields: &[(&str, &[u8])], ttl: Duration) -> Cmd {
+    eval(PUT_MISSING, key, fields, ttl)
 }
 
 pub fn swap(key: &str, expected: Option<&[u8]>, fields: &[(&str, &[u8])], ttl: Duration) -> Cmd {

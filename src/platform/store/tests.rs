@@ -53,7 +53,7 @@ async fn exercise(store: &Store, key: &str) {
 #[tokio::test]
 async fn memory_keeps_nothing_and_every_write_wins() {
     let store = Store::open("memory", |_| {}).await.unwrap();
-    assert!(!store.is_shared() && store.generation() == 1);
+    assert!(!store.is_shared() && store.generation(Slot::of("key")) == 1);
     write(&store, "key").await.unwrap();
     assert!(store.get_all("key").await.unwrap().is_empty());
     assert_eq!(store.put_if_absent("key", "field", b"other", HOUR).await.unwrap(), None);

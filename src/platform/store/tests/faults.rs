@@ -7,7 +7,7 @@ use super::*;
 
 /// Waits until the store has told its callers to write back, and takes writes again.
 pub async fn until_renewed(store: &Store, generation: u32) {
-    until("the generation rises", async || store.generation() > generation).await;
+    until("the generation rises", async || store.generation(Slot::of("key")) > generation).await;
     until("a write is taken", async || write(store, "after").await.is_ok()).await;
 }
 
@@ -19,7 +19,7 @@ async fn redis_may_start_later_and_restart() {
     let store = Store::open(&redis.url(), |_| {}).await.unwrap();
     for _ in 0..2 {
         until("the probe notices", async || !store.is_up()).await;
-        let generation = store.generation();
+        let generation = store.generation(Slot::of("key"));
         let error = write(&store, "key").await.unwrap_err().to_string();
         assert!(error.contains(&format!("127.0.0.1:{} is away", redis.port)), "{error}");
         redis.restart().await;
@@ -34,7 +34,7 @@ async fn only_the_first_call_waits_for_a_paused_redis() {
     let redis = Redis::start("").await;
     let store = Store::open(&redis.url(), |_| {}).await.unwrap();
     until("a write is taken", async || write(&store, "key").await.is_ok()).await;
-    let generation = store.generation();
+    let generation = store.generation(Slot::of("key"));
     redis.process.signal("STOP");
     until("a call fails", async || write(&store, "key").await.is_err()).await;
     let at_once = futures_util::FutureExt::now_or_never(write(&store, "key"));
@@ -48,7 +48,7 @@ async fn only_the_first_call_waits_for_a_paused_redis() {
 async fn every_replica_notices_an_emptied_redis() {
     let redis = Redis::start("").await;
     let stores = [open(&redis.url()).await, open(&redis.url()).await];
-    let generations = stores.each_ref().map(Store::generation);
+    let generations = stores.each_ref().map(|store| store.generation(Slot::of("key")));
     redis.run("FLUSHALL");
     for (store, generation) in stores.iter().zip(generations) {
         until_renewed(store, generation).await;
@@ -73,14 +73,14 @@ async fn sentinel_failover_is_followed_though_the_old_master_lives() {
     let absent = rig::free_port();
     let store = open(&format!("redis+sentinel://127.0.0.1:{absent},127.0.0.1:{}/main", sentinel.port)).await;
     exercise(&store, "key").await;
-    let generation = store.generation();
+    let generation = store.generation(Slot::of("key"));
     // The Sentinel cannot demote it, so nothing but asking shows that it has been replaced.
     master.run("ACL SETUSER default -slaveof -replicaof -client");
     until("the failover starts", async || sentinel.ask::<()>("SENTINEL FAILOVER main").is_ok()).await;
     until_renewed(&store, generation).await;
 
     sentinel.process.kill();
-    let generation = store.generation();
+    let generation = store.generation(Slot::of("key"));
     replica.run("CLIENT KILL TYPE normal");
     until_renewed(&store, generation).await;
     write(&store, "moved").await.unwrap();
@@ -103,5 +103,5 @@ async fn a_burst_is_not_taken_for_an_outage() {
         calls.spawn(async move { write(&store, &number.to_string()).await });
     }
     calls.join_all().await.into_iter().for_each(Result::unwrap);
-    assert_eq!((REPORTED.load(Ordering::Relaxed), store.generation()), (CALLS, 1));
+    assert_eq!((REPORTED.load(Ordering::Relaxed), store.generation(Slot::of("key"))), (CALLS, 1));
 }

@@ -124,14 +124,14 @@ async fn cluster_with_tls_and_a_password_is_watched_shard_by_shard() {
     let (spare, shards) = nodes.split_last().unwrap();
     for shard in shards {
         assert!(shard.ask::<u32>("DBSIZE").unwrap() > 1);
-        let generation = store.generation();
+        let generation = store.generation(Slot::of("key"));
         shard.run("FLUSHALL");
         until_renewed(&store, generation).await;
     }
 
     spare.run(&format!("CLUSTER REPLICATE {}", shards[0].ask::<String>("CLUSTER MYID").unwrap()));
     spare.until_it_says("INFO replication", "master_link_status:up").await;
-    let generation = store.generation();
+    let generation = store.generation(Slot::of("key"));
     spare.run("CLUSTER FAILOVER TAKEOVER");
     until_renewed(&store, generation).await;
     for number in 20..40 {
