@@ -1,107 +1,36 @@
-//! The proxy: its two ports, and its life from start to drain.
+//! The proxy's two ports, and its life from start to drain.
 
 mod admin;
+mod config;
 mod connection;
+mod peer;
 mod player;
+mod proxy;
 mod reload;
 mod reply;
+mod request;
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::num::NonZeroU32;
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
-use ipnet::IpNet;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use url::Url;
 
+pub use self::config::Config;
+use self::connection::{DRAIN, Port};
+use self::proxy::Proxy;
 use crate::Error;
-use crate::ads::Resolver;
 use crate::channel::rules::Rules;
-use crate::channel::services::Services;
-use crate::channel::{Channel, Notices};
-use crate::creative::Creatives;
-use crate::creative::conditioning::{self, Conditioner};
-use crate::creative::media::Media;
+use crate::creative::conditioning::{self, Conditioner, JobOutcome};
 use crate::platform::fetch::Client;
 use crate::platform::metrics::Metrics;
-use crate::platform::rate_limit::RateLimit;
 use crate::platform::store::Store;
-use crate::render::AdTexts;
-use crate::session::{self, Sessions};
-use crate::stream::Streams;
-use crate::tracking::Beacons;
 
-/// How long requests, decisions and beacons get to finish once the ports close.
-const DRAIN: Duration = Duration::from_secs(15);
-
-/// Ad server calls a second that leave a core most of its time for manifests.
-const CALLS_PER_CORE: u32 = 500;
-
-#[derive(Clone, Debug)]
-pub struct Config {
-    pub listen: SocketAddr,
-    pub admin_listen: SocketAddr,
-    pub admin_token: Option<String>,
-    /// How players reach the proxy. Without it, each request's `Host` is believed.
-    pub public_url: Option<Url>,
-    /// Peers whose `X-Forwarded-*` headers are believed.
-    pub trusted_proxies: Vec<IpNet>,
-    pub store: String,
-    /// `None` turns conditioning off.
-    pub conditioning: Option<conditioning::Settings>,
-    /// Watched for changes.
-    pub rules_folder: Option<PathBuf>,
-    pub session_idle: Duration,
-    pub sessions: session::Limits,
-    pub max_connections: usize,
-    pub header_timeout: Duration,
-    pub idle_timeout: Duration,
-}
-
-/// What every request can reach.
-struct Proxy {
-    config: Config,
-    /// `config.public_url` with no slash at its end.
-    public_url: Option<String>,
-    services: Arc<Services>,
-    channels: ArcSwap<BTreeMap<String, Arc<Channel>>>,
-    streams: Streams,
-    sessions: Sessions,
-    notices: Notices,
-    ready: AtomicBool,
-    closing: CancellationToken,
-}
-
-impl Proxy {
-    fn channel(&self, name: &str) -> Option<Arc<Channel>> {
-        self.channels.load().get(name).cloned()
-    }
-
-    /// Channels keep their sessions and streams. One whose rules are `None` keeps those too.
-    fn set_channels(&self, channels: Vec<(String, Option<Rules>)>) {
-        let next = channels.into_iter().filter_map(|(name, rules)| {
-            let channel = match (self.channel(&name), rules) {
-                (Some(channel), rules) => {
-                    rules.into_iter().for_each(|rules| channel.set_rules(rules));
-                    channel
-                }
-                (None, rules) => {
-                    Arc::new(Channel::new(&name, rules?, self.services.clone(), self.notices.clone()))
-                }
-            };
-            Some((name, channel))
-        });
-        self.channels.store(Arc::new(next.collect()));
-    }
-}
+const MAX_ADMIN_CONNECTIONS: usize = 2048;
 
 /// A proxy whose ports are bound.
 pub struct Server {
@@ -120,24 +49,16 @@ impl Server {
                 "the admin port may listen on {address} only with DASHSPLICE_ADMIN_TOKEN set; without a token it stays on loopback"
             )));
         }
-        let services = Arc::new(services(&config).await?);
-        let ((player, player_address), (admin, admin_address)) =
-            (listen(config.listen)?, listen(config.admin_listen)?);
-        let proxy = Arc::new(Proxy {
-            public_url: config
-                .public_url
-                .as_ref()
-                .map(|url| url[..url::Position::AfterPath].trim_end_matches('/').to_owned()),
-            channels: ArcSwap::default(),
-            streams: Streams::new(services.memory()),
-            sessions: Sessions::new(config.sessions),
-            notices: Notices::new(),
-            ready: AtomicBool::new(true),
-            closing: CancellationToken::new(),
-            services,
-            config,
-        });
-        proxy.set_channels(channels.into_iter().map(|(name, rules)| (name, Some(rules))).collect());
+        let metrics = Arc::new(Metrics::new());
+        let client = Client::new().map_err(Error::new)?;
+        let store = open_store(&config.store, metrics.clone()).await?;
+        let conditioner = match &config.conditioning {
+            Some(settings) => Some(open_conditioner(settings, client.clone(), metrics.clone()).await?),
+            None => None,
+        };
+        let (player, player_address) = listen(config.listen)?;
+        let (admin, admin_address) = listen(config.admin_listen)?;
+        let proxy = Arc::new(Proxy::new(config, store, client, metrics, conditioner, channels));
         Ok(Self { proxy, player, admin, player_address, admin_address })
     }
 
@@ -145,21 +66,31 @@ impl Server {
     /// in which load balancers notice, the player port closes and what is under way drains.
     pub async fn run(self, stop: impl Future<Output = Duration>) {
         let Self { proxy, player, admin, .. } = self;
-        let (players, admin_closing) = (TaskTracker::new(), CancellationToken::new());
-        players.spawn(connection::accept(
-            player,
-            proxy.clone(),
-            connection::Port::Player,
-            players.clone(),
-            proxy.closing.clone(),
-        ));
-        tokio::spawn(connection::accept(
-            admin,
-            proxy.clone(),
-            connection::Port::Admin,
-            TaskTracker::new(),
-            admin_closing.clone(),
-        ));
+        let players = TaskTracker::new();
+        let player_port = Port {
+            listener: player,
+            max_connections: proxy.config.max_connections,
+            open: proxy.services.metrics.connections.clone(),
+            tasks: players.clone(),
+            closing: proxy.closing.clone(),
+        };
+        // The admin port stays open to the end, so that probes and metrics show the drain.
+        let admin_closing = CancellationToken::new();
+        let admin_port = Port {
+            listener: admin,
+            max_connections: MAX_ADMIN_CONNECTIONS,
+            open: Default::default(),
+            tasks: TaskTracker::new(),
+            closing: admin_closing.clone(),
+        };
+        players.spawn(
+            player_port
+                .serve(proxy.clone(), |peer, request| async move { player::handle(&peer, request).await }),
+        );
+        tokio::spawn(
+            admin_port
+                .serve(proxy.clone(), |peer, request| async move { admin::handle(&peer, request).await }),
+        );
         tokio::spawn(reload::watch(proxy.clone()));
 
         let delay = stop.await;
@@ -167,49 +98,29 @@ impl Server {
         tracing::info!("stopping: readiness is off");
         tokio::time::sleep(delay).await;
         proxy.closing.cancel();
-        let (deadline, services) = (Instant::now() + DRAIN, &proxy.services);
-        for tasks in [&players, &services.tasks] {
+        let deadline = Instant::now() + DRAIN;
+        // The last third of the time is kept for beacons.
+        for tasks in [&players, &proxy.services.tasks] {
             tasks.close();
             let _ = tokio::time::timeout_at(deadline - DRAIN / 3, tasks.wait()).await;
         }
-        services.beacons.drain(deadline).await;
+        proxy.services.beacons.drain(deadline).await;
         admin_closing.cancel();
         tracing::info!("stopped");
     }
 }
 
-async fn services(config: &Config) -> Result<Services, Error> {
-    let (metrics, client) = (Arc::new(Metrics::new()), Client::new().map_err(Error::new)?);
-    let [for_store, for_beacons, for_jobs] = [(); 3].map(|()| metrics.clone());
-    let store =
-        Store::open(&config.store, move |call| for_store.store_call(call.ok())).await.map_err(Error::new)?;
-    let beacons =
-        Beacons::new(client.clone(), move |channel, outcome| for_beacons.beacon(channel, outcome.name()));
-    let conditioner = match &config.conditioning {
-        Some(settings) => {
-            let report =
-                move |outcome: conditioning::JobOutcome, took| for_jobs.conditioning(outcome.name(), took);
-            Some(Conditioner::open(settings, client.clone(), report).await.map_err(Error::new)?)
-        }
-        None => None,
-    };
-    let media = Media::new(client.clone());
-    let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
-    Ok(Services {
-        resolver: Resolver::new(client.clone(), beacons.error_sink()),
-        creatives: Creatives::new(client.clone(), media.clone(), store.clone(), conditioner),
-        pace: RateLimit::new(
-            NonZeroU32::new(cores.saturating_mul(CALLS_PER_CORE)).unwrap_or(NonZeroU32::MIN),
-        ),
-        tasks: TaskTracker::new(),
-        session_idle: config.session_idle,
-        client,
-        store,
-        metrics,
-        beacons,
-        media,
-        ad_texts: AdTexts::default(),
-    })
+async fn open_store(url: &str, metrics: Arc<Metrics>) -> Result<Store, Error> {
+    Store::open(url, move |call| metrics.store_call(call.ok())).await.map_err(Error::new)
+}
+
+async fn open_conditioner(
+    settings: &conditioning::Settings,
+    client: Client,
+    metrics: Arc<Metrics>,
+) -> Result<Conditioner, Error> {
+    let report = move |outcome: JobOutcome, took| metrics.conditioning(outcome.name(), took);
+    Conditioner::open(settings, client, report).await.map_err(Error::new)
 }
 
 fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {

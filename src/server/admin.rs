@@ -2,22 +2,21 @@
 
 mod api;
 mod console;
+mod streams;
 
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use hyper::body::Incoming;
 use hyper::http::request::Parts;
 use hyper::{Method, Request, StatusCode, header};
 use ring::digest::{SHA256, digest};
 
-use super::Proxy;
-use super::connection::Peer;
+use self::streams::WATCHED;
+use super::peer::Peer;
+use super::proxy::Proxy;
 use super::reply::{self, Problem, Response};
 
 const TEXT: &str = "text/plain; charset=utf-8";
-/// A stream that nobody has asked for in this long says nothing of its origin.
-pub(super) const WATCHED: Duration = Duration::from_secs(30);
 
 pub(super) async fn handle(peer: &Peer, request: Request<Incoming>) -> Response {
     let proxy = &peer.proxy;

@@ -4,39 +4,119 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use hyper::body::{Body, Incoming};
 use hyper::service::service_fn;
+use hyper::{Request, Response};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
+use prometheus_client::metrics::gauge::Gauge;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::{Proxy, admin, player};
+use super::peer::Peer;
+use super::proxy::Proxy;
 
+/// How long requests, decisions and beacons get to finish once the ports close.
+pub const DRAIN: Duration = Duration::from_secs(15);
+/// How long a stalled peer gets to take the last bytes.
+const STALLED_GRACE: Duration = Duration::from_millis(100);
 const MAX_HEAD_BYTES: usize = 64 << 10;
-const MAX_ADMIN_CONNECTIONS: usize = 2048;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Port {
-    Player,
-    Admin,
+/// A bound port, and the account of its connections.
+pub struct Port {
+    pub listener: TcpListener,
+    pub max_connections: usize,
+    /// The number of open connections.
+    pub open: Gauge,
+    /// Has a task for each connection.
+    pub tasks: TaskTracker,
+    pub closing: CancellationToken,
 }
 
-/// Who is on the other end.
-pub(super) struct Peer {
-    pub proxy: Arc<Proxy>,
-    pub ip: IpAddr,
-    /// The connection is past the cap, and is kept only to say so.
-    pub over_cap: bool,
+impl Port {
+    /// Answers every request with `handler`, until the port closes.
+    pub async fn serve<H, F, B>(self, proxy: Arc<Proxy>, handler: H)
+    where
+        H: Fn(Arc<Peer>, Request<Incoming>) -> F + Clone + Send + Sync + 'static,
+        F: Future<Output = Response<B>> + Send + 'static,
+        B: Body<Data: Send, Error: Into<Box<dyn std::error::Error + Send + Sync>>> + Send + 'static,
+    {
+        let cap = self.max_connections;
+        while let Some(accepted) = self.closing.run_until_cancelled(self.listener.accept()).await {
+            let (stream, address) = match accepted {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    tracing::warn!(%error, "a connection could not be accepted");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    continue;
+                }
+            };
+            let count = self.open.get().unsigned_abs() as usize;
+            // Saying no takes a connection too, so far past the cap there is only closing.
+            if count >= cap.saturating_add(cap / 4).saturating_add(256) {
+                proxy.services.metrics.shed("connections");
+                continue;
+            }
+            let _ = stream.set_nodelay(true);
+            let peer = Peer { proxy: proxy.clone(), ip: address.ip().to_canonical(), over_cap: count >= cap };
+            let handler = handler.clone();
+            let closing = self.closing.child_token();
+            let open = self.open.clone();
+            open.inc();
+            self.tasks.spawn(async move {
+                serve_connection(stream, Arc::new(peer), handler, closing).await;
+                open.dec();
+            });
+        }
+    }
+}
+
+async fn serve_connection<H, F, B>(stream: TcpStream, peer: Arc<Peer>, handler: H, closing: CancellationToken)
+where
+    H: Fn(Arc<Peer>, Request<Incoming>) -> F + Clone + Send + 'static,
+    F: Future<Output = Response<B>> + Send + 'static,
+    B: Body<Data: Send, Error: Into<Box<dyn std::error::Error + Send + Sync>>> + Send + 'static,
+{
+    let activity = Arc::new(Activity { busy: 0.into(), wrote: false.into(), owed: true.into() });
+    let service = service_fn(|request| {
+        let busy = Busy::new(activity.clone());
+        let peer = peer.clone();
+        // Called inside the future, which would otherwise hold two copies of the handler's state.
+        let handler = handler.clone();
+        async move {
+            let response = handler(peer, request).await;
+            drop(busy);
+            Ok::<_, Infallible>(response)
+        }
+    });
+    let mut builder = Builder::new(TokioExecutor::new());
+    builder.http1().header_read_timeout(None).max_buf_size(MAX_HEAD_BYTES);
+    builder.http2().max_concurrent_streams(256).max_header_list_size(MAX_HEAD_BYTES as u32);
+    let socket = TokioIo::new(Watched { stream, activity: activity.clone() });
+    let mut connection = pin!(builder.serve_connection(socket, service));
+    // The watchdog is a task of its own, so that polling the connection polls nothing else.
+    let mut watchdog = tokio::spawn(watch(activity.clone(), peer.proxy.clone(), closing));
+    tokio::select! {
+        biased;
+        _ = connection.as_mut() => watchdog.abort(),
+        grace = &mut watchdog => {
+            connection.as_mut().graceful_shutdown();
+            let _ = tokio::time::timeout(grace.unwrap_or(STALLED_GRACE), connection).await;
+        }
+    }
+}
+
+/// What a connection tells its watchdog.
+struct Activity {
     /// Requests being answered.
     busy: AtomicU32,
     /// Something has been written since the watchdog last looked.
@@ -45,104 +125,39 @@ pub(super) struct Peer {
     owed: AtomicBool,
 }
 
-pub(super) async fn accept(
-    listener: TcpListener,
-    proxy: Arc<Proxy>,
-    port: Port,
-    open: TaskTracker,
-    closing: CancellationToken,
-) {
-    let cap = if port == Port::Player { proxy.config.max_connections } else { MAX_ADMIN_CONNECTIONS };
-    let gauge =
-        if port == Port::Player { proxy.services.metrics.connections.clone() } else { Default::default() };
-    while let Some(accepted) = closing.run_until_cancelled(listener.accept()).await {
-        let (stream, address) = match accepted {
-            Ok(accepted) => accepted,
-            Err(error) => {
-                tracing::warn!(%error, "a connection could not be accepted");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            }
-        };
-        let count = gauge.get().unsigned_abs() as usize;
-        // Saying no takes a connection too, so far past the cap there is only closing.
-        if count >= cap.saturating_add(cap / 4).saturating_add(256) {
-            proxy.services.metrics.shed("connections");
-            continue;
-        }
-        let _ = stream.set_nodelay(true);
-        let ip = address.ip().to_canonical();
-        let peer = Peer {
-            proxy: proxy.clone(),
-            ip,
-            over_cap: count >= cap,
-            busy: 0.into(),
-            wrote: false.into(),
-            owed: true.into(),
-        };
-        let (gauge, closing) = (gauge.clone(), closing.child_token());
-        gauge.inc();
-        open.spawn(async move {
-            serve(stream, Arc::new(peer), port, closing).await;
-            gauge.dec();
-        });
-    }
-}
-
-async fn serve(stream: TcpStream, peer: Arc<Peer>, port: Port, closing: CancellationToken) {
-    let service = service_fn(|request| {
-        let busy = Busy::new(peer.clone());
-        async move {
-            Ok::<_, Infallible>(match port {
-                Port::Player => player::handle(&busy.0, request).await,
-                Port::Admin => Box::pin(admin::handle(&busy.0, request)).await,
-            })
-        }
-    });
-    let mut builder = Builder::new(TokioExecutor::new());
-    builder.http1().header_read_timeout(None).max_buf_size(MAX_HEAD_BYTES);
-    builder.http2().max_concurrent_streams(256).max_header_list_size(MAX_HEAD_BYTES as u32);
-    let mut connection =
-        pin!(builder.serve_connection(TokioIo::new(Watched { stream, peer: peer.clone() }), service));
-    // The watchdog is a task of its own, so that polling the connection polls nothing else.
-    let mut watchdog = tokio::spawn(watch(peer.clone(), closing));
-    tokio::select! {
-        biased;
-        _ = connection.as_mut() => watchdog.abort(),
-        stalled = &mut watchdog => {
-            connection.as_mut().graceful_shutdown();
-            let grace = if stalled.unwrap_or(true) { Duration::from_millis(100) } else { super::DRAIN };
-            let _ = tokio::time::timeout(grace, connection).await;
-        }
-    }
-}
-
-/// Returns true when the peer has stalled, and false when the server is closing.
-async fn watch(peer: Arc<Peer>, closing: CancellationToken) -> bool {
-    let config = &peer.proxy.config;
+/// Waits until the peer stalls or the port closes. Returns how long the connection then gets to finish.
+async fn watch(activity: Arc<Activity>, proxy: Arc<Proxy>, closing: CancellationToken) -> Duration {
+    let config = &proxy.config;
     let tick = (config.header_timeout.min(config.idle_timeout) / 4).max(Duration::from_millis(10));
-    let (mut quiet_since, mut owed_since) = (Instant::now(), Some(Instant::now()));
+    let mut quiet_since = Instant::now();
+    let mut owed_since = Some(quiet_since);
     while closing.run_until_cancelled(tokio::time::sleep(tick)).await.is_some() {
         let now = Instant::now();
-        if peer.wrote.swap(false, Relaxed) || peer.busy.load(Relaxed) > 0 {
-            (quiet_since, owed_since) = (now, None);
+        if activity.wrote.swap(false, Relaxed) || activity.busy.load(Relaxed) > 0 {
+            quiet_since = now;
+            owed_since = None;
         }
-        owed_since = owed_since.or(peer.owed.load(Relaxed).then_some(now));
-        if owed_since
-            .map_or(now - quiet_since >= config.idle_timeout, |since| now - since >= config.header_timeout)
-        {
-            return true;
+        if owed_since.is_none() && activity.owed.load(Relaxed) {
+            owed_since = Some(now);
+        }
+        let stalled = match owed_since {
+            Some(since) => now - since >= config.header_timeout,
+            None => now - quiet_since >= config.idle_timeout,
+        };
+        if stalled {
+            return STALLED_GRACE;
         }
     }
-    false
+    DRAIN
 }
 
-struct Busy(Arc<Peer>);
+/// Counts one request as being answered, until it is dropped.
+struct Busy(Arc<Activity>);
 
 impl Busy {
-    fn new(peer: Arc<Peer>) -> Self {
-        peer.busy.fetch_add(1, Relaxed);
-        Self(peer)
+    fn new(activity: Arc<Activity>) -> Self {
+        activity.busy.fetch_add(1, Relaxed);
+        Self(activity)
     }
 }
 
@@ -155,13 +170,13 @@ impl Drop for Busy {
 /// A socket that tells the watchdog which way bytes last went.
 struct Watched {
     stream: TcpStream,
-    peer: Arc<Peer>,
+    activity: Arc<Activity>,
 }
 
 impl Watched {
     fn note(&self, written: io::Result<usize>) -> Poll<io::Result<usize>> {
-        self.peer.wrote.store(true, Relaxed);
-        self.peer.owed.store(false, Relaxed);
+        self.activity.wrote.store(true, Relaxed);
+        self.activity.owed.store(false, Relaxed);
         Poll::Ready(written)
     }
 }
@@ -173,7 +188,7 @@ impl AsyncRead for Watched {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let read = ready!(Pin::new(&mut self.stream).poll_read(cx, buffer));
-        self.peer.owed.store(true, Relaxed);
+        self.activity.owed.store(true, Relaxed);
         Poll::Ready(read)
     }
 }

@@ -18,8 +18,9 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 use url::form_urlencoded;
 
-use super::connection::Peer;
+use super::peer::Peer;
 use super::reply::{self, Problem, Response};
+use super::request::{accepts_gzip, read_json, scalar};
 use crate::channel::Channel;
 use crate::platform::clock;
 use crate::render::Viewer;
@@ -202,7 +203,7 @@ async fn manifest(
         path: request.uri.path_and_query().map_or("", |url| url.as_str()),
         segments: &["/v1/segment/", &channel.name, "/", id, "/", stream.title.as_str(), "-"].concat(),
         now: clock::now(),
-        gzip: reply::accepts_gzip(&request.headers),
+        gzip: accepts_gzip(&request.headers),
     };
     let output = Visit { session, stream, view }.manifest(&proxy.sessions, &viewer).await?;
     let mut response = reply::whole(StatusCode::OK, "application/dash+xml", output.into_bytes());
@@ -230,15 +231,6 @@ enum Reporting {
     Server,
 }
 
-/// A parameter's value as text. Objects, lists and null have none.
-pub(super) fn scalar(value: &Value) -> Option<String> {
-    match value {
-        Value::String(text) => Some(text.clone()),
-        Value::Number(_) | Value::Bool(_) => Some(value.to_string()),
-        _ => None,
-    }
-}
-
 async fn start_session(
     peer: &Peer,
     channel: &Arc<Channel>,
@@ -257,7 +249,7 @@ async fn start_session(
     ];
     let query = Query(request.uri.query().unwrap_or_default());
     let mut target = query.target(path)?.into_owned();
-    let start: Start = reply::read_json(body, MAX_BODY_BYTES).await?;
+    let start: Start = read_json(body, MAX_BODY_BYTES).await?;
     let encode = |key: &str, value: &str| {
         form_urlencoded::Serializer::new(String::new()).append_pair(key, value).finish()
     };

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Proxy;
+use super::proxy::Proxy;
 use crate::channel::rules;
 
 /// Files are compared by what they say, so a swapped symlink or a kept timestamp hides nothing.

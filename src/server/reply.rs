@@ -1,16 +1,13 @@
 //! Responses, and the one place where errors become HTTP.
 
 use std::convert::Infallible;
-use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{BodyExt, Either, Full, Limited};
-use hyper::body::Incoming;
+use http_body_util::{Either, Full};
 use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
-use hyper::{HeaderMap, Method, StatusCode, Version};
-use serde::de::DeserializeOwned;
+use hyper::{Method, StatusCode, Version};
 use serde_json::json;
 
 use crate::channel::BoardError;
@@ -22,7 +19,6 @@ pub(super) type Body = Either<Full<Bytes>, UnsyncBoxBody<Bytes, Infallible>>;
 pub(super) type Response = hyper::Response<Body>;
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
-const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) fn whole(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Response {
     let mut response = Response::new(Either::Left(Full::new(body.into())));
@@ -191,42 +187,4 @@ fn may_log() -> bool {
     let (second, mut logged) = (crate::platform::clock::now().as_second(), LOGGED.lock());
     *logged = (second, if logged.0 == second { logged.1.saturating_add(1) } else { 1 });
     logged.1 <= PER_SECOND
-}
-
-/// Reads a JSON body, whatever its Content-Type. An empty one is `{}`.
-pub(super) async fn read_json<T: DeserializeOwned>(body: Incoming, limit: usize) -> Result<T, Problem> {
-    let too_large = || {
-        Problem::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            format!("the body is larger than the limit of {limit} bytes"),
-        )
-    };
-    let bytes = match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, limit).collect()).await {
-        Ok(Ok(collected)) => collected.to_bytes(),
-        Ok(Err(error)) if error.is::<http_body_util::LengthLimitError>() => return Err(too_large()),
-        Ok(Err(_)) => return Err(Problem::bad_request("the body was cut off")),
-        Err(_) => return Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time")),
-    };
-    let text = crate::format::xml::decode(&bytes);
-    let value = serde_json::from_str(if text.trim().is_empty() { "{}" } else { &text });
-    let value: serde_json::Value =
-        value.map_err(|error| Problem::bad_request(format!("the body is not JSON: {error}")))?;
-    if !value.is_object() {
-        return Err(Problem::bad_request("the body is not a JSON object"));
-    }
-    serde_path_to_error::deserialize(value).map_err(|error| match error.path().to_string().as_str() {
-        "." => Problem::bad_request(error.inner()),
-        field => Problem::bad_request(format!("{field}: {}", error.inner())),
-    })
-}
-
-pub(super) fn accepts_gzip(headers: &HeaderMap) -> bool {
-    let codings =
-        headers.get_all(header::ACCEPT_ENCODING).into_iter().filter_map(|value| value.to_str().ok());
-    codings.flat_map(|list| list.split(',')).any(|coding| {
-        let (name, weight) = coding.split_once(';').unwrap_or((coding, ""));
-        let refused =
-            weight.trim().split_once('=').is_some_and(|(_, q)| q.trim_matches(['0', '.']).is_empty());
-        name.trim().eq_ignore_ascii_case("gzip") && !refused
-    })
 }

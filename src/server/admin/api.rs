@@ -11,21 +11,17 @@ use hyper::body::Incoming;
 use hyper::http::request::Parts;
 use hyper::{Method, StatusCode};
 use serde_json::{Value, json};
-use tokio::time::Instant;
 
-use super::WATCHED;
+use super::streams::{MAX_LISTED, WATCHED};
 use crate::channel::Channel;
 use crate::platform::fetch;
-use crate::server::Proxy;
+use crate::server::proxy::Proxy;
 use crate::server::reply::{self, Problem, Response};
+use crate::server::request::read_json;
 use crate::session;
-use crate::splice::Snapshot;
-use crate::stream::{self, Stream};
 
 pub(super) const OPENAPI: &str = include_str!("api/openapi.json");
 const MAX_BODY_BYTES: usize = 2 << 20;
-/// The most streams or sessions that one list shows.
-const MAX_LISTED: usize = 200;
 
 pub(super) async fn handle(proxy: &Arc<Proxy>, request: &Parts, body: Incoming) -> Result<Response, Problem> {
     let path: Vec<&str> =
@@ -40,13 +36,13 @@ pub(super) async fn handle(proxy: &Arc<Proxy>, request: &Parts, body: Incoming) 
         )),
         (["creatives"], &Method::GET) => ok(creatives::list(proxy).await?),
         (["creatives"], &Method::POST) => {
-            creatives::prepare(proxy, reply::read_json(body, MAX_BODY_BYTES).await?).await
+            creatives::prepare(proxy, read_json(body, MAX_BODY_BYTES).await?).await
         }
         (["channels", name, "breaks"], &Method::GET) => {
             ok(breaks::list(proxy, &channel(name)?, parameter(request, "stream")).await?)
         }
         (["channels", name, "breaks"], &Method::POST) => {
-            breaks::schedule(proxy, &channel(name)?, reply::read_json(body, MAX_BODY_BYTES).await?).await
+            breaks::schedule(proxy, &channel(name)?, read_json(body, MAX_BODY_BYTES).await?).await
         }
         (["channels", name, "breaks", id], &Method::GET) => {
             ok(breaks::show(proxy, &channel(name)?, id).await?)
@@ -55,8 +51,7 @@ pub(super) async fn handle(proxy: &Arc<Proxy>, request: &Parts, body: Incoming) 
             breaks::cancel(proxy, &channel(name)?, id).await
         }
         (["channels", name, "breaks", id, "decision"], &Method::PUT) => {
-            ok(decisions::push(proxy, &channel(name)?, id, reply::read_json(body, MAX_BODY_BYTES).await?)
-                .await?)
+            ok(decisions::push(proxy, &channel(name)?, id, read_json(body, MAX_BODY_BYTES).await?).await?)
         }
         (["channels", name, "sessions"], &Method::GET) => {
             let sessions = proxy.sessions.sample(&channel(name)?, MAX_LISTED);
@@ -87,31 +82,6 @@ pub(super) async fn handle(proxy: &Arc<Proxy>, request: &Parts, body: Incoming) 
 fn parameter(request: &Parts, name: &str) -> Option<String> {
     let mut pairs = url::form_urlencoded::parse(request.uri.query()?.as_bytes());
     pairs.find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
-}
-
-/// The stream that a call names, as it is now.
-async fn open_stream(
-    proxy: &Proxy,
-    channel: &Arc<Channel>,
-    target: &str,
-) -> Result<(Arc<Stream>, Arc<Snapshot>), Problem> {
-    let target = target.trim_start_matches('/');
-    stream::check_path(target.split('?').next().unwrap_or_default())
-        .map_err(|cause| Problem::bad_request(format!("stream: {cause}")))?;
-    let stream = proxy.streams.open(channel, target);
-    let snapshot = current(proxy, &stream)
-        .await
-        .map_err(|problem| Problem::new(problem.status, format!("stream: {}", problem.detail)))?;
-    Ok((stream, snapshot))
-}
-
-async fn current(proxy: &Proxy, stream: &Arc<Stream>) -> Result<Arc<Snapshot>, Problem> {
-    // A 401 from here would read as a bad admin token.
-    let view = proxy.streams.view(stream, Instant::now()).await.map_err(|error| match error.status() {
-        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Problem::new(StatusCode::BAD_GATEWAY, error),
-        _ => error.into(),
-    })?;
-    view.current().cloned().ok_or_else(|| stream::OriginError::Interrupted.into())
 }
 
 fn channels(proxy: &Proxy) -> Value {

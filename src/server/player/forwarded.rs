@@ -7,7 +7,7 @@ use hyper::header;
 use hyper::http::request::Parts;
 
 use crate::ads::Device;
-use crate::server::connection::Peer;
+use crate::server::peer::Peer;
 use crate::server::reply::Problem;
 
 const MAX_HEADER_BYTES: usize = 512;

@@ -7,7 +7,7 @@ use hyper::http::request::Parts;
 use tokio::time::Instant;
 
 use crate::channel::Channel;
-use crate::server::connection::Peer;
+use crate::server::peer::Peer;
 use crate::server::reply::{self, Problem, Response};
 use crate::session::{self, SegmentRequest, Session, Visit};
 use crate::splice::HOSTED;

@@ -9,12 +9,12 @@ use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Number, Value, json};
 
-use super::{MAX_LISTED, current, open_stream};
 use crate::channel::{BreakName, Channel, Entry, describe};
 use crate::creative::conditioning::Conditioner;
 use crate::format::time::{Time, parse_date_time};
 use crate::platform::clock;
-use crate::server::Proxy;
+use crate::server::admin::streams::{MAX_LISTED, current, open_stream};
+use crate::server::proxy::Proxy;
 use crate::server::reply::{self, Problem, Response};
 use crate::splice::Snapshot;
 use crate::splice::breaks::{Break, BreakId, Mode};

@@ -7,13 +7,14 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
+use super::breaks;
 use super::decisions::ad_at;
-use super::{breaks, open_stream};
 use crate::channel::rules::HttpUrl;
 use crate::format::mpd::Shape;
 use crate::format::reason::Reason;
 use crate::format::vast::UniversalAdId;
-use crate::server::Proxy;
+use crate::server::admin::streams::open_stream;
+use crate::server::proxy::Proxy;
 use crate::server::reply::{self, Problem, Response};
 
 pub(super) async fn list(proxy: &Proxy) -> Result<Value, Problem> {

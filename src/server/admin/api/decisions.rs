@@ -16,9 +16,9 @@ use crate::channel::{Channel, Entry, Push, Settings};
 use crate::format::mpd::Shape;
 use crate::format::vast::{AdData, Document};
 use crate::platform::{clock, fetch};
-use crate::server::Proxy;
-use crate::server::player::scalar;
+use crate::server::proxy::Proxy;
 use crate::server::reply::Problem;
+use crate::server::request::scalar;
 use crate::session;
 
 const MAX_ADS: usize = 64;

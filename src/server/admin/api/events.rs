@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 
 use super::breaks::snapshots;
 use crate::channel::{Channel, describe};
-use crate::server::Proxy;
+use crate::server::proxy::Proxy;
 use crate::server::reply::{self, Response};
 
 /// A listener keeps the live streams refreshed, so that notices come with no viewer here.

@@ -1,0 +1,127 @@
+//! One replica's state. It opens no socket, so a test can build one from parts of its own.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use arc_swap::ArcSwap;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::config::Config;
+use crate::ads::Resolver;
+use crate::channel::rules::Rules;
+use crate::channel::services::Services;
+use crate::channel::{Channel, Notices};
+use crate::creative::Creatives;
+use crate::creative::conditioning::Conditioner;
+use crate::creative::media::Media;
+use crate::platform::fetch::Client;
+use crate::platform::metrics::Metrics;
+use crate::platform::rate_limit::RateLimit;
+use crate::platform::store::Store;
+use crate::render::AdTexts;
+use crate::session::Sessions;
+use crate::stream::Streams;
+use crate::tracking::Beacons;
+
+/// Ad server calls a second that leave a core most of its time for manifests.
+const CALLS_PER_CORE: u32 = 500;
+
+/// What every request can reach.
+pub struct Proxy {
+    pub config: Config,
+    /// `config.public_url` with no slash at its end.
+    pub public_url: Option<String>,
+    pub services: Arc<Services>,
+    pub channels: ArcSwap<BTreeMap<String, Arc<Channel>>>,
+    pub streams: Streams,
+    pub sessions: Sessions,
+    pub notices: Notices,
+    /// What `/readyz` reports.
+    pub ready: AtomicBool,
+    /// Cancelled when the player port closes.
+    pub closing: CancellationToken,
+}
+
+impl Proxy {
+    pub fn new(
+        config: Config,
+        store: Store,
+        client: Client,
+        metrics: Arc<Metrics>,
+        conditioner: Option<Conditioner>,
+        channels: Vec<(String, Rules)>,
+    ) -> Self {
+        let services = Arc::new(services(&config, store, client, metrics, conditioner));
+        let public_url = config.public_url.as_ref().map(|url| &url[..url::Position::AfterPath]);
+        let proxy = Self {
+            public_url: public_url.map(|url| url.trim_end_matches('/').to_owned()),
+            channels: ArcSwap::default(),
+            streams: Streams::new(services.memory()),
+            sessions: Sessions::new(config.sessions),
+            notices: Notices::new(),
+            ready: AtomicBool::new(true),
+            closing: CancellationToken::new(),
+            services,
+            config,
+        };
+        proxy.set_channels(channels.into_iter().map(|(name, rules)| (name, Some(rules))).collect());
+        proxy
+    }
+
+    pub fn channel(&self, name: &str) -> Option<Arc<Channel>> {
+        self.channels.load().get(name).cloned()
+    }
+
+    /// Replaces the set of channels. One that was there keeps its sessions and streams, and also its
+    /// rules if the new ones are `None`.
+    pub fn set_channels(&self, channels: Vec<(String, Option<Rules>)>) {
+        let mut next = BTreeMap::new();
+        for (name, rules) in channels {
+            let channel = match (self.channel(&name), rules) {
+                (Some(channel), Some(rules)) => {
+                    channel.set_rules(rules);
+                    channel
+                }
+                (Some(channel), None) => channel,
+                (None, Some(rules)) => {
+                    Arc::new(Channel::new(&name, rules, self.services.clone(), self.notices.clone()))
+                }
+                (None, None) => continue,
+            };
+            next.insert(name, channel);
+        }
+        self.channels.store(Arc::new(next));
+    }
+}
+
+fn services(
+    config: &Config,
+    store: Store,
+    client: Client,
+    metrics: Arc<Metrics>,
+    conditioner: Option<Conditioner>,
+) -> Services {
+    let counts = metrics.clone();
+    let beacons =
+        Beacons::new(client.clone(), move |channel, outcome| counts.beacon(channel, outcome.name()));
+    let media = Media::new(client.clone());
+    let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
+    Services {
+        resolver: Resolver::new(client.clone(), beacons.error_sink()),
+        creatives: Creatives::new(client.clone(), media.clone(), store.clone(), conditioner),
+        pace: RateLimit::new(
+            NonZeroU32::new(cores.saturating_mul(CALLS_PER_CORE)).unwrap_or(NonZeroU32::MIN),
+        ),
+        tasks: TaskTracker::new(),
+        session_idle: config.session_idle,
+        client,
+        store,
+        metrics,
+        beacons,
+        media,
+        ad_texts: AdTexts::default(),
+    }
+}

@@ -1,0 +1,64 @@
+//! What both ports read from a request.
+
+use std::time::Duration;
+
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::body::Body;
+use hyper::{HeaderMap, StatusCode, header};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::reply::Problem;
+
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Reads a JSON body, whatever its Content-Type. An empty one is `{}`.
+pub(super) async fn read_json<T, B>(body: B, limit: usize) -> Result<T, Problem>
+where
+    T: DeserializeOwned,
+    B: Body<Error: std::error::Error + Send + Sync + 'static>,
+{
+    let too_large = || {
+        Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("the body is larger than the limit of {limit} bytes"),
+        )
+    };
+    let bytes = match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, limit).collect()).await {
+        Ok(Ok(collected)) => collected.to_bytes(),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
+        Ok(Err(_)) => return Err(Problem::bad_request("the body was cut off")),
+        Err(_) => return Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time")),
+    };
+    let text = crate::format::xml::decode(&bytes);
+    let value = serde_json::from_str(if text.trim().is_empty() { "{}" } else { &text });
+    let value: Value =
+        value.map_err(|error| Problem::bad_request(format!("the body is not JSON: {error}")))?;
+    if !value.is_object() {
+        return Err(Problem::bad_request("the body is not a JSON object"));
+    }
+    serde_path_to_error::deserialize(value).map_err(|error| match error.path().to_string().as_str() {
+        "." => Problem::bad_request(error.inner()),
+        field => Problem::bad_request(format!("{field}: {}", error.inner())),
+    })
+}
+
+pub(super) fn accepts_gzip(headers: &HeaderMap) -> bool {
+    let codings =
+        headers.get_all(header::ACCEPT_ENCODING).into_iter().filter_map(|value| value.to_str().ok());
+    codings.flat_map(|list| list.split(',')).any(|coding| {
+        let (name, weight) = coding.split_once(';').unwrap_or((coding, ""));
+        let refused =
+            weight.trim().split_once('=').is_some_and(|(_, q)| q.trim_matches(['0', '.']).is_empty());
+        name.trim().eq_ignore_ascii_case("gzip") && !refused
+    })
+}
+
+/// A parameter's value as text. Objects, lists and null have none.
+pub(super) fn scalar(value: &Value) -> Option<String> {
+    match value {
+        Value::String(text) => Some(text.clone()),
+        Value::Number(_) | Value::Bool(_) => Some(value.to_string()),
+        _ => None,
+    }
+}
