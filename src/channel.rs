@@ -18,7 +18,7 @@ pub use notices::{Notice, Notices, describe};
 
 use crate::channel::rules::Rules;
 use crate::channel::services::Services;
-use crate::creative::Order;
+use crate::creative::LoadOptions;
 use crate::format::digest;
 use crate::platform::fetch::Guard;
 use crate::platform::metrics::ChannelMetrics;
@@ -86,8 +86,13 @@ impl Channel {
         }
     }
 
-    pub fn order<'a>(&'a self, settings: &'a Settings, deadline: Instant) -> Order<'a> {
-        Order { channel: &self.name, guard: &settings.guard, loudness: settings.rules.ads.loudness, deadline }
+    pub fn order<'a>(&'a self, settings: &'a Settings, deadline: Instant) -> LoadOptions<'a> {
+        LoadOptions {
+            channel: &self.name,
+            guard: &settings.guard,
+            loudness: settings.rules.ads.loudness,
+            deadline,
+        }
     }
 }
 

@@ -48,11 +48,23 @@ pub struct Creatives {
 
 /// On whose behalf creatives are loaded, and by when.
 #[derive(Clone, Copy)]
-pub struct Order<'a> {
+pub struct LoadOptions<'a> {
     pub channel: &'a Arc<str>,
     pub guard: &'a Guard,
     pub loudness: i8,
     pub deadline: Instant,
+}
+
+/// Why a creative that a decision names cannot be had.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum RecallError {
+    /// It may well be there, so asking again later can succeed.
+    #[error(transparent)]
+    StoreAway(StoreError),
+    #[error("the store does not hold the creative")]
+    Missing,
+    #[error("the stored creative cannot be read: {0}")]
+    Damaged(String),
 }
 
 /// A parsed MPD takes several times its text.
@@ -81,9 +93,14 @@ impl Creatives {
     }
 
     /// The ad's own MPD if that suits the content, else its media conditioned to the content's ladder.
-    pub async fn of_ad(&self, ad: &Ad, shape: &Arc<Shape>, order: Order<'_>) -> Result<Arc<Creative>, Skip> {
+    pub async fn of_ad(
+        &self,
+        ad: &Ad,
+        shape: &Arc<Shape>,
+        options: LoadOptions<'_>,
+    ) -> Result<Arc<Creative>, Skip> {
         let own = match &ad.dash {
-            Some(url) => self.at(url, order).await,
+            Some(url) => self.at(url, options).await,
             None => Err(Reason::NoMediaFile.into()),
         };
         let suits = |creative: &Arc<Creative>| creative.rendition(shape, None).is_ok();
@@ -97,29 +114,36 @@ impl Creatives {
                 }
             });
         };
-        let (source, id, guard, ladder) =
-            (source.clone(), ad.universal_ad_id.clone(), order.guard.clone(), ladder(shape, order.loudness));
+        let (source, id, guard, ladder) = (
+            source.clone(),
+            ad.universal_ad_id.clone(),
+            options.guard.clone(),
+            ladder(shape, options.loudness),
+        );
         self.conditioned(
             async move { conditioner.request(&source, id.as_ref(), &ladder, &guard).await },
-            order,
+            options,
         )
         .await
     }
 
     /// Black and silence that suits the content.
-    pub async fn filler(&self, shape: &Shape, order: Order<'_>) -> Result<Arc<Creative>, Skip> {
+    pub async fn filler(&self, shape: &Shape, options: LoadOptions<'_>) -> Result<Arc<Creative>, Skip> {
         let conditioner =
             self.conditioner.clone().ok_or_else(|| Skip::new(Reason::NoMediaFile, "conditioning is off"))?;
-        let ladder = ladder(shape, order.loudness);
-        self.conditioned(async move { conditioner.filler(&ladder).await }, order).await
+        let ladder = ladder(shape, options.loudness);
+        self.conditioned(async move { conditioner.filler(&ladder).await }, options).await
     }
 
     /// The creative whose MPD is at `url`.
-    pub async fn at(&self, url: &Url, order: Order<'_>) -> Result<Arc<Creative>, Skip> {
-        let fetch = || self.clone().fetch(url.clone(), order.channel.clone(), order.guard.clone());
+    pub async fn at(&self, url: &Url, options: LoadOptions<'_>) -> Result<Arc<Creative>, Skip> {
+        let fetch = || self.clone().fetch(url.clone(), options.channel.clone(), options.guard.clone());
         let late =
             || Skip::new(Reason::MediaTimeout, format!("{}: it did not arrive in time", fetch::redact(url)));
-        self.by_url.get((order.channel.clone(), url.clone()), order.deadline, fetch).await.ok_or_else(late)?
+        self.by_url
+            .get((options.channel.clone(), url.clone()), options.deadline, fetch)
+            .await
+            .ok_or_else(late)?
     }
 
     async fn fetch(self, url: Url, channel: Arc<str>, guard: Guard) -> Result<Arc<Creative>, Skip> {
@@ -137,10 +161,10 @@ impl Creatives {
     async fn conditioned(
         &self,
         state: impl Future<Output = State> + Send + 'static,
-        order: Order<'_>,
+        options: LoadOptions<'_>,
     ) -> Result<Arc<Creative>, Skip> {
         let state =
-            tokio::time::timeout_at(order.deadline, tokio::spawn(state)).await.ok().and_then(Result::ok);
+            tokio::time::timeout_at(options.deadline, tokio::spawn(state)).await.ok().and_then(Result::ok);
         let (key, mpd) = match state.unwrap_or(State::Pending) {
             State::Ready { key, mpd } => (key, mpd),
             State::Pending => return Err(Reason::Conditioning.into()),
@@ -149,7 +173,7 @@ impl Creatives {
         let url = Url::parse(&format!("{HOSTED}{ROUTE}{key}/index.mpd"))
             .map_err(|error| Skip::new(Reason::Unplayable, error))?;
         let read = || self.clone().read_conditioned(url.clone(), mpd);
-        self.by_url.get(("".into(), url.clone()), order.deadline, read).await.ok_or(Reason::Conditioning)?
+        self.by_url.get(("".into(), url.clone()), options.deadline, read).await.ok_or(Reason::Conditioning)?
     }
 
     async fn read_conditioned(self, url: Url, mpd: Bytes) -> Result<Arc<Creative>, Skip> {
@@ -183,15 +207,18 @@ impl Creatives {
     }
 
     /// The creative with that key, exactly as it was when a decision named it.
-    pub async fn recall(&self, key: &str) -> Option<Arc<Creative>> {
+    pub async fn recall(&self, key: &str) -> Result<Arc<Creative>, RecallError> {
         if let Some(known) = self.by_key.get(key) {
-            return Some(known);
+            return Ok(known);
         }
-        let stored = self.store.get(&format!("creative:{key}"), "source").await.ok()??;
-        let mut creative = Creative::new(store::unpack(&stored).ok()?).ok()?;
+        let stored =
+            self.store.get(&format!("creative:{key}"), "source").await.map_err(RecallError::StoreAway)?;
+        let stored = stored.ok_or(RecallError::Missing)?;
+        let source = store::unpack(&stored).map_err(|error| RecallError::Damaged(error.to_string()))?;
+        let mut creative = Creative::new(source).map_err(|skip| RecallError::Damaged(skip.detail))?;
         // The key that was published stands, even if a later release would work out another.
         key.clone_into(&mut creative.key);
-        Some(self.by_key.get_with(key.to_owned(), || Arc::new(creative)))
+        Ok(self.by_key.get_with(key.to_owned(), || Arc::new(creative)))
     }
 }
 

@@ -96,13 +96,13 @@ impl Decision {
         let record: Record = store::unpack(&packed).ok()?;
         let mut ads = Vec::with_capacity(record.ads.len());
         for Played { creative, asset, tracked, callbacks, .. } in record.ads {
-            let rendition = creatives.recall(&creative).await?.rendition(shape, asset.as_ref()).ok()?;
+            let rendition = creatives.recall(&creative).await.ok()?.rendition(shape, asset.as_ref()).ok()?;
             ads.push(PodAd { rendition, tracked, callbacks });
         }
         let mut looped = [None, None];
         for (rendition, key) in looped.iter_mut().zip([record.slate, record.filler]) {
             if let Some(key) = key {
-                *rendition = Some(creatives.recall(&key).await?.rendition(shape, None).ok()?);
+                *rendition = Some(creatives.recall(&key).await.ok()?.rendition(shape, None).ok()?);
             }
         }
         let [slate, filler] = looped;

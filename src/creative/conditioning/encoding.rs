@@ -1,61 +1,12 @@
 //! ffmpeg's options for each track. They are made of numbers and constants, never of outside text.
 
+use super::codec::{AudioCodec, VideoCodec};
 use super::ladder::{AudioRendition, Ladder, LadderError, VideoRung};
 use crate::format::time::{Time, Timescale};
 
-const X264: &str = "-c:v libx264 -preset veryfast -sc_threshold 0";
-const X265: &str =
-    "-c:v libx265 -preset veryfast -x265-params scenecut=0:open-gop=0:bframes=0:info=0:log-level=error";
-const VP9: &str = "-c:v libvpx-vp9 -deadline realtime -cpu-used 6";
-
-pub struct VideoCodec {
-    encoder: &'static str,
-    variant: &'static str,
-    ten_bit: bool,
-}
-
-pub struct AudioCodec {
-    encoder: &'static str,
-    /// The samples that the encoder puts before the first one it is given.
-    priming: u32,
-}
-
-impl VideoCodec {
-    /// By an RFC 6381 string. The profile is kept, and the level follows from the rung.
-    pub fn of(codecs: &str) -> Result<Self, LadderError> {
-        let lower = codecs.to_ascii_lowercase();
-        let (format, profile) = lower.split_once('.').unwrap_or((&lower, ""));
-        let (encoder, variant, ten_bit) = match (format, profile.get(..2)) {
-            ("avc1" | "avc3", Some("42" | "66")) => (X264, "-profile:v baseline", false),
-            ("avc1" | "avc3", Some("4d" | "77")) => (X264, "-profile:v main", false),
-            ("avc1" | "avc3", _) => (X264, "-profile:v high", false),
-            ("hvc1", profile) => (X265, "-tag:v hvc1", profile == Some("2.")),
-            ("hev1", profile) => (X265, "-tag:v hev1", profile == Some("2.")),
-            ("vp09" | "vp9", profile) => (VP9, "", profile == Some("02")),
-            _ => return Err(LadderError::Codec(codecs.to_owned())),
-        };
-        Ok(Self { encoder, variant, ten_bit })
-    }
-}
-
-impl AudioCodec {
-    pub fn of(codecs: &str) -> Result<Self, LadderError> {
-        let (encoder, priming) = match codecs.to_ascii_lowercase().as_str() {
-            // Any decoder of HE-AAC or xHE-AAC also decodes AAC-LC.
-            "mp4a.40.2" | "mp4a.40.02" | "mp4a.40.5" | "mp4a.40.05" | "mp4a.40.29" | "mp4a.40.42"
-            | "mp4a.67" => ("aac", 1024),
-            "ac-3" | "mp4a.a5" => ("ac3", 256),
-            "ec-3" | "mp4a.a6" => ("eac3", 256),
-            "opus" => ("libopus", 312),
-            _ => return Err(LadderError::Codec(codecs.to_owned())),
-        };
-        Ok(Self { encoder, priming })
-    }
-}
-
 /// One output: the first picture stream, letterboxed to the rung, cut off at `limit`.
 pub fn video(id: &str, rung: &VideoRung, ladder: &Ladder, limit: Time) -> Result<String, LadderError> {
-    let VideoCodec { encoder, variant, ten_bit } = VideoCodec::of(&rung.codecs)?;
+    let VideoCodec { encoder, variant, ten_bit } = rung.codec()?;
     let ((width, height), rate, frames) = (rung.even_size(), ladder.frame_rate, ladder.frames_per_segment());
     let pixels = if ten_bit { "yuv420p10le" } else { "yuv420p" };
     let filters = format!(
@@ -93,7 +44,7 @@ pub fn audio(
     gain_db: f64,
     duration: Option<Time>,
 ) -> Result<String, LadderError> {
-    let AudioCodec { encoder, priming } = AudioCodec::of(&rendition.codecs)?;
+    let AudioCodec { encoder, priming } = rendition.codec()?;
     let fit = duration.map(|duration| {
         let samples = duration.scaled(rendition.sampling_rate.into(), 1).to_std();
         format!(",apad,atrim=end_sample={}", samples.as_secs() + u64::from(samples.subsec_nanos() > 0))

@@ -5,7 +5,7 @@ use std::fmt;
 use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
-use super::Ladder;
+use super::ladder::Ladder;
 
 /// A source on a ladder. It is the same on every replica, and must stay so between releases.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -14,7 +14,7 @@ pub struct Key(u128);
 /// One run of the encoder. Two runs never give quite the same bytes, so each has URLs of its own,
 /// and those can be cached for ever.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Take(u32);
+pub struct EncodeId(u32);
 
 impl Key {
     pub fn new(source: &[&str], ladder: &Ladder) -> Self {
@@ -27,18 +27,18 @@ impl Key {
     }
 
     /// The name that players see.
-    pub fn with(self, take: Take) -> String {
-        format!("{self}-{take}")
+    pub fn with(self, encode: EncodeId) -> String {
+        format!("{self}-{encode}")
     }
 }
 
-impl Take {
+impl EncodeId {
     pub fn random() -> Self {
         Self(fastrand::u32(..))
     }
 
     pub fn parse(text: &str) -> Option<Self> {
-        u32::from_str_radix(text, 16).ok().map(Self).filter(|take| take.to_string() == text)
+        u32::from_str_radix(text, 16).ok().map(Self).filter(|encode| encode.to_string() == text)
     }
 }
 
@@ -48,7 +48,7 @@ impl fmt::Display for Key {
     }
 }
 
-impl fmt::Display for Take {
+impl fmt::Display for EncodeId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:08x}", self.0)
     }

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use serde::Serialize;
 
-use super::encoding::{AudioCodec, VideoCodec};
+use super::codec::{AudioCodec, VideoCodec};
 use crate::format::time::{Time, Timescale};
 
 /// Its JSON is hashed into stored keys: a new field must be left out when it has its default.
@@ -86,7 +86,7 @@ impl Ladder {
         within("number of audio renditions", self.audio.len() as u64, 0..=16)?;
         within("segment length in ms", self.segment_duration.to_std().as_millis() as u64, 200..=30_000)?;
         for rung in &self.video {
-            VideoCodec::of(&rung.codecs)?;
+            rung.codec()?;
             let FrameRate { frames, seconds } = self.frame_rate;
             within("frame rate", frames.checked_div(seconds).unwrap_or(0).into(), 1..=120)?;
             within("width", rung.width.into(), 16..=4096)?;
@@ -94,7 +94,7 @@ impl Ladder {
             within("video bandwidth", rung.bandwidth, 1000..=100_000_000)?;
         }
         for rendition in &self.audio {
-            AudioCodec::of(&rendition.codecs)?;
+            rendition.codec()?;
             within("sampling rate", rendition.sampling_rate.into(), 8000..=96_000)?;
             within("number of channels", rendition.channels.into(), 1..=8)?;
             within("audio bandwidth", rendition.bandwidth, 1000..=6_144_000)?;
@@ -109,7 +109,17 @@ impl Ladder {
     }
 }
 
+impl AudioRendition {
+    pub(super) fn codec(&self) -> Result<AudioCodec, LadderError> {
+        AudioCodec::of(&self.codecs).ok_or_else(|| LadderError::Codec(self.codecs.clone()))
+    }
+}
+
 impl VideoRung {
+    pub(super) fn codec(&self) -> Result<VideoCodec, LadderError> {
+        VideoCodec::of(&self.codecs).ok_or_else(|| LadderError::Codec(self.codecs.clone()))
+    }
+
     /// 4:2:0 chroma needs an even width and height.
     pub(super) fn even_size(&self) -> (u32, u32) {
         (self.width & !1, self.height & !1)

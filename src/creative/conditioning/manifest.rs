@@ -4,13 +4,13 @@
 //! between two creatives of one length.
 
 use super::ladder::Ladder;
-use super::transcode::{Track, Tracks};
+use super::transcode::{EncodedTrack, EncodedTracks};
 use crate::format::xml::Element;
 
 const PROFILES: &str = "urn:mpeg:dash:profile:isoff-live:2011,urn:mpeg:dash:profile:cmaf:2019";
 const CHANNEL_COUNT: &str = "urn:mpeg:dash:23003:3:audio_channel_configuration:2011";
 
-pub fn write(ladder: &Ladder, tracks: &Tracks) -> String {
+pub fn write(ladder: &Ladder, tracks: &EncodedTracks) -> String {
     let mut sets = Vec::new();
     for (rung, track) in ladder.video.iter().zip(&tracks.video) {
         let (width, height) = rung.even_size();
@@ -50,8 +50,8 @@ struct Set<'a> {
     representations: Vec<Element>,
 }
 
-/// Tracks share a set if they agree on the codec, the timeline and all else that the set states.
-fn join<'a>(sets: &mut Vec<Set<'a>>, mut shared: Element, track: &'a Track, representation: Element) {
+/// EncodedTracks share a set if they agree on the codec, the timeline and all else that the set states.
+fn join<'a>(sets: &mut Vec<Set<'a>>, mut shared: Element, track: &'a EncodedTrack, representation: Element) {
     shared.push(segment_template(track));
     let format = track.codecs.split('.').next();
     match sets.iter_mut().find(|set| set.format == format && set.shared == shared) {
@@ -68,14 +68,14 @@ fn adaptation_set(content_type: &str) -> Element {
         .with("startWithSAP", 1)
 }
 
-fn representation(track: &Track, bandwidth: u64) -> Element {
+fn representation(track: &EncodedTrack, bandwidth: u64) -> Element {
     Element::new("Representation")
         .with("id", &track.id)
         .with("codecs", &track.codecs)
         .with("bandwidth", bandwidth)
 }
 
-fn segment_template(track: &Track) -> Element {
+fn segment_template(track: &EncodedTrack) -> Element {
     let mut timeline = Element::new("SegmentTimeline");
     for run in track.segments.chunk_by(PartialEq::eq) {
         let s = if timeline.children.is_empty() { Element::new("S").with("t", 0) } else { Element::new("S") };

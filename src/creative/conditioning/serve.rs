@@ -6,51 +6,43 @@ use bytes::Bytes;
 use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::{HeaderMap, Response, StatusCode};
 
-use super::Conditioner;
-use super::key::{Key, Take};
+use super::key::{EncodeId, Key};
 
-const MPD: &str = "index.mpd";
+pub const MPD: &str = "index.mpd";
 
-impl Conditioner {
-    /// Answers a GET or HEAD of `{key}/{file}`. The creative's MPD is `{key}/index.mpd`.
-    pub async fn serve(&self, path: &str, headers: &HeaderMap, is_head: bool) -> Response<Bytes> {
-        let mut response = match self.file(path).await {
-            Ok(file) => respond(path, file, headers),
-            Err(status) => refusal(status),
-        };
-        if response.status() != StatusCode::NOT_MODIFIED {
-            let length = response.body().len();
-            response.headers_mut().insert(header::CONTENT_LENGTH, length.into());
-        }
-        if is_head { response.map(|_| Bytes::new()) } else { response }
-    }
+/// A path of the form `{key}-{encode}/{name}`.
+pub struct FilePath<'a> {
+    pub key: Key,
+    pub encode: EncodeId,
+    pub name: &'a str,
+}
 
-    async fn file(&self, path: &str) -> Result<Bytes, StatusCode> {
-        let (key, take, name) = parse(path).ok_or(StatusCode::NOT_FOUND)?;
-        let unavailable = |error: &dyn std::fmt::Display| {
-            tracing::debug!(path, %error, "could not serve a creative");
-            StatusCode::SERVICE_UNAVAILABLE
-        };
-        let record = self.0.record(key).await.map_err(|skip| unavailable(&skip.detail))?;
-        let record = record.filter(|record| record.take == take).ok_or(StatusCode::NOT_FOUND)?;
-        if name == MPD {
-            return Ok(Bytes::from(record.mpd.clone()));
-        }
-        // An audience asks for the same segment at the same moment, and shares one copy.
-        let read = async {
-            let found = self.0.store.file(key, take, name).await;
-            found.map_err(|error| unavailable(&error))?.ok_or(StatusCode::NOT_FOUND)
-        };
-        self.0.files.try_get_with_by_ref(path, Box::pin(read)).await.map_err(|status| *status)
+impl<'a> FilePath<'a> {
+    pub fn parse(path: &'a str) -> Option<Self> {
+        let (folder, name) = path.split_once('/')?;
+        let (key, encode) = folder.split_once('-')?;
+        let stem = name.strip_suffix(".m4s").or(name.strip_suffix(".mp4")).or((name == MPD).then_some(""))?;
+        let plain = stem.len() < 32 && stem.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-');
+        plain.then_some(Self { key: Key::parse(key)?, encode: EncodeId::parse(encode)?, name })
     }
 }
 
-fn parse(path: &str) -> Option<(Key, Take, &str)> {
-    let (folder, name) = path.split_once('/')?;
-    let (key, take) = folder.split_once('-')?;
-    let stem = name.strip_suffix(".m4s").or(name.strip_suffix(".mp4")).or((name == MPD).then_some(""))?;
-    let plain = stem.len() < 32 && stem.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-');
-    plain.then_some((Key::parse(key)?, Take::parse(take)?, name))
+/// The answer to a GET or HEAD of `path`, given its file or why there is none.
+pub fn answer(
+    path: &str,
+    file: Result<Bytes, StatusCode>,
+    headers: &HeaderMap,
+    is_head: bool,
+) -> Response<Bytes> {
+    let mut response = match file {
+        Ok(file) => respond(path, file, headers),
+        Err(status) => refusal(status),
+    };
+    if response.status() != StatusCode::NOT_MODIFIED {
+        let length = response.body().len();
+        response.headers_mut().insert(header::CONTENT_LENGTH, length.into());
+    }
+    if is_head { response.map(|_| Bytes::new()) } else { response }
 }
 
 fn respond(path: &str, file: Bytes, request: &HeaderMap) -> Response<Bytes> {

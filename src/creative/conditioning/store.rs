@@ -1,11 +1,11 @@
 //! Where creatives are kept: a folder or a bucket, which replicas may share.
 //!
 //! ```text
-//! format.json                    {"version": 1}
-//! creatives/{key}/claim          while a replica works on it
-//! creatives/{key}/{take}/{file}  headers and segments
-//! creatives/{key}/ready.json     written last, and never overwritten
-//! creatives/{key}/used           rewritten while the creative is in use
+//! format.json                     {"version": 1}
+//! creatives/{key}/claim           while a replica works on it
+//! creatives/{key}/{encode}/{file} headers and segments
+//! creatives/{key}/ready.json      written last, and never overwritten
+//! creatives/{key}/used            rewritten while the creative is in use
 //! ```
 
 use std::path::PathBuf;
@@ -26,7 +26,7 @@ use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 use tokio::sync::OnceCell;
 
-use super::key::{Key, Take};
+use super::key::{EncodeId, Key};
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
 use crate::platform::fetch::{self, StartError};
@@ -34,12 +34,14 @@ use crate::platform::fetch::{self, StartError};
 const FORMAT_VERSION: u32 = 1;
 /// A claim that has not been renewed for this long is that of a dead replica.
 pub const CLAIM_LIFETIME: Duration = Duration::from_secs(12);
+/// For a job's download, transcode and upload together.
+pub const JOB_TIME_LIMIT: Duration = Duration::from_secs(600);
 pub const CREATIVES: &str = "creatives";
 pub const READY: &str = "ready.json";
 pub const SCRATCH_PREFIX: &str = "dashsplice-job-";
 
 #[derive(Debug, thiserror::Error)]
-pub enum StoreError {
+pub enum DataStoreError {
     #[error("the data store must be a folder or s3://bucket/prefix")]
     Location,
     #[error("{}: {source}", path.display())]
@@ -60,14 +62,14 @@ pub enum StoreError {
     Full { max_bytes: u64 },
 }
 
-impl From<&StoreError> for Skip {
-    fn from(error: &StoreError) -> Self {
+impl From<&DataStoreError> for Skip {
+    fn from(error: &DataStoreError) -> Self {
         Self::new(Reason::StoreUnavailable, error)
     }
 }
 
-impl From<StoreError> for Skip {
-    fn from(error: StoreError) -> Self {
+impl From<DataStoreError> for Skip {
+    fn from(error: DataStoreError) -> Self {
         Self::from(&error)
     }
 }
@@ -77,28 +79,29 @@ struct Format {
     version: u32,
 }
 
-/// `ready.json`: the proof that a take is whole.
+/// `ready.json`: the proof that an encode is whole.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Record {
-    pub take: Take,
+pub struct Published {
+    #[serde(rename = "take")]
+    pub encode: EncodeId,
     pub source: String,
     pub bytes: u64,
     pub mpd: String,
 }
 
-pub struct Store {
+pub struct DataStore {
     pub(super) objects: Arc<dyn ObjectStore>,
     /// `None` for a bucket.
     pub(super) folder: Option<PathBuf>,
     format_checked: OnceCell<()>,
 }
 
-impl Store {
+impl DataStore {
     /// A bucket's endpoint, region and credentials come from the `AWS_*` variables.
-    pub fn at(location: &str) -> Result<Self, StoreError> {
+    pub fn at(location: &str) -> Result<Self, DataStoreError> {
         match location.split_once("://") {
             Some(("s3", rest)) => Self::in_bucket(AmazonS3Builder::from_env(), rest),
-            Some(_) => Err(StoreError::Location),
+            Some(_) => Err(DataStoreError::Location),
             None => {
                 std::fs::create_dir_all(location).map_err(file_error(location))?;
                 let folder = std::fs::canonicalize(location).map_err(file_error(location))?;
@@ -109,9 +112,10 @@ impl Store {
         }
     }
 
-    pub fn in_bucket(builder: AmazonS3Builder, bucket_and_prefix: &str) -> Result<Self, StoreError> {
+    pub fn in_bucket(builder: AmazonS3Builder, bucket_and_prefix: &str) -> Result<Self, DataStoreError> {
         let (bucket, prefix) = bucket_and_prefix.split_once('/').unwrap_or((bucket_and_prefix, ""));
-        let prefix = Path::parse(prefix).ok().filter(|_| !bucket.is_empty()).ok_or(StoreError::Location)?;
+        let prefix =
+            Path::parse(prefix).ok().filter(|_| !bucket.is_empty()).ok_or(DataStoreError::Location)?;
         let client = fetch::unguarded(|client| client.no_gzip().timeout(Duration::from_secs(30)))?;
         let retry =
             RetryConfig { max_retries: 3, retry_timeout: Duration::from_secs(10), ..Default::default() };
@@ -128,7 +132,7 @@ impl Store {
     }
 
     /// Marks a new store with this release's format, and refuses one that a later release marked.
-    pub async fn check_format(&self) -> Result<(), StoreError> {
+    pub async fn check_format(&self) -> Result<(), DataStoreError> {
         let check = async || {
             let path = Path::from("format.json");
             let mut format = self.read_json::<Format>(&path).await?;
@@ -136,7 +140,7 @@ impl Store {
                 format = self.read_json(&path).await?;
             }
             match format {
-                Some(Format { version }) if version > FORMAT_VERSION => Err(StoreError::Newer(version)),
+                Some(Format { version }) if version > FORMAT_VERSION => Err(DataStoreError::Newer(version)),
                 _ => Ok(()),
             }
         };
@@ -144,27 +148,32 @@ impl Store {
     }
 
     /// Every key with anything stored, ready or not.
-    pub async fn keys(&self) -> Result<Vec<Key>, StoreError> {
+    pub async fn keys(&self) -> Result<Vec<Key>, DataStoreError> {
         let listing = self.objects.list_with_delimiter(Some(&CREATIVES.into())).await?;
         Ok(listing.common_prefixes.iter().filter_map(|folder| Key::parse(folder.filename()?)).collect())
     }
 
-    pub async fn record(&self, key: Key) -> Result<Option<Record>, StoreError> {
+    pub async fn published(&self, key: Key) -> Result<Option<Published>, DataStoreError> {
         self.check_format().await?;
         self.read_json(&path(key, READY)).await
     }
 
-    pub async fn file(&self, key: Key, take: Take, name: &str) -> Result<Option<Bytes>, StoreError> {
-        self.read(&path(key, &format!("{take}/{name}"))).await
+    pub async fn file(
+        &self,
+        key: Key,
+        encode: EncodeId,
+        name: &str,
+    ) -> Result<Option<Bytes>, DataStoreError> {
+        self.read(&path(key, &format!("{encode}/{name}"))).await
     }
 
-    pub async fn mark_used(&self, key: Key) -> Result<(), StoreError> {
+    pub async fn mark_used(&self, key: Key) -> Result<(), DataStoreError> {
         self.write(&path(key, "used"), Vec::new()).await
     }
 
     /// Whether this replica is to do the work. Two that take over the same expired claim may both
     /// be told so, which wastes a transcode and harms nothing.
-    pub async fn claim(&self, key: Key, now: Timestamp) -> Result<bool, StoreError> {
+    pub async fn claim(&self, key: Key, now: Timestamp) -> Result<bool, DataStoreError> {
         let claim = path(key, "claim");
         if self.create(&claim, Vec::new()).await? {
             return Ok(true);
@@ -177,27 +186,32 @@ impl Store {
         self.create(&claim, Vec::new()).await
     }
 
-    pub async fn renew(&self, key: Key) -> Result<(), StoreError> {
+    pub async fn renew(&self, key: Key) -> Result<(), DataStoreError> {
         self.write(&path(key, "claim"), Vec::new()).await
     }
 
-    pub async fn release(&self, key: Key) -> Result<(), StoreError> {
+    pub async fn release(&self, key: Key) -> Result<(), DataStoreError> {
         self.delete(&path(key, "claim")).await
     }
 
-    /// Uploads the files, then the record. If another take got there first, this one is swept up later.
-    pub async fn publish(&self, key: Key, record: &Record, files: Vec<PathBuf>) -> Result<(), StoreError> {
+    /// Uploads the files, then `ready.json`. If another encode got there first, this one is swept up later.
+    pub async fn publish(
+        &self,
+        key: Key,
+        entry: &Published,
+        files: Vec<PathBuf>,
+    ) -> Result<(), DataStoreError> {
         let upload = |file: PathBuf| async move {
             let bytes = tokio::fs::read(&file).await.map_err(file_error(&file))?;
             let name = file.file_name().unwrap_or_default().display();
-            self.write(&path(key, &format!("{}/{name}", record.take)), bytes).await
+            self.write(&path(key, &format!("{}/{name}", entry.encode)), bytes).await
         };
         stream::iter(files).map(upload).buffer_unordered(4).try_collect::<()>().await?;
-        self.create_json(&path(key, READY), record).await.map(drop)
+        self.create_json(&path(key, READY), entry).await.map(drop)
     }
 
     /// A job's working folder, which goes when it is dropped.
-    pub fn scratch(&self) -> Result<TempDir, StoreError> {
+    pub fn scratch(&self) -> Result<TempDir, DataStoreError> {
         let parent = self.scratch_parent();
         std::fs::create_dir_all(&parent)
             .and_then(|()| TempDir::with_prefix_in(SCRATCH_PREFIX, &parent))
@@ -208,26 +222,26 @@ impl Store {
         self.folder.as_ref().map_or_else(std::env::temp_dir, |folder| folder.join("scratch"))
     }
 
-    pub(super) async fn delete(&self, path: &Path) -> Result<(), StoreError> {
+    pub(super) async fn delete(&self, path: &Path) -> Result<(), DataStoreError> {
         found(self.objects.delete(path).await).map(drop)
     }
 
-    async fn read(&self, path: &Path) -> Result<Option<Bytes>, StoreError> {
+    async fn read(&self, path: &Path) -> Result<Option<Bytes>, DataStoreError> {
         found(async { self.objects.get(path).await?.bytes().await }.await)
     }
 
-    async fn read_json<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>, StoreError> {
+    async fn read_json<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>, DataStoreError> {
         let parsed = self.read(path).await?.map(|bytes| serde_json::from_slice(&bytes)).transpose();
-        parsed.map_err(|source| StoreError::Damaged { path: path.to_string(), source })
+        parsed.map_err(|source| DataStoreError::Damaged { path: path.to_string(), source })
     }
 
-    async fn write(&self, path: &Path, bytes: Vec<u8>) -> Result<(), StoreError> {
+    async fn write(&self, path: &Path, bytes: Vec<u8>) -> Result<(), DataStoreError> {
         self.objects.put(path, bytes.into()).await?;
         Ok(())
     }
 
     /// Whether the object is new.
-    async fn create(&self, path: &Path, bytes: Vec<u8>) -> Result<bool, StoreError> {
+    async fn create(&self, path: &Path, bytes: Vec<u8>) -> Result<bool, DataStoreError> {
         match self.objects.put_opts(path, bytes.into(), PutMode::Create.into()).await {
             Ok(_) => Ok(true),
             Err(Error::AlreadyExists { .. }) => Ok(false),
@@ -235,8 +249,8 @@ impl Store {
         }
     }
 
-    async fn create_json(&self, path: &Path, value: &impl Serialize) -> Result<bool, StoreError> {
-        let damaged = |source| StoreError::Damaged { path: path.to_string(), source };
+    async fn create_json(&self, path: &Path, value: &impl Serialize) -> Result<bool, DataStoreError> {
+        let damaged = |source| DataStoreError::Damaged { path: path.to_string(), source };
         self.create(path, serde_json::to_vec(value).map_err(damaged)?).await
     }
 }
@@ -251,15 +265,15 @@ pub fn age(object: &ObjectMeta, now: Timestamp) -> Duration {
     Time::between(written, now).to_std()
 }
 
-fn found<T>(result: Result<T, Error>) -> Result<Option<T>, StoreError> {
+fn found<T>(result: Result<T, Error>) -> Result<Option<T>, DataStoreError> {
     match result {
         Err(Error::NotFound { .. }) => Ok(None),
         result => Ok(Some(result?)),
     }
 }
 
-fn file_error(path: impl Into<PathBuf>) -> impl FnOnce(std::io::Error) -> StoreError {
-    |source| StoreError::File { path: path.into(), source }
+fn file_error(path: impl Into<PathBuf>) -> impl FnOnce(std::io::Error) -> DataStoreError {
+    |source| DataStoreError::File { path: path.into(), source }
 }
 
 /// object_store's own client does not start on a machine with no CA store.

@@ -8,20 +8,19 @@ use jiff::Timestamp;
 use object_store::ObjectMeta;
 use object_store::path::Path;
 
-use super::job::TIME_LIMIT;
-use super::key::{Key, Take};
-use super::store::{CREATIVES, READY, SCRATCH_PREFIX, Store, StoreError, age, path};
+use super::key::{EncodeId, Key};
+use super::store::{CREATIVES, DataStore, DataStoreError, JOB_TIME_LIMIT, READY, SCRATCH_PREFIX, age, path};
 use crate::format::time::Time;
 
 /// A creative used this recently may be in a viewer's MPD, so it is never removed.
 const PROTECTED: Duration = Duration::from_secs(6 * 3600);
 /// No running job has files this old.
-const ABANDONED: Duration = TIME_LIMIT.saturating_mul(2);
+const ABANDONED: Duration = JOB_TIME_LIMIT.saturating_mul(2);
 
-impl Store {
+impl DataStore {
     /// Removes leftovers, then the least recently used creatives until at most `max_bytes` remain.
     /// Gives the bytes that do remain, which are more if the rest is protected.
-    pub async fn sweep(&self, max_bytes: u64, now: Timestamp) -> Result<u64, StoreError> {
+    pub async fn sweep(&self, max_bytes: u64, now: Timestamp) -> Result<u64, DataStoreError> {
         self.check_format().await?;
         // Leftovers that cannot be removed are no reason to refuse a creative.
         let _ = self.sweep_scratch(now).await;
@@ -39,7 +38,7 @@ impl Store {
             // Listed again, because it may have come back into use during the sweep.
             let objects = self.objects_by_key(path(key, "")).await?.remove(&key).unwrap_or_default();
             if idle(&objects, now) > Some(PROTECTED) {
-                // The record goes first, so that what is half removed is not served.
+                // `ready.json` goes first, so that what is half removed is not served.
                 self.delete(&path(key, READY)).await?;
                 total = total.saturating_sub(size(&objects));
                 self.remove(key, objects).await?;
@@ -48,7 +47,7 @@ impl Store {
         Ok(total)
     }
 
-    async fn objects_by_key(&self, prefix: Path) -> Result<BTreeMap<Key, Vec<ObjectMeta>>, StoreError> {
+    async fn objects_by_key(&self, prefix: Path) -> Result<BTreeMap<Key, Vec<ObjectMeta>>, DataStoreError> {
         let mut by_key = BTreeMap::<_, Vec<_>>::new();
         let mut listing = self.objects.list(Some(&prefix));
         while let Some(object) = listing.try_next().await? {
@@ -59,36 +58,37 @@ impl Store {
         Ok(by_key)
     }
 
-    /// Removes the old files of takes that were never published, and gives the other objects.
+    /// Removes the old files of encodes that were never published, and gives the other objects.
     async fn without_leftovers(
         &self,
         key: Key,
         objects: Vec<ObjectMeta>,
         now: Timestamp,
-    ) -> Result<Vec<ObjectMeta>, StoreError> {
-        let mut takes = objects.iter().filter_map(take);
-        let several = takes.next().is_some_and(|first| takes.any(|other| other != first));
+    ) -> Result<Vec<ObjectMeta>, DataStoreError> {
+        let mut encodes = objects.iter().filter_map(encode);
+        let several = encodes.next().is_some_and(|first| encodes.any(|other| other != first));
         if !several && objects.iter().any(|object| part(object, 2) == Some(READY)) {
             return Ok(objects);
         }
-        let published = match self.record(key).await {
+        let published = match self.published(key).await {
             // Left to go when it is the least recently used.
-            Err(StoreError::Damaged { .. }) => return Ok(objects),
-            record => record?.map(|record| record.take),
+            Err(DataStoreError::Damaged { .. }) => return Ok(objects),
+            entry => entry?.map(|entry| entry.encode),
         };
-        let needed =
-            |object: &ObjectMeta| published.is_some_and(|it| take(object).is_none_or(|take| take == it));
+        let needed = |object: &ObjectMeta| {
+            published.is_some_and(|it| encode(object).is_none_or(|encode| encode == it))
+        };
         let (kept, leftovers) =
             objects.into_iter().partition(|object| needed(object) || age(object, now) < ABANDONED);
         self.remove(key, leftovers).await?;
         Ok(kept)
     }
 
-    async fn remove(&self, key: Key, objects: Vec<ObjectMeta>) -> Result<(), StoreError> {
+    async fn remove(&self, key: Key, objects: Vec<ObjectMeta>) -> Result<(), DataStoreError> {
         if let Some(folder) = &self.folder {
             // A write that was killed leaves a staging file, which listings do not show.
-            for take in objects.iter().filter_map(take) {
-                let _ = tokio::fs::remove_dir_all(folder.join(path(key, &take.to_string()).as_ref())).await;
+            for encode in objects.iter().filter_map(encode) {
+                let _ = tokio::fs::remove_dir_all(folder.join(path(key, &encode.to_string()).as_ref())).await;
             }
         }
         let delete = |object: ObjectMeta| async move { self.delete(&object.location).await };
@@ -113,8 +113,8 @@ fn part(object: &ObjectMeta, index: usize) -> Option<&str> {
     object.location.as_ref().split('/').nth(index)
 }
 
-fn take(object: &ObjectMeta) -> Option<Take> {
-    part(object, 2).and_then(Take::parse)
+fn encode(object: &ObjectMeta) -> Option<EncodeId> {
+    part(object, 2).and_then(EncodeId::parse)
 }
 
 fn size(objects: &[ObjectMeta]) -> u64 {

@@ -3,11 +3,23 @@ mod storage;
 mod transcoding;
 
 use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
 
+use bytes::Bytes;
 use hyper::{HeaderMap, Response};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use url::Url;
 
+use super::conditioner::MAX_JOBS;
+use super::key::Key;
+use super::store::{DataStore, Published};
 use super::*;
+use crate::format::reason::{Reason, Skip};
 use crate::format::time::{Time, Timescale};
+use crate::format::vast::UniversalAdId;
+use crate::platform::fetch::{Client, Guard};
 
 /// The ladder of the committed sample. Its key is stored there, so this must not change.
 fn ladder() -> Ladder {
@@ -26,11 +38,11 @@ fn ladder() -> Ladder {
     }
 }
 
-fn store(folder: &Path) -> Store {
-    Store::at(folder.to_str().unwrap()).unwrap()
+fn store(folder: &Path) -> DataStore {
+    DataStore::at(folder.to_str().unwrap()).unwrap()
 }
 
-fn without_ffmpeg(store: Store) -> Conditioner {
+fn without_ffmpeg(store: DataStore) -> Conditioner {
     Conditioner::new(store, None, &Settings::new(""), Client::new().unwrap(), |_, _| ())
 }
 
@@ -40,14 +52,15 @@ async fn get(conditioner: &Conditioner, path: &str) -> Response<Bytes> {
     tokio::spawn(async move { conditioner.serve(&path, &HeaderMap::new(), false).await }).await.unwrap()
 }
 
-/// Stores a take whose one segment, `v0-1.m4s`, is `segment`, and gives the name it would be served by.
-async fn publish(store: &Store, key: Key, segment: &[u8]) -> String {
+/// Stores an encode whose one segment, `v0-1.m4s`, is `segment`, and gives the name it would be served by.
+async fn publish(store: &DataStore, key: Key, segment: &[u8]) -> String {
     let scratch = tempfile::tempdir().unwrap();
     let file = scratch.path().join("v0-1.m4s");
     std::fs::write(&file, segment).unwrap();
-    let record = Record { take: key::Take::random(), source: "test".into(), bytes: 0, mpd: "<MPD/>".into() };
-    store.publish(key, &record, vec![file]).await.unwrap();
-    key.with(record.take)
+    let entry =
+        Published { encode: key::EncodeId::random(), source: "test".into(), bytes: 0, mpd: "<MPD/>".into() };
+    store.publish(key, &entry, vec![file]).await.unwrap();
+    key.with(entry.encode)
 }
 
 #[test]
@@ -94,7 +107,7 @@ async fn ranges_follow_rfc_9110() {
 }
 
 #[tokio::test]
-async fn only_the_files_of_the_published_take_are_served() {
+async fn only_the_files_of_the_published_encode_are_served() {
     let folder = tempfile::tempdir().unwrap();
     let conditioner = without_ffmpeg(store(folder.path()));
     let key = Key::new(&[], &ladder());

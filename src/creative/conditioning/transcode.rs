@@ -51,7 +51,7 @@ impl From<TranscodeError> for Skip {
 
 /// A track as it was written, read back from its own bytes.
 #[derive(Debug)]
-pub struct Track {
+pub struct EncodedTrack {
     pub id: String,
     pub codecs: String,
     pub timescale: Timescale,
@@ -63,13 +63,13 @@ pub struct Track {
 
 /// In the ladder's order.
 #[derive(Debug, Default)]
-pub struct Tracks {
-    pub video: Vec<Track>,
-    pub audio: Vec<Track>,
+pub struct EncodedTracks {
+    pub video: Vec<EncodedTrack>,
+    pub audio: Vec<EncodedTrack>,
 }
 
-impl Tracks {
-    pub fn all(&self) -> impl Iterator<Item = &Track> {
+impl EncodedTracks {
+    pub fn all(&self) -> impl Iterator<Item = &EncodedTrack> {
         self.video.iter().chain(&self.audio)
     }
 
@@ -87,9 +87,9 @@ pub struct Transcoder<'a> {
 
 impl Transcoder<'_> {
     /// Transcodes the folder's source file. The picture sets the length, and the sound is fitted to it.
-    pub async fn source(&self) -> Result<Tracks, TranscodeError> {
+    pub async fn source(&self) -> Result<EncodedTracks, TranscodeError> {
         let input = format!("-t {CUT_OFF} {}", Ffmpeg::source_input());
-        let mut tracks = Tracks { video: self.video(&input, CUT_OFF).await?, audio: Vec::new() };
+        let mut tracks = EncodedTracks { video: self.video(&input, CUT_OFF).await?, audio: Vec::new() };
         let duration = tracks.duration();
         for (index, rendition) in self.ladder.audio.iter().enumerate() {
             let (input, gain_db) = match self.gain_db(&input, rendition).await? {
@@ -102,7 +102,7 @@ impl Transcoder<'_> {
         if tracks.duration() > Some(MAX_DURATION) { Err(TranscodeError::TooLong) } else { Ok(tracks) }
     }
 
-    pub async fn filler(&self) -> Result<Tracks, TranscodeError> {
+    pub async fn filler(&self) -> Result<EncodedTracks, TranscodeError> {
         let ladder = self.ladder;
         let segment = match ladder.video[..] {
             [] => ladder.segment_duration,
@@ -110,7 +110,7 @@ impl Transcoder<'_> {
         };
         let count = Ticks(FILLER_DURATION.as_nanos().into()).covered_by(Ticks(segment.as_nanos().into()));
         let length = segment.scaled(count as i64, 1);
-        let mut tracks = Tracks { video: self.video(BLACK, length).await?, audio: Vec::new() };
+        let mut tracks = EncodedTracks { video: self.video(BLACK, length).await?, audio: Vec::new() };
         let duration = tracks.duration().or(Some(length));
         for (index, rendition) in ladder.audio.iter().enumerate() {
             tracks.audio.push(self.audio(index, rendition, SILENCE, 0.0, duration).await?);
@@ -119,7 +119,7 @@ impl Transcoder<'_> {
     }
 
     /// Encodes every rung from one pass of the decoder.
-    async fn video(&self, input: &str, limit: Time) -> Result<Vec<Track>, TranscodeError> {
+    async fn video(&self, input: &str, limit: Time) -> Result<Vec<EncodedTrack>, TranscodeError> {
         let mut tracks = Vec::new();
         if self.ladder.video.is_empty() {
             return Ok(tracks);
@@ -132,7 +132,7 @@ impl Transcoder<'_> {
         let outputs = outputs.collect::<Result<Vec<_>, _>>()?.join(" ");
         self.run(input, &outputs).await?.ok_or(TranscodeError::Missing("video"))?;
         for id in ids {
-            tracks.push(Track::read(self.folder, id).await?);
+            tracks.push(EncodedTrack::read(self.folder, id).await?);
         }
         Ok(tracks)
     }
@@ -144,10 +144,10 @@ impl Transcoder<'_> {
         input: &str,
         gain_db: f64,
         duration: Option<Time>,
-    ) -> Result<Track, TranscodeError> {
+    ) -> Result<EncodedTrack, TranscodeError> {
         let id = format!("a{index}");
         self.run(input, &encoding::audio(&id, rendition, self.ladder, gain_db, duration)?).await?;
-        let track = Track::read(self.folder, id).await?;
+        let track = EncodedTrack::read(self.folder, id).await?;
         if duration.is_some_and(|duration| track.timescale.time(track.end()) < duration) {
             return Err(TranscodeError::Output(track.id, "is shorter than the video"));
         }
@@ -180,7 +180,7 @@ impl Transcoder<'_> {
     }
 }
 
-impl Track {
+impl EncodedTrack {
     async fn read(folder: &Path, id: String) -> Result<Self, TranscodeError> {
         let fault = |problem| TranscodeError::Output(id.clone(), problem);
         let path = folder.join(format!("{id}-0.mp4"));

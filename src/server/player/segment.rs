@@ -28,7 +28,7 @@ pub(super) async fn handle(
     // A session that is lost costs its beacons, not its picture.
     let creative = match session.as_ref().and_then(|session| session.creative(&segment)) {
         Some(creative) => creative,
-        None => channel.services.creatives.recall(segment.creative).await.ok_or_else(unknown)?,
+        None => channel.services.creatives.recall(segment.creative).await.map_err(|_| unknown())?,
     };
     let url = segment
         .locate(&creative)

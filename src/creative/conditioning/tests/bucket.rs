@@ -48,9 +48,9 @@ fn s3(objects: &mut Objects, request: &Request) -> ResponseTemplate {
     }
 }
 
-fn bucket(server: &MockServer) -> Store {
+fn bucket(server: &MockServer) -> DataStore {
     let builder = AmazonS3Builder::new().with_endpoint(server.uri());
-    Store::in_bucket(builder.with_access_key_id("id").with_secret_access_key("secret"), "bucket/ads/")
+    DataStore::in_bucket(builder.with_access_key_id("id").with_secret_access_key("secret"), "bucket/ads/")
         .unwrap()
 }
 

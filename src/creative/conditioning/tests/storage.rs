@@ -80,8 +80,8 @@ async fn what_a_killed_job_left_is_never_served_and_goes_in_time() {
     let (killed, whole) = (Key::new(&["killed"], &ladder()), Key::new(&["whole"], &ladder()));
     let name = publish(store, killed, &[0; 1000]).await;
     store.delete(&store::path(killed, store::READY)).await.unwrap();
-    let take = folder.path().join("creatives").join(name.replace('-', "/"));
-    std::fs::write(take.join("v0-2.m4s#1"), "half").unwrap();
+    let encode = folder.path().join("creatives").join(name.replace('-', "/"));
+    std::fs::write(encode.join("v0-2.m4s#1"), "half").unwrap();
     let scratch = store.scratch().unwrap().keep();
     let winner = publish(store, whole, &[0; 1000]).await;
     publish(store, whole, &[0; 1000]).await;
@@ -90,7 +90,7 @@ async fn what_a_killed_job_left_is_never_served_and_goes_in_time() {
     assert_eq!(store.sweep(u64::MAX, clock::now()).await.unwrap() / 1000, 3);
     assert!(scratch.exists());
     assert_eq!(store.sweep(u64::MAX, in_hours(1)).await.unwrap() / 1000, 1);
-    assert!(!scratch.exists() && !take.exists());
+    assert!(!scratch.exists() && !encode.exists());
     assert_eq!(get(&conditioner, &format!("{winner}/v0-1.m4s")).await.status(), 200);
 }
 
@@ -109,7 +109,7 @@ async fn the_least_recently_used_goes_and_never_one_in_use() {
         let left = store.sweep(max_bytes, in_hours(24)).await.unwrap();
         assert_eq!(left as usize / 1000, expected.iter().filter(|&&kept| kept).count());
         for (key, kept) in keys.into_iter().zip(expected) {
-            assert_eq!(store.record(key).await.unwrap().is_some(), kept, "{max_bytes}");
+            assert_eq!(store.published(key).await.unwrap().is_some(), kept, "{max_bytes}");
         }
     }
 }
