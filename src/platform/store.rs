@@ -3,54 +3,41 @@
 //! Callers keep their own copy of what they use. The store makes replicas agree, and may be away.
 
 mod address;
+mod cluster;
 mod commands;
-mod link;
+mod connection;
+mod error;
 mod packing;
-mod server;
+mod probe;
+mod router;
+mod sentinel;
+mod shard;
 mod shared;
 #[cfg(test)]
+pub mod simulated;
+mod slot;
+mod slot_map;
+mod tcp;
+#[cfg(test)]
 mod tests;
+mod transport;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use redis::{Cmd, FromRedisValue};
+use redis::FromRedisValue;
+use tokio::time::Instant;
 
+pub use error::StoreError;
 pub use packing::{pack, unpack};
+pub use slot::Slot;
 
 use address::Address;
+use commands::{Fields, Operation};
 use shared::Shared;
 
-/// Why the store did not answer. No variant holds a password.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum StoreError {
-    #[error("the store's URL is not usable: {0}")]
-    Url(String),
-    #[error("Redis at {place} refused the credentials: {cause}")]
-    Denied { place: String, cause: String },
-    /// A write that ends so may still have been applied.
-    #[error("Redis at {place} is away: {cause}")]
-    Away { place: String, cause: String },
-    #[error("Redis at {place} refused a call: {cause}")]
-    Refused { place: String, cause: String },
-    #[error("a stored value has format {0}, which only a later release reads")]
-    LaterFormat(u8),
-    #[error("a stored value is damaged: {0}")]
-    Damaged(String),
-}
-
-/// A key's place in a Cluster. Keys of one slot are up, away and lost together.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Slot(redis::cluster_routing::Slot);
-
-impl Slot {
-    pub fn of(key: &str) -> Self {
-        Self(redis::cluster_routing::Slot::for_key(commands::full_key(key)))
-    }
-}
-
-/// A handle to the store. Clones share one connection.
+/// A handle to the store. Clones share its connections.
 #[derive(Clone)]
 pub struct Store {
     shared: Option<Arc<Shared>>,
@@ -82,39 +69,44 @@ impl Store {
         self.shared.is_some()
     }
 
-    /// While this is false, calls fail at once.
+    /// Whether every shard is up.
     pub fn is_up(&self) -> bool {
-        self.shared.as_ref().is_none_or(|shared| shared.is_up())
+        self.shared.as_ref().is_none_or(|shared| shared.slots().is_up())
     }
 
     /// While this is false, calls for that slot's keys fail at once.
-    pub fn is_up_at(&self, _slot: Slot) -> bool {
-        self.is_up()
+    pub fn is_up_at(&self, slot: Slot) -> bool {
+        self.shared.as_ref().is_none_or(|shared| shared.slots().is_up_at(slot))
     }
 
-    /// Waits for the slot to be up, until `deadline` at most. An outage that has lasted is not waited for.
-    pub async fn recovered(&self, slot: Slot, _deadline: tokio::time::Instant) -> bool {
-        self.is_up_at(slot)
+    /// Waits for the slot to be up, until `deadline` at most. Only an outage's first 2 s are waited for.
+    pub async fn recovered(&self, slot: Slot, deadline: Instant) -> bool {
+        match &self.shared {
+            Some(shared) => shared.recovered(slot, deadline).await,
+            None => true,
+        }
     }
 
     /// Rises whenever the slot may have lost writes, so that callers write back what they hold. Never 0.
-    pub fn generation(&self, _slot: Slot) -> u32 {
-        self.shared.as_ref().map_or(1, |shared| shared.generation())
+    ///
+    /// An outage alone does not raise it. A write that failed is its caller's to repeat.
+    pub fn generation(&self, slot: Slot) -> u32 {
+        self.shared.as_ref().map_or(1, |shared| shared.slots().generation(slot))
     }
 
     /// One field of a key.
     pub async fn get(&self, key: &str, field: &str) -> Result<Option<Vec<u8>>, StoreError> {
-        self.call(None, || commands::get(key, field)).await
+        self.call(key, None, || Operation::Get { field: field.into() }).await
     }
 
     /// Every field of a key.
     pub async fn get_all(&self, key: &str) -> Result<HashMap<String, Vec<u8>>, StoreError> {
-        self.call(HashMap::new(), || commands::get_all(key)).await
+        self.call(key, HashMap::new(), || Operation::GetAll).await
     }
 
     /// Writes `fields` at once, and keeps the key for at least `ttl`. With none, it only keeps the key.
     pub async fn put(&self, key: &str, fields: &[(&str, &[u8])], ttl: Duration) -> Result<(), StoreError> {
-        self.call((), || commands::put(key, fields, ttl)).await
+        self.call(key, (), || Operation::Put { fields: owned(fields), ttl }).await
     }
 
     /// Writes a field unless it exists, in which case the first writer's value comes back.
@@ -125,7 +117,8 @@ impl Store {
         value: &[u8],
         ttl: Duration,
     ) -> Result<Option<Vec<u8>>, StoreError> {
-        self.call(None, || commands::put_if_absent(key, field, value, ttl)).await
+        self.call(key, None, || Operation::PutIfAbsent { field: field.into(), value: value.into(), ttl })
+            .await
     }
 
     /// Writes those of `fields` that do not exist.
@@ -135,7 +128,7 @@ impl Store {
         fields: &[(&str, &[u8])],
         ttl: Duration,
     ) -> Result<(), StoreError> {
-        self.call((), || commands::put_missing(key, fields, ttl)).await
+        self.call(key, (), || Operation::PutMissing { fields: owned(fields), ttl }).await
     }
 
     /// Writes `fields` only if the field `version` holds `expected`, and says whether it did.
@@ -146,7 +139,8 @@ impl Store {
         fields: &[(&str, &[u8])],
         ttl: Duration,
     ) -> Result<bool, StoreError> {
-        self.call(true, || commands::swap(key, expected, fields, ttl)).await
+        let swap = || Operation::Swap { expected: expected.map(Vec::from), fields: owned(fields), ttl };
+        self.call(key, true, swap).await
     }
 
     /// Removes fields. A key goes with its last field.
@@ -154,18 +148,24 @@ impl Store {
         if fields.is_empty() {
             return Ok(());
         }
-        self.call((), || commands::remove(key, fields)).await
+        let remove = || Operation::Remove { fields: fields.iter().map(|&field| field.into()).collect() };
+        self.call(key, (), remove).await
     }
 
-    /// Runs a command, or gives `unshared` when there is no Redis.
+    /// Runs an operation, or gives `unshared` when there is no Redis.
     async fn call<T: FromRedisValue + Send + 'static>(
         &self,
+        key: &str,
         unshared: T,
-        command: impl FnOnce() -> Cmd,
+        operation: impl FnOnce() -> Operation,
     ) -> Result<T, StoreError> {
         match &self.shared {
-            Some(shared) => shared.call(command()).await,
+            Some(shared) => shared.call(key, operation()).await,
             None => Ok(unshared),
         }
     }
+}
+
+fn owned(fields: &[(&str, &[u8])]) -> Fields {
+    fields.iter().map(|&(field, value)| (field.into(), value.into())).collect()
 }

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
-use redis::{Client, ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisResult, TlsCertificates};
+use redis::{RedisConnectionInfo, TlsCertificates};
 
-use super::StoreError;
+use super::error::StoreError;
+use super::transport::Node;
 
-/// A host and port.
-pub type Node = (String, u16);
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub enum Topology {
     Single,
@@ -50,7 +50,7 @@ impl Address {
         let (user, password) = userinfo.split_once(':').unwrap_or((userinfo, ""));
 
         let (mut ca, mut sentinel_user, mut sentinel_password) = (None, "", "");
-        let mut timeout = Duration::from_millis(500);
+        let mut timeout = DEFAULT_TIMEOUT;
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             match pair.split_once('=') {
                 Some(("timeout_ms", value)) => {
@@ -99,21 +99,7 @@ impl Address {
 
     /// The nodes, for messages.
     pub fn place(&self) -> String {
-        self.nodes.iter().map(|(host, port)| format!("{host}:{port}")).collect::<Vec<_>>().join(",")
-    }
-
-    /// A client for one node, over this address's transport.
-    pub fn client(&self, (host, port): Node, login: &RedisConnectionInfo) -> RedisResult<Client> {
-        let address = match self.tls {
-            Some(_) => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
-            None => ConnectionAddr::Tcp(host, port),
-        };
-        let tcp = redis::io::tcp::TcpSettings::default().set_nodelay(true);
-        let info = address.into_connection_info()?.set_redis_settings(login.clone()).set_tcp_settings(tcp);
-        match &self.tls {
-            Some(certificates) => Client::build_with_tls(info, certificates.clone()),
-            None => Client::open(info),
-        }
+        self.nodes.iter().map(Node::to_string).collect::<Vec<_>>().join(",")
     }
 }
 
@@ -131,8 +117,8 @@ fn node(text: &str, default_port: u16) -> Option<Node> {
         _ => (text, default_port),
     };
     match url::Host::parse(host).ok()? {
-        url::Host::Ipv6(ip) => Some((ip.to_string(), port)),
-        host => Some((host.to_string(), port)),
+        url::Host::Ipv6(ip) => Some(Node { host: ip.to_string(), port }),
+        host => Some(Node { host: host.to_string(), port }),
     }
 }
 

@@ -1,10 +1,40 @@
-//! Each call as one Redis command on one key: atomic, a single round trip, and fit for a Cluster.
+//! What the store asks of Redis. Each is one command on at most one key: atomic, a single round trip, and
+//! fit for a Cluster.
 
 use std::time::Duration;
 
 use redis::Cmd;
 
-const PREFIX: &str = "dashsplice:";
+use super::slot::PREFIX;
+
+pub type Fields = Vec<(String, Vec<u8>)>;
+
+#[derive(Clone)]
+pub enum Command {
+    /// The key is without [`PREFIX`].
+    OnKey(String, Operation),
+    Ping,
+    ServerInfo,
+    ClusterSlots,
+    /// A Sentinel's record of the master of this name.
+    SentinelMaster(String),
+    /// The address that a Sentinel gives to clients for the master of this name.
+    SentinelAddress(String),
+}
+
+/// A write keeps its key for at least `ttl`.
+#[derive(Clone)]
+pub enum Operation {
+    Get { field: String },
+    GetAll,
+    Remove { fields: Vec<String> },
+    Put { fields: Fields, ttl: Duration },
+    PutIfAbsent { field: String, value: Vec<u8>, ttl: Duration },
+    PutMissing { fields: Fields, ttl: Duration },
+    Swap { expected: Option<Vec<u8>>, fields: Fields, ttl: Duration },
+    // Adds one to the field `count` and gives the sum. Gives nil, and writes nothing, if it is below `floor`.
+    Count { floor: u64, ttl: Duration },
+}
 
 /// A Lua script whose arguments are a lifetime in milliseconds, then fields and values in pairs.
 macro_rules! script {
@@ -37,45 +67,50 @@ const SWAP: &str = script!(
      write() keep() return 1"
 );
 
-pub fn full_key(key: &str) -> String {
-    [PREFIX, key].concat()
+/// A full Redis refuses only the HSET, and the count then stands still. A read-only one fails the PEXPIRE.
+const COUNT: &str = "local count = tonumber(redis.call('HGET', KEYS[1], 'count')) or 0 \
+     if count < tonumber(ARGV[2]) then return false end \
+     if type(redis.pcall('HSET', KEYS[1], 'count', count + 1)) == 'number' then count = count + 1 end \
+     redis.call('PEXPIRE', KEYS[1], ARGV[1]) return count";
+
+impl Command {
+    pub fn encode(&self) -> Cmd {
+        let mut words = Cmd::new();
+        match self {
+            Self::OnKey(key, operation) => operation.encode(&[PREFIX, key].concat(), &mut words),
+            Self::Ping => words.arg("PING"),
+            Self::ServerInfo => words.arg("INFO").arg("server"),
+            Self::ClusterSlots => words.arg("CLUSTER").arg("SLOTS"),
+            Self::SentinelMaster(name) => words.arg("SENTINEL").arg("MASTER").arg(name),
+            Self::SentinelAddress(name) => words.arg("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(name),
+        };
+        words
+    }
 }
 
-pub fn get(key: &str, field: &str) -> Cmd {
-    Cmd::hget(full_key(key), field)
-}
-
-pub fn get_all(key: &str) -> Cmd {
-    Cmd::hgetall(full_key(key))
-}
-
-pub fn remove(key: &str, fields: &[&str]) -> Cmd {
-    Cmd::hdel(full_key(key), fields)
-}
-
-pub fn put(key: &str, fields: &[(&str, &[u8])], ttl: Duration) -> Cmd {
-    eval(PUT, key, fields, ttl)
-}
-
-pub fn put_if_absent(key: &str, field: &str, value: &[u8], ttl: Duration) -> Cmd {
-    eval(PUT_IF_ABSENT, key, &[(field, value)], ttl)
-}
-
-pub fn put_missing(key: &str, fields: &[(&str, &[u8])], ttl: Duration) -> Cmd {
-    eval(PUT_MISSING, key, fields, ttl)
-}
-
-pub fn swap(key: &str, expected: Option<&[u8]>, fields: &[(&str, &[u8])], ttl: Duration) -> Cmd {
-    let mut command = eval(SWAP, key, fields, ttl);
-    command.arg(expected);
-    command
+impl Operation {
+    fn encode<'a>(&self, key: &str, words: &'a mut Cmd) -> &'a mut Cmd {
+        match self {
+            Self::Get { field } => words.arg("HGET").arg(key).arg(field),
+            Self::GetAll => words.arg("HGETALL").arg(key),
+            Self::Remove { fields } => words.arg("HDEL").arg(key).arg(fields),
+            Self::Put { fields, ttl } => eval(words, PUT, key, *ttl).arg(fields),
+            Self::PutIfAbsent { field, value, ttl } => {
+                eval(words, PUT_IF_ABSENT, key, *ttl).arg(field).arg(value)
+            }
+            Self::PutMissing { fields, ttl } => eval(words, PUT_MISSING, key, *ttl).arg(fields),
+            Self::Swap { expected, fields, ttl } => eval(words, SWAP, key, *ttl).arg(fields).arg(expected),
+            Self::Count { floor, ttl } => eval(words, COUNT, key, *ttl).arg(floor),
+        }
+    }
 }
 
 /// Sends the whole script. It is short, and a new master or shard then has nothing to be taught.
-fn eval(script: &str, key: &str, fields: &[(&str, &[u8])], ttl: Duration) -> Cmd {
-    // Redis refuses a lifetime that overflows its clock, which would leave the key there for ever.
-    let millis = ttl.as_millis().clamp(1, 1 << 48) as u64;
-    let mut command = redis::cmd("EVAL");
-    command.arg(script).arg(1).arg(full_key(key)).arg(millis).arg(fields);
-    command
+fn eval<'a>(words: &'a mut Cmd, script: &str, key: &str, ttl: Duration) -> &'a mut Cmd {
+    words.arg("EVAL").arg(script).arg(1).arg(key).arg(lifetime_millis(ttl))
+}
+
+/// Redis refuses a lifetime that overflows its clock, which would leave the key there for ever.
+pub fn lifetime_millis(ttl: Duration) -> u64 {
+    ttl.as_millis().clamp(1, 1 << 48) as u64
 }

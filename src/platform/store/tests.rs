@@ -3,6 +3,7 @@
 mod faults;
 mod forms;
 mod rig;
+mod simulation;
 
 use std::io::Write;
 
@@ -29,6 +30,10 @@ async fn write(store: &Store, key: &str) -> Result<(), StoreError> {
     store.put(key, &[("field", b"value")], HOUR).await
 }
 
+fn generation(store: &Store) -> u32 {
+    store.generation(Slot::of("key"))
+}
+
 /// Uses every call, whatever form of Redis is behind `store`.
 async fn exercise(store: &Store, key: &str) {
     assert_eq!(store.get(key, "a").await.unwrap(), None);
@@ -43,8 +48,11 @@ async fn exercise(store: &Store, key: &str) {
     assert!(!store.swap(key, Some(b"0"), &[("c", b"lost")], HOUR).await.unwrap());
     assert!(store.swap(key, Some(b"1"), &[("version", b"2"), ("d", b"won")], HOUR).await.unwrap());
 
+    store.put_missing(key, &[("c", b"lost"), ("e", b"missing")], HOUR).await.unwrap();
+    assert_eq!(store.get(key, "e").await.unwrap().unwrap(), b"missing");
+
     store.remove(key, &[]).await.unwrap();
-    store.remove(key, &["a", "b", "absent"]).await.unwrap();
+    store.remove(key, &["a", "b", "e", "absent"]).await.unwrap();
     let left =
         [("c", "first"), ("version", "2"), ("d", "won")].map(|(field, value)| (field.into(), value.into()));
     assert_eq!(store.get_all(key).await.unwrap(), HashMap::from(left));
@@ -90,6 +98,16 @@ async fn racing_writers_agree_on_the_first() {
 }
 
 #[test]
+fn slots_are_those_of_another_client() {
+    let random = || std::iter::repeat_with(|| fastrand::char('z'..'ÿ')).take(fastrand::usize(..60)).collect();
+    let tagged = ["", "{a}", "b{a}c", "{}{a}", "{{a}}", "{a}{b}", "}{", "{a"].map(String::from);
+    for key in std::iter::repeat_with(random).take(1000).chain(tagged) {
+        let ours = redis::cluster_routing::Slot::new(Slot::of(&key).index() as u16);
+        assert_eq!(ours, Some(redis::cluster_routing::Slot::for_key(format!("dashsplice:{key}"))), "{key}");
+    }
+}
+
+#[test]
 fn values_survive_packing() {
     let noise: String = std::iter::repeat_with(fastrand::alphanumeric).take(200_000).collect();
     for text in [String::new(), "ab".repeat(100_000), noise] {
@@ -115,7 +133,7 @@ fn bad_values_are_refused_in_words() {
 #[test]
 fn urls_give_nodes_and_logins() {
     let single = Address::parse("rediss://me:p%2Fa@ss@[::1]/3").unwrap();
-    assert_eq!(single.nodes, [("::1".to_owned(), 6379)]);
+    assert_eq!(single.nodes, [transport::Node { host: "::1".into(), port: 6379 }]);
     let login = &single.login;
     assert_eq!((login.username(), login.password(), login.db()), (Some("me"), Some("p/a@ss"), 3));
     assert!(single.tls.is_some());
