@@ -50,6 +50,35 @@ async fn redis_pauses() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn a_stall_that_loses_nothing_causes_no_write_back() {
+    let (fleet, replicas, redis) = Fleet::of_two().await;
+    let mut viewers: Vec<_> = (0..100).map(|number| Viewer::new(&format!("viewer{number}"))).collect();
+    fleet.watch(&mut viewers, &replicas).await;
+    redis.process.signal("STOP");
+    for replica in &replicas {
+        replica.until_metric("store_up", 0).await;
+    }
+    redis.process.signal("CONT");
+    for replica in &replicas {
+        replica.until_metric("store_up", 1).await;
+    }
+
+    let started = std::time::Instant::now();
+    redis.run("CONFIG RESETSTAT");
+    // The second round gives any write-back from the first the time to arrive.
+    for _ in 0..2 {
+        fleet.watch(&mut viewers, &replicas).await;
+    }
+    let stats: String = redis.ask("INFO commandstats").unwrap();
+    let scripts = stats.split("cmdstat_eval:calls=").nth(1).and_then(|rest| rest.split(',').next());
+    let writes: u64 = scripts.map_or(0, |calls| calls.parse().unwrap());
+    // Each replica's probe writes once a second. A write-back would be one more for each session.
+    let allowed = 2 * (started.elapsed().as_secs() + 1) + 20;
+    assert!(writes <= allowed, "{writes} writes followed the stall, and {allowed} are accounted for");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn redis_is_emptied() {
     let (fleet, replicas, redis) = Fleet::of_two().await;
     let mut viewers = fleet.viewers_in_mid_break(&replicas).await;

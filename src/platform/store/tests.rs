@@ -1,5 +1,6 @@
 //! What each call means, and how values and URLs are read.
 
+mod cluster;
 mod faults;
 mod forms;
 mod rig;
@@ -14,6 +15,17 @@ use super::*;
 use rig::Redis;
 
 const HOUR: Duration = Duration::from_secs(3600);
+
+/// A user beside the default one, which the tests keep for themselves. These rights are enough to run.
+const MINIMAL_USER: &str = "user proxy on >secret ~dashsplice:* +eval +hget +hgetall +hset +hdel +pttl +pexpire \
+                            +select +ping +cluster|slots";
+
+/// The same user, with the rights that the manual lists.
+fn documented_user() -> String {
+    let manual = std::fs::read_to_string("docs/store.md").unwrap();
+    let rights = manual.split('`').find(|code| code.starts_with("~dashsplice:*")).unwrap();
+    format!("user proxy on >secret {rights}")
+}
 
 /// A loaded machine must not pass for an outage.
 fn patient(url: &str) -> String {

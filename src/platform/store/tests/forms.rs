@@ -4,13 +4,9 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::faults::until_renewed;
-use super::rig::{Redis, free_port};
+use super::cluster::key_in;
+use super::rig::{Redis, free_port, until};
 use super::*;
-
-/// A user beside the default one, which the tests keep for themselves. These are the documented rights.
-const USER: &str = "user proxy on >secret ~dashsplice:* +eval +hget +hgetall +hset +hdel +pttl +pexpire \
-                    +select +ping +cluster|slots";
 
 async fn assert_denied(url: &str) {
     let error = Store::open(&patient(url), |_| {}).await.err().unwrap_or_else(|| panic!("{url} was let in"));
@@ -53,7 +49,7 @@ impl Certificates {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn passwords_and_databases() {
-    let redis = Redis::start(&format!("requirepass p/w\n{USER}")).await;
+    let redis = Redis::start(&format!("requirepass p/w\n{MINIMAL_USER}")).await;
     let url = |login: &str, database: u8| format!("redis://{login}127.0.0.1:{}/{database}", redis.port);
     exercise(&open(&url(":p%2Fw@", 0)).await, "key").await;
     exercise(&open(&url("proxy:secret@", 1)).await, "key").await;
@@ -82,7 +78,7 @@ async fn tls_trusts_only_the_given_ca() {
 #[ignore = "needs redis-server"]
 async fn sentinel_with_tls_and_two_passwords() {
     let certificates = Certificates::new();
-    let (_master, port) = certificates.start(USER).await;
+    let (_master, port) = certificates.start(MINIMAL_USER).await;
     let watch = format!("requirepass watch\nsentinel monitor main 127.0.0.1 {port} 1");
     let (_sentinel, port) = certificates.start(&watch).await;
     let ca = certificates.query();
@@ -96,12 +92,26 @@ async fn sentinel_with_tls_and_two_passwords() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn a_sentinels_user_needs_only_the_masters_record() {
+    let master = Redis::start("").await;
+    for rights in ["+sentinel|master", "+sentinel|master +sentinel|get-master-addr-by-name"] {
+        let watch =
+            format!("user proxy on >watch {rights}\nsentinel monitor main 127.0.0.1 {} 1", master.port);
+        let sentinel = Redis::start(&watch).await;
+        let login = "sentinel_user=proxy&sentinel_password=watch";
+        exercise(&open(&format!("redis+sentinel://127.0.0.1:{}/main?{login}", sentinel.port)).await, rights)
+            .await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn cluster_with_tls_and_a_password_is_watched_shard_by_shard() {
     let certificates = Certificates::new();
     let (mut nodes, mut seed) = (Vec::<Redis>::new(), None);
     for slots in ["0 5000", "5001 11000", "11001 16383", ""] {
         let bus = free_port();
-        let member = format!("cluster-enabled yes\ntls-cluster yes\ncluster-port {bus}\n{USER}");
+        let member = format!("cluster-enabled yes\ntls-cluster yes\ncluster-port {bus}\n{MINIMAL_USER}");
         let (node, port) = certificates.start(&member).await;
         if !slots.is_empty() {
             node.run(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
@@ -122,18 +132,21 @@ async fn cluster_with_tls_and_a_password_is_watched_shard_by_shard() {
     }
 
     let (spare, shards) = nodes.split_last().unwrap();
-    for shard in shards {
+    let keys = [0..=5000, 5001..=11000, 11001..=16383].map(key_in);
+    let generations = || keys.each_ref().map(|key| store.generation(Slot::of(key)));
+    for (shard, expected) in shards.iter().zip([[2, 1, 1], [2, 2, 1], [2, 2, 2]]) {
         assert!(shard.ask::<u32>("DBSIZE").unwrap() > 1);
-        let generation = store.generation(Slot::of("key"));
         shard.run("FLUSHALL");
-        until_renewed(&store, generation).await;
+        until("that shard's generation rises", async || generations() == expected).await;
+        write(&store, "after").await.unwrap();
     }
 
     spare.run(&format!("CLUSTER REPLICATE {}", shards[0].ask::<String>("CLUSTER MYID").unwrap()));
     spare.until_it_says("INFO replication", "master_link_status:up").await;
-    let generation = store.generation(Slot::of("key"));
     spare.run("CLUSTER FAILOVER TAKEOVER");
-    until_renewed(&store, generation).await;
+    until("that shard's generation rises", async || generations()[0] > 2).await;
+    until("a write is taken", async || write(&store, &keys[0]).await.is_ok()).await;
+    assert_eq!(generations()[1..], [2, 2]);
     for number in 20..40 {
         exercise(&store, &format!("key{number}")).await;
     }
