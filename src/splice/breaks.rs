@@ -1,11 +1,11 @@
 //! From cues to breaks: what was signalled, and where the content can be cut for it.
 
-mod allowance;
 mod cue;
 mod grid;
 mod on_demand;
 mod schedule;
 mod signal;
+mod size_limit;
 
 use std::sync::Arc;
 
@@ -13,12 +13,12 @@ use compact_str::CompactString;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use allowance::keep_affordable;
-pub use cue::{Cue, CueKind, CueReader};
+pub use cue::{Cue, CueKind, CueReader, Move};
 pub use grid::Grid;
 pub use on_demand::on_demand;
 pub use schedule::Schedule;
 pub use signal::{Signal, Source, signals};
+pub use size_limit::limit_size;
 
 use crate::format::mpd::{Mpd, Shape, StreamId};
 use crate::format::time::Time;

@@ -1,5 +1,6 @@
 //! A live stream's memory: what has been published, so that no later refresh contradicts it.
 
+mod following;
 mod frames;
 mod ledger;
 mod window;

@@ -77,7 +77,7 @@ impl Snapshot {
             last.end.inspect(|&end| grid.close(end));
         }
         let mut cued = breaks::signals(&cues, &mpd, options.max_duration);
-        warnings.extend(breaks::keep_affordable(&mut cued, &mpd));
+        warnings.extend(breaks::limit_size(&mut cued, &mpd));
         let (breaks, skips) = breaks::on_demand(schedule.over(cued), options.mode, &mpd, &grid);
         warnings.extend(skips.into_iter().map(|skip| format!("{} ({})", skip.detail, skip.reason)));
         Self::new(mpd, grid, None, breaks, warnings, options)

@@ -1,4 +1,5 @@
 mod addressing;
+mod cancelling;
 mod filling;
 mod live;
 mod markup;

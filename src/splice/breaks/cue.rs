@@ -1,7 +1,10 @@
 //! Events to cues: which start a break, which end one and which cancel one.
 
+use std::collections::HashSet;
+
 use serde::{Deserialize, Serialize};
 
+use super::SAME_INSTANT;
 use crate::format::mpd::{Event, Mpd};
 use crate::format::scte35::SpliceInfoSection;
 use crate::format::time::{Time, Timescale};
@@ -9,6 +12,8 @@ use crate::format::time::{Time, Timescale};
 const SCTE_35: &str = "urn:scte:scte35:";
 const ADOBE_SIMPLE: &str = "urn:com:adobe:dpi:simple:";
 const MAX_WARNINGS: usize = 100;
+/// How many coming cues, and how many new ones, one refresh compares.
+const MAX_MOVES: usize = 256;
 
 /// In the order in which cues of one instant apply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -34,6 +39,12 @@ pub struct Cue {
     /// The `scte.*` URL variables of a cue-out.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub variables: Vec<(String, String)>,
+}
+
+/// A cue that a later message has put at another time.
+pub struct Move {
+    pub from: Cue,
+    pub to: Cue,
 }
 
 pub struct CueReader<'a> {
@@ -155,6 +166,52 @@ impl Cue {
         self.event_id.is_some()
             && self.event_id == other.event_id
             && self.segmentation_type.is_some() == other.segmentation_type.is_some()
+    }
+
+    /// Withdraws each known cue at or after `edge` that one of `seen` replaces. Call before
+    /// [`Cue::merge`].
+    pub fn withdraw_replaced(known: &mut Vec<Self>, seen: &[Self], edge: Time) -> Vec<Move> {
+        let is_new = |cue: &&Self| known.binary_search_by_key(&cue.identity(), Self::identity).is_err();
+        let mut new: Vec<&Self> = seen.iter().rev().filter(is_new).take(MAX_MOVES).collect();
+        let mut moves = Vec::new();
+        if new.is_empty() {
+            return moves;
+        }
+        let listed: HashSet<_> = seen.iter().map(Self::identity).collect();
+        let first_coming = known.partition_point(|cue| cue.time < edge);
+        for index in (first_coming..known.len().min(first_coming + MAX_MOVES)).rev() {
+            let old = &mut known[index];
+            let is_listed = listed.contains(&old.identity());
+            let replacements = (0..new.len()).filter(|&at| new[at].replaces(old, is_listed));
+            let Some(nearest) = replacements.min_by_key(|&at| (new[at].time - old.time).abs()) else {
+                continue;
+            };
+            moves.push(Move { from: old.clone(), to: new.remove(nearest).clone() });
+            if is_listed {
+                // If it were forgotten, the next refresh would take it for the latest message.
+                old.cancelled = Some(old.time);
+            } else {
+                known.remove(index);
+            }
+        }
+        moves
+    }
+
+    fn replaces(&self, old: &Self, old_is_listed: bool) -> bool {
+        let same_message = self.kind == old.kind
+            && self.kind != CueKind::Cancel
+            && self.segmentation_type == old.segmentation_type
+            && self.has_event_of(old);
+        if !same_message || old.cancelled.is_some() {
+            return false;
+        }
+        if !old_is_listed {
+            return true;
+        }
+        // Some encoders give every break one event id, and some repeat a cue with the time that is left.
+        let (Some(length), Some(old_length)) = (self.duration, old.duration) else { return false };
+        let (end, old_end) = (self.time + length, old.time + old_length);
+        self.time < old_end && old.time < end && (end - old_end).abs() > SAME_INSTANT
     }
 
     /// Adds newly seen cues to the known ones, in time order. A repeat updates its length.

@@ -133,7 +133,7 @@ fn cues_cannot_multiply_an_mpd_without_bound() {
     let kept = |mpd: &Mpd| {
         let point = |n| Signal::new(Time::from_secs(n), Some(Time::ZERO), Source::Point, mpd, MAX_DURATION);
         let mut signals: Vec<Signal> = (1..=200).map(point).collect();
-        assert!(keep_affordable(&mut signals, mpd).unwrap().starts_with("73 of 200 breaks are left out"));
+        assert!(limit_size(&mut signals, mpd).unwrap().starts_with("73 of 200 breaks are left out"));
         signals[0].start.as_millis() / 1000
     };
     // 128 MiB has room for 127 copies of a little over 1 MiB.

@@ -4,14 +4,12 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::Regression;
+use super::following::{self, Cancellations};
 use super::frames::{self, Frame};
 use super::window::{self, Window};
 use crate::format::mpd::Mpd;
 use crate::format::time::Time;
-use crate::splice::breaks::{self, Break, Cue, Grid, Mode, Opening, Schedule, Signal};
-
-/// A cue whose time is restated by no more than this is the same cue.
-const JITTER: Time = Time::from_millis(500);
+use crate::splice::breaks::{self, Break, Cue, Grid, Mode, Opening, Schedule};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Ledger {
@@ -25,6 +23,8 @@ pub struct Ledger {
     /// In order, and never overlapping once fixed.
     pub breaks: Vec<Break>,
     cues: Vec<Cue>,
+    #[serde(default, skip_serializing_if = "Cancellations::is_empty")]
+    cancellations: Cancellations,
     frames: Vec<Frame>,
 }
 
@@ -88,14 +88,25 @@ impl Ledger {
         // An announced Period is not published, but its cues are the notice of its break.
         let published = mpd.periods.len();
         mpd.periods.extend(announced);
-        Cue::merge(&mut next.cues, read_cues(mpd), refresh.max_duration);
+        let seen = read_cues(mpd);
+        let published_edge = self.window.map_or(Time::MIN, |window| window.edge);
+        next.cancellations.note(&next.breaks, &refresh.schedule.cancelled);
+        for moved in Cue::withdraw_replaced(&mut next.cues, &seen, published_edge) {
+            following::move_break(&mut next.breaks, &moved);
+            next.cancellations.follow_move(&moved);
+        }
+        Cue::merge(&mut next.cues, seen, refresh.max_duration);
         // A cue-in must outlive its cue-out, so the cut is made at one time for all.
         let lasts = |cue: &Cue| cue.time + cue.duration.unwrap_or(refresh.max_duration) >= keep_from;
         next.cues.drain(..next.cues.iter().position(lasts).unwrap_or(next.cues.len()));
         if let Some(mode) = refresh.mode {
             let mut cued = breaks::signals(&next.cues, mpd, refresh.max_duration);
-            breaks::keep_affordable(&mut cued, mpd);
-            next.follow(refresh.schedule.over(cued), mode, horizon, keep_from);
+            breaks::limit_size(&mut cued, mpd);
+            let mut schedule = refresh.schedule.clone();
+            next.cancellations.remove_from(&mut cued, &mut schedule.added);
+            let mut signals = schedule.over(cued);
+            signals.retain(|signal| signal.end >= keep_from);
+            following::follow(&mut next.breaks, signals, mode, horizon, &schedule.cancelled);
         }
         mpd.periods.truncate(published);
         next.fix(mpd, &window, horizon);
@@ -130,39 +141,6 @@ impl Ledger {
         let Some(before) = self.publish_time else { return stated.or(Some(now)) };
         let now = Timestamp::from_millisecond(now.as_millisecond()).unwrap_or(now);
         Some(stated.filter(|&stated| stated > before).unwrap_or(now.max(Time::from_millis(1).after(before))))
-    }
-
-    /// Brings the breaks in line with what is now signalled, as far as nothing is fixed.
-    fn follow(&mut self, signals: Vec<Signal>, mode: Mode, horizon: Time, keep_from: Time) {
-        let mut known = std::mem::take(&mut self.breaks).into_iter().peekable();
-        let withdraw = |mut gone: Break| {
-            gone.signal.end = gone.signal.end.min(horizon);
-            gone.opening.is_some().then_some(gone)
-        };
-        for signal in signals.into_iter().filter(|signal| signal.end >= keep_from) {
-            let same = |old: &Break| {
-                let overlaps =
-                    old.opening.is_some() && signal.start < old.signal.start && old.signal.start < signal.end;
-                ((old.signal.start - signal.start).abs() <= JITTER || overlaps)
-                    && old.signal.cue().is_some() == signal.cue().is_some()
-            };
-            while let Some(gone) = known.next_if(|old| !same(old) && old.signal.start <= signal.start) {
-                self.breaks.extend(withdraw(gone));
-            }
-            match known.next_if(same) {
-                Some(old) if old.end.is_some() => self.breaks.push(old),
-                Some(old) => self.breaks.push(Break { signal, ..old }),
-                None => {
-                    let mode = if signal.source == breaks::Source::Blackout { Mode::Replace } else { mode };
-                    let mut new = Break::announced(signal, mode);
-                    while self.breaks.iter().rev().take(8).any(|old| old.id == new.id) {
-                        new.id.0 += 1;
-                    }
-                    self.breaks.push(new);
-                }
-            }
-        }
-        self.breaks.extend(known.filter_map(withdraw));
     }
 
     /// Fixes each start and end whose segment the origin now lists. One that was signalled too

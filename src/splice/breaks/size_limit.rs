@@ -8,9 +8,9 @@ const MAX_BYTES: usize = 128 << 20;
 /// What a second of ad or slate Periods is taken to cost.
 const BYTES_PER_SECOND: usize = 1024;
 
-/// Drops the breaks that the allowance has no room for, and says so. On demand the first breaks
+/// Drops the breaks that would take the MPD past the limit, and says so. On demand the first breaks
 /// stay, and in a live stream the last, since those are still to be watched.
-pub fn keep_affordable(signals: &mut Vec<Signal>, mpd: &Mpd) -> Option<String> {
+pub fn limit_size(signals: &mut Vec<Signal>, mpd: &Mpd) -> Option<String> {
     let (mut spent, mut known) = (0_usize, vec![None; mpd.periods.len()]);
     let fits = |signal: &&Signal| {
         let index = mpd.period_at(signal.start);
