@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 pub use board::{Board, BoardError, Entry, Push};
-pub use notices::{Notice, Notices, describe};
+pub use notices::{BreakDescription, ModeName, Notice, Notices, describe};
 
 use crate::channel::rules::Rules;
 use crate::channel::services::Services;

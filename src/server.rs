@@ -15,11 +15,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use axum::body::Body;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use self::admin::Admin;
 pub use self::config::Config;
 use self::connection::{DRAIN, Port};
 use self::proxy::Proxy;
@@ -87,9 +89,9 @@ impl Server {
             player_port
                 .serve(proxy.clone(), |peer, request| async move { player::handle(&peer, request).await }),
         );
+        let admin = Admin::new(proxy.clone());
         tokio::spawn(
-            admin_port
-                .serve(proxy.clone(), |peer, request| async move { admin::handle(&peer, request).await }),
+            admin_port.serve(proxy.clone(), move |_, request| admin.clone().handle(request.map(Body::new))),
         );
         tokio::spawn(reload::watch(proxy.clone()));
 

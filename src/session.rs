@@ -6,6 +6,7 @@ mod context;
 mod decide;
 mod decision;
 mod directory;
+mod explanation;
 mod recall;
 mod report;
 mod settle;
@@ -23,6 +24,7 @@ use serde::{Deserialize, Serialize};
 
 pub use beacons::SegmentRequest;
 pub use directory::{Limits, Refusal, Sessions};
+pub use explanation::{Explanation, ReasonName, Skipped};
 pub use report::explain;
 
 use crate::ads::Device;

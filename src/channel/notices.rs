@@ -1,29 +1,31 @@
 //! Break notices, for ad-decision servers that listen to `/api/v1/events`.
 
+mod description;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use moka::sync::Cache;
-use serde_json::{Value, json};
 use tokio::sync::broadcast;
 
+use self::description::BreakState;
+pub use self::description::{BreakDescription, ModeName, describe};
 use super::{BreakName, Channel, TitleId};
-use crate::format::time::Time;
 use crate::splice::Snapshot;
-use crate::splice::breaks::{Break, Cue, Source};
+use crate::splice::breaks::Break;
 
 #[derive(Clone, Debug)]
 pub struct Notice {
     /// `announced`, `changed` or `ended`.
     pub event: &'static str,
-    pub data: Arc<Value>,
+    pub data: Arc<BreakDescription>,
 }
 
 #[derive(Clone)]
 pub struct Notices {
     sender: broadcast::Sender<Notice>,
     /// What was last said of each break. One path can be several streams, by its query.
-    said: Cache<(Arc<str>, BreakName), Arc<Value>>,
+    said: Cache<(Arc<str>, BreakName), Arc<BreakDescription>>,
 }
 
 impl Notices {
@@ -40,61 +42,51 @@ impl Notices {
 
     /// Tells of each difference between two snapshots of the stream at `path`.
     pub fn compare(&self, channel: &Channel, path: &str, old: Option<&Snapshot>, new: &Snapshot) {
-        let before = |at: &Break| old.and_then(|old| old.find_break(at.id));
-        let is_history = |at: &Break| new.window.is_some() && before(at).is_none() && at.end.is_some();
-        let changed =
-            new.breaks.iter().filter(|at| before(at) != Some(at) && !is_history(at)).map(|at| (at, false));
-        let withdrawn =
-            |at: &&Break| new.find_break(at.id).is_none() && (at.end.is_none() || new.window.is_none());
-        let gone = old.iter().flat_map(|old| &old.breaks).filter(withdrawn).map(|at| (at, true));
-        for (at, cancelled) in changed.chain(gone) {
-            let mut data = describe(&channel.name, path, at, new);
-            if cancelled {
-                data["state"] = "cancelled".into();
+        let live = new.window.is_some();
+        for ad_break in &new.breaks {
+            let before = old.and_then(|old| old.find_break(ad_break.id));
+            let over_when_first_seen = live && before.is_none() && ad_break.end.is_some();
+            if before != Some(ad_break) && !over_when_first_seen {
+                self.tell(channel, ad_break, describe(&channel.name, path, ad_break, new));
             }
-            let key = (channel.name.clone(), BreakName { title: TitleId::of(path), id: at.id });
-            let event = match self.said.get(&key) {
-                Some(said) if *said == data => continue,
-                _ if cancelled || data["state"] == "past" => "ended",
-                Some(said) if said["state"] != "cancelled" => "changed",
-                _ => "announced",
-            };
-            if event == "announced" {
-                channel.metrics.breaks.inc();
+        }
+        for ad_break in old.iter().flat_map(|old| &old.breaks) {
+            // A live break that has ended goes because it has left the window, which is no news.
+            let has_played = live && ad_break.end.is_some();
+            if new.find_break(ad_break.id).is_none() && !has_played {
+                let mut description = describe(&channel.name, path, ad_break, new);
+                description.state = BreakState::Cancelled;
+                self.tell(channel, ad_break, description);
             }
-            tracing::info!(channel = %channel.name, stream = path, id = %key.1, start = %at.start(), "break {event}");
-            let data = Arc::new(data);
-            self.said.insert(key, data.clone());
-            // With no listener there is nobody to tell.
-            let _ = self.sender.send(Notice { event, data });
         }
     }
-}
 
-/// A break as the API shows it.
-pub fn describe(channel: &str, path: &str, at: &Break, snapshot: &Snapshot) -> Value {
-    let anchor = snapshot.mpd.availability_start_time.filter(|_| snapshot.window.is_some());
-    let known_length = at.signal.duration.is_some() || at.end.is_some();
-    json!({
-        "id": BreakName { title: TitleId::of(path), id: at.id }.to_string(),
-        "channel": channel,
-        "stream": path,
-        "state": match (snapshot.window, &at.opening, at.end) {
-            (None, ..) => "on_demand",
-            (_, None, _) => "coming",
-            (_, _, None) => "current",
-            _ => "past",
-        },
-        "start": anchor.map_or(json!(at.start().as_secs_f64()), |anchor| json!(at.start().after(anchor).to_string())),
-        "presentation_time": at.start().as_secs_f64(),
-        "duration": known_length.then(|| at.end.map_or(at.signal.end - at.signal.start, |end| end - at.start()).max(Time::ZERO).as_secs_f64()),
-        "mode": at.mode,
-        "source": match at.signal.source {
-            Source::Cue(_) => "cue",
-            Source::Point => "rules",
-            Source::Scheduled => "scheduled",
-            Source::Blackout => "blackout",
-        },
-        "cue": at.signal.cue().map(Cue::to_json),
-    })
+    /// Sends a notice, unless it would repeat the break's last one.
+    fn tell(&self, channel: &Channel, ad_break: &Break, description: BreakDescription) {
+        let name = BreakName { title: TitleId::of(&description.stream), id: ad_break.id };
+        let key = (channel.name.clone(), name);
+        let said = self.said.get(&key);
+        if said.as_deref() == Some(&description) {
+            return;
+        }
+        let event = if matches!(description.state, BreakState::Past | BreakState::Cancelled) {
+            "ended"
+        } else if said.is_some_and(|said| said.state != BreakState::Cancelled) {
+            "changed"
+        } else {
+            channel.metrics.breaks.inc();
+            "announced"
+        };
+        tracing::info!(
+            channel = %channel.name,
+            stream = description.stream,
+            id = description.id,
+            start = %ad_break.start(),
+            "break {event}"
+        );
+        let data = Arc::new(description);
+        self.said.insert(key, data.clone());
+        // With no listener there is nobody to tell.
+        let _ = self.sender.send(Notice { event, data });
+    }
 }

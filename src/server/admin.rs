@@ -1,95 +1,87 @@
-//! The admin port: probes, metrics, the console, and the gate in front of the API.
+//! The admin port: probes, metrics, the console and the API.
 
 mod api;
+mod auth;
 mod console;
 mod streams;
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
-use hyper::body::Incoming;
+use axum::body::Body;
+use http_body_util::Either;
 use hyper::http::request::Parts;
-use hyper::{Method, Request, StatusCode, header};
-use ring::digest::{SHA256, digest};
+use hyper::{Method, Request, StatusCode};
 
+use self::api::Api;
 use self::streams::WATCHED;
-use super::peer::Peer;
 use super::proxy::Proxy;
 use super::reply::{self, Problem, Response};
 
 const TEXT: &str = "text/plain; charset=utf-8";
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-pub(super) async fn handle(peer: &Peer, request: Request<Incoming>) -> Response {
-    let proxy = &peer.proxy;
-    let (request, body) = request.into_parts();
-    let result = match request.uri.path() {
-        "/api/v1/openapi.json" if request.method == Method::GET => {
-            Ok(reply::whole(StatusCode::OK, "application/json", api::OPENAPI))
-        }
-        path if path.starts_with("/api/") => match authorize(proxy, &request) {
-            Ok(()) => api::handle(proxy, &request, body).await,
-            Err(problem) => Err(problem),
-        },
-        _ if !matches!(request.method, Method::GET | Method::HEAD) => Err(Problem::method("GET, HEAD")),
-        "/healthz" => Ok(reply::whole(StatusCode::OK, TEXT, "ok\n")),
-        // Neither the store nor an origin counts: taking every replica out would help no viewer.
-        "/readyz" if proxy.ready.load(Ordering::Relaxed) => Ok(reply::whole(StatusCode::OK, TEXT, "ready\n")),
-        "/readyz" => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the replica is stopping")),
-        "/metrics" => Ok(reply::whole(
-            StatusCode::OK,
-            "application/openmetrics-text; version=1.0.0; charset=utf-8",
-            metrics(proxy),
-        )),
-        path => console::file(path).ok_or_else(|| Problem::not_found("there is no such route")),
-    };
-    reply::finish(&request, "admin", "", result)
+#[derive(Clone)]
+pub struct Admin {
+    proxy: Arc<Proxy>,
+    api: Api,
 }
 
+impl Admin {
+    pub fn new(proxy: Arc<Proxy>) -> Self {
+        Self { api: Api::new(proxy.clone()), proxy }
+    }
+
+    pub async fn handle(self, request: Request<Body>) -> Response {
+        let (request, body) = request.into_parts();
+        let result = if request.uri.path().starts_with("/api/") {
+            self.call_api(&request, body).await
+        } else {
+            self.serve_page(&request)
+        };
+        reply::finish(&request, "admin", "", result)
+    }
+
+    async fn call_api(&self, request: &Parts, body: Body) -> Result<Response, Problem> {
+        let is_public = request.method == Method::GET && request.uri.path() == api::DOCUMENT_PATH;
+        if !is_public {
+            auth::authorize(self.proxy.config.admin_token.as_deref(), request)?;
+        }
+        let response = self.api.call(Request::from_parts(request.clone(), body)).await?;
+        Ok(response.map(Either::Right))
+    }
+
+    /// Probes, metrics and the console's files, which need no token.
+    fn serve_page(&self, request: &Parts) -> Result<Response, Problem> {
+        if !matches!(request.method, Method::GET | Method::HEAD) {
+            return Err(Problem::method("GET, HEAD"));
+        }
+        // Neither the store nor an origin counts: taking every replica out would help no viewer.
+        let ready = self.proxy.ready.load(Ordering::Relaxed);
+        match request.uri.path() {
+            "/healthz" => Ok(reply::whole(StatusCode::OK, TEXT, "ok\n")),
+            "/readyz" if ready => Ok(reply::whole(StatusCode::OK, TEXT, "ready\n")),
+            "/readyz" => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the replica is stopping")),
+            "/metrics" => Ok(reply::whole(StatusCode::OK, OPEN_METRICS, metrics(&self.proxy))),
+            path => console::file(path).ok_or_else(|| Problem::not_found("there is no such route")),
+        }
+    }
+}
+
+/// Sets the gauges that are measured only when scraped, and writes all the metrics.
 fn metrics(proxy: &Proxy) -> String {
     let services = &proxy.services;
     services.metrics.store_up.set(services.store.is_up().into());
     for channel in proxy.channels.load().values() {
-        let watched = proxy
-            .streams
-            .held(channel)
-            .map(|stream| stream.health())
-            .filter(|health| health.idle < WATCHED && health.is_live());
-        channel
-            .metrics
-            .origin_age
-            .set(watched.map(|health| health.age).max().unwrap_or_default().as_secs_f64());
+        let mut oldest = Duration::ZERO;
+        for stream in proxy.streams.held(channel) {
+            let health = stream.health();
+            if health.idle < WATCHED && health.is_live() {
+                oldest = oldest.max(health.age);
+            }
+        }
+        channel.metrics.origin_age.set(oldest.as_secs_f64());
     }
     services.metrics.encode()
-}
-
-fn authorize(proxy: &Proxy, request: &Parts) -> Result<(), Problem> {
-    let text = |name| request.headers.get(name).and_then(|value| value.to_str().ok());
-    let Some(token) = &proxy.config.admin_token else {
-        // With no token the port is on loopback, where a page in the operator's browser can still reach it.
-        let host = text(header::HOST)
-            .or(request.uri.authority().map(|authority| authority.as_str()))
-            .unwrap_or("localhost");
-        let local = url::Url::parse(&format!("http://{host}"))
-            .is_ok_and(|url| url.domain().is_none_or(|name| name == "localhost"));
-        let own_page = text(header::ORIGIN).is_none_or(|origin| origin.strip_prefix("http://") == Some(host));
-        let refusal = || {
-            Problem::new(
-                StatusCode::FORBIDDEN,
-                "with no DASHSPLICE_ADMIN_TOKEN set, the API answers only to localhost and its own console",
-            )
-        };
-        return (local && own_page).then_some(()).ok_or_else(refusal);
-    };
-    let given = text(header::AUTHORIZATION)
-        .and_then(|value| value.split_once(' '))
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    // Digests are compared, so that the time taken says nothing of the token.
-    let hash = |text: &str| digest(&SHA256, text.as_bytes());
-    match given {
-        Some((_, given)) if hash(given.trim()).as_ref() == hash(token).as_ref() => Ok(()),
-        _ => Err(Problem::new(
-            StatusCode::UNAUTHORIZED,
-            "the API needs Authorization: Bearer and the admin token",
-        )
-        .with(header::WWW_AUTHENTICATE, "Bearer")),
-    }
 }

@@ -1,23 +1,24 @@
 //! Responses, and the one place where errors become HTTP.
 
-use std::convert::Infallible;
-
 use bytes::Bytes;
-use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{Either, Full};
 use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, StatusCode, Version};
-use serde_json::json;
+use serde::Serialize;
+use utoipa::ToSchema;
 
 use crate::channel::BoardError;
 use crate::platform::store::StoreError;
 use crate::session::{Refusal, SessionError};
 use crate::stream::OriginError;
 
-pub(super) type Body = Either<Full<Bytes>, UnsyncBoxBody<Bytes, Infallible>>;
+/// The player port's bodies are whole, and need no box. The API's are axum's.
+pub(super) type Body = Either<Full<Bytes>, axum::body::Body>;
 pub(super) type Response = hyper::Response<Body>;
 
+pub(super) const PROBLEM_JSON: &str = "application/problem+json";
+const MAX_REQUEST_ID_BYTES: usize = 64;
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 pub(super) fn whole(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Response {
@@ -31,8 +32,14 @@ pub(super) fn whole(status: StatusCode, content_type: &'static str, body: impl I
     response
 }
 
-pub(super) fn json(status: StatusCode, value: &serde_json::Value) -> Response {
-    whole(status, "application/json", format!("{value}\n"))
+pub(super) fn json(status: StatusCode, value: &impl Serialize) -> Response {
+    whole(status, "application/json", json_line(value))
+}
+
+/// Compact JSON and a newline.
+pub(super) fn json_line(value: &impl Serialize) -> String {
+    // Writing fails only for a map whose keys are not text, and no reply has one.
+    serde_json::to_string(value).unwrap_or_default() + "\n"
 }
 
 pub(super) fn redirect(location: String) -> Result<Response, Problem> {
@@ -44,17 +51,33 @@ pub(super) fn redirect(location: String) -> Result<Response, Problem> {
 }
 
 /// An error, as `application/problem+json` (RFC 9457).
-#[derive(Debug)]
-pub(super) struct Problem {
+#[derive(Clone, Debug)]
+pub struct Problem {
     pub status: StatusCode,
     pub detail: String,
-    header: Option<(HeaderName, &'static str)>,
+    header: Option<Box<(HeaderName, HeaderValue)>>,
+}
+
+/// RFC 9457.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Problem)]
+pub(super) struct ProblemBody {
+    r#type: &'static str,
+    title: &'static str,
+    status: u16,
+    /// The cause.
+    detail: String,
+    /// As in the X-Request-Id header and the log.
+    request_id: String,
 }
 
 impl Problem {
     pub fn new(status: StatusCode, detail: impl ToString) -> Self {
-        let retry = (status == StatusCode::SERVICE_UNAVAILABLE).then_some((header::RETRY_AFTER, "2"));
-        Self { status, detail: detail.to_string(), header: retry }
+        let problem = Self { status, detail: detail.to_string(), header: None };
+        if status == StatusCode::SERVICE_UNAVAILABLE {
+            return problem.with(header::RETRY_AFTER, HeaderValue::from_static("2"));
+        }
+        problem
     }
 
     pub fn bad_request(detail: impl ToString) -> Self {
@@ -69,22 +92,32 @@ impl Problem {
         Self::not_found(format!("there is no channel {name:?}"))
     }
 
-    pub fn method(allowed: &'static str) -> Self {
-        Self::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route takes {allowed}"))
-            .with(header::ALLOW, allowed)
+    pub fn conflict(detail: impl ToString) -> Self {
+        Self::new(StatusCode::CONFLICT, detail)
     }
 
-    pub fn with(self, name: HeaderName, value: &'static str) -> Self {
-        Self { header: Some((name, value)), ..self }
+    pub fn method(allowed: &str) -> Self {
+        let problem = Self::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route takes {allowed}"));
+        match HeaderValue::from_str(allowed) {
+            Ok(allow) => problem.with(header::ALLOW, allow),
+            Err(_) => problem,
+        }
     }
 
-    fn into_response(self, request_id: &str) -> Response {
-        let title = self.status.canonical_reason();
-        let body = json!({ "type": "about:blank", "title": title, "status": self.status.as_u16(), "detail": self.detail, "request_id": request_id });
-        let mut response = whole(self.status, "application/problem+json", format!("{body}\n"));
-        response
-            .headers_mut()
-            .extend(self.header.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    pub fn with(self, name: HeaderName, value: HeaderValue) -> Self {
+        Self { header: Some(Box::new((name, value))), ..self }
+    }
+
+    fn respond(self, request_id: &str) -> Response {
+        let body = ProblemBody {
+            r#type: "about:blank",
+            title: self.status.canonical_reason().unwrap_or_default(),
+            status: self.status.as_u16(),
+            detail: self.detail,
+            request_id: request_id.to_owned(),
+        };
+        let mut response = whole(self.status, PROBLEM_JSON, json_line(&body));
+        response.headers_mut().extend(self.header.map(|header| *header));
         response
     }
 }
@@ -137,37 +170,21 @@ pub(super) fn finish(
     channel: &str,
     result: Result<Response, Problem>,
 ) -> Response {
-    let given = request
-        .headers
-        .get(REQUEST_ID)
-        .filter(|id| id.len() <= 64 && id.as_bytes().iter().all(u8::is_ascii_graphic));
-    let id = given.cloned().unwrap_or_else(|| fastrand::u64(..).into());
-    let (request_id, method) = (id.to_str().unwrap_or_default(), request.method.as_str());
+    let id = request_id(request);
+    let request_id = id.to_str().unwrap_or_default();
+    let method = request.method.as_str();
     let mut response = match result {
         Ok(response) => {
-            tracing::debug!(
-                request_id,
-                method,
-                route,
-                channel,
-                status = response.status().as_u16(),
-                "request"
-            );
+            let status = response.status().as_u16();
+            tracing::debug!(request_id, method, route, channel, status, "request");
             response
         }
         Err(problem) => {
             if may_log() {
-                tracing::info!(
-                    request_id,
-                    method,
-                    route,
-                    channel,
-                    status = problem.status.as_u16(),
-                    "{}",
-                    problem.detail
-                );
+                let status = problem.status.as_u16();
+                tracing::info!(request_id, method, route, channel, status, "{}", problem.detail);
             }
-            problem.into_response(request_id)
+            problem.respond(request_id)
         }
     };
     response.headers_mut().insert(REQUEST_ID, id);
@@ -180,11 +197,30 @@ pub(super) fn finish(
     response
 }
 
+/// The caller's own, if it is fit for a log, or else a new one.
+fn request_id(request: &Parts) -> HeaderValue {
+    match request.headers.get(REQUEST_ID) {
+        Some(id) if id.len() <= MAX_REQUEST_ID_BYTES && id.as_bytes().iter().all(u8::is_ascii_graphic) => {
+            id.clone()
+        }
+        _ => fastrand::u64(..).into(),
+    }
+}
+
 /// An outage fails every viewer's every request, which the metrics count and the log need not.
 fn may_log() -> bool {
     const PER_SECOND: u32 = 20;
-    static LOGGED: parking_lot::Mutex<(i64, u32)> = parking_lot::Mutex::new((0, 0));
-    let (second, mut logged) = (crate::platform::clock::now().as_second(), LOGGED.lock());
-    *logged = (second, if logged.0 == second { logged.1.saturating_add(1) } else { 1 });
-    logged.1 <= PER_SECOND
+    struct Tally {
+        second: i64,
+        problems: u32,
+    }
+    static TALLY: parking_lot::Mutex<Tally> = parking_lot::Mutex::new(Tally { second: 0, problems: 0 });
+
+    let second = crate::platform::clock::now().as_second();
+    let mut tally = TALLY.lock();
+    if tally.second != second {
+        *tally = Tally { second, problems: 0 };
+    }
+    tally.problems = tally.problems.saturating_add(1);
+    tally.problems <= PER_SECOND
 }

@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
-use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::decision::{Pulled, label};
+use super::decision::{Origin, Pulled, label};
+use super::explanation::{
+    BreakStatus, DecidedBy, Explanation, PeriodKind, PlayedAd, SessionBreak, SessionPeriod, Skipped,
+    TrackedBy,
+};
 use super::viewing::{Progress, Viewing};
 use super::{Session, Visit};
 use crate::channel::describe;
@@ -17,7 +20,7 @@ use crate::splice::{Body, Snapshot};
 use crate::stream::Streams;
 
 /// Looking decides nothing: a break that the session has not been served yet is shown as waiting.
-pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Value {
+pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Explanation {
     let (mut breaks, mut periods, mut problems) = (Vec::new(), Vec::new(), Vec::new());
     for stream in session.streams(streams).await {
         let view =
@@ -33,32 +36,38 @@ pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Value {
             problems.extend(snapshot.warnings.iter().cloned());
             periods.extend(viewing.plan(snapshot).iter().map(|slot| {
                 let kind = match slot.body {
-                    Body::Content { .. } => "content",
-                    Body::Ad { ad: Some(_), .. } => "ad",
-                    Body::Ad { .. } => "slate",
+                    Body::Content { .. } => PeriodKind::Content,
+                    Body::Ad { ad: Some(_), .. } => PeriodKind::Ad,
+                    Body::Ad { .. } => PeriodKind::Slate,
                 };
                 let duration = slot.end.map(|end| (end - slot.start).as_secs_f64());
-                json!({ "id": slot.id(snapshot), "stream": visit.stream.path(), "kind": kind, "start": slot.start.as_secs_f64(), "duration": duration })
+                SessionPeriod {
+                    id: slot.id(snapshot),
+                    stream: visit.stream.path().to_owned(),
+                    kind,
+                    start: slot.start.as_secs_f64(),
+                    duration,
+                }
             }));
         });
     }
     let profile = &session.profile;
-    json!({
-        "id": session.id.as_str(),
-        "channel": &*session.channel.name,
-        "started": profile.started,
-        "tracking": if profile.client_tracking { "client" } else { "server" },
-        "player_params": profile.params().map(|(key, value)| (key.into_owned(), Value::from(value))).collect::<serde_json::Map<_, _>>(),
-        "breaks": breaks,
-        "periods": periods,
-        "warnings": problems,
-    })
+    Explanation {
+        id: session.id.to_string(),
+        channel: session.channel.name.to_string(),
+        started: profile.started,
+        tracking: if profile.client_tracking { TrackedBy::Client } else { TrackedBy::Server },
+        player_params: profile.params().map(|(key, value)| (key.into_owned(), value.into())).collect(),
+        breaks,
+        periods,
+        warnings: problems,
+    }
 }
 
 impl Visit {
-    fn explain_break(&self, at: &Break, viewing: &Viewing, snapshot: &Snapshot) -> Value {
-        let mut value = describe(&self.session.channel.name, self.stream.path(), at, snapshot);
-        let (mut played, mut slate, mut source) = (Vec::new(), false, Value::Null);
+    fn explain_break(&self, at: &Break, viewing: &Viewing, snapshot: &Snapshot) -> SessionBreak {
+        let description = describe(&self.session.channel.name, self.stream.path(), at, snapshot);
+        let (mut played, mut slate, mut decided_by) = (Vec::new(), false, None);
         let (status, asked, offered, skips) = match viewing.progress(at.id) {
             Some(Progress::Decided { decision, .. }) => {
                 let (mut record, pod) = (decision.record(), &decision.pod);
@@ -72,30 +81,40 @@ impl Visit {
                     }
                     let url = entry.ad.dash.as_ref().or(entry.ad.source.as_ref());
                     let duration = own.rendition.duration.min(left).as_secs_f64();
-                    played.push(json!({ "ad": label(&entry.ad), "title": entry.ad.title, "url": url, "duration": duration }));
+                    played.push(PlayedAd {
+                        ad: label(&entry.ad),
+                        title: entry.ad.title.clone(),
+                        url: url.map(ToString::to_string),
+                        duration,
+                    });
                     left = left - own.rendition.duration;
                 }
-                (slate, source) = (pod.slate.is_some() && left > Time::ZERO, json!(record.source));
-                ("decided", record.asked, record.offered, record.skips)
+                slate = pod.slate.is_some() && left > Time::ZERO;
+                decided_by = Some(match record.source {
+                    Origin::None => DecidedBy::None,
+                    Origin::AdServer => DecidedBy::AdServer,
+                    Origin::Push => DecidedBy::Push,
+                    Origin::Pod => DecidedBy::Pod,
+                });
+                (BreakStatus::Decided, record.asked, record.offered, record.skips)
             }
             Some(Progress::Asked(Some(packed))) => {
                 let Pulled { url, answer, .. } = store::unpack(packed).unwrap_or_default();
-                ("answered", url, answer.ads.iter().chain(&answer.spares).map(label).collect(), answer.skips)
+                (
+                    BreakStatus::Answered,
+                    url,
+                    answer.ads.iter().chain(&answer.spares).map(label).collect(),
+                    answer.skips,
+                )
             }
-            Some(Progress::Asked(None)) => ("asked", None, Vec::new(), Vec::new()),
+            Some(Progress::Asked(None)) => (BreakStatus::Asked, None, Vec::new(), Vec::new()),
             None if matches!(at.mode, Mode::Split | Mode::Remove) => {
-                ("not_filled", None, Vec::new(), Vec::new())
+                (BreakStatus::NotFilled, None, Vec::new(), Vec::new())
             }
-            None if viewing.wants(at) => ("waiting", None, Vec::new(), Vec::new()),
-            None => ("not_filled", None, Vec::new(), vec![Reason::BehindLiveEdge.into()]),
+            None if viewing.wants(at) => (BreakStatus::Waiting, None, Vec::new(), Vec::new()),
+            None => (BreakStatus::NotFilled, None, Vec::new(), vec![Reason::BehindLiveEdge.into()]),
         };
-        value["status"] = status.into();
-        value["decided_by"] = source;
-        value["asked"] = asked.into();
-        value["offered"] = offered.into();
-        value["played"] = played.into();
-        value["slate"] = slate.into();
-        value["skipped"] = json!(skips);
-        value
+        let skipped = skips.into_iter().map(Skipped::from).collect();
+        SessionBreak { description, status, decided_by, asked, offered, played, slate, skipped }
     }
 }

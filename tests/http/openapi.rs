@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::contract::{DOCUMENT, check, resolve};
+use crate::support::contract::{DOCUMENT, check, resolve, validate};
 use crate::support::*;
 
 const METHODS: [&str; 6] = ["GET", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
@@ -61,4 +61,46 @@ fn every_reference_leads_somewhere() {
         value.as_object().into_iter().flat_map(|object| object.values()).for_each(follow);
     }
     follow(&DOCUMENT);
+}
+
+#[test]
+fn the_schemas_refuse_a_reply_that_strays() {
+    let rig = Rig::new(&[]).film();
+    rig.mpd(FILM, "s");
+    let schema = json!({ "$ref": "#/components/schemas/SessionBreak" });
+    let sound = rig.why("s");
+    let strays = [
+        ("extra", json!(1), "break.extra is not documented"),
+        ("state", json!("soon"), "not in the enum"),
+        ("start", json!(null), "wrong type"),
+        ("decided_by", json!("luck"), "not in the enum"),
+        ("cue", json!({}), "lacks"),
+    ];
+    for (field, value, expected) in strays {
+        let mut stray = sound.clone();
+        stray[field] = value;
+        let fault = validate(&stray, &schema, "break").unwrap_err();
+        assert!(fault.contains(expected), "{fault}");
+    }
+    for field in sound.as_object().unwrap().keys() {
+        let mut stray = sound.clone();
+        stray.as_object_mut().unwrap().remove(field);
+        assert_eq!(validate(&stray, &schema, "break"), Err(format!("break lacks {field:?}")));
+    }
+}
+
+#[test]
+fn head_is_refused_and_a_path_is_read_as_it_was_sent() {
+    let rig = Rig::new(&[]);
+    let call = |method: &str, path: &str| {
+        rig.proxy
+            .send(rig.proxy.request(method, &format!("{}/api/v1{path}", rig.proxy.admin)).bearer_auth(TOKEN))
+    };
+    assert_eq!(call("HEAD", "/events").expect(405).header("allow"), "GET");
+    assert_eq!(call("HEAD", BREAKS).expect(405).header("allow"), "GET, POST");
+    call("GET", "/channels/%74v/breaks").problem(404, r#"no channel "%74v""#);
+    call("GET", "/channels//breaks").problem(404, r#"no channel """#);
+    call("DELETE", "/channels/tv/breaks/").problem(404, r#"no break """#);
+    call("GET", "/channels/tv/sessions/").problem(404, "no such session");
+    call("GET", "/events?channel=radio&channel=tv").problem(404, "radio");
 }

@@ -3,41 +3,77 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use hyper::StatusCode;
 use tokio::time::Instant;
 
-use crate::channel::Channel;
+use crate::channel::{BreakDescription, Channel, describe};
 use crate::server::proxy::Proxy;
 use crate::server::reply::Problem;
 use crate::splice::Snapshot;
-use crate::stream::{self, Stream};
+use crate::splice::breaks::Break;
+use crate::stream::{self, OriginError, Stream};
 
 /// A stream that nobody has asked for in this long says nothing of its origin.
-pub(super) const WATCHED: Duration = Duration::from_secs(30);
+pub const WATCHED: Duration = Duration::from_secs(30);
 /// The most streams or sessions that one list shows.
-pub(super) const MAX_LISTED: usize = 200;
+pub const MAX_LISTED: usize = 200;
 
-/// The stream that a call names, as it is now.
-pub(super) async fn open_stream(
-    proxy: &Proxy,
-    channel: &Arc<Channel>,
-    target: &str,
-) -> Result<(Arc<Stream>, Arc<Snapshot>), Problem> {
-    let target = target.trim_start_matches('/');
-    stream::check_path(target.split('?').next().unwrap_or_default())
-        .map_err(|cause| Problem::bad_request(format!("stream: {cause}")))?;
-    let stream = proxy.streams.open(channel, target);
-    let snapshot = current(proxy, &stream)
-        .await
-        .map_err(|problem| Problem::new(problem.status, format!("stream: {}", problem.detail)))?;
-    Ok((stream, snapshot))
+/// A stream as it is now.
+pub struct StreamNow {
+    pub stream: Arc<Stream>,
+    pub snapshot: Arc<Snapshot>,
 }
 
-pub(super) async fn current(proxy: &Proxy, stream: &Arc<Stream>) -> Result<Arc<Snapshot>, Problem> {
+impl StreamNow {
+    pub fn describe(&self, channel: &Channel, ad_break: &Break) -> BreakDescription {
+        describe(&channel.name, self.stream.path(), ad_break, &self.snapshot)
+    }
+}
+
+/// The stream that a call names in its `stream` field.
+pub async fn open_stream(proxy: &Proxy, channel: &Arc<Channel>, target: &str) -> Result<StreamNow, Problem> {
+    let target = target.trim_start_matches('/');
+    let path = target.split('?').next().unwrap_or_default();
+    stream::check_path(path).map_err(|cause| Problem::bad_request(format!("stream: {cause}")))?;
+    let stream = proxy.streams.open(channel, target);
+    match current(proxy, &stream).await {
+        Ok(snapshot) => Ok(StreamNow { stream, snapshot }),
+        Err(problem) => Err(Problem::new(problem.status, format!("stream: {}", problem.detail))),
+    }
+}
+
+/// The channel's known streams, live ones first. Those are refreshed if they are due.
+pub async fn known_streams(proxy: &Proxy, channel: &Arc<Channel>) -> Vec<StreamNow> {
+    let mut streams = proxy.streams.known(channel).await;
+    streams.sort_by_cached_key(|stream| !stream.health().is_live());
+    streams.truncate(MAX_LISTED);
+    let mut refreshes = Vec::new();
+    for stream in &streams {
+        let on_demand = stream.health().view.is_some_and(|view| view.on_demand.is_some());
+        if !on_demand {
+            refreshes.push(current(proxy, stream));
+        }
+    }
+    join_all(refreshes).await;
+    let now = |stream: Arc<Stream>| {
+        let snapshot = stream.health().view?.current()?.clone();
+        Some(StreamNow { stream, snapshot })
+    };
+    streams.into_iter().filter_map(now).collect()
+}
+
+/// The stream's snapshot, refreshed if it is due.
+pub async fn current(proxy: &Proxy, stream: &Arc<Stream>) -> Result<Arc<Snapshot>, Problem> {
     // A 401 from here would read as a bad admin token.
     let view = proxy.streams.view(stream, Instant::now()).await.map_err(|error| match error.status() {
         StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Problem::new(StatusCode::BAD_GATEWAY, error),
         _ => error.into(),
     })?;
-    view.current().cloned().ok_or_else(|| stream::OriginError::Interrupted.into())
+    view.current().cloned().ok_or_else(|| OriginError::Interrupted.into())
+}
+
+/// A snapshot that shows all that the API has been told so far. `None` if the origin fails.
+pub async fn refreshed(proxy: &Proxy, stream: &Arc<Stream>) -> Option<Arc<Snapshot>> {
+    proxy.streams.view_after_post(stream).await.ok()?.current().cloned()
 }

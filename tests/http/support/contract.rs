@@ -4,10 +4,12 @@ use std::sync::LazyLock;
 
 use serde_json::Value;
 
-use super::Answer;
+use super::{Answer, Rig};
 
+/// As a running proxy generates it.
 pub static DOCUMENT: LazyLock<Value> = LazyLock::new(|| {
-    serde_json::from_str(include_str!("../../../src/server/admin/api/openapi.json")).unwrap()
+    let rig = Rig::new(&[]);
+    rig.proxy.get(&format!("{}/api/v1/openapi.json", rig.proxy.admin)).expect(200).json()
 });
 
 pub fn resolve(value: &Value) -> &Value {
@@ -44,11 +46,43 @@ pub fn check(method: &str, path: &str, sent: &Value, answer: &Answer) {
     }
 }
 
-/// Knows the part of JSON Schema that the document uses.
+#[track_caller]
 pub fn conforms(value: &Value, schema: &Value, place: &str) {
-    assert!(schema.is_object(), "{place} is not documented");
-    let own = resolve(schema);
-    let parts: Vec<&Value> = list(&own["allOf"]).map(resolve).chain([own]).collect();
+    if let Err(fault) = validate(value, schema, place) {
+        panic!("{fault}");
+    }
+}
+
+/// Knows the part of JSON Schema that the document uses. The value must have exactly one of the forms.
+pub fn validate(value: &Value, schema: &Value, place: &str) -> Result<(), String> {
+    if !schema.is_object() {
+        return Err(format!("{place} is not documented"));
+    }
+    let forms = forms(schema);
+    let faults: Vec<String> = forms.iter().filter_map(|form| fits(value, form, place).err()).collect();
+    match forms.len() - faults.len() {
+        0 => Err(faults.join("; or ")),
+        1 => Ok(()),
+        _ => Err(format!("{place}: {value} fits more than one schema of a oneOf")),
+    }
+}
+
+/// Multiplies out `allOf` and `oneOf`. A form is a list of plain schemas that must all hold.
+fn forms(schema: &Value) -> Vec<Vec<&Value>> {
+    let schema = resolve(schema);
+    let mut factors: Vec<_> = list(&schema["allOf"]).map(forms).collect();
+    if schema["oneOf"].is_array() {
+        factors.push(list(&schema["oneOf"]).flat_map(forms).collect());
+    }
+    let mut product = vec![if factors.is_empty() { vec![schema] } else { Vec::new() }];
+    for factor in factors {
+        let extend = |form: &Vec<_>| factor.iter().map(|more| [&form[..], more].concat()).collect::<Vec<_>>();
+        product = product.iter().flat_map(extend).collect();
+    }
+    product
+}
+
+fn fits(value: &Value, form: &[&Value], place: &str) -> Result<(), String> {
     let kind = match value {
         Value::Null => "null",
         Value::Bool(_) => "boolean",
@@ -58,28 +92,33 @@ pub fn conforms(value: &Value, schema: &Value, place: &str) {
         Value::Object(_) => "object",
     };
     let is_kind = |name: &Value| name == kind || (name == "integer" && value.is_i64());
-    for part in &parts {
-        assert!(
-            is_kind(&part["type"]) || list(&part["type"]).any(is_kind),
-            "{place}: {value} has the wrong type"
-        );
-        assert!(part["enum"].is_null() || list(&part["enum"]).any(|one| one == value), "{place}: {value}");
-        for name in list(&part["required"]).filter(|_| value.is_object()) {
-            assert!(value.get(name.as_str().unwrap()).is_some(), "{place} lacks {name}");
+    for part in form {
+        if !is_kind(&part["type"]) && !list(&part["type"]).any(is_kind) {
+            return Err(format!("{place}: {value} has the wrong type"));
         }
-    }
-    for item in list(value) {
-        conforms(item, &own["items"], &format!("{place}[]"));
+        if part["enum"].is_array() && !list(&part["enum"]).any(|one| one == value) {
+            return Err(format!("{place}: {value} is not in the enum"));
+        }
+        for name in list(&part["required"]) {
+            if value.is_object() && value.get(name.as_str().unwrap()).is_none() {
+                return Err(format!("{place} lacks {name}"));
+            }
+        }
+        for item in list(value) {
+            validate(item, &part["items"], &format!("{place}[]"))?;
+        }
     }
     for (name, field) in value.as_object().into_iter().flatten() {
-        let schema = parts
+        let schema = form
             .iter()
             .find_map(|part| part["properties"].get(name))
-            .unwrap_or(&own["additionalProperties"]);
-        if schema != true {
-            conforms(field, schema, &format!("{place}.{name}"));
+            .unwrap_or(&form[0]["additionalProperties"]);
+        let allows_anything = schema.as_object().is_some_and(|keywords| keywords.is_empty());
+        if !allows_anything {
+            validate(field, schema, &format!("{place}.{name}"))?;
         }
     }
+    Ok(())
 }
 
 fn list(value: &Value) -> impl Iterator<Item = &Value> {

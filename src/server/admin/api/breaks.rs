@@ -2,206 +2,286 @@
 
 use std::sync::Arc;
 
-use futures_util::future::join_all;
-use hyper::StatusCode;
+use axum::extract::State;
+use axum::response::IntoResponse;
 use hyper::header::{HeaderValue, LOCATION};
+use hyper::{HeaderMap, StatusCode};
 use jiff::Timestamp;
-use serde::Deserialize;
-use serde_json::{Number, Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::{Number, Value};
+use utoipa::openapi::schema::{ObjectBuilder, SchemaType, Type};
+use utoipa::{IntoParams, ToSchema};
 
-use crate::channel::{BreakName, Channel, Entry, describe};
+use super::errors::{
+    AuthErrors, BadRequest, BodyErrors, Conflict, Full, NotFound, OriginErrors, StoreUnavailable,
+};
+use super::extract::{BreakPath, ChannelPath, Query};
+use super::json::Json;
+use super::locate::{Located, NOT_IN_STREAM, expiry, locate};
+use crate::channel::{BreakDescription, Channel, Entry, describe};
 use crate::creative::conditioning::Conditioner;
 use crate::format::time::{Time, parse_date_time};
-use crate::platform::clock;
-use crate::server::admin::streams::{MAX_LISTED, current, open_stream};
+use crate::server::admin::streams::{StreamNow, known_streams, open_stream, refreshed};
 use crate::server::proxy::Proxy;
 use crate::server::reply::{self, Problem, Response};
 use crate::splice::Snapshot;
-use crate::splice::breaks::{Break, BreakId, Mode};
-use crate::stream::Stream;
+use crate::splice::breaks::{BreakId, Mode};
 
 const LONGEST: Time = Time::from_secs(24 * 3600);
-const ON_DEMAND_KEPT_FOR: Time = Time::from_secs(365 * 24 * 3600);
+const BAD_DURATION: &str = "duration: expected seconds, more than 0 and at most 86400";
+const NOT_PLACED: &str =
+    "the break is recorded but not placed: another break is there, or the content cannot be cut there";
+const NOT_HIDDEN: &str =
+    "the content stays on view: the channel has no slate, and black needs ffmpeg and --data-dir";
 
-pub(super) async fn list(
-    proxy: &Proxy,
-    channel: &Arc<Channel>,
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct StreamFilter {
+    /// A path below the channel's origin, with any query that the origin needs. Without it, up to 200
+    /// streams that have been asked for.
     stream: Option<String>,
-) -> Result<Value, Problem> {
-    let found = match stream {
-        Some(target) => vec![open_stream(proxy, channel, &target).await?],
-        None => snapshots(proxy, channel).await,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct BreakList {
+    breaks: Vec<BreakDescription>,
+}
+
+/// Past, current and coming breaks
+#[utoipa::path(
+    get,
+    path = "/channels/{channel}/breaks",
+    operation_id = "listBreaks",
+    params(ChannelPath, StreamFilter),
+    responses(
+        (status = 200, description = "The breaks, by stream and time.", body = BreakList),
+        AuthErrors, BadRequest, NotFound, OriginErrors,
+    ),
+)]
+pub async fn list(
+    State(proxy): State<Arc<Proxy>>,
+    ChannelPath { channel }: ChannelPath,
+    Query(filter): Query<StreamFilter>,
+) -> Result<Json<BreakList>, Problem> {
+    let streams = match filter.stream {
+        Some(target) => vec![open_stream(&proxy, &channel, &target).await?],
+        None => known_streams(&proxy, &channel).await,
     };
-    let breaks = found.iter().flat_map(|(stream, snapshot)| {
-        snapshot.breaks.iter().map(|at| describe(&channel.name, stream.path(), at, snapshot))
-    });
-    Ok(json!({ "breaks": breaks.collect::<Value>() }))
+    let mut breaks = Vec::new();
+    for stream in streams {
+        breaks.extend(stream.snapshot.breaks.iter().map(|ad_break| stream.describe(&channel, ad_break)));
+    }
+    Ok(Json(BreakList { breaks }))
 }
 
-/// The channel's known streams. Live ones are refreshed first, if they are due.
-pub(super) async fn snapshots(proxy: &Proxy, channel: &Arc<Channel>) -> Vec<(Arc<Stream>, Arc<Snapshot>)> {
-    let mut streams = proxy.streams.known(channel).await;
-    streams.sort_by_cached_key(|stream| !stream.health().is_live());
-    streams.truncate(MAX_LISTED);
-    let due =
-        streams.iter().filter(|stream| stream.health().view.is_none_or(|view| view.on_demand.is_none()));
-    join_all(due.map(|stream| current(proxy, stream)).collect::<Vec<_>>()).await;
-    streams
-        .into_iter()
-        .filter_map(|stream| Some((stream.clone(), stream.health().view?.current()?.clone())))
-        .collect()
+/// One break
+#[utoipa::path(
+    get,
+    path = "/channels/{channel}/breaks/{break}",
+    operation_id = "getBreak",
+    params(BreakPath),
+    responses(
+        (status = 200, description = "The break.", body = BreakDescription),
+        AuthErrors, NotFound, OriginErrors, StoreUnavailable,
+    ),
+)]
+pub async fn show(
+    State(proxy): State<Arc<Proxy>>,
+    BreakPath { channel, id }: BreakPath,
+) -> Result<Json<BreakDescription>, Problem> {
+    let Located { stream, snapshot, ad_break, .. } = locate(&proxy, &channel, &id).await?;
+    let ad_break = ad_break.ok_or_else(|| Problem::not_found(NOT_IN_STREAM))?;
+    Ok(Json(describe(&channel.name, stream.path(), &ad_break, &snapshot)))
 }
 
-#[derive(Deserialize)]
+/// Cancel a break, or return from it early
+#[utoipa::path(
+    delete,
+    path = "/channels/{channel}/breaks/{break}",
+    operation_id = "cancelBreak",
+    params(BreakPath),
+    responses(
+        (status = 204, description = "It does not begin, or ends at the first segment not yet published."),
+        AuthErrors, NotFound, OriginErrors, StoreUnavailable,
+    ),
+)]
+pub async fn cancel(
+    State(proxy): State<Arc<Proxy>>,
+    BreakPath { channel, id }: BreakPath,
+) -> Result<Response, Problem> {
+    let Located { name, stream, snapshot, ad_break } = locate(&proxy, &channel, &id).await?;
+    let end = match ad_break {
+        Some(ad_break) => ad_break.signal.end.max(ad_break.expected_end()),
+        None => Time::from_millis(name.id.0),
+    };
+    let expires = expiry(&snapshot, end + snapshot.options.max_duration);
+    channel.board.post(&name, Entry::Cancelled, expires).await?;
+    refreshed(&proxy, &stream).await;
+    Ok(reply::whole(StatusCode::NO_CONTENT, "", ""))
+}
+
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Scheduled {
+pub struct NewBreak {
+    /// A path below the channel's origin, with any query that the origin needs.
     stream: String,
+    // Any value is read, so that `Start::parse` can say what is expected.
+    #[schema(schema_with = Start::schema)]
     start: Value,
+    /// An on-demand break with none is an insertion point.
+    #[schema(value_type = Option<f64>, minimum = 0, maximum = 86400)]
     duration: Option<Number>,
+    /// Hide the content with slate or black, and ask no ad server.
     #[serde(default)]
+    #[schema(default = false)]
     blackout: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+enum ScheduledBreak {
+    Placed(PlacedBreak),
+    Unplaced(UnplacedBreak),
+}
+
+#[derive(Serialize, ToSchema)]
+struct PlacedBreak {
+    #[serde(flatten)]
+    description: BreakDescription,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    warning: Option<&'static str>,
+}
+
+// The schema is closed, so that a placed break with a warning does not match it too.
+#[derive(Serialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct UnplacedBreak {
+    id: String,
+    warning: &'static str,
+}
+
+/// Schedule a break that has no cue
+///
+/// The id follows from the stream and the start. A call with the same two changes that break.
+#[utoipa::path(
+    post,
+    path = "/channels/{channel}/breaks",
+    operation_id = "scheduleBreak",
+    params(ChannelPath),
+    request_body(content = NewBreak, example = json!({ "stream": "index.mpd", "start": 24, "duration": 8 })),
+    responses(
+        (
+            status = 201,
+            description = "The break: a whole Break, or its id and a warning if it has no place.",
+            body = ScheduledBreak,
+        ),
+        AuthErrors, BadRequest, BodyErrors, NotFound, Conflict, OriginErrors, StoreUnavailable, Full,
+    ),
+)]
+pub async fn schedule(
+    State(proxy): State<Arc<Proxy>>,
+    ChannelPath { channel }: ChannelPath,
+    Json(new): Json<NewBreak>,
+) -> Result<impl IntoResponse, Problem> {
+    let duration = parse_duration(new.duration.as_ref())?;
+    let start = Start::parse(&new.start)?;
+    let StreamNow { stream, snapshot } = open_stream(&proxy, &channel, &new.stream).await?;
+    let needs_duration = snapshot.window.is_some() || new.blackout;
+    if needs_duration && duration == Time::ZERO {
+        return Err(Problem::bad_request(BAD_DURATION));
+    }
+    let start = start.on_timeline(&snapshot)?;
+    let end = start + duration;
+
+    let name = stream.break_name(BreakId::at(start));
+    channel.board.sync().await?;
+    if let Some(window) = snapshot.window {
+        // A repeat of a call that succeeded succeeds again, however late.
+        if end <= window.edge && !channel.board.knows(&name) {
+            return Err(Problem::conflict("too late: all of that break has been published"));
+        }
+        if snapshot.options.mode == Mode::Remove {
+            return Err(Problem::conflict("the channel's mode is remove, which leaves live streams uncut"));
+        }
+    }
+    let entry = Entry::Break { start, duration, blackout: new.blackout };
+    channel.board.post(&name, entry, expiry(&snapshot, end)).await?;
+
+    let scheduled = if let Some(snapshot) = refreshed(&proxy, &stream).await
+        && let Some(ad_break) = snapshot.find_break(name.id)
+    {
+        ScheduledBreak::Placed(PlacedBreak {
+            description: describe(&channel.name, stream.path(), ad_break, &snapshot),
+            warning: (new.blackout && !can_hide_content(&channel)).then_some(NOT_HIDDEN),
+        })
+    } else {
+        ScheduledBreak::Unplaced(UnplacedBreak { id: name.to_string(), warning: NOT_PLACED })
+    };
+    let mut headers = HeaderMap::new();
+    if let Ok(location) = HeaderValue::try_from(format!("/api/v1/channels/{}/breaks/{name}", channel.name)) {
+        headers.insert(LOCATION, location);
+    }
+    Ok((StatusCode::CREATED, headers, Json(scheduled)))
+}
+
+fn can_hide_content(channel: &Channel) -> bool {
+    channel.settings.load().rules.ads.slate.is_some()
+        || channel.services.creatives.conditioner.as_ref().is_some_and(Conditioner::can_transcode)
+}
+
+/// Zero if none is given.
+fn parse_duration(number: Option<&Number>) -> Result<Time, Problem> {
+    let Some(number) = number else { return Ok(Time::ZERO) };
+    match seconds(number) {
+        Some(duration) if duration <= LONGEST => Ok(duration),
+        _ => Err(Problem::bad_request(BAD_DURATION)),
+    }
 }
 
 fn seconds(number: &Number) -> Option<Time> {
     Time::parse_seconds(&format!("{:.6}", number.as_f64()?)).ok()
 }
 
-pub(super) async fn schedule(
-    proxy: &Proxy,
-    channel: &Arc<Channel>,
-    asked: Scheduled,
-) -> Result<Response, Problem> {
-    let bad_duration = || Problem::bad_request("duration: expected seconds, more than 0 and at most 86400");
-    let duration = asked
-        .duration
-        .as_ref()
-        .map(|number| seconds(number).filter(|&time| time <= LONGEST).ok_or_else(bad_duration))
-        .transpose()?;
-    let instant = asked
-        .start
-        .as_str()
-        .map(parse_date_time)
-        .transpose()
-        .map_err(|error| Problem::bad_request(format!("start: {error}")))?;
-    let offset = asked.start.as_number().and_then(seconds);
-    if instant.is_none() && offset.is_none() {
-        return Err(Problem::bad_request(
-            "start: expected an RFC 3339 time for a live stream, or seconds for an on-demand one",
-        ));
-    }
-    let (stream, snapshot) = open_stream(proxy, channel, &asked.stream).await?;
-    let duration = duration.unwrap_or_default();
-    if duration == Time::ZERO && (snapshot.window.is_some() || asked.blackout) {
-        return Err(bad_duration());
-    }
-    let start = match snapshot.window {
-        Some(_) => instant
-            .zip(snapshot.mpd.availability_start_time)
-            .map(|(instant, anchor)| Time::between(anchor, instant)),
-        None => offset.filter(|&start| start <= snapshot.grid.edge()),
-    };
-    let expected = if snapshot.window.is_some() {
-        "an RFC 3339 time, since the stream is live"
-    } else {
-        "seconds within the title, since it is on demand"
-    };
-    let start = start.ok_or_else(|| Problem::bad_request(format!("start: expected {expected}")))?;
+/// A new break's start, as the call gives it.
+enum Start {
+    Instant(Timestamp),
+    Offset(Time),
+}
 
-    let name = stream.break_name(BreakId::at(start));
-    channel.board.sync().await?;
-    let conflict = |detail: &str| Err(Problem::new(StatusCode::CONFLICT, detail));
-    // A repeat of a call that succeeded succeeds again, however late.
-    if snapshot.window.is_some_and(|window| start + duration <= window.edge) && !channel.board.knows(&name) {
-        return conflict("too late: all of that break has been published");
-    } else if snapshot.window.is_some() && snapshot.options.mode == Mode::Remove {
-        return conflict("the channel's mode is remove, which leaves live streams uncut");
+impl Start {
+    fn schema() -> ObjectBuilder {
+        ObjectBuilder::new()
+            .schema_type(SchemaType::from_iter([Type::String, Type::Number]))
+            .description(Some("RFC 3339 if live, else seconds."))
     }
-    let entry = Entry::Break { start, duration, blackout: asked.blackout };
-    channel.board.post(&name, entry, expiry(&snapshot, start + duration)).await?;
-    let view = proxy.streams.view_after_post(&stream).await.ok();
-    let placed = view
-        .as_ref()
-        .and_then(|view| view.current())
-        .and_then(|now| Some(describe(&channel.name, stream.path(), now.find_break(name.id)?, now)));
-    let warning =
-        "the break is recorded but not placed: another break is there, or the content cannot be cut there";
-    let body = match placed {
-        Some(mut placed) if asked.blackout && !can_hide(channel) => {
-            placed["warning"] =
-                "the content stays on view: the channel has no slate, and black needs ffmpeg and --data-dir"
-                    .into();
-            placed
+
+    fn parse(value: &Value) -> Result<Self, Problem> {
+        if let Some(text) = value.as_str() {
+            let instant =
+                parse_date_time(text).map_err(|error| Problem::bad_request(format!("start: {error}")))?;
+            return Ok(Self::Instant(instant));
         }
-        placed => placed.unwrap_or_else(|| json!({ "id": name.to_string(), "warning": warning })),
-    };
-    let mut response = reply::json(StatusCode::CREATED, &body);
-    response.headers_mut().extend(
-        HeaderValue::try_from(format!("/api/v1/channels/{}/breaks/{name}", channel.name))
-            .map(|url| (LOCATION, url)),
-    );
-    Ok(response)
-}
-
-fn can_hide(channel: &Channel) -> bool {
-    channel.settings.load().rules.ads.slate.is_some()
-        || channel.services.creatives.conditioner.as_ref().is_some_and(Conditioner::can_transcode)
-}
-
-pub(super) async fn show(proxy: &Proxy, channel: &Arc<Channel>, id: &str) -> Result<Value, Problem> {
-    let Located { stream, snapshot, at, .. } = locate(proxy, channel, id).await?;
-    let at =
-        at.ok_or_else(|| Problem::not_found("the break was cancelled, or has no place in the stream"))?;
-    Ok(describe(&channel.name, stream.path(), &at, &snapshot))
-}
-
-pub(super) async fn cancel(proxy: &Proxy, channel: &Arc<Channel>, id: &str) -> Result<Response, Problem> {
-    let Located { name, stream, snapshot, at } = locate(proxy, channel, id).await?;
-    let end = at.map_or(Time::from_millis(name.id.0), |at| at.signal.end.max(at.expected_end()));
-    channel
-        .board
-        .post(&name, Entry::Cancelled, expiry(&snapshot, end + snapshot.options.max_duration))
-        .await?;
-    let _ = proxy.streams.view_after_post(&stream).await;
-    Ok(reply::whole(StatusCode::NO_CONTENT, "", ""))
-}
-
-pub(super) struct Located {
-    pub name: BreakName,
-    pub stream: Arc<Stream>,
-    pub snapshot: Arc<Snapshot>,
-    /// `None` if it was cancelled, or was scheduled and has no place.
-    pub at: Option<Break>,
-}
-
-pub(super) async fn locate(proxy: &Proxy, channel: &Arc<Channel>, id: &str) -> Result<Located, Problem> {
-    let unknown = || Problem::not_found(format!("the channel has no break {id:?}"));
-    let name = BreakName::parse(id).ok_or_else(unknown)?;
-    channel.board.sync().await?;
-    let stream = proxy.streams.of_title(channel, &name.title).await.ok_or_else(unknown)?;
-    let mut snapshot = current(proxy, &stream).await?;
-    // Another replica may have announced it a moment ago.
-    if snapshot.find_break(name.id).is_none() && channel.services.store.is_shared() {
-        snapshot = proxy
-            .streams
-            .view_after_post(&stream)
-            .await
-            .ok()
-            .and_then(|view| view.current().cloned())
-            .unwrap_or(snapshot);
+        value.as_number().and_then(seconds).map(Self::Offset).ok_or_else(|| {
+            Problem::bad_request(
+                "start: expected an RFC 3339 time for a live stream, or seconds for an on-demand one",
+            )
+        })
     }
-    let at = snapshot.find_break(name.id).cloned();
-    if at.is_none() && !channel.board.knows(&name) {
-        return Err(unknown());
-    }
-    Ok(Located { name, stream, snapshot, at })
-}
 
-/// When nothing more can depend on a break that ends at `end`.
-pub(super) fn expiry(snapshot: &Snapshot, end: Time) -> Timestamp {
-    let kept = snapshot.window.map_or(ON_DEMAND_KEPT_FOR, |window| {
-        let depth =
-            (window.edge - window.start).max(snapshot.mpd.time_shift_buffer_depth.unwrap_or_default());
-        (end - window.edge).max(Time::ZERO) + depth + snapshot.options.memory + Time::from_secs(3600)
-    });
-    kept.after(clock::now())
+    fn on_timeline(self, snapshot: &Snapshot) -> Result<Time, Problem> {
+        if snapshot.window.is_some() {
+            match (self, snapshot.mpd.availability_start_time) {
+                (Self::Instant(instant), Some(anchor)) => Ok(Time::between(anchor, instant)),
+                _ => Err(Problem::bad_request("start: expected an RFC 3339 time, since the stream is live")),
+            }
+        } else {
+            match self {
+                Self::Offset(offset) if offset <= snapshot.grid.edge() => Ok(offset),
+                _ => Err(Problem::bad_request(
+                    "start: expected seconds within the title, since it is on demand",
+                )),
+            }
+        }
+    }
 }

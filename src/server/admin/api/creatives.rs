@@ -2,94 +2,190 @@
 
 use std::sync::Arc;
 
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
 use hyper::StatusCode;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
+use utoipa::ToSchema;
 
-use super::breaks;
-use super::decisions::ad_at;
+use super::errors::{AuthErrors, BadRequest, BodyErrors, NotFound, OriginErrors, StoreUnavailable, Unusable};
+use super::extract::find_channel;
+use super::json::Json;
+use crate::ads::Ad;
+use crate::channel::Channel;
 use crate::channel::rules::HttpUrl;
 use crate::format::mpd::Shape;
 use crate::format::reason::Reason;
-use crate::format::vast::UniversalAdId;
-use crate::server::admin::streams::open_stream;
+use crate::format::vast;
+use crate::server::admin::streams::{known_streams, open_stream};
 use crate::server::proxy::Proxy;
-use crate::server::reply::{self, Problem, Response};
+use crate::server::reply::Problem;
+use crate::session::ReasonName;
 
-pub(super) async fn list(proxy: &Proxy) -> Result<Value, Problem> {
-    let conditioner = proxy.services.creatives.conditioner.as_ref();
-    let creatives = match conditioner {
-        Some(conditioner) => {
-            conditioner.list().await.map_err(|error| Problem::new(StatusCode::SERVICE_UNAVAILABLE, error))?
-        }
-        None => Vec::new(),
-    };
-    Ok(
-        json!({ "can_transcode": conditioner.is_some_and(|conditioner| conditioner.can_transcode()), "creatives": creatives }),
-    )
+#[derive(Serialize, ToSchema)]
+pub struct CreativeList {
+    /// Whether ffmpeg was found.
+    can_transcode: bool,
+    creatives: Vec<Creative>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, Serialize, ToSchema)]
+struct Creative {
+    id: String,
+    /// Its URL without the query, or `filler`.
+    source: String,
+    #[serde(flatten)]
+    #[schema(inline)]
+    state: CreativeState,
+}
+
+#[derive(Deserialize, Serialize, ToSchema)]
+#[serde(tag = "state", rename_all = "snake_case")]
+enum CreativeState {
+    Pending,
+    Ready {
+        /// Its folder below /v1/creative/ on the player port.
+        key: String,
+        bytes: u64,
+    },
+    Failed {
+        reason: ReasonName,
+        detail: String,
+    },
+}
+
+/// Conditioning state
+#[utoipa::path(
+    get,
+    path = "/creatives",
+    operation_id = "listCreatives",
+    responses(
+        (
+            status = 200,
+            description = "This replica's jobs and recent failures, and up to 1,000 stored creatives.",
+            body = CreativeList,
+        ),
+        AuthErrors, StoreUnavailable,
+    ),
+)]
+pub async fn list(State(proxy): State<Arc<Proxy>>) -> Result<Json<CreativeList>, Problem> {
+    let Some(conditioner) = &proxy.services.creatives.conditioner else {
+        return Ok(Json(CreativeList { can_transcode: false, creatives: Vec::new() }));
+    };
+    let listed =
+        conditioner.list().await.map_err(|error| Problem::new(StatusCode::SERVICE_UNAVAILABLE, error))?;
+    // The conditioner's rows have the same fields, but no schema.
+    let creatives = serde_json::to_value(listed)
+        .and_then(serde_json::from_value)
+        .map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+    Ok(Json(CreativeList { can_transcode: conditioner.can_transcode(), creatives }))
+}
+
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Wanted {
+pub struct NewCreative {
+    /// An MPD if its path ends in .mpd, else a media file.
+    #[schema(value_type = String, format = "uri")]
     url: HttpUrl,
+    /// Needed unless there is only one.
     channel: Option<String>,
+    /// Whose ladder to use. By default, one that the channel has served.
     stream: Option<String>,
+    #[schema(inline)]
     universal_ad_id: Option<UniversalAdId>,
 }
 
-pub(super) async fn prepare(proxy: &Proxy, wanted: Wanted) -> Result<Response, Problem> {
-    let channels = proxy.channels.load_full();
-    let channel = match &wanted.channel {
-        Some(name) => channels.get(name).ok_or_else(|| Problem::no_channel(name))?,
-        None => channels
-            .values()
-            .next()
-            .filter(|_| channels.len() == 1)
-            .ok_or_else(|| Problem::bad_request("channel: say whose ladder to use"))?,
-    };
-    let snapshot = match &wanted.stream {
-        Some(target) => open_stream(proxy, channel, target).await?.1,
+/// As the ad's VAST will state it.
+#[derive(Deserialize, ToSchema)]
+struct UniversalAdId {
+    registry: String,
+    value: String,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(tag = "state", rename_all = "snake_case")]
+enum ReadyCreative {
+    Ready { duration: f64 },
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(tag = "state", rename_all = "snake_case")]
+enum PendingCreative {
+    Pending,
+}
+
+/// Fetch or transcode a creative ahead of its break
+#[utoipa::path(
+    post,
+    path = "/creatives",
+    operation_id = "prepareCreative",
+    request_body(content = NewCreative, example = json!({ "url": "https://cdn.example/ad/index.mpd" })),
+    responses(
+        (status = 200, description = "It can play.", body = ReadyCreative),
+        (status = 202, description = "It is on its way. Repeat the call to learn more.", body = PendingCreative),
+        AuthErrors, BadRequest, BodyErrors, NotFound, Unusable, OriginErrors,
+    ),
+)]
+pub async fn prepare(
+    State(proxy): State<Arc<Proxy>>,
+    Json(new): Json<NewCreative>,
+) -> Result<Response, Problem> {
+    let channel = match &new.channel {
+        Some(name) => find_channel(&proxy, name)?,
         None => {
-            let first = breaks::snapshots(proxy, channel).await.into_iter().next();
-            first
-                .ok_or_else(|| {
-                    Problem::bad_request(
-                        "stream: say whose ladder to use, since the channel has served none yet",
-                    )
-                })?
-                .1
+            only_channel(&proxy).ok_or_else(|| Problem::bad_request("channel: say whose ladder to use"))?
         }
     };
-    let shape = Arc::new(
-        snapshot
-            .mpd
-            .periods
-            .last()
-            .map(|period| Shape::of(period, snapshot.window.is_some()))
-            .unwrap_or_default(),
-    );
-    let mut ad = ad_at(wanted.url, None);
-    ad.universal_ad_id = wanted.universal_ad_id;
-    // Here a URL of no known kind is more likely a media file.
-    if ad.dash.as_ref().is_some_and(|url| !url.path().to_ascii_lowercase().ends_with(".mpd")) {
-        ad.source = ad.dash.take();
-    }
+    let shape = Arc::new(content_shape(&proxy, &channel, new.stream.as_deref()).await?);
     let settings = channel.settings.load_full();
-    let order = channel.order(&settings, Instant::now() + settings.rules.ads.timeout.std());
-    let loaded = proxy.services.creatives.of_ad(&ad, &shape, order).await;
+    let options = channel.order(&settings, Instant::now() + settings.rules.ads.timeout.std());
+    let loaded = proxy.services.creatives.of_ad(&new.into_ad(), &shape, options).await;
     match loaded.and_then(|creative| creative.rendition(&shape, None)) {
-        Ok(rendition) => Ok(reply::json(
-            StatusCode::OK,
-            &json!({ "state": "ready", "duration": rendition.duration.as_secs_f64() }),
-        )),
+        Ok(rendition) => {
+            Ok(Json(ReadyCreative::Ready { duration: rendition.duration.as_secs_f64() }).into_response())
+        }
         Err(skip) if matches!(skip.reason, Reason::Conditioning | Reason::MediaTimeout) => {
-            Ok(reply::json(StatusCode::ACCEPTED, &json!({ "state": "pending" })))
+            Ok((StatusCode::ACCEPTED, Json(PendingCreative::Pending)).into_response())
         }
         Err(skip) => Err(Problem::new(
             StatusCode::UNPROCESSABLE_ENTITY,
             format!("url: {} ({})", skip.detail, skip.reason),
         )),
+    }
+}
+
+fn only_channel(proxy: &Proxy) -> Option<Arc<Channel>> {
+    let channels = proxy.channels.load();
+    if channels.len() == 1 { channels.values().next().cloned() } else { None }
+}
+
+/// The tracks that the creative must match: those of the stream's last Period.
+async fn content_shape(
+    proxy: &Proxy,
+    channel: &Arc<Channel>,
+    target: Option<&str>,
+) -> Result<Shape, Problem> {
+    let stream = match target {
+        Some(target) => open_stream(proxy, channel, target).await?,
+        None => known_streams(proxy, channel).await.into_iter().next().ok_or_else(|| {
+            Problem::bad_request("stream: say whose ladder to use, since the channel has served none yet")
+        })?,
+    };
+    let live = stream.snapshot.window.is_some();
+    Ok(stream.snapshot.mpd.periods.last().map(|period| Shape::of(period, live)).unwrap_or_default())
+}
+
+impl NewCreative {
+    /// Unlike in a decision, a URL of no known kind is taken for a media file.
+    fn into_ad(self) -> Ad {
+        let HttpUrl(url) = self.url;
+        let universal_ad_id =
+            self.universal_ad_id.map(|id| vast::UniversalAdId { registry: id.registry, value: id.value });
+        if url.path().to_ascii_lowercase().ends_with(".mpd") {
+            Ad { dash: Some(url), universal_ad_id, ..Ad::default() }
+        } else {
+            Ad { source: Some(url), universal_ad_id, ..Ad::default() }
+        }
     }
 }

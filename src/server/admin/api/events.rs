@@ -1,86 +1,152 @@
 //! Break notices as server-sent events.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use axum::body::Body;
+use axum::extract::State;
+use axum::response::Response;
 use futures_util::stream;
-use http_body_util::{BodyExt, Either, StreamBody};
 use hyper::StatusCode;
-use hyper::body::Frame;
 use hyper::header::HeaderValue;
-use serde_json::Value;
-use tokio::sync::mpsc;
+use serde::Deserialize;
+use tokio::sync::mpsc::error::SendError;
+use tokio::sync::{broadcast, mpsc};
+use utoipa::IntoParams;
 
-use super::breaks::snapshots;
-use crate::channel::{Channel, describe};
+use super::errors::{AuthErrors, NotFound};
+use super::extract::{Query, find_channel};
+use crate::channel::{BreakDescription, Channel, Notice};
+use crate::server::admin::streams::known_streams;
 use crate::server::proxy::Proxy;
-use crate::server::reply::{self, Response};
+use crate::server::reply::{self, Problem};
 
 /// A listener keeps the live streams refreshed, so that notices come with no viewer here.
 const POLL: Duration = Duration::from_secs(1);
+/// A comment is sent this often, so that nothing on the way closes a quiet connection.
+const POLLS_PER_COMMENT: u64 = 10;
 
-pub(super) fn subscribe(proxy: &Arc<Proxy>, only: Option<Arc<Channel>>) -> Response {
-    let (sender, mut receiver) = mpsc::channel::<String>(64);
-    let proxy = proxy.clone();
-    let notices = proxy.notices.subscribe();
-    tokio::spawn(
-        async move { proxy.closing.run_until_cancelled(relay(&proxy, only, notices, sender)).await },
-    );
-    let frames = stream::poll_fn(move |cx| {
-        receiver.poll_recv(cx).map(|text| text.map(|text| Ok(Frame::data(Bytes::from(text)))))
-    });
-    let mut response = reply::whole(StatusCode::OK, "text/event-stream", "")
-        .map(|_| Either::Right(StreamBody::new(frames).boxed_unsync()));
-    response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
-    response
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct ChannelFilter {
+    /// Only this channel's breaks.
+    channel: Option<String>,
 }
 
-/// Ends when the listener goes, or falls so far behind that it must connect again to catch up.
-async fn relay(
-    proxy: &Proxy,
+/// Break notices, as server-sent events
+///
+/// Live breaks that are coming or running are announced first, so a listener that reconnects misses none
+/// of them.
+#[utoipa::path(
+    get,
+    path = "/events",
+    operation_id = "followBreaks",
+    params(ChannelFilter),
+    responses(
+        (
+            status = 200,
+            description = "Events named `announced`, `changed` and `ended`, each with a Break as its data.",
+            content_type = "text/event-stream",
+            body = String,
+        ),
+        AuthErrors, NotFound,
+    ),
+)]
+pub async fn follow(
+    State(proxy): State<Arc<Proxy>>,
+    Query(filter): Query<ChannelFilter>,
+) -> Result<Response, Problem> {
+    let only = filter.channel.map(|name| find_channel(&proxy, &name)).transpose()?;
+    let (sender, mut receiver) = mpsc::channel(64);
+    let notices = proxy.notices.subscribe();
+    let listener = Listener { proxy, only, sender };
+    tokio::spawn(async move { listener.proxy.closing.run_until_cancelled(listener.serve(notices)).await });
+
+    let frames = stream::poll_fn(move |cx| receiver.poll_recv(cx).map(|text| text.map(Ok::<_, Infallible>)));
+    let mut response =
+        reply::whole(StatusCode::OK, "text/event-stream", "").map(|_| Body::from_stream(frames));
+    response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
+    Ok(response)
+}
+
+/// The listener has closed its connection.
+type Gone = SendError<String>;
+
+struct Listener {
+    proxy: Arc<Proxy>,
+    /// `None` listens to every channel.
     only: Option<Arc<Channel>>,
-    mut notices: tokio::sync::broadcast::Receiver<crate::channel::Notice>,
+    /// Takes the text of the response.
     sender: mpsc::Sender<String>,
-) -> Option<()> {
-    let event = |name: &str, data: &Value| format!("event: {name}\ndata: {data}\n\n");
-    let channels = || -> Vec<Arc<Channel>> {
-        only.clone().map_or_else(|| proxy.channels.load().values().cloned().collect(), |only| vec![only])
-    };
-    sender.send("retry: 1000\n\n".into()).await.ok()?;
-    // What is coming or running is told first, so a listener that reconnects misses no break.
-    let mut told = Vec::new();
-    for channel in channels() {
-        for (stream, snapshot) in snapshots(proxy, &channel).await {
-            for at in snapshot.breaks.iter().filter(|at| at.end.is_none()) {
-                let data = describe(&channel.name, stream.path(), at, &snapshot);
-                sender.send(event("announced", &data)).await.ok()?;
-                told.push(data);
-            }
+}
+
+impl Listener {
+    /// Ends when the listener goes, or falls so far behind that it must connect again to catch up.
+    async fn serve(&self, notices: broadcast::Receiver<Notice>) -> Result<(), Gone> {
+        self.sender.send("retry: 1000\n\n".into()).await?;
+        let announced = self.announce_open_breaks().await?;
+        tokio::select! {
+            ended = self.keep_streams_fresh() => ended,
+            ended = self.forward(notices, announced) => ended,
         }
     }
-    let keep_fresh = async {
-        for tick in 1_u64.. {
+
+    /// Tells of what is coming or running, so that a listener that reconnects misses no break.
+    async fn announce_open_breaks(&self) -> Result<Vec<BreakDescription>, Gone> {
+        let mut announced = Vec::new();
+        for channel in self.channels() {
+            for stream in known_streams(&self.proxy, &channel).await {
+                for ad_break in stream.snapshot.breaks.iter().filter(|ad_break| ad_break.end.is_none()) {
+                    let description = stream.describe(&channel, ad_break);
+                    self.send("announced", &description).await?;
+                    announced.push(description);
+                }
+            }
+        }
+        Ok(announced)
+    }
+
+    async fn keep_streams_fresh(&self) -> Result<(), Gone> {
+        let mut polls = 0;
+        while !self.sender.is_closed() {
             tokio::time::sleep(POLL).await;
-            for channel in channels() {
-                snapshots(proxy, &channel).await;
+            for channel in self.channels() {
+                known_streams(&self.proxy, &channel).await;
             }
-            if sender.is_closed() || (tick % 10 == 0 && sender.send(":\n\n".into()).await.is_err()) {
-                break;
-            }
-        }
-    };
-    let forward = async {
-        while let Ok(notice) = notices.recv().await {
-            // Only a break's next notice can repeat what was told. A later one like it is news again.
-            let same_break =
-                |data: &mut Value| ["channel", "id"].iter().all(|key| data[key] == notice.data[key]);
-            let repeats = told.extract_if(.., same_break).any(|data| data == *notice.data);
-            let wanted = !repeats && only.as_ref().is_none_or(|only| notice.data["channel"] == *only.name);
-            if wanted && sender.send(event(notice.event, &notice.data)).await.is_err() {
-                break;
+            polls += 1;
+            if polls % POLLS_PER_COMMENT == 0 {
+                self.sender.send(":\n\n".into()).await?;
             }
         }
-    };
-    tokio::select! { () = keep_fresh => None, () = forward => None }
+        Ok(())
+    }
+
+    async fn forward(
+        &self,
+        mut notices: broadcast::Receiver<Notice>,
+        mut announced: Vec<BreakDescription>,
+    ) -> Result<(), Gone> {
+        while let Ok(Notice { event, data }) = notices.recv().await {
+            // Only a break's next notice can repeat its announcement. A later one like it is news again.
+            let is_repeat = announced.contains(&data);
+            announced.retain(|earlier| earlier.channel != data.channel || earlier.id != data.id);
+            let is_wanted = self.only.as_ref().is_none_or(|only| *only.name == data.channel);
+            if is_wanted && !is_repeat {
+                self.send(event, &data).await?;
+            }
+        }
+        Ok(())
+    }
+
+    fn channels(&self) -> Vec<Arc<Channel>> {
+        match &self.only {
+            Some(channel) => vec![channel.clone()],
+            None => self.proxy.channels.load().values().cloned().collect(),
+        }
+    }
+
+    async fn send(&self, event: &str, data: &BreakDescription) -> Result<(), Gone> {
+        self.sender.send(format!("event: {event}\ndata: {}\n", reply::json_line(data))).await
+    }
 }

@@ -1,0 +1,58 @@
+//! Finding the break that a call names.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use crate::channel::{BreakName, Channel};
+use crate::format::time::Time;
+use crate::platform::clock;
+use crate::server::admin::streams::{current, refreshed};
+use crate::server::proxy::Proxy;
+use crate::server::reply::Problem;
+use crate::splice::Snapshot;
+use crate::splice::breaks::Break;
+use crate::stream::Stream;
+
+/// Why [`Located::ad_break`] is `None`, for a caller who needs the break.
+pub const NOT_IN_STREAM: &str = "the break was cancelled, or has no place in the stream";
+const ON_DEMAND_KEPT_FOR: Time = Time::from_secs(365 * 24 * 3600);
+const LIVE_MARGIN: Time = Time::from_secs(3600);
+
+pub struct Located {
+    pub name: BreakName,
+    pub stream: Arc<Stream>,
+    pub snapshot: Arc<Snapshot>,
+    /// `None` if it was cancelled, or was scheduled and has no place.
+    pub ad_break: Option<Break>,
+}
+
+pub async fn locate(proxy: &Proxy, channel: &Arc<Channel>, id: &str) -> Result<Located, Problem> {
+    let unknown = || Problem::not_found(format!("the channel has no break {id:?}"));
+    let name = BreakName::parse(id).ok_or_else(unknown)?;
+    channel.board.sync().await?;
+    let stream = proxy.streams.of_title(channel, &name.title).await.ok_or_else(unknown)?;
+    let mut snapshot = current(proxy, &stream).await?;
+    // Another replica may have announced it a moment ago.
+    if snapshot.find_break(name.id).is_none()
+        && channel.services.store.is_shared()
+        && let Some(newer) = refreshed(proxy, &stream).await
+    {
+        snapshot = newer;
+    }
+    let ad_break = snapshot.find_break(name.id).cloned();
+    if ad_break.is_none() && !channel.board.knows(&name) {
+        return Err(unknown());
+    }
+    Ok(Located { name, stream, snapshot, ad_break })
+}
+
+/// When nothing more can depend on a break that ends at `end`.
+pub fn expiry(snapshot: &Snapshot, end: Time) -> Timestamp {
+    let Some(window) = snapshot.window else {
+        return ON_DEMAND_KEPT_FOR.after(clock::now());
+    };
+    let until_end = (end - window.edge).max(Time::ZERO);
+    let depth = (window.edge - window.start).max(snapshot.mpd.time_shift_buffer_depth.unwrap_or_default());
+    (until_end + depth + snapshot.options.memory + LIVE_MARGIN).after(clock::now())
+}

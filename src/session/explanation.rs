@@ -1,0 +1,123 @@
+//! A session as the API shows it. The doc comments here are published in the OpenAPI document.
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use utoipa::ToSchema;
+
+use crate::channel::BreakDescription;
+use crate::format::reason::{Reason, Skip};
+
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Session)]
+pub struct Explanation {
+    pub id: String,
+    pub channel: String,
+    pub started: Timestamp,
+    #[schema(inline)]
+    pub tracking: TrackedBy,
+    #[schema(value_type = BTreeMap<String, String>)]
+    pub player_params: Map<String, Value>,
+    pub breaks: Vec<SessionBreak>,
+    /// Those of its MPD.
+    #[schema(inline)]
+    pub periods: Vec<SessionPeriod>,
+    /// Bad cues, breaks that have no place, and the origin's errors.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum TrackedBy {
+    Server,
+    Client,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct SessionBreak {
+    #[serde(flatten)]
+    pub description: BreakDescription,
+    #[schema(inline)]
+    pub status: BreakStatus,
+    #[schema(inline, required)]
+    pub decided_by: Option<DecidedBy>,
+    /// The ad server's URL, as it was sent.
+    #[schema(required)]
+    pub asked: Option<String>,
+    /// The id or URL of each ad that came back.
+    pub offered: Vec<String>,
+    /// The ads put in the MPD.
+    #[schema(inline)]
+    pub played: Vec<PlayedAd>,
+    pub slate: bool,
+    pub skipped: Vec<Skipped>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum BreakStatus {
+    Waiting,
+    Asked,
+    Answered,
+    Decided,
+    NotFilled,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum DecidedBy {
+    Push,
+    AdServer,
+    Pod,
+    None,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct PlayedAd {
+    pub ad: String,
+    #[schema(required)]
+    pub title: Option<String>,
+    #[schema(required)]
+    pub url: Option<String>,
+    pub duration: f64,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Skip)]
+pub struct Skipped {
+    pub reason: ReasonName,
+    /// Its id or URL. Null for a whole answer.
+    #[schema(required)]
+    pub ad: Option<String>,
+    pub detail: String,
+}
+
+impl From<Skip> for Skipped {
+    fn from(skip: Skip) -> Self {
+        Self { reason: ReasonName(skip.reason), ad: skip.ad, detail: skip.detail }
+    }
+}
+
+/// Why an ad did not play, such as `no_ad`. docs/ads.md lists them.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, ToSchema)]
+#[schema(as = Reason, value_type = String)]
+pub struct ReasonName(pub Reason);
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct SessionPeriod {
+    pub id: String,
+    pub stream: String,
+    #[schema(inline)]
+    pub kind: PeriodKind,
+    pub start: f64,
+    #[schema(required)]
+    pub duration: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum PeriodKind {
+    Content,
+    Ad,
+    Slate,
+}
