@@ -5,9 +5,12 @@ mod events;
 mod hole;
 mod output;
 mod period;
+mod proxied;
 mod root;
+mod route;
 mod write;
 
 pub use ad_texts::AdTexts;
 pub use output::Output;
+pub use route::{Route, SegmentPath};
 pub use write::{Renderer, Viewer};

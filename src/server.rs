@@ -106,7 +106,7 @@ impl Server {
             tasks.close();
             let _ = tokio::time::timeout_at(deadline - DRAIN / 3, tasks.wait()).await;
         }
-        proxy.services.beacons.drain(deadline).await;
+        proxy.sessions.beacons().drain(deadline).await;
         admin_closing.cancel();
         tracing::info!("stopped");
     }

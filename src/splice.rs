@@ -15,15 +15,16 @@ mod pod;
 mod rendition;
 mod snapshot;
 mod stand_in;
+pub mod viewing;
 
 pub use creative::{Asset, Creative, CreativeSource, HOSTED};
 pub use cut::{Cut, Extent, cut, cut_sidecar};
 pub use evidence::Evidence;
 pub use fill::{Candidate, Offer, Role};
 pub use link::{Kinds, Seam};
-pub use plan::{Body, Fill, Resume, Slot};
+pub use plan::{Body, Slot};
 pub use pod::{MAX_TRIM, Pod, PodAd};
-pub use rendition::Rendition;
+pub use rendition::{Rendition, index_to_list};
 pub use snapshot::{Options, Snapshot};
 
 #[cfg(test)]

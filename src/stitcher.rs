@@ -1,6 +1,5 @@
 //! The library's face: the splice for one viewer, with no I/O and no clock.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -12,7 +11,8 @@ use crate::format::time::Time;
 use crate::render::{AdTexts, Renderer, Viewer};
 use crate::splice::breaks::{BreakId, Mode, Schedule, Signal, Source};
 use crate::splice::live::{self, Ledger};
-use crate::splice::{Candidate, Creative, CreativeSource, Fill, Offer, Options, Pod, Resume, Role, Snapshot};
+use crate::splice::viewing::{Event, Joined, Policy, Viewing};
+use crate::splice::{Candidate, Creative, CreativeSource, Offer, Options, Pod, Role, Snapshot};
 
 /// Why a document could not be read or spliced. The message names the cause and the place.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -86,8 +86,7 @@ pub struct Stitcher {
     ledger: Ledger,
     latest: Option<(Renderer, Timestamp)>,
     ad_texts: AdTexts,
-    pods: BTreeMap<BreakId, Pod>,
-    resume: Option<Resume>,
+    viewing: Viewing<Pod>,
 }
 
 impl Stitcher {
@@ -100,8 +99,7 @@ impl Stitcher {
             ledger: Ledger::default(),
             latest: None,
             ad_texts: AdTexts::default(),
-            pods: BTreeMap::new(),
-            resume: None,
+            viewing: Viewing::new(Joined::default()),
         }
     }
 
@@ -142,7 +140,7 @@ impl Stitcher {
                 Snapshot::live(mpd, &self.options, &schedule, before, now).map_err(Error::new)?;
             snapshot
         } else {
-            self.pods.clear();
+            self.viewing = Viewing::new(Joined::default());
             Snapshot::on_demand(mpd, &self.options, &schedule)
         };
         let mut warnings = snapshot.warnings.clone();
@@ -155,39 +153,36 @@ impl Stitcher {
                 ));
             }
         }
-        self.fill(&snapshot, &mut warnings);
+        self.decide(&snapshot, now, &mut warnings);
         self.latest = Some((Renderer::new(snapshot, self.ad_texts.clone()), now));
         Ok(warnings)
     }
 
-    fn fill(&mut self, snapshot: &Snapshot, warnings: &mut Vec<String>) {
-        self.pods.retain(|&id, _| snapshot.find_break(id).is_some());
-        for at in &snapshot.breaks {
-            let Some(opening) = &at.opening else { continue };
-            let pod = self.pods.entry(at.id).or_insert_with(|| {
-                if matches!(at.mode, Mode::Split | Mode::Remove) {
-                    return Pod::default();
-                }
-                let filled = snapshot.fill(at, opening, &self.offer);
-                for (candidate, skip) in filled.skips {
-                    let what = candidate.map_or("the slate".into(), |index| format!("ad {}", index + 1));
-                    warnings.push(format!(
-                        "the break at {} s: {what} is skipped ({}): {}",
-                        opening.start, skip.reason, skip.detail
-                    ));
-                }
-                filled.pod
-            });
-            self.resume = self.resume.max(snapshot.left_window(Fill { at, pod }));
+    /// With no ad server in the policy, the only action is to decide a break that has begun.
+    fn decide(&mut self, snapshot: &Snapshot, now: Timestamp, warnings: &mut Vec<String>) {
+        let mut decided = Vec::new();
+        for (scoped, _) in self.viewing.next(snapshot, Policy::default(), now) {
+            let Some(opening) = &scoped.ad_break.opening else { continue };
+            let filled = snapshot.fill(scoped.ad_break, opening, &self.offer);
+            for (candidate, skip) in filled.skips {
+                let what = candidate.map_or("the slate".into(), |index| format!("ad {}", index + 1));
+                warnings.push(format!(
+                    "the break at {} s: {what} is skipped ({}): {}",
+                    opening.start, skip.reason, skip.detail
+                ));
+            }
+            decided.push((scoped.ad_break.id, filled.pod));
         }
+        for (id, pod) in decided {
+            self.viewing.record(id, Event::Decision(pod));
+        }
+        self.viewing.follow_window(snapshot);
     }
 
     /// The viewer's MPD, once there has been a refresh.
     pub fn mpd(&self) -> Option<String> {
         let (renderer, now) = self.latest.as_ref()?;
-        let snapshot = &renderer.snapshot;
-        let fills = snapshot.breaks.iter().filter_map(|at| Some(Fill { at, pod: self.pods.get(&at.id)? }));
         let viewer = Viewer { proxy: "", path: "", segments: "", now: *now, gzip: false };
-        Some(renderer.write(&snapshot.plan(self.resume, fills), &viewer).into_text())
+        Some(renderer.write(&self.viewing.plan(&renderer.snapshot), &viewer).into_text())
     }
 }

@@ -10,15 +10,19 @@ use std::time::Duration;
 use jiff::Timestamp;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
 use super::{BreakName, TitleId};
 use crate::ads::Answer;
 use crate::format::digest;
 use crate::format::time::Time;
 use crate::platform::clock;
+use crate::platform::metrics::Metrics;
 use crate::platform::store::{self, Store, StoreError};
 use crate::splice::breaks::{Schedule, Signal, Source};
 
+/// Sessions are decided from a copy that is no older than this.
+const FRESH_FOR: Duration = Duration::from_millis(100);
 const MAX_BYTES: usize = 32 << 20;
 const STORED_FOR: Duration = Duration::from_secs(400 * 24 * 3600);
 
@@ -69,11 +73,21 @@ pub struct Board {
     entries: RwLock<BTreeMap<String, Held>>,
     /// The store's version and generation when last read.
     seen: Mutex<(Option<Vec<u8>>, u32)>,
+    /// When the last read on behalf of deciding sessions began.
+    read_at: tokio::sync::Mutex<Option<Instant>>,
+    metrics: Arc<Metrics>,
 }
 
 impl Board {
-    pub(super) fn new(channel: &str, store: Store) -> Self {
-        Self { key: format!("board:{channel}"), store, entries: RwLock::default(), seen: Mutex::default() }
+    pub(super) fn new(channel: &str, store: Store, metrics: Arc<Metrics>) -> Self {
+        Self {
+            key: format!("board:{channel}"),
+            store,
+            entries: RwLock::default(),
+            seen: Mutex::default(),
+            read_at: Default::default(),
+            metrics,
+        }
     }
 
     pub async fn post(&self, name: &BreakName, entry: Entry, expires: Timestamp) -> Result<(), BoardError> {
@@ -97,6 +111,7 @@ impl Board {
             (expired, Posted { at: now.max(after), expires, entry })
         };
         let packed = store::pack(&posted);
+        let is_push = matches!(posted.entry, Entry::Push(_));
         self.write(vec![(&field, &packed)]).await?;
         self.entries.write().insert(field, Held { posted, packed });
         if !expired.is_empty() {
@@ -104,7 +119,26 @@ impl Board {
             let _ =
                 self.store.remove(&self.key, &expired.iter().map(String::as_str).collect::<Vec<_>>()).await;
         }
+        if is_push && self.store.is_shared() {
+            // By the time that the push is acknowledged, no replica decides from a copy without it.
+            tokio::time::sleep(FRESH_FOR).await;
+        }
         Ok(())
+    }
+
+    /// Like [`Board::sync`], but one read serves all the sessions that are being decided.
+    pub async fn sync_if_old(&self) {
+        if !self.store.is_shared() {
+            return;
+        }
+        let asked_at = Instant::now();
+        let mut read_at = self.read_at.lock().await;
+        if read_at.is_none_or(|began| began + FRESH_FOR <= asked_at) {
+            *read_at = Some(Instant::now());
+            if let Err(error) = self.sync().await {
+                tracing::debug!(%error, "breaks are decided from the pushes that were read before");
+            }
+        }
     }
 
     async fn write(&self, mut fields: Vec<(&str, &[u8])>) -> Result<(), StoreError> {
@@ -129,11 +163,17 @@ impl Board {
             let mut entries = self.entries.write();
             for (field, packed) in stored.iter().filter(|(field, _)| *field != "version") {
                 let held = entries.get(field);
-                if held.is_none_or(|held| held.packed != *packed)
-                    && let Ok(posted) = store::unpack::<Posted>(packed)
-                    && held.is_none_or(|held| held.posted.at <= posted.at)
-                {
-                    entries.insert(field.clone(), Held { posted, packed: packed.clone() });
+                if held.is_some_and(|held| held.packed == *packed) {
+                    continue;
+                }
+                match store::unpack::<Posted>(packed) {
+                    Ok(posted) if held.is_some_and(|held| held.posted.at > posted.at) => {}
+                    Ok(posted) => {
+                        drop(entries.insert(field.clone(), Held { posted, packed: packed.clone() }))
+                    }
+                    Err(error) => {
+                        self.metrics.unreadable("board", &format!("{}, field {field}", self.key), &error)
+                    }
                 }
             }
             let now = clock::now();
@@ -148,6 +188,11 @@ impl Board {
         }
         *self.seen.lock() = current;
         Ok(())
+    }
+
+    pub fn has_been_read(&self) -> bool {
+        // No generation is 0.
+        self.seen.lock().1 != 0
     }
 
     fn with_prefix<T>(&self, prefix: &str, mut read: impl FnMut(&str, &Entry) -> Option<T>) -> Vec<T> {

@@ -10,7 +10,8 @@ use tokio::sync::broadcast;
 
 use self::description::BreakState;
 pub use self::description::{BreakDescription, ModeName, describe};
-use super::{BreakName, Channel, TitleId};
+use super::name::{BreakName, TitleId};
+use crate::platform::metrics::ChannelMetrics;
 use crate::splice::Snapshot;
 use crate::splice::breaks::Break;
 
@@ -41,30 +42,43 @@ impl Notices {
     }
 
     /// Tells of each difference between two snapshots of the stream at `path`.
-    pub fn compare(&self, channel: &Channel, path: &str, old: Option<&Snapshot>, new: &Snapshot) {
+    pub fn compare(
+        &self,
+        channel: &Arc<str>,
+        metrics: &ChannelMetrics,
+        path: &str,
+        old: Option<&Snapshot>,
+        new: &Snapshot,
+    ) {
         let live = new.window.is_some();
         for ad_break in &new.breaks {
             let before = old.and_then(|old| old.find_break(ad_break.id));
             let over_when_first_seen = live && before.is_none() && ad_break.end.is_some();
             if before != Some(ad_break) && !over_when_first_seen {
-                self.tell(channel, ad_break, describe(&channel.name, path, ad_break, new));
+                self.tell(channel, metrics, ad_break, describe(channel, path, ad_break, new));
             }
         }
         for ad_break in old.iter().flat_map(|old| &old.breaks) {
             // A live break that has ended goes because it has left the window, which is no news.
             let has_played = live && ad_break.end.is_some();
             if new.find_break(ad_break.id).is_none() && !has_played {
-                let mut description = describe(&channel.name, path, ad_break, new);
+                let mut description = describe(channel, path, ad_break, new);
                 description.state = BreakState::Cancelled;
-                self.tell(channel, ad_break, description);
+                self.tell(channel, metrics, ad_break, description);
             }
         }
     }
 
     /// Sends a notice, unless it would repeat the break's last one.
-    fn tell(&self, channel: &Channel, ad_break: &Break, description: BreakDescription) {
+    fn tell(
+        &self,
+        channel: &Arc<str>,
+        metrics: &ChannelMetrics,
+        ad_break: &Break,
+        description: BreakDescription,
+    ) {
         let name = BreakName { title: TitleId::of(&description.stream), id: ad_break.id };
-        let key = (channel.name.clone(), name);
+        let key = (channel.clone(), name);
         let said = self.said.get(&key);
         if said.as_deref() == Some(&description) {
             return;
@@ -74,11 +88,11 @@ impl Notices {
         } else if said.is_some_and(|said| said.state != BreakState::Cancelled) {
             "changed"
         } else {
-            channel.metrics.breaks.inc();
+            metrics.breaks.inc();
             "announced"
         };
         tracing::info!(
-            channel = %channel.name,
+            %channel,
             stream = description.stream,
             id = description.id,
             start = %ad_break.start(),

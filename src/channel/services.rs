@@ -13,16 +13,16 @@ use crate::platform::metrics::Metrics;
 use crate::platform::rate_limit::RateLimit;
 use crate::platform::store::Store;
 use crate::render::AdTexts;
-use crate::tracking::Beacons;
 
 pub struct Services {
     pub client: Client,
     pub store: Store,
     pub metrics: Arc<Metrics>,
-    pub beacons: Beacons,
     pub resolver: Resolver,
     /// Spaces out the calls about a coming break, which every session makes at once.
-    pub pace: RateLimit,
+    pub call_pace: RateLimit,
+    /// Spaces out the sessions that are written back to a store that has lost them.
+    pub write_back_pace: RateLimit,
     pub media: Media,
     pub ad_texts: AdTexts,
     pub creatives: Creatives,

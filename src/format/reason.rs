@@ -57,6 +57,7 @@ reasons! {
     BehindLiveEdge "behind_live_edge" None, "the break ended before the session began";
     Overlap "overlap" None, "the break overlaps the session's pre-roll or another break";
     NoKeyframe "no_keyframe" None, "the content's keyframes are not known, so it cannot be cut";
+    DecisionUnreadable "decision_unreadable" None, "the decision that another replica stored cannot be restored";
     StoreUnavailable "store_unavailable" None, "the store could not be reached";
 }
 

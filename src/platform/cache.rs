@@ -1,23 +1,17 @@
 //! A cache of things fetched, which remembers failures briefly and never abandons a fetch.
 
 use std::hash::Hash;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use moka::future::Cache;
 use moka::policy::EvictionPolicy;
+use tokio::time::Instant;
 
 #[derive(Clone)]
-pub struct Fetched<K, V, E>(Cache<K, Result<V, E>>);
-
-struct Lifetimes {
-    good: Duration,
+pub struct Fetched<K, V, E> {
+    /// Each result, with the time at which it came.
+    results: Cache<K, (Result<V, E>, Instant)>,
     failed: Duration,
-}
-
-impl<K, V, E> moka::Expiry<K, Result<V, E>> for Lifetimes {
-    fn expire_after_create(&self, _: &K, value: &Result<V, E>, _: Instant) -> Option<Duration> {
-        Some(if value.is_ok() { self.good } else { self.failed })
-    }
 }
 
 impl<K, V, E> Fetched<K, V, E>
@@ -28,29 +22,33 @@ where
 {
     pub fn new(max_bytes: u64, good: Duration, failed: Duration, weigh: fn(&V) -> usize) -> Self {
         // The flat part stands for the key, or for an error.
-        let weigher = move |_: &K, value: &Result<V, E>| {
+        let weigher = move |_: &K, (value, _): &(Result<V, E>, Instant)| {
             u32::try_from(2048 + value.as_ref().map_or(0, weigh)).unwrap_or(u32::MAX)
         };
         let builder =
             Cache::builder().max_capacity(max_bytes).weigher(weigher).eviction_policy(EvictionPolicy::lru());
-        Self(builder.expire_after(Lifetimes { good, failed }).build())
+        Self { results: builder.time_to_live(good).build(), failed }
     }
 
     /// `None` if it has not come by the deadline. The fetch then goes on, for the next who asks.
-    pub async fn get<F>(
-        &self,
-        key: K,
-        deadline: tokio::time::Instant,
-        fetch: impl FnOnce() -> F,
-    ) -> Option<Result<V, E>>
+    pub async fn get<F>(&self, key: K, deadline: Instant, fetch: impl FnOnce() -> F) -> Option<Result<V, E>>
     where
         F: Future<Output = Result<V, E>> + Send + 'static,
     {
-        if let Some(known) = self.0.get(&key).await {
-            return Some(known);
+        // The cache's own expiry cannot be paused, so a failure's short life is kept by tokio's clock.
+        let failed = self.failed;
+        let is_spent =
+            move |(result, at): &(Result<V, E>, Instant)| result.is_err() && at.elapsed() >= failed;
+        if let Some(known) = self.results.get(&key).await
+            && !is_spent(&known)
+        {
+            return Some(known.0);
         }
-        let (cache, fetch) = (self.0.clone(), Box::pin(fetch()));
-        let fetching = tokio::spawn(async move { cache.get_with(key, fetch).await });
+        let (results, fetch) = (self.results.clone(), Box::pin(fetch()));
+        let fetching = tokio::spawn(async move {
+            let dated = async { (fetch.await, Instant::now()) };
+            results.entry(key).or_insert_with_if(dated, is_spent).await.into_value().0
+        });
         tokio::time::timeout_at(deadline, fetching).await.ok()?.ok()
     }
 }

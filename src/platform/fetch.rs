@@ -4,31 +4,55 @@ mod error;
 mod guard;
 mod message;
 mod pools;
+#[cfg(test)]
+pub mod simulated;
 
 use std::ops::Range;
 use std::path::Path;
 
 use bytes::{Bytes, BytesMut};
-use hyper::StatusCode;
 use hyper::header::{AUTHORIZATION, COOKIE, LOCATION};
+use hyper::{HeaderMap, StatusCode};
 use tokio::io::AsyncWriteExt;
 use url::Url;
 
 pub use error::{Cause, FetchError, redact};
 pub use guard::Guard;
 pub use message::{Request, Response, Validators};
-pub use pools::{StartError, unguarded};
+pub use pools::{StartError, USER_AGENT, unguarded};
 
-pub const USER_AGENT: &str = concat!("dashsplice/", env!("CARGO_PKG_VERSION"));
 const MAX_REDIRECTS: usize = 5;
 
 /// Clones share their connections.
 #[derive(Clone, Debug)]
-pub struct Client(pools::Pools);
+pub struct Client(Network);
+
+#[derive(Clone, Debug)]
+enum Network {
+    Real(pools::Pools),
+    #[cfg(test)]
+    Simulated(std::sync::Arc<dyn simulated::Servers>),
+}
+
+impl Network {
+    /// Makes one hop.
+    async fn send(&self, url: &Url, guard: &Guard, headers: HeaderMap) -> Result<reqwest::Response, Cause> {
+        match self {
+            Self::Real(pools) => pools.send(url, guard, headers).await,
+            #[cfg(test)]
+            Self::Simulated(servers) => servers.clone().answer(url.clone(), headers).await.map(Into::into),
+        }
+    }
+}
 
 impl Client {
     pub fn new() -> Result<Self, StartError> {
-        pools::Pools::new().map(Self)
+        pools::Pools::new().map(|pools| Self(Network::Real(pools)))
+    }
+
+    #[cfg(test)]
+    pub fn simulated(servers: std::sync::Arc<dyn simulated::Servers>) -> Self {
+        Self(Network::Simulated(servers))
     }
 
     /// Fetches a body into memory. Any status but 2xx, or 304 to a conditional request, is an error.

@@ -1,4 +1,4 @@
-//! A cap on calls to an ad server, so that an audience does not call in the same second.
+//! A cap on how often something is done, so that an audience does not do it in the same second.
 
 use std::num::NonZeroU32;
 use std::time::Duration;
@@ -22,20 +22,22 @@ impl RateLimit {
 
     /// Waits for the next free turn. Refuses at once, and takes none, if that is after `deadline`.
     pub async fn turn(&self, deadline: Instant) -> Result<(), Reason> {
-        let now = Instant::now();
-        let turn = {
-            let mut next = self.next.lock();
-            let turn = now.max(*next);
-            if turn > deadline {
-                return Err(Reason::RateLimited);
-            }
-            *next = turn + self.spacing;
-            turn
-        };
-        if turn > now {
+        let turn = self.reserve(deadline).ok_or(Reason::RateLimited)?;
+        if turn > Instant::now() {
             tokio::time::sleep_until(turn).await;
         }
         Ok(())
+    }
+
+    /// Takes the next free turn, unless that is after `deadline`.
+    pub fn reserve(&self, deadline: Instant) -> Option<Instant> {
+        let mut next = self.next.lock();
+        let turn = Instant::now().max(*next);
+        if turn > deadline {
+            return None;
+        }
+        *next = turn + self.spacing;
+        Some(turn)
     }
 }
 

@@ -7,6 +7,8 @@ use parking_lot::RwLock;
 use super::events;
 use super::hole::{Hole, Template};
 use super::period::PeriodText;
+use super::proxied::through_proxy;
+use super::route::SegmentPath;
 use crate::format::time::Time;
 use crate::splice::{Extent, Kinds, Rendition};
 
@@ -68,12 +70,14 @@ impl AdTexts {
 }
 
 fn write(rendition: &Rendition, variant: Variant) -> Template {
-    let (period, lead) = (rendition.period(variant.tracked), rendition.lead);
+    let is_tracked = variant.tracked && rendition.is_trackable();
+    let tracked = is_tracked.then(|| through_proxy(rendition.period.clone(), &rendition.places));
+    let (period, lead) = (tracked.as_ref().unwrap_or(&rendition.period), rendition.lead);
     let to = lead + variant.trimmed.unwrap_or(rendition.duration);
     let limit = rendition.first_unreleased(variant.released).map(|start| lead + start);
     let extent = Extent { from: lead, to: Some(to), limit, explicit: true, ept_delta: variant.ept_delta };
-    let key = format!("{}/", rendition.creative.key);
-    let proxied = if variant.tracked { Some(key.as_str()) } else { rendition.creative.hosted_path() };
+    let key = SegmentPath::creative_part(&rendition.creative.key);
+    let proxied = if is_tracked { Some(key.as_str()) } else { rendition.creative.hosted_path() };
     PeriodText { period, extent, links: variant.links, mixed: variant.mixed, proxied }.write(|out| {
         for stream in &period.event_streams {
             let inside = stream.events.iter().filter(|event| period.place_of(event) < period.start + to);

@@ -2,10 +2,9 @@
 
 mod gzip;
 
-use std::hash::BuildHasher;
 use std::sync::OnceLock;
 
-use gzip::Encoder;
+use gzip::{Encoder, Piece, hash};
 
 /// Text that many responses share, with holes of kind `H` for what differs between them.
 #[derive(Debug)]
@@ -15,18 +14,6 @@ pub struct Template<H> {
     pieces: Vec<Piece>,
     /// Each hole, with how many pieces and how many bytes come before it.
     holes: Vec<(usize, usize, H)>,
-}
-
-/// A stretch of a template that gzip treats as a unit.
-#[derive(Debug)]
-struct Piece {
-    end: usize,
-    hash: u64,
-    deflated: OnceLock<Box<[u8]>>,
-}
-
-fn hash(bytes: &[u8]) -> u64 {
-    foldhash::fast::FixedState::default().hash_one(bytes)
 }
 
 impl<H> Default for Template<H> {

@@ -12,6 +12,7 @@ use super::hole::{Hole, Template};
 use super::output::Output;
 use super::period::PeriodText;
 use super::root::{Root, Totals};
+use super::route::SegmentPath;
 use crate::format::mpd::{Event, EventStream};
 use crate::format::time::Time;
 use crate::format::xml::escape_into;
@@ -250,13 +251,7 @@ impl Base {
             return out.personal(|text| text.push_str(&self.text[..self.proxy]));
         };
         out.personal(|text| text.push_str(&self.text));
-        out.personal(|text| {
-            let mut digits = itoa::Buffer::new();
-            text.push_str(digits.format(at.id.0));
-            text.push('/');
-            text.push_str(digits.format(place));
-            text.push('/');
-        });
+        out.personal(|text| SegmentPath::push_place_part(text, at.id, place));
     }
 }
 

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use http_body_util::{Either, Full};
-use hyper::body::Incoming;
 use hyper::header::{self, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, Request, StatusCode, Version};
@@ -20,10 +19,10 @@ use url::form_urlencoded;
 
 use super::peer::Peer;
 use super::reply::{self, Problem, Response};
-use super::request::{accepts_gzip, read_json, scalar};
+use super::request::{RequestBody, accepts_gzip, read_json, scalar};
 use crate::channel::Channel;
 use crate::platform::clock;
-use crate::render::Viewer;
+use crate::render::{Route, SegmentPath, Viewer};
 use crate::session::{self, Profile, Refusal, Session, Visit};
 use crate::stream;
 
@@ -31,40 +30,21 @@ const MAX_URL_BYTES: usize = 8192;
 const MAX_PARAMS_BYTES: usize = 4096;
 const MAX_BODY_BYTES: usize = 64 << 10;
 
-pub(super) async fn handle(peer: &Peer, request: Request<Incoming>) -> Response {
+pub(super) async fn handle<B: RequestBody>(peer: &Peer, request: Request<B>) -> Response {
     let (began, proxy) = (Instant::now(), &peer.proxy);
     let (request, body) = request.into_parts();
-    let path = request.uri.path().strip_prefix("/v1/").unwrap_or_default();
-    let (kind, below) = path.split_once('/').unwrap_or((path, ""));
-    let (name, rest) = below.split_once('/').unwrap_or((below, ""));
-    let route = match kind {
-        "dash" => "manifest",
-        "session" => "session",
-        "tracking" => "tracking",
-        "segment" => "segment",
-        "creative" => "creative",
-        _ => "other",
-    };
-    let channel = proxy.channel(name);
-    let reads = matches!(request.method, Method::GET | Method::HEAD);
-    let result = match (route, &channel) {
+    let parsed = Route::parse(request.uri.path());
+    let channel = parsed.and_then(Route::channel).and_then(|name| proxy.channel(name));
+    let result = match parsed {
         _ if peer.over_cap => Err(shed(peer, Refusal::Connections)),
         _ if request.uri.path_and_query().is_some_and(|url| url.as_str().len() > MAX_URL_BYTES) => Err(
             Problem::new(StatusCode::URI_TOO_LONG, format!("the URL is longer than {MAX_URL_BYTES} bytes")),
         ),
         _ if request.method == Method::OPTIONS => Ok(preflight(&request)),
-        ("other", _) => {
-            Err(Problem::not_found("there is no such route; an MPD is at /v1/dash/{channel}/{path}"))
-        }
-        ("session", _) if request.method != Method::POST => Err(Problem::method("POST, OPTIONS")),
-        ("session", Some(channel)) => Box::pin(start_session(peer, channel, rest, &request, body)).await,
-        _ if !reads && route != "session" => Err(Problem::method("GET, HEAD, OPTIONS")),
-        ("creative", _) => Box::pin(creative(peer, below, &request)).await,
-        (_, None) => Err(Problem::no_channel(name)),
-        ("manifest", Some(channel)) => manifest(peer, channel, rest, &request, began).await,
-        ("tracking", Some(channel)) => Box::pin(tracking(peer, channel, rest)).await,
-        (_, Some(channel)) => Box::pin(segment::handle(peer, channel, rest, &request)).await,
+        None => Err(Problem::not_found("there is no such route; an MPD is at /v1/dash/{channel}/{path}")),
+        Some(route) => dispatch(peer, route, channel.as_ref(), &request, body, began).await,
     };
+    let route = parsed.map_or("other", Route::name);
     let name = channel.as_ref().map_or("", |channel| &channel.name);
     let mut response = reply::finish(&request, route, name, result);
     match channel.as_ref().filter(|_| route == "manifest" && response.status() == StatusCode::OK) {
@@ -81,6 +61,35 @@ pub(super) async fn handle(peer: &Peer, request: Request<Incoming>) -> Response 
         headers.insert(header::CONNECTION, const { HeaderValue::from_static("close") });
     }
     response
+}
+
+async fn dispatch<B: RequestBody>(
+    peer: &Peer,
+    route: Route<'_>,
+    channel: Option<&Arc<Channel>>,
+    request: &Parts,
+    body: B,
+    began: Instant,
+) -> Result<Response, Problem> {
+    match route {
+        Route::Session { .. } if request.method == Method::POST => {}
+        Route::Session { .. } => return Err(Problem::method("POST, OPTIONS")),
+        _ if matches!(request.method, Method::GET | Method::HEAD) => {}
+        _ => return Err(Problem::method("GET, HEAD, OPTIONS")),
+    }
+    // All but the manifest are boxed, which keeps the future of the commonest request small.
+    match (route, channel) {
+        (Route::Manifest { path, .. }, Some(channel)) => manifest(peer, channel, path, request, began).await,
+        (Route::Session { path, .. }, Some(channel)) => {
+            Box::pin(start_session(peer, channel, path, request, body)).await
+        }
+        (Route::Tracking { session, .. }, Some(channel)) => Box::pin(tracking(peer, channel, session)).await,
+        (Route::Segment { path, .. }, Some(channel)) => {
+            Box::pin(segment::handle(peer, channel, path, request)).await
+        }
+        (Route::Creative { path }, _) => Box::pin(creative(peer, path, request)).await,
+        (_, None) => Err(Problem::no_channel(route.channel().unwrap_or_default())),
+    }
 }
 
 fn preflight(request: &Parts) -> Response {
@@ -201,11 +210,11 @@ async fn manifest(
     let viewer = Viewer {
         proxy: &public_url,
         path: request.uri.path_and_query().map_or("", |url| url.as_str()),
-        segments: &["/v1/segment/", &channel.name, "/", id, "/", stream.title.as_str(), "-"].concat(),
+        segments: &SegmentPath::session_part(&channel.name, id, stream.title.as_str()),
         now: clock::now(),
         gzip: accepts_gzip(&request.headers),
     };
-    let output = Visit { session, stream, view }.manifest(&proxy.sessions, &viewer).await?;
+    let output = session::manifest(&Visit { session, stream, view }, &proxy.sessions, &viewer).await?;
     let mut response = reply::whole(StatusCode::OK, "application/dash+xml", output.into_bytes());
     response.headers_mut().insert(header::VARY, const { HeaderValue::from_static("Accept-Encoding") });
     if viewer.gzip {
@@ -231,12 +240,12 @@ enum Reporting {
     Server,
 }
 
-async fn start_session(
+async fn start_session<B: RequestBody>(
     peer: &Peer,
     channel: &Arc<Channel>,
     path: &str,
     request: &Parts,
-    body: Incoming,
+    body: B,
 ) -> Result<Response, Problem> {
     const RESERVED: [&str; 7] = [
         "playerParams",
@@ -283,9 +292,11 @@ async fn start_session(
     // Relative to the host, as MediaTailor's are, and below the public URL's path if it has one.
     let prefix = peer.proxy.config.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/'));
     let separator = if target.contains('?') { '&' } else { '?' };
+    let manifest = Route::Manifest { channel: name, path: &target };
+    let tracking = Route::Tracking { channel: name, session: &id };
     let urls = json!({
-        "manifestUrl": format!("{prefix}/v1/dash/{name}/{target}{separator}session={id}"),
-        "trackingUrl": format!("{prefix}/v1/tracking/{name}/{id}"),
+        "manifestUrl": format!("{prefix}{manifest}{separator}session={id}"),
+        "trackingUrl": format!("{prefix}{tracking}"),
     });
     Ok(reply::json(StatusCode::OK, &urls))
 }
@@ -297,10 +308,13 @@ async fn tracking(peer: &Peer, channel: &Arc<Channel>, id: &str) -> Result<Respo
         .ok_or_else(unknown)?;
     let stream = match session.target() {
         Some(target) => proxy.streams.open(channel, &target),
-        None => session.streams(&proxy.streams).await.pop().ok_or_else(unknown)?,
+        None => session::watched_streams(&session, &proxy.streams).await.pop().ok_or_else(unknown)?,
     };
     let view = proxy.streams.view(&stream, Instant::now()).await?;
-    Ok(reply::json(StatusCode::OK, &Visit { session, stream, view }.tracking(&proxy.sessions).await?))
+    Ok(reply::json(
+        StatusCode::OK,
+        &session::tracking(&Visit { session, stream, view }, &proxy.sessions).await?,
+    ))
 }
 
 async fn creative(peer: &Peer, path: &str, request: &Parts) -> Result<Response, Problem> {

@@ -28,6 +28,8 @@ use crate::tracking::Beacons;
 
 /// Ad server calls a second that leave a core most of its time for manifests.
 const CALLS_PER_CORE: u32 = 500;
+/// Sessions a second that are written back, which leaves a recovering Redis time for decisions.
+const WRITE_BACKS_PER_CORE: u32 = 2000;
 
 /// What every request can reach.
 pub struct Proxy {
@@ -54,13 +56,16 @@ impl Proxy {
         conditioner: Option<Conditioner>,
         channels: Vec<(String, Rules)>,
     ) -> Self {
-        let services = Arc::new(services(&config, store, client, metrics, conditioner));
+        let counts = metrics.clone();
+        let beacons =
+            Beacons::new(client.clone(), move |channel, outcome| counts.beacon(channel, outcome.name()));
+        let services = Arc::new(services(&config, store, client, metrics, conditioner, &beacons));
         let public_url = config.public_url.as_ref().map(|url| &url[..url::Position::AfterPath]);
         let proxy = Self {
             public_url: public_url.map(|url| url.trim_end_matches('/').to_owned()),
             channels: ArcSwap::default(),
             streams: Streams::new(services.memory()),
-            sessions: Sessions::new(config.sessions),
+            sessions: Sessions::new(config.sessions, beacons),
             notices: Notices::new(),
             ready: AtomicBool::new(true),
             closing: CancellationToken::new(),
@@ -103,24 +108,23 @@ fn services(
     client: Client,
     metrics: Arc<Metrics>,
     conditioner: Option<Conditioner>,
+    beacons: &Beacons,
 ) -> Services {
-    let counts = metrics.clone();
-    let beacons =
-        Beacons::new(client.clone(), move |channel, outcome| counts.beacon(channel, outcome.name()));
     let media = Media::new(client.clone());
     let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
+    let pace = |per_core: u32| {
+        RateLimit::new(NonZeroU32::new(cores.saturating_mul(per_core)).unwrap_or(NonZeroU32::MIN))
+    };
     Services {
         resolver: Resolver::new(client.clone(), beacons.error_sink()),
         creatives: Creatives::new(client.clone(), media.clone(), store.clone(), conditioner),
-        pace: RateLimit::new(
-            NonZeroU32::new(cores.saturating_mul(CALLS_PER_CORE)).unwrap_or(NonZeroU32::MIN),
-        ),
+        call_pace: pace(CALLS_PER_CORE),
+        write_back_pace: pace(WRITE_BACKS_PER_CORE),
         tasks: TaskTracker::new(),
         session_idle: config.session_idle,
         client,
         store,
         metrics,
-        beacons,
         media,
         ad_texts: AdTexts::default(),
     }

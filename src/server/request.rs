@@ -12,11 +12,16 @@ use super::reply::Problem;
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// hyper's body, or one that a test has made.
+pub(super) trait RequestBody: Body<Error: std::error::Error + Send + Sync + 'static> {}
+
+impl<B: Body<Error: std::error::Error + Send + Sync + 'static>> RequestBody for B {}
+
 /// Reads a JSON body, whatever its Content-Type. An empty one is `{}`.
 pub(super) async fn read_json<T, B>(body: B, limit: usize) -> Result<T, Problem>
 where
     T: DeserializeOwned,
-    B: Body<Error: std::error::Error + Send + Sync + 'static>,
+    B: RequestBody,
 {
     let too_large = || {
         Problem::new(

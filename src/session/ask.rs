@@ -1,330 +1,225 @@
-//! Asking the ad server, once for each session and break.
+//! Carries out what the state machine wants done before a break is decided: claim, call or wait.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use tokio::time::Instant;
 
-use super::Visit;
-use super::decision::Pulled;
+use super::ad_call::{AdCall, Called, Vmap, has_failed};
+use super::decision::AdResponse;
+use super::state::Playing;
 use super::stored::Field;
-use super::viewing::Progress;
-use crate::ads::{Answer, Context, Reply};
-use crate::channel::Settings;
-use crate::channel::rules::UrlTemplate;
+use super::visit::{Subject, Visit, policy};
+use crate::ads::Ad;
+use crate::channel::{BreakName, Settings};
 use crate::format::mpd::Shape;
-use crate::format::reason::{Reason, Skip};
-use crate::format::time::Time;
-use crate::format::vast::{AdBreak, AdData};
-use crate::platform::store;
-use crate::splice::Snapshot;
-use crate::splice::breaks::{self, Break, Mode, Signal, Source};
+use crate::platform::{clock, store};
+use crate::splice::breaks::BreakId;
+use crate::splice::viewing::{Action, Attempt, Event, Wait};
 
-/// The most breaks of one title that are asked about.
-pub(super) const MAX_BREAKS: usize = 100;
+/// The first pause between reads of another replica's answer. Each is twice the last.
 const POLL: Duration = Duration::from_millis(50);
+/// The time that another replica gets to store an answer, beyond the ad server's.
+const STORING: Duration = Duration::from_millis(500);
 
-/// One round of asking.
+/// Asks about the breaks of one visit.
 #[derive(Clone)]
 pub(super) struct Asker {
     pub visit: Visit,
-    pub snapshot: Arc<Snapshot>,
     pub settings: Arc<Settings>,
+    /// `None` for breaks that are coming, which nobody waits for.
+    pub waiting: Option<Waiting>,
 }
 
-enum Asked {
-    Ads(Pulled),
-    /// The URL asked, and the VMAP's breaks.
-    Schedule(Option<String>, Vec<AdBreak>),
-}
-
-fn nothing(skip: Skip) -> Answer {
-    Answer { skips: vec![skip], ..Answer::default() }
+#[derive(Clone, Copy)]
+pub(super) struct Waiting {
+    pub wait: Wait,
+    pub deadline: Instant,
 }
 
 impl Asker {
-    /// Asks about a live break that is coming, in the background.
-    pub fn ask_ahead(&self, at: Break, template: UrlTemplate) {
-        let asker = self.clone();
-        let notice = (at.start() - self.snapshot.grid.edge()).to_std();
-        tokio::spawn(async move {
-            let services = &asker.visit.session.channel.services;
-            let (timeout, began) = (asker.settings.rules.ads.timeout.std(), Instant::now());
-            // A crowd too large for the pace is spread over half the time that can be spared.
-            let spread = notice.saturating_sub(timeout) / 2;
-            if services.pace.turn(began + spread).await.is_err() {
-                tokio::time::sleep(spread.mul_f64(fastrand::f64())).await;
-            }
-            // A shutdown waits for a call that is claimed here, and leaves the rest to other replicas.
-            let claiming = services.tasks.token();
-            if services.tasks.is_closed() {
-                return;
-            }
-            let last_turn = asker.last_turn(began + notice);
-            let pulled = if asker.claim(&at).await {
-                let asked = asker.call(&at, &template, last_turn, None).await;
-                let pulled = asker.first_source(asked, &at, Instant::now() + timeout).await;
-                asker.share(&at, &pulled).await;
-                Some(pulled)
-            } else {
-                drop(claiming);
-                // This replica may be the one to decide, perhaps with the store away by then.
-                asker.await_answer(&at, last_turn.max(Instant::now() + timeout)).await
+    /// Does `action`, which has been recorded as begun, and all that follows it short of the
+    /// decision. Returns a VMAP that is to schedule an on-demand title.
+    pub async fn pursue(mut self, mut subject: Subject, mut action: Action) -> Option<Vmap> {
+        let tasks = self.visit.session.channel.services.tasks.clone();
+        let id = subject.ad_break.id;
+        // A shutdown waits for a call that is claimed here, and leaves the rest to other replicas.
+        let mut _claim = None;
+        loop {
+            let event = match action {
+                Action::Claim(attempt) => {
+                    if self.waiting.is_none() {
+                        self.pace(&subject).await;
+                        _claim = Some(tasks.token());
+                        if tasks.is_closed() {
+                            return None;
+                        }
+                    }
+                    self.claim(&subject, attempt).await
+                }
+                Action::Call { attempt, is_early } => match self.call(&subject).await {
+                    Called::Ads(response) => self.share(&subject, attempt, is_early, response).await,
+                    Called::Vmap(vmap) => return Some(vmap),
+                },
+                Action::Await(attempt) => {
+                    _claim = None;
+                    self.await_answer(&subject, attempt).await
+                }
+                Action::Decide => return None,
             };
-            if let Some(pulled) = pulled {
-                asker.visit.viewing(|viewing| {
-                    viewing.record(at.id, Progress::Asked(Some(store::pack(&pulled).into())))
-                });
-                asker.prepare(&at, &pulled).await;
+            (subject, action) = self.record_and_take_next(id, event)?;
+        }
+    }
+
+    /// Records `event`, and begins the break's next action unless that is its decision.
+    fn record_and_take_next(&mut self, id: BreakId, event: Event<Playing>) -> Option<(Subject, Action)> {
+        self.visit.record(id, event);
+        if self.waiting.is_none() {
+            // The break may have moved, begun or gone since this visit.
+            self.visit.view = self.visit.stream.health().view?;
+        }
+        self.take_next(id)
+    }
+
+    pub fn take_next(&self, id: BreakId) -> Option<(Subject, Action)> {
+        let policy = policy(&self.settings, self.waiting.map_or(Wait::Never, |waiting| waiting.wait));
+        self.visit.with_viewing(|viewing, snapshot| {
+            let (scoped, action) =
+                viewing.next(snapshot, policy, clock::now()).find(|(scoped, _)| scoped.ad_break.id == id)?;
+            if action == Action::Decide {
+                return None;
             }
-        });
+            let subject = Subject::new(scoped, snapshot);
+            viewing.record(id, Event::Began(action));
+            Some((subject, action))
+        })?
     }
 
-    /// Asks about a live break that has begun, for a viewer who waits.
-    pub async fn ask_now(&self, at: &Break, template: &UrlTemplate, deadline: Instant) -> Option<Pulled> {
-        if !self.claim(at).await {
-            return self.await_answer(at, deadline).await;
-        }
-        let asked = self.call(at, template, self.last_turn(deadline), Some(deadline)).await;
-        let pulled = self.first_source(asked, at, deadline).await;
-        self.share(at, &pulled).await;
-        Some(pulled)
+    fn name(&self, subject: &Subject) -> BreakName {
+        self.visit.stream.break_name(subject.ad_break.id)
     }
 
-    /// Asks about an on-demand title. Returns each break with its answer; a VMAP can add breaks.
-    pub async fn ask_title(
-        &self,
-        breaks: Vec<Break>,
-        template: &UrlTemplate,
-        deadline: Instant,
-    ) -> Vec<(Break, Pulled)> {
-        let speaks_vmap = &self.visit.session.channel.speaks_vmap;
-        let mut answers = Vec::new();
-        let (first, rest) =
-            breaks.split_at(if speaks_vmap.load(Relaxed) { breaks.len().min(1) } else { breaks.len() });
-        for round in [first, rest] {
-            let calls = round.iter().map(|at| self.ask_on_demand(at, template, deadline));
-            for (at, asked) in round.iter().zip(join_all(calls.collect::<Vec<_>>()).await) {
-                match asked {
-                    Some(Asked::Schedule(url, schedule)) => {
-                        speaks_vmap.store(true, Relaxed);
-                        return self.follow_schedule(url, &schedule, deadline).await;
-                    }
-                    Some(Asked::Ads(pulled)) => {
-                        speaks_vmap.fetch_and(pulled.answer.ads.is_empty(), Relaxed);
-                        answers.push((at.clone(), pulled));
-                    }
-                    None => {}
-                }
-            }
-        }
-        answers
+    fn timeout(&self) -> Duration {
+        self.settings.rules.ads.timeout.std()
     }
 
-    async fn ask_on_demand(&self, at: &Break, template: &UrlTemplate, deadline: Instant) -> Option<Asked> {
-        if !self.claim(at).await {
-            return self.await_answer(at, deadline).await.map(Asked::Ads);
-        }
-        let asked = self.call(at, template, self.last_turn(deadline), Some(deadline)).await;
-        if let Asked::Ads(pulled) = &asked {
-            self.share(at, pulled).await;
-        }
-        Some(asked)
-    }
-
-    /// A VMAP break takes the title's own break where there is one, and is otherwise inserted.
-    async fn follow_schedule(
-        &self,
-        url: Option<String>,
-        schedule: &[AdBreak],
-        deadline: Instant,
-    ) -> Vec<(Break, Pulled)> {
-        let snapshot = &self.snapshot;
-        let first = snapshot.mpd.periods.first().map_or(Time::ZERO, |period| period.start);
-        let own: Vec<Time> = snapshot.breaks.iter().map(|at| at.start() - first).collect();
-        let times = schedule.iter().flat_map(|entry| {
-            entry.times(snapshot.grid.edge() - first, &own).into_iter().map(move |time| (time, entry))
-        });
-        let mut placed: Vec<(Break, Vec<&AdBreak>)> = Vec::new();
-        for (time, entry) in times.take(MAX_BREAKS) {
-            let Some(point) = insertion_point(snapshot, first + time) else { continue };
-            let covers =
-                |at: &&Break| (at.start()..=at.expected_end()).contains(&point.start()) || at.id == point.id;
-            let at = snapshot.breaks.iter().find(covers).cloned();
-            let Some(at) = at.or(Some(point).filter(|_| snapshot.options.mode != Mode::Replace)) else {
-                continue;
-            };
-            match placed.iter_mut().find(|(other, _)| other.start() == at.start()) {
-                Some((_, entries)) if entries.iter().any(|&known| std::ptr::eq(known, entry)) => {}
-                Some((_, entries)) => entries.push(entry),
-                None => placed.push((at, vec![entry])),
-            }
-        }
-        let answers = placed.iter().map(|(at, entries)| self.resolve_pod(url.clone(), entries, at, deadline));
-        let answers = join_all(answers.collect::<Vec<_>>()).await;
-        let mut all: Vec<(Break, Pulled)> = placed.into_iter().map(|(at, _)| at).zip(answers).collect();
-        for at in snapshot.breaks.iter().filter(|at| !at.is_blackout()) {
-            if !all.iter().any(|(other, _)| other.id == at.id) {
-                let answer = nothing(Skip::new(Reason::NoAd, "the VMAP has no break here"));
-                all.push((at.clone(), Pulled { url: url.clone(), answer, tracking: Vec::new() }));
-            }
-        }
-        all
-    }
-
-    /// A live break has its own time, so of a VMAP it takes only the first break's ads.
-    async fn first_source(&self, asked: Asked, at: &Break, deadline: Instant) -> Pulled {
-        match asked {
-            Asked::Ads(pulled) => pulled,
-            Asked::Schedule(url, schedule) => match schedule.first() {
-                Some(first) => {
-                    let pod = schedule.iter().filter(|entry| entry.time_offset == first.time_offset);
-                    self.resolve_pod(url, &pod.collect::<Vec<_>>(), at, deadline).await
-                }
-                None => Pulled { url, answer: nothing(Reason::NoAd.into()), tracking: Vec::new() },
-            },
+    /// When the answer is needed.
+    fn due(&self, subject: &Subject) -> Instant {
+        match self.waiting {
+            Some(waiting) => waiting.deadline,
+            None => Instant::now() + (subject.ad_break.start() - subject.snapshot.grid.edge()).to_std(),
         }
     }
 
-    /// Many servers write a pod as several breaks at one time.
-    async fn resolve_pod(
-        &self,
-        url: Option<String>,
-        entries: &[&AdBreak],
-        at: &Break,
-        deadline: Instant,
-    ) -> Pulled {
-        let parts = entries.iter().map(|entry| self.resolve_entry(None, entry, at, deadline));
-        let mut all = Pulled { url, ..Pulled::default() };
-        for Pulled { answer, tracking, .. } in join_all(parts.collect::<Vec<_>>()).await {
-            all.answer.ads.extend(answer.ads);
-            all.answer.spares.extend(answer.spares);
-            all.answer.skips.extend(answer.skips);
-            all.tracking.extend(tracking);
+    /// A crowd too large for the pace is spread over half the time that can be spared.
+    async fn pace(&self, subject: &Subject) {
+        let now = Instant::now();
+        let spread = self.due(subject).saturating_duration_since(now + self.timeout()) / 2;
+        if self.visit.session.channel.services.call_pace.turn(now + spread).await.is_err() {
+            tokio::time::sleep(spread.mul_f64(fastrand::f64())).await;
         }
-        all
     }
 
-    async fn resolve_entry(
-        &self,
-        url: Option<String>,
-        entry: &AdBreak,
-        at: &Break,
-        deadline: Instant,
-    ) -> Pulled {
-        let resolver = &self.visit.session.channel.services.resolver;
-        let answer = match &entry.source {
-            Some(source) => {
-                match resolver.resolve(source, &self.context(at), &self.settings.guard, deadline).await {
-                    Reply::Ads(answer) => answer,
-                    Reply::Schedule(_) => {
-                        nothing(Skip::new(Reason::InvalidVast, "a VMAP break's source is another VMAP"))
-                    }
-                }
-            }
-            None => nothing(Reason::NoAd.into()),
-        };
-        Pulled { url, answer, tracking: entry.tracking.clone() }
-    }
-
-    fn context(&self, at: &Break) -> Context {
-        self.visit.session.break_context(&self.visit.stream.break_name(at.id), at, &self.snapshot)
-    }
-
-    /// The latest start of a call, which leaves the ad server half its time before `deadline`.
-    fn last_turn(&self, deadline: Instant) -> Instant {
-        deadline - self.settings.rules.ads.timeout.std() / 2
-    }
-
-    /// With no `deadline`, the ad server has its whole timeout from the call's turn.
-    async fn call(
-        &self,
-        at: &Break,
-        template: &UrlTemplate,
-        last_turn: Instant,
-        deadline: Option<Instant>,
-    ) -> Asked {
-        let (channel, settings) = (&self.visit.session.channel, &self.settings);
-        if let Some(limit) = &settings.rate_limit
-            && let Err(reason) = limit.turn(last_turn.max(Instant::now() + POLL)).await
+    async fn claim(&self, subject: &Subject, attempt: Attempt) -> Event<Playing> {
+        // The first answer may have reached the store after this replica gave up on it.
+        if attempt == Attempt::Second
+            && let Some(event @ Event::Answer(..)) = self.read_answer(subject, Attempt::First).await
         {
-            return Asked::Ads(Pulled { answer: nothing(reason.into()), ..Pulled::default() });
+            return event;
         }
-        let (began, context) = (Instant::now(), self.context(at));
-        // Expanded here, so that what is reported is what was sent, random parts and all.
-        let url = context.expand(&template.text).ok();
-        let source =
-            AdData::Url(url.as_ref().map_or_else(|| template.text.clone(), ToString::to_string)).into();
-        let deadline = deadline.unwrap_or(began + settings.rules.ads.timeout.std());
-        let reply = channel.services.resolver.resolve(&source, &context, &settings.guard, deadline).await;
-        let outcome = match &reply {
-            Reply::Ads(answer) if answer.ads.is_empty() => match answer.skips.first().map(|skip| skip.reason)
-            {
-                Some(Reason::AdServerTimeout) => "timeout",
-                Some(Reason::AdServerError | Reason::InvalidVast | Reason::AddressRefused) => "error",
-                _ => "no_ad",
-            },
-            _ => "ads",
-        };
-        channel.metrics.ad_server_call(outcome, began.elapsed());
-        let url = url.map(|mut url| {
-            let _ = (url.set_username(""), url.set_password(None));
-            String::from(url)
-        });
-        match reply {
-            Reply::Ads(answer) => Asked::Ads(Pulled { url, answer, tracking: Vec::new() }),
-            Reply::Schedule(schedule) => Asked::Schedule(url, schedule),
+        match self.visit.session.claim(Field::Ask(&self.name(subject), attempt)).await {
+            Ok(true) => Event::ClaimWon(attempt),
+            Ok(false) => Event::ClaimLost(attempt),
+            // With the store away no replica calls, since none could share the answer.
+            Err(_) => Event::ClaimFailed(attempt, clock::now()),
         }
     }
 
-    /// Whether this replica is the one to ask. With the store away none is, since none could share the answer.
-    async fn claim(&self, at: &Break) -> bool {
-        matches!(
-            self.visit.session.first_write(Field::Ask(&self.visit.stream.break_name(at.id)), Vec::new).await,
-            Ok(None)
-        )
-    }
-
-    async fn await_answer(&self, at: &Break, deadline: Instant) -> Option<Pulled> {
-        let (session, name) = (&self.visit.session, self.visit.stream.break_name(at.id));
-        let mut pause = POLL;
-        while session.channel.services.store.is_up() && Instant::now() < deadline {
-            if let Some(answer) = session.load_field(Field::Answer(&name)).await {
-                return store::unpack(&answer).ok();
+    async fn call(&self, subject: &Subject) -> Called {
+        let call = AdCall { visit: &self.visit, settings: &self.settings };
+        let deadline = self.waiting.map(|waiting| waiting.deadline);
+        // The latest start leaves the ad server half its time.
+        let last_turn = self.due(subject) - self.timeout() / 2;
+        match call.call(subject, last_turn, deadline).await {
+            Called::Vmap(vmap) if subject.snapshot.window.is_some() => {
+                let deadline = deadline.unwrap_or(Instant::now() + self.timeout());
+                Called::Ads(call.first_pod(&vmap, subject, deadline).await)
             }
-            tokio::time::sleep_until(
-                (Instant::now() + pause).min(deadline - POLL).max(Instant::now() + POLL),
-            )
-            .await;
+            called => called,
+        }
+    }
+
+    async fn share(
+        &self,
+        subject: &Subject,
+        attempt: Attempt,
+        is_early: bool,
+        mut response: AdResponse,
+    ) -> Event<Playing> {
+        response.is_early_failure = is_early && has_failed(&response.answer);
+        let packed = store::pack(&response);
+        load_ads(&self.visit, subject, &response);
+        // If this fails, the answer is written back with the session.
+        let _ = self.visit.session.first_write(Field::Answer(&self.name(subject), attempt), &packed).await;
+        answer_event(attempt, &response, &packed)
+    }
+
+    /// This replica may be the one to decide, perhaps with the store away by then.
+    async fn await_answer(&self, subject: &Subject, attempt: Attempt) -> Event<Playing> {
+        let (session, call) = (&self.visit.session, self.timeout() + STORING);
+        let deadline = match self.waiting {
+            Some(waiting) => waiting.deadline,
+            // The other replica's call may be waiting for its turn.
+            None if self.settings.rate_limit.is_some() => self.due(subject) + call,
+            None => Instant::now() + call,
+        };
+        let mut pause = POLL;
+        loop {
+            if let Some(event) = self.read_answer(subject, attempt).await {
+                return event;
+            }
+            if Instant::now() >= deadline || !session.channel.services.store.is_up_at(session.slot) {
+                return Event::NoAnswer(attempt);
+            }
+            tokio::time::sleep_until(deadline.min(Instant::now() + pause)).await;
             pause *= 2;
         }
-        None
     }
 
-    async fn share(&self, at: &Break, pulled: &Pulled) {
-        let _ = self
-            .visit
-            .session
-            .first_write(Field::Answer(&self.visit.stream.break_name(at.id)), || store::pack(pulled))
-            .await;
-    }
-
-    /// Starts to fetch or condition the answer's creatives.
-    async fn prepare(&self, at: &Break, pulled: &Pulled) {
-        let (channel, mpd) = (&self.visit.session.channel, &self.snapshot.mpd);
-        let Some(period) = mpd.periods.get(mpd.period_at(at.start())) else { return };
-        let (shape, order) =
-            (Arc::new(Shape::of(period, true)), channel.order(&self.settings, Instant::now()));
-        for ad in pulled.answer.ads.iter().chain(&pulled.answer.spares) {
-            let _ = channel.services.creatives.of_ad(ad, &shape, order).await;
-        }
+    async fn read_answer(&self, subject: &Subject, attempt: Attempt) -> Option<Event<Playing>> {
+        let (stored, name) = (self.visit.session.stored(), self.name(subject));
+        let field = Field::Answer(&name, attempt);
+        let packed = stored.get(field).await.ok()??;
+        let Some(response) = stored.unpack(field, &packed) else { return Some(Event::NoAnswer(attempt)) };
+        load_ads(&self.visit, subject, &response);
+        Some(answer_event(attempt, &response, &packed))
     }
 }
 
-/// A break of the viewer's own in an on-demand title.
-pub(super) fn insertion_point(snapshot: &Snapshot, time: Time) -> Option<Break> {
-    let signal = Signal { start: time, duration: None, end: time, source: Source::Point };
-    breaks::on_demand(vec![signal], Mode::Insert, &snapshot.mpd, &snapshot.grid).0.pop()
+/// Starts to fetch or condition the creatives of a coming break.
+pub(super) fn load_ads(visit: &Visit, subject: &Subject, response: &AdResponse) {
+    let (mpd, answer) = (&subject.snapshot.mpd, &response.answer);
+    let Some(period) = mpd.periods.get(mpd.period_at(subject.ad_break.start())) else { return };
+    if subject.ad_break.opening.is_some() || answer.ads.is_empty() {
+        return;
+    }
+    let shape = Arc::new(Shape::of(period, true));
+    let ads: Vec<Ad> = answer.ads.iter().chain(&answer.spares).cloned().collect();
+    let channel = visit.session.channel.clone();
+    tokio::spawn(async move {
+        // A deadline that has passed starts each fetch and waits for none. A decision reports what failed.
+        let settings = channel.settings.load_full();
+        let options = channel.load_options(&settings, Instant::now());
+        for ad in &ads {
+            let _ = channel.services.creatives.of_ad(ad, &shape, options).await;
+        }
+    });
+}
+
+pub(super) fn answer_event(attempt: Attempt, response: &AdResponse, packed: &[u8]) -> Event<Playing> {
+    if response.is_early_failure {
+        Event::EarlyFailure(packed.into())
+    } else {
+        Event::Answer(attempt, packed.into())
+    }
 }

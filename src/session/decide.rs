@@ -9,29 +9,43 @@ use jiff::Timestamp;
 use moka::future::Cache;
 use tokio::time::Instant;
 
-use super::decision::{Decision, Origin, Pulled, Record, label};
-use super::{Visit, beacons};
+use super::context::{Position, position};
+use super::decision::{AdResponse, DecidedBy, Decision, DecisionRecord, label};
+use super::visit::{Subject, Visit};
 use crate::ads::{Ad, Answer};
 use crate::channel::rules::HttpUrl;
 use crate::channel::{Push, Settings};
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
-use crate::splice::breaks::{Break, BreakId, Mode, Opening};
-use crate::splice::{Asset, Candidate, Offer, Pod, Role, Snapshot};
+use crate::platform::clock;
+use crate::splice::breaks::{BreakId, Mode, Opening};
+use crate::splice::viewing::Scope;
+use crate::splice::{Asset, Candidate, Creative, Offer, Pod, Role};
+use crate::tracking::{self, AdPlace};
 
 /// An answer's ads past this many are not looked at.
 const MAX_ADS: usize = 64;
+/// VAST's code for a media file that cannot be found.
+const FILE_NOT_FOUND: u16 = 401;
+/// VMAP's code for a break whose source gave nothing to play.
+const NO_AD_RESPONSE: u16 = 1008;
 
-/// What a break is decided from.
-pub(super) struct Case<'a> {
+/// What there is for a break, beside the rules' own ads.
+pub(super) enum Offered {
+    Push(Arc<Push>),
+    Response(AdResponse),
+    /// There should have been a response.
+    Missing(Reason),
+    Nothing,
+}
+
+/// All that one break is decided from.
+pub(super) struct Decider<'a> {
     pub visit: &'a Visit,
-    pub snapshot: &'a Snapshot,
     pub settings: &'a Settings,
-    pub at: &'a Break,
+    pub subject: &'a Subject,
     pub opening: &'a Opening,
-    pub push: Option<Arc<Push>>,
-    /// Or why there is none, if there should have been.
-    pub pulled: Result<Pulled, Option<Reason>>,
+    pub offered: Offered,
     /// For creatives that are not at hand.
     pub deadline: Instant,
 }
@@ -52,240 +66,258 @@ pub(super) struct Memos(Cache<MemoKey, Arc<Outcome>>);
 
 #[derive(PartialEq, Eq, Hash)]
 struct MemoKey {
-    stream: (Arc<str>, Arc<str>),
+    channel: Arc<str>,
+    target: Arc<str>,
     id: BreakId,
-    /// The break's start and expected end.
-    span: (Time, Time),
+    start: Time,
+    end: Time,
+    /// A push's audience, and when it was posted.
     push: Option<(BTreeMap<String, String>, Timestamp)>,
     missing: Option<Reason>,
     client_tracking: bool,
+    second: i64,
 }
 
 impl Memos {
     pub fn new() -> Self {
-        Self(Cache::builder().max_capacity(10_000).time_to_live(Duration::from_secs(1)).build())
+        Self(Cache::builder().max_capacity(10_000).time_to_live(Duration::from_secs(5)).build())
     }
 }
 
-/// The ads to choose from.
-struct Lineup<'a> {
-    source: Origin,
-    ads: Vec<(Role, &'a Ad)>,
-    failed: usize,
+/// What is noted on the way to a decision.
+#[derive(Default)]
+struct Notes {
+    record: DecisionRecord,
+    errors: Vec<(Vec<String>, u16)>,
 }
 
-struct Attempt {
+impl Notes {
+    fn skip(&mut self, ad: &Ad, skip: Skip) {
+        // The code for a refused address speaks of wrappers, and this was a media file.
+        let code = if skip.reason == Reason::AddressRefused {
+            Some(FILE_NOT_FOUND)
+        } else {
+            skip.reason.vast_code()
+        };
+        if let Some(code) = code
+            && !ad.errors.is_empty()
+        {
+            self.errors.push((ad.errors.clone(), code));
+        }
+        self.record.skips.push(skip.of(&label(ad)));
+    }
+}
+
+/// A break as one source's ads fill it.
+struct Filling {
     pod: Pod,
     played: Vec<Ad>,
-    /// Whether anything but bumpers and slate plays.
-    has_ads: bool,
     /// A threshold chose to leave the break alone.
-    declined: bool,
+    is_declined: bool,
 }
 
 fn fixed(url: &HttpUrl) -> Ad {
     Ad { dash: Some(url.0.clone()), ..Ad::default() }
 }
 
-impl Case<'_> {
-    pub async fn decide(&self, memos: &Memos) -> Arc<Outcome> {
-        let missing = self.pulled.as_ref().err();
-        let is_own = self.push.as_ref().map_or(missing.is_none(), |push| push.for_session);
-        if is_own || self.settings.rules.tracking.callbacks || self.is_private() {
-            return Arc::new(self.work_out().await);
-        }
-        let key = MemoKey {
-            stream: (self.visit.session.channel.name.clone(), self.visit.stream.target.clone()),
-            id: self.at.id,
-            span: (self.opening.start, self.at.expected_end()),
-            push: self.push.as_ref().map(|push| (push.audience.clone(), push.at)),
-            missing: missing.copied().flatten(),
-            client_tracking: self.visit.session.profile.client_tracking,
-        };
+impl Decider<'_> {
+    pub async fn decide(self, memos: &Memos) -> Arc<Outcome> {
+        let Some(key) = self.memo_key() else { return Arc::new(self.work_out().await) };
         if let Some(known) = memos.0.get(&key).await {
             return known;
         }
         memos.0.get_with(key, Box::pin(async { Arc::new(self.work_out().await) })).await
     }
 
-    fn is_private(&self) -> bool {
-        self.snapshot.find_break(self.at.id).is_none()
-    }
-
-    fn is_live_preroll(&self) -> bool {
-        self.snapshot.window.is_some() && self.is_private()
+    /// `None` if the decision is the session's own.
+    fn memo_key(&self) -> Option<MemoKey> {
+        if self.settings.rules.tracking.callbacks || self.subject.scope != Scope::Stream {
+            return None;
+        }
+        let (push, missing) = match &self.offered {
+            Offered::Push(push) if !push.for_session => (Some((push.audience.clone(), push.at)), None),
+            Offered::Push(_) | Offered::Response(_) => return None,
+            Offered::Missing(reason) => (None, Some(*reason)),
+            Offered::Nothing => (None, None),
+        };
+        Some(MemoKey {
+            channel: self.visit.session.channel.name.clone(),
+            target: self.visit.stream.target.clone(),
+            id: self.subject.ad_break.id,
+            start: self.opening.start,
+            end: self.subject.ad_break.expected_end(),
+            push,
+            missing,
+            client_tracking: self.visit.session.profile.client_tracking,
+            second: clock::now().as_second(),
+        })
     }
 
     async fn work_out(&self) -> Outcome {
-        let rules = &self.settings.rules;
-        let mut record = Record::default();
-        let mut errors = Vec::new();
-        let answer = match (&self.push, &self.pulled) {
-            (Some(push), _) => Some((Origin::Push, &push.answer)),
-            (None, Ok(pulled)) => {
-                (record.asked, record.tracking) = (pulled.url.clone(), pulled.tracking.clone());
-                Some((Origin::AdServer, &pulled.answer))
+        let mut notes = Notes::default();
+        let filling = match &self.offered {
+            // A push is the last word, even if it is for no ads.
+            Offered::Push(push) => Some(self.fill_from(DecidedBy::Push, &push.answer, &mut notes).await),
+            Offered::Response(response) => {
+                notes.record.asked.clone_from(&response.url);
+                notes.record.tracking.clone_from(&response.tracking);
+                let filling = self.fill_from(DecidedBy::AdServer, &response.answer, &mut notes).await;
+                (!filling.played.is_empty() || filling.is_declined).then_some(filling)
             }
-            (None, Err(missing)) => {
-                record.skips.extend(missing.map(Skip::from));
+            Offered::Missing(reason) => {
+                notes.record.skips.push(Skip::from(*reason));
                 None
             }
+            Offered::Nothing => None,
         };
-        let mut attempt = None;
-        if let Some((source, Answer { ads, spares, skips })) = answer {
-            let all = ads.iter().map(|ad| (Role::Ad, ad)).chain(spares.iter().map(|ad| (Role::Spare, ad)));
-            let lineup = Lineup { source, ads: all.take(MAX_ADS).collect(), failed: 0 };
-            record.offered = lineup.ads.iter().map(|(_, ad)| label(ad)).collect();
-            record.skips.extend(skips.iter().cloned());
-            // A push is the last word, even if it is for no ads.
-            let stands = |attempt: &Attempt| attempt.has_ads || attempt.declined || source == Origin::Push;
-            attempt = Some(self.attempt(lineup, &mut record, &mut errors).await).filter(stands);
-        }
-        let attempt = match attempt {
-            Some(attempt) => attempt,
-            None => {
-                let pod = match &rules.preroll {
-                    _ if self.at.is_blackout() => &[],
-                    Some(preroll) if self.is_live_preroll() => preroll.pod.as_slice(),
-                    _ => rules.ads.pod.as_slice(),
-                };
-                let pod: Vec<Ad> = pod.iter().map(fixed).collect();
-                let source = if pod.is_empty() { record.source } else { Origin::Pod };
-                self.attempt(
-                    Lineup { source, ads: pod.iter().map(|ad| (Role::Ad, ad)).collect(), failed: 0 },
-                    &mut record,
-                    &mut errors,
-                )
-                .await
-            }
+        let filling = match filling {
+            Some(filling) => filling,
+            None => self.fill_from_rules(&mut notes).await,
         };
-        record.skips.dedup();
-        self.conclude(attempt, record, errors)
+        notes.record.skips.dedup();
+        self.conclude(filling, notes)
     }
 
-    async fn attempt(
-        &self,
-        mut lineup: Lineup<'_>,
-        record: &mut Record,
-        errors: &mut Vec<(Vec<String>, u16)>,
-    ) -> Attempt {
+    async fn fill_from(&self, source: DecidedBy, answer: &Answer, notes: &mut Notes) -> Filling {
+        let ads = answer.ads.iter().map(|ad| (Role::Ad, ad));
+        let spares = answer.spares.iter().map(|ad| (Role::Spare, ad));
+        let lineup: Vec<(Role, &Ad)> = ads.chain(spares).take(MAX_ADS).collect();
+        notes.record.source = source;
+        notes.record.offered = lineup.iter().map(|(_, ad)| label(ad)).collect();
+        notes.record.skips.extend(answer.skips.iter().cloned());
+        self.fill(lineup, notes).await
+    }
+
+    async fn fill_from_rules(&self, notes: &mut Notes) -> Filling {
+        let rules = &self.settings.rules;
+        let urls = match &rules.preroll {
+            _ if self.subject.ad_break.is_blackout() => &[],
+            Some(preroll) if self.subject.scope == Scope::LivePreroll => preroll.pod.as_slice(),
+            _ => rules.ads.pod.as_slice(),
+        };
+        let pod: Vec<Ad> = urls.iter().map(fixed).collect();
+        if !pod.is_empty() {
+            notes.record.source = DecidedBy::Pod;
+        }
+        self.fill(pod.iter().map(|ad| (Role::Ad, ad)).collect(), notes).await
+    }
+
+    async fn fill(&self, lineup: Vec<(Role, &Ad)>, notes: &mut Notes) -> Filling {
+        let Subject { ad_break, snapshot, scope } = self.subject;
         let (channel, rules, shape) =
             (&self.visit.session.channel, &self.settings.rules.ads, &self.opening.shape);
-        let (creatives, order) = (&channel.services.creatives, channel.order(self.settings, self.deadline));
-        let is_preroll = self.is_live_preroll()
-            || self
-                .snapshot
-                .mpd
-                .periods
-                .first()
-                .is_some_and(|first| self.snapshot.window.is_none() && self.opening.start <= first.start);
-        let bumpers = [&rules.opening_bumper, &rules.closing_bumper]
-            .map(|url| url.as_ref().filter(|_| !is_preroll && !lineup.ads.is_empty()).map(fixed));
-        let opening = bumpers[0].iter().map(|ad| (Role::OpeningBumper, ad));
-        let all: Vec<(Role, &Ad)> =
-            opening.chain(lineup.ads).chain(bumpers[1].iter().map(|ad| (Role::ClosingBumper, ad))).collect();
+        let (creatives, options) =
+            (&channel.services.creatives, channel.load_options(self.settings, self.deadline));
+        let is_preroll = position(self.subject.scoped(), snapshot) == Position::Before;
+        let has_bumpers = !is_preroll && !lineup.is_empty();
+        let bumper = |url: &Option<HttpUrl>| url.as_ref().filter(|_| has_bumpers).map(fixed);
+        let (opening, closing) = (bumper(&rules.opening_bumper), bumper(&rules.closing_bumper));
+        let mut all: Vec<(Role, &Ad)> = opening.iter().map(|ad| (Role::OpeningBumper, ad)).collect();
+        all.extend(lineup);
+        all.extend(closing.iter().map(|ad| (Role::ClosingBumper, ad)));
 
-        let replaces = self.at.mode == Mode::Replace;
-        let slate_url = rules.slate.as_ref().filter(|_| replaces && !self.is_live_preroll());
+        let has_slate = ad_break.mode == Mode::Replace && *scope != Scope::LivePreroll;
+        let slate_url = rules.slate.as_ref().filter(|_| has_slate);
         let (loaded, slate) = tokio::join!(
-            join_all(all.iter().map(|(_, ad)| creatives.of_ad(ad, shape, order)).collect::<Vec<_>>()),
-            OptionFuture::from(slate_url.map(|url| creatives.at(&url.0, order))),
+            join_all(all.iter().map(|(_, ad)| creatives.of_ad(ad, shape, options)).collect::<Vec<_>>()),
+            OptionFuture::from(slate_url.map(|url| creatives.at(&url.0, options))),
         );
-        let slate = slate.and_then(|slate| slate.map_err(|skip| record.skips.push(skip.of("slate"))).ok());
-        let needs_filler = replaces
-            && (slate.is_none() || self.at.is_blackout())
-            && self.snapshot.may_need_filler(self.at)
-            && (self.at.is_blackout() || !all.is_empty());
-        let filler = match OptionFuture::from(needs_filler.then(|| creatives.filler(shape, order))).await {
-            // The content stays on view, which is what a blackout is there to prevent.
-            Some(Err(skip)) if self.at.is_blackout() && slate.is_none() => {
-                record.skips.push(skip.of("filler"));
-                None
-            }
-            filler => filler.and_then(Result::ok),
+        let mut offer = Offer {
+            allow_repeats: notes.record.source == DecidedBy::Pod,
+            max_unfilled: rules.max_unfilled.filter(|_| !is_preroll).map(|span| span.0),
+            ..Offer::default()
         };
+        match slate {
+            Some(Ok(slate)) => offer.slate = Some(slate),
+            Some(Err(skip)) => notes.record.skips.push(skip.of("slate")),
+            None => {}
+        }
+        if ad_break.is_blackout() || (offer.slate.is_none() && !all.is_empty()) {
+            offer.filler = self.filler(offer.slate.is_some(), notes).await;
+        }
 
-        let mut skip = |ad: &Ad, skip: Skip| {
-            // The code for a refused address speaks of wrappers, and this was a media file.
-            let code =
-                if skip.reason == Reason::AddressRefused { Some(401) } else { skip.reason.vast_code() };
-            errors.extend(code.filter(|_| !ad.errors.is_empty()).map(|code| (ad.errors.clone(), code)));
-            record.skips.push(skip.of(&label(ad)));
-        };
-        let (mut candidates, mut ads) = (Vec::new(), Vec::new());
+        let mut ads = Vec::new();
         for (&(role, ad), creative) in all.iter().zip(loaded) {
             match creative {
                 Ok(creative) => {
-                    candidates.push(Candidate { role, creative, asset: asset(ad) });
+                    offer.candidates.push(Candidate { role, creative, asset: asset(ad) });
                     ads.push(ad);
                 }
                 Err(cause) => {
-                    lineup.failed += usize::from(role == Role::Ad);
-                    skip(ad, cause);
+                    offer.failed += usize::from(role == Role::Ad);
+                    notes.skip(ad, cause);
                 }
             }
         }
-        let max_unfilled = rules.max_unfilled.filter(|_| !is_preroll).map(|span| span.0);
-        let offer = Offer {
-            candidates,
-            failed: lineup.failed,
-            allow_repeats: lineup.source == Origin::Pod,
-            slate,
-            filler,
-            max_unfilled,
-        };
-        let filled = self.snapshot.fill(self.at, self.opening, &offer);
-        let declined = filled.skips.iter().any(|(_, skip)| skip.reason == Reason::Underfilled);
+        let filled = snapshot.fill(ad_break, self.opening, &offer);
+        let is_declined = filled.skips.iter().any(|(_, skip)| skip.reason == Reason::Underfilled);
         let mut of_slate = Vec::new();
         for (candidate, cause) in filled.skips {
             match candidate {
-                Some(index) => skip(ads[index], cause),
+                Some(index) => notes.skip(ads[index], cause),
                 None => of_slate.push(cause),
             }
         }
-        record.skips.append(&mut of_slate);
-        record.source = lineup.source;
-        Attempt {
-            has_ads: !filled.played.is_empty(),
-            declined,
-            played: filled.played.iter().map(|&index| ads[index].clone()).collect(),
-            pod: filled.pod,
+        notes.record.skips.append(&mut of_slate);
+        let played = filled.played.iter().map(|&index| ads[index].clone()).collect();
+        Filling { pod: filled.pod, played, is_declined }
+    }
+
+    /// Black and silence, if the break could leave time that nothing else can take.
+    async fn filler(&self, has_slate: bool, notes: &mut Notes) -> Option<Arc<Creative>> {
+        let Subject { ad_break, snapshot, .. } = self.subject;
+        if ad_break.mode != Mode::Replace || !snapshot.may_need_filler(ad_break) {
+            return None;
+        }
+        let channel = &self.visit.session.channel;
+        let options = channel.load_options(self.settings, self.deadline);
+        match channel.services.creatives.filler(&self.opening.shape, options).await {
+            Ok(filler) => Some(filler),
+            Err(skip) => {
+                // The content stays on view, which is what a blackout is there to prevent.
+                if ad_break.is_blackout() && !has_slate {
+                    notes.record.skips.push(skip.of("filler"));
+                }
+                None
+            }
         }
     }
 
     fn conclude(
         &self,
-        Attempt { mut pod, played, .. }: Attempt,
-        record: Record,
-        mut errors: Vec<(Vec<String>, u16)>,
+        Filling { mut pod, played, .. }: Filling,
+        Notes { record, mut errors }: Notes,
     ) -> Outcome {
-        let (session, tracking, count) = (&self.visit.session, &self.settings.rules.tracking, played.len());
-        for (place, (own, ad)) in (1..).zip(pod.ads.iter_mut().zip(&played)) {
-            let moments = beacons::moments(ad, own.rendition.duration, &record.tracking, (place, count));
-            own.tracked = tracking.server
-                && !session.profile.client_tracking
-                && !moments.is_empty()
-                && own.rendition.is_trackable();
-            if tracking.callbacks && !moments.is_empty() {
-                let context =
-                    session.break_context(&self.visit.stream.break_name(self.at.id), self.at, self.snapshot);
+        let rules = &self.settings.rules.tracking;
+        let is_server_tracked = rules.server && !self.visit.session.profile.client_tracking;
+        for (index, (own, ad)) in pod.ads.iter_mut().zip(&played).enumerate() {
+            let place = AdPlace { place: index + 1, of: played.len(), duration: own.rendition.duration };
+            let moments = tracking::moments(ad, place, &record.tracking);
+            own.tracked = is_server_tracked && !moments.is_empty() && own.rendition.is_trackable();
+            if rules.callbacks && !moments.is_empty() {
                 own.callbacks =
-                    Some(beacons::callbacks(&moments, ad, (place, own.rendition.duration), context).into());
+                    Some(tracking::callbacks(&moments, ad, place, self.visit.context(self.subject)).into());
             }
         }
-        if played.is_empty() {
-            // VMAP's code for a break whose source gave nothing to play.
-            let urls: Vec<String> =
-                record.tracking.iter().filter(|t| t.event == "error").map(|t| t.url.clone()).collect();
-            errors.extend((!urls.is_empty()).then_some((urls, 1008)));
+        let error_urls = record.tracking.iter().filter(|tracking| tracking.event == "error");
+        let error_urls: Vec<String> = error_urls.map(|tracking| tracking.url.clone()).collect();
+        if played.is_empty() && !error_urls.is_empty() {
+            errors.push((error_urls, NO_AD_RESPONSE));
         }
-        let ads = pod.ads_duration();
-        let length = self.at.signal.duration.filter(|_| self.at.mode == Mode::Replace && !self.is_private());
-        let (offered, ads) = length.map_or((ads, ads), |length| (length, ads.min(length)));
-        let slate = if pod.slate.is_some() { offered - ads } else { Time::ZERO };
-        let seconds = if self.at.is_blackout() { [Time::ZERO; 3] } else { [offered, ads, slate] };
+        let seconds = self.seconds(&pod);
         let reasons = record.skips.iter().map(|skip| skip.reason).collect();
         Outcome { decision: Arc::new(Decision::new(pod, played, record)), reasons, errors, seconds }
+    }
+
+    fn seconds(&self, pod: &Pod) -> [Time; 3] {
+        let Subject { ad_break, scope, .. } = self.subject;
+        if ad_break.is_blackout() {
+            return [Time::ZERO; 3];
+        }
+        let has_own_length = ad_break.mode == Mode::Replace && *scope == Scope::Stream;
+        let length = ad_break.signal.duration.filter(|_| has_own_length).unwrap_or(pod.ads_duration());
+        let ads = pod.ads_duration().min(length);
+        [length, ads, if pod.slate.is_some() { length - ads } else { Time::ZERO }]
     }
 }
 

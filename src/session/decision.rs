@@ -5,34 +5,37 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::ads::{Ad, Answer};
-use crate::creative::Creatives;
+use crate::creative::{Creatives, RecallError};
 use crate::format::mpd::Shape;
 use crate::format::reason::Skip;
 use crate::format::time::Time;
 use crate::format::vast::Tracking;
-use crate::platform::store;
+use crate::platform::store::{self, StoreError};
 use crate::splice::{Asset, Creative, Pod, PodAd, Rendition};
 
 pub(super) struct Decision {
     pub pod: Pod,
-    /// The [`Record`], as it is stored. Only beacons and the API need more than the pod.
+    /// The [`DecisionRecord`], as it is stored. Only beacons and the API need more than the pod.
     pub packed: Box<[u8]>,
 }
 
 /// What the ad server was asked, and what it said.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Pulled {
+pub(super) struct AdResponse {
     pub url: Option<String>,
     pub answer: Answer,
     /// A VMAP's beacons for the break.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub tracking: Vec<Tracking>,
+    /// The call failed with time left for another.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_early_failure: bool,
 }
 
 /// Where the ads of a decision came from.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Origin {
+pub enum DecidedBy {
     #[default]
     None,
     AdServer,
@@ -42,8 +45,8 @@ pub(super) enum Origin {
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(super) struct Record {
-    pub source: Origin,
+pub(super) struct DecisionRecord {
+    pub source: DecidedBy,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub asked: Option<String>,
     /// The id or URL of each ad in the answer.
@@ -74,9 +77,20 @@ pub(super) struct Played {
     pub ad: Ad,
 }
 
+/// Why a stored decision cannot be played here.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum RestoreError {
+    #[error(transparent)]
+    Unreadable(#[from] StoreError),
+    #[error(transparent)]
+    Creative(#[from] RecallError),
+    #[error("a creative no longer suits the content: {}", .0.detail)]
+    Unsuited(Skip),
+}
+
 impl Decision {
     /// `ads` are those of the pod, in order. The pod's own facts are added to `record`.
-    pub fn new(pod: Pod, ads: Vec<Ad>, mut record: Record) -> Self {
+    pub fn new(pod: Pod, ads: Vec<Ad>, mut record: DecisionRecord) -> Self {
         let key = |rendition: &Arc<Rendition>| rendition.creative.key.clone();
         let played = |(own, ad): (&PodAd, Ad)| Played {
             creative: key(&own.rendition),
@@ -86,31 +100,39 @@ impl Decision {
             ad,
         };
         record.ads = pod.ads.iter().zip(ads).map(played).collect();
-        (record.delay, record.slate_trim) = (pod.delay, pod.slate_trim);
-        (record.slate, record.filler) = (pod.slate.as_ref().map(key), pod.filler.as_ref().map(key));
+        record.delay = pod.delay;
+        record.slate_trim = pod.slate_trim;
+        record.slate = pod.slate.as_ref().map(key);
+        record.filler = pod.filler.as_ref().map(key);
         Self { pod, packed: store::pack(&record).into() }
     }
 
-    /// The decision that another replica stored. `None` if it or one of its creatives cannot be read.
-    pub async fn restore(packed: Vec<u8>, shape: &Arc<Shape>, creatives: &Creatives) -> Option<Self> {
-        let record: Record = store::unpack(&packed).ok()?;
+    /// The decision that another replica stored.
+    pub async fn restore(
+        packed: &[u8],
+        shape: &Arc<Shape>,
+        creatives: &Creatives,
+    ) -> Result<Self, RestoreError> {
+        let record: DecisionRecord = store::unpack(packed)?;
         let mut ads = Vec::with_capacity(record.ads.len());
         for Played { creative, asset, tracked, callbacks, .. } in record.ads {
-            let rendition = creatives.recall(&creative).await.ok()?.rendition(shape, asset.as_ref()).ok()?;
+            let creative = creatives.recall(&creative).await?;
+            let rendition = creative.rendition(shape, asset.as_ref()).map_err(RestoreError::Unsuited)?;
             ads.push(PodAd { rendition, tracked, callbacks });
         }
         let mut looped = [None, None];
         for (rendition, key) in looped.iter_mut().zip([record.slate, record.filler]) {
             if let Some(key) = key {
-                *rendition = Some(creatives.recall(&key).await.ok()?.rendition(shape, None).ok()?);
+                let creative = creatives.recall(&key).await?;
+                *rendition = Some(creative.rendition(shape, None).map_err(RestoreError::Unsuited)?);
             }
         }
         let [slate, filler] = looped;
         let pod = Pod { delay: record.delay, ads: ads.into(), slate, slate_trim: record.slate_trim, filler };
-        Some(Self { pod, packed: packed.into() })
+        Ok(Self { pod, packed: packed.into() })
     }
 
-    pub fn record(&self) -> Record {
+    pub fn record(&self) -> DecisionRecord {
         store::unpack(&self.packed).unwrap_or_default()
     }
 

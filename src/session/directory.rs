@@ -14,9 +14,13 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::decide::Memos;
-use super::{Profile, Session};
+use super::profile::Profile;
+use super::state::Session;
+use super::stored::{Field, Stored};
+use super::write_back;
 use crate::channel::{BreakName, Channel, Push};
 use crate::platform::store::{self, StoreError};
+use crate::tracking::Beacons;
 
 /// A live session that makes no second request is forgotten after this.
 const TRIAL: Duration = Duration::from_secs(120);
@@ -63,6 +67,7 @@ struct Directory {
     /// Decisions pushed for one session, packed. The session need not have started.
     pushes: Cache<(CompactString, BreakName), Arc<[u8]>>,
     memos: Memos,
+    beacons: Beacons,
 }
 
 struct Lease(Instant);
@@ -97,7 +102,7 @@ fn seconds(duration: Duration) -> u32 {
 }
 
 impl Sessions {
-    pub fn new(limits: Limits) -> Self {
+    pub fn new(limits: Limits, beacons: Beacons) -> Self {
         let (epoch, count) = (Instant::now(), Arc::new(AtomicUsize::new(0)));
         let left = count.clone();
         let held = Cache::builder()
@@ -116,6 +121,7 @@ impl Sessions {
             pushes: pushes.time_to_live(PUSH_KEPT_FOR).build(),
             started: Mutex::default(),
             memos: Memos::new(),
+            beacons,
             count,
             limits,
             epoch,
@@ -138,10 +144,12 @@ impl Sessions {
 
     /// The session, from the store if another replica started it.
     pub async fn find(&self, channel: &Arc<Channel>, id: &str) -> Option<Arc<Session>> {
-        match self.held(channel, id, Instant::now()) {
-            Some(session) => Some(session),
-            None => Some(self.insert(channel, id, Session::stored_profile(channel, id).await?, true)),
+        if let Some(session) = self.held(channel, id, Instant::now()) {
+            return Some(session);
         }
+        let stored = Stored::new(channel, id);
+        let packed = stored.get(Field::Profile).await.ok()??;
+        Some(self.insert(channel, id, stored.unpack(Field::Profile, &packed)?, true))
     }
 
     /// The session with that id, started with `profile` if no replica has it. `crowded` asks for
@@ -159,13 +167,18 @@ impl Sessions {
                 < self.0.limits.max_sessions.saturating_add(self.0.limits.max_sessions / 10 + 1);
             return if room { self.find(channel, id).await.ok_or(refusal) } else { Err(refusal) };
         }
-        Ok(match Session::claim(channel, id, &profile).await {
-            Ok(Some(first)) => self.insert(channel, id, first, true),
-            claimed => {
-                channel.metrics.sessions_started.inc();
-                self.insert(channel, id, profile, claimed.is_ok())
-            }
-        })
+        let stored = Stored::new(channel, id);
+        let claimed = match channel.services.store.is_shared() {
+            true => stored.first_write(Field::Profile, &store::pack(&profile)).await,
+            false => Ok(None),
+        };
+        if let Ok(Some(first)) = &claimed
+            && let Some(first) = stored.unpack(Field::Profile, first)
+        {
+            return Ok(self.insert(channel, id, first, true));
+        }
+        channel.metrics.sessions_started.inc();
+        Ok(self.insert(channel, id, profile, claimed.is_ok()))
     }
 
     /// Why a session started now would be refused.
@@ -183,30 +196,13 @@ impl Sessions {
         (started.1 > self.0.limits.max_new_per_second).then_some(Refusal::NewSessions)
     }
 
-    fn insert(&self, channel: &Arc<Channel>, id: &str, profile: Profile, stored: bool) -> Arc<Session> {
+    fn insert(&self, channel: &Arc<Channel>, id: &str, profile: Profile, is_stored: bool) -> Arc<Session> {
         let create = || {
-            channel.metrics.sessions.inc();
-            let trial = if profile.client_tracking {
-                channel.services.session_idle
-            } else {
-                TRIAL.min(channel.services.session_idle)
-            };
-            Arc::new(Session {
-                id: id.into(),
-                channel: channel.clone(),
-                profile,
-                viewings: Mutex::default(),
-                gate: tokio::sync::Mutex::default(),
-                expires: self.second(Instant::now()).saturating_add(seconds(trial) + 1).into(),
-                stay: 0.into(),
-                stored_in: if stored {
-                    channel.services.store.generation(crate::platform::store::Slot::of(""))
-                } else {
-                    0
-                }
-                .into(),
-                on_trial: true.into(),
-            })
+            let idle = channel.services.session_idle;
+            let trial = if profile.client_tracking { idle } else { TRIAL.min(idle) };
+            let session = Session::new(channel, id, profile, is_stored);
+            session.expires.store(self.second(Instant::now()).saturating_add(seconds(trial) + 1), Relaxed);
+            Arc::new(session)
         };
         let entry = self
             .0
@@ -237,7 +233,7 @@ impl Sessions {
             self.0.count.fetch_add(1, Relaxed);
         }
         if in_store {
-            session.renew_in_store();
+            write_back::renew(session);
         }
     }
 
@@ -271,19 +267,22 @@ impl Sessions {
             Some(session) => Some(session.gate.lock().await),
             None => None,
         };
-        let late = Session::store_push(channel, id, name, &packed, PUSH_KEPT_FOR).await?;
+        let stored = Stored { ttl: PUSH_KEPT_FOR, ..Stored::new(channel, id) };
+        stored.put(Field::Push(name), &packed).await?;
+        let is_decided_elsewhere = stored.get(Field::Decision(name)).await?.is_some();
         if !channel.services.store.is_shared() {
             self.0.pushes.insert((key(channel, id), name.clone()), packed.into());
         }
-        let decided = |session: &Arc<Session>| {
-            session.viewings.lock().iter().any(|v| v.title == name.title && v.decision(name.id).is_some())
-        };
-        Ok(late || held.as_ref().is_some_and(decided))
+        Ok(is_decided_elsewhere || held.as_ref().is_some_and(|session| session.decision(name).is_some()))
     }
 
     pub(super) fn take_push(&self, session: &Session, name: &BreakName) -> Option<Arc<[u8]>> {
         let key = (key(&session.channel, &session.id), name.clone());
         self.0.pushes.contains_key(&key).then(|| self.0.pushes.remove(&key))?
+    }
+
+    pub fn beacons(&self) -> &Beacons {
+        &self.0.beacons
     }
 
     pub(super) fn memos(&self) -> &Memos {

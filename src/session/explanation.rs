@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
+use super::decision::DecidedBy;
 use crate::channel::BreakDescription;
 use crate::format::reason::{Reason, Skip};
 
@@ -61,15 +62,6 @@ pub enum BreakStatus {
     Answered,
     Decided,
     NotFilled,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum DecidedBy {
-    Push,
-    AdServer,
-    Pod,
-    None,
 }
 
 #[derive(Debug, Serialize, ToSchema)]

@@ -1,72 +1,144 @@
 //! Learning what other replicas have done for a session, without deciding anything.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::decision::Decision;
-use super::stored::Field;
-use super::viewing::Progress;
-use super::{Session, Visit};
-use crate::channel::TitleId;
+use futures_util::future::join_all;
+use tokio::time::Instant;
+
+use super::ask::{answer_event, load_ads};
+use super::decision::{Decision, DecisionRecord, RestoreError};
+use super::state::{Playing, Session};
+use super::stored::{Field, Fields};
+use super::visit::{Subject, Visit};
+use crate::creative::RecallError;
+use crate::format::mpd::Shape;
+use crate::format::reason::Reason;
 use crate::platform::store;
-use crate::splice::breaks::Break;
+use crate::splice::breaks::BreakId;
+use crate::splice::viewing::{Attempt, Event};
 use crate::stream::{Stream, Streams};
 
-impl Session {
-    /// The streams that it has watched, on any replica, the latest last.
-    pub async fn streams(&self, streams: &Streams) -> Vec<Arc<Stream>> {
-        let held: Vec<Arc<str>> = self.viewings.lock().iter().map(|viewing| viewing.target.clone()).collect();
-        let mut found: Vec<Arc<Stream>> =
-            held.iter().map(|target| streams.open(&self.channel, target)).collect();
-        let fields = self.load().await.unwrap_or_default();
-        for title in
-            fields.keys().filter_map(|name| TitleId::parse(name.strip_prefix("joined:")?)).collect::<Vec<_>>()
-        {
-            if !found.iter().any(|stream| stream.title == title) {
-                found.splice(..0, streams.of_title(&self.channel, &title).await);
-            }
+/// How long a stored decision waits for a creative that the store has lost to be fetched again.
+const REFETCH_WAIT: Duration = Duration::from_millis(400);
+
+/// The breaks whose stored decisions cannot be played here, each with the reason.
+pub(super) type Unrestored = Vec<(BreakId, Reason)>;
+
+/// The streams that the session has watched, on any replica, the latest last.
+pub async fn watched_streams(session: &Session, streams: &Streams) -> Vec<Arc<Stream>> {
+    let targets: Vec<Arc<str>> = session.titles.lock().iter().map(|title| title.target.clone()).collect();
+    let mut found: Vec<Arc<Stream>> =
+        targets.iter().map(|target| streams.open(&session.channel, target)).collect();
+    // With the store away, what this replica holds is all that can be known.
+    for title in session.stored().all().await.unwrap_or_default().titles() {
+        if !found.iter().any(|stream| stream.title == title) {
+            found.splice(..0, streams.of_title(&session.channel, &title).await);
         }
-        found
+    }
+    found
+}
+
+/// Takes in all that the store has of the visit's title.
+pub async fn recall(visit: &Visit) {
+    let _gate = visit.session.gate.lock().await;
+    if let Ok(fields) = visit.session.stored().all().await {
+        take_in_title(visit, &fields);
+        take_in_breaks(visit, &fields).await;
     }
 }
 
-impl Visit {
-    /// Takes in the viewing, the answers and the decisions that the store has.
-    pub async fn recall(&self) {
-        let session = &self.session;
-        let _gate = session.gate.lock().await;
-        let Ok(fields) = session.load().await else { return };
-        self.take_up(&fields);
-        let open = self.viewing(|viewing| {
-            let breaks = viewing.all_breaks(viewing.snapshot(&self.view)?);
-            Some(breaks.filter(|at| viewing.decision(at.id).is_none()).cloned().collect::<Vec<Break>>())
-        });
-        for at in open.flatten().unwrap_or_default() {
-            let name = self.stream.break_name(at.id);
-            let read = |field: Field<'_>| fields.get(&field.name()).cloned();
-            let progress = match (read(Field::Decision(&name)), &at.opening) {
-                (Some(packed), Some(opening)) => {
-                    let decision =
-                        Decision::restore(packed, &opening.shape, &session.channel.services.creatives).await;
-                    decision
-                        .map(|decision| Progress::Decided { decision: Arc::new(decision), fired: Vec::new() })
-                }
-                _ => read(Field::Ask(&name))
-                    .map(|_| Progress::Asked(read(Field::Answer(&name)).map(Into::into))),
-            };
-            self.viewing(|viewing| progress.map(|progress| viewing.record(at.id, progress)));
-        }
+/// Takes up a viewing that another replica began, and where its content last resumed.
+pub(super) fn take_in_title(visit: &Visit, fields: &Fields) {
+    let (stored, title) = (visit.session.stored(), &visit.stream.title);
+    if visit.with_title(|_| ()).is_none()
+        && let Some(packed) = fields.get(Field::Joined(title))
+        && let Some(joined) = stored.unpack(Field::Joined(title), packed)
+    {
+        visit.begin(joined);
     }
+    if let Some(packed) = fields.get(Field::Resume(title)) {
+        let resume = stored.unpack(Field::Resume(title), packed);
+        visit.with_title(|title| title.viewing.resume = title.viewing.resume.max(resume));
+    }
+}
 
-    /// Takes up a viewing that another replica began, and where its content last resumed.
-    pub(super) fn take_up(&self, fields: &super::stored::Fields) {
-        let read = |field: Field<'_>| fields.get(&field.name());
-        let title = &self.stream.title;
-        if self.viewing(|_| ()).is_none()
-            && let Some(Ok(joined)) = read(Field::Joined(title)).map(|packed| store::unpack(packed))
-        {
-            self.begin(joined);
-        }
-        let resume = read(Field::Resume(title)).and_then(|packed| store::unpack(packed).ok());
-        self.viewing(|viewing| viewing.resume = viewing.resume.max(resume));
+/// Takes in the claims, answers and decisions of the breaks that are not decided here.
+pub(super) async fn take_in_breaks(visit: &Visit, fields: &Fields) -> Unrestored {
+    let undecided = visit.with_viewing(|viewing, snapshot| {
+        let breaks = viewing.breaks(snapshot).filter(|scoped| viewing.decision(scoped.ad_break.id).is_none());
+        let is_stored = |id| {
+            let name = visit.stream.break_name(id);
+            fields.get(Field::Ask(&name, Attempt::First)).or(fields.get(Field::Decision(&name))).is_some()
+        };
+        let stored = breaks.filter(|scoped| is_stored(scoped.ad_break.id));
+        stored.map(|scoped| Subject::new(scoped, snapshot)).collect::<Vec<_>>()
+    });
+    let undecided = undecided.unwrap_or_default();
+    let taking = undecided.iter().map(|subject| take_in_break(visit, subject, fields));
+    let results = join_all(taking.collect::<Vec<_>>()).await;
+    let ids = undecided.iter().map(|subject| subject.ad_break.id);
+    ids.zip(results).filter_map(|(id, result)| Some((id, result.err()?))).collect()
+}
+
+async fn take_in_break(visit: &Visit, subject: &Subject, fields: &Fields) -> Result<(), Reason> {
+    let id = subject.ad_break.id;
+    let name = visit.stream.break_name(id);
+    if let (Some(packed), Some(opening)) = (fields.get(Field::Decision(&name)), &subject.ad_break.opening) {
+        return take_in_decision(visit, id, &opening.shape, packed).await;
     }
+    if fields.get(Field::Ask(&name, Attempt::First)).is_some()
+        && visit.with_title(|title| title.viewing.progress(id).is_none()) == Some(true)
+    {
+        visit.record(id, Event::ClaimLost(Attempt::First));
+    }
+    for attempt in [Attempt::First, Attempt::Second] {
+        let field = Field::Answer(&name, attempt);
+        if let Some(packed) = fields.get(field)
+            && let Some(response) = visit.session.stored().unpack(field, packed)
+        {
+            load_ads(visit, subject, &response);
+            visit.record(id, answer_event(attempt, &response, packed));
+        }
+    }
+    Ok(())
+}
+
+/// Plays the decision that another replica stored. One that cannot be played is logged and counted.
+pub(super) async fn take_in_decision(
+    visit: &Visit,
+    id: BreakId,
+    shape: &Arc<Shape>,
+    packed: &[u8],
+) -> Result<(), Reason> {
+    let creatives = &visit.session.channel.services.creatives;
+    let mut restored = Decision::restore(packed, shape, creatives).await;
+    if matches!(restored, Err(RestoreError::Creative(_))) {
+        fetch_again(visit, shape, packed).await;
+        restored = Decision::restore(packed, shape, creatives).await;
+    }
+    let error = match restored {
+        Ok(decision) => {
+            visit.record(id, Event::Decision(Playing::new(Arc::new(decision))));
+            return Ok(());
+        }
+        Err(error) => error,
+    };
+    let kind = if matches!(error, RestoreError::Creative(_)) { "creative" } else { "decision" };
+    visit.session.stored().report_unreadable(kind, Field::Decision(&visit.stream.break_name(id)), &error);
+    match error {
+        RestoreError::Creative(RecallError::StoreAway(_)) => Err(Reason::StoreUnavailable),
+        _ => Err(Reason::DecisionUnreadable),
+    }
+}
+
+/// A creative whose host still has the same MPD comes back under the key that the decision names.
+async fn fetch_again(visit: &Visit, shape: &Arc<Shape>, packed: &[u8]) {
+    let channel = &visit.session.channel;
+    let (settings, creatives) = (channel.settings.load_full(), &channel.services.creatives);
+    let options = channel.load_options(&settings, Instant::now() + REFETCH_WAIT);
+    let record: DecisionRecord = store::unpack(packed).unwrap_or_default();
+    let ads = record.ads.iter().map(|played| creatives.of_ad(&played.ad, shape, options));
+    let slate = settings.rules.ads.slate.iter().map(|url| creatives.at(&url.0, options));
+    tokio::join!(join_all(ads.collect::<Vec<_>>()), join_all(slate.collect::<Vec<_>>()));
 }

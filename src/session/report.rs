@@ -4,35 +4,40 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::decision::{Origin, Pulled, label};
+use super::decision::{AdResponse, Decision, label};
 use super::explanation::{
-    BreakStatus, DecidedBy, Explanation, PeriodKind, PlayedAd, SessionBreak, SessionPeriod, Skipped,
-    TrackedBy,
+    BreakStatus, Explanation, PeriodKind, PlayedAd, SessionBreak, SessionPeriod, Skipped, TrackedBy,
 };
-use super::viewing::{Progress, Viewing};
-use super::{Session, Visit};
+use super::recall::{recall, watched_streams};
+use super::state::{Playing, Session};
+use super::visit::Visit;
 use crate::channel::describe;
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
 use crate::platform::store;
 use crate::splice::breaks::{Break, Mode};
+use crate::splice::viewing::{Progress, Viewing};
 use crate::splice::{Body, Snapshot};
 use crate::stream::Streams;
 
 /// Looking decides nothing: a break that the session has not been served yet is shown as waiting.
 pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Explanation {
     let (mut breaks, mut periods, mut problems) = (Vec::new(), Vec::new(), Vec::new());
-    for stream in session.streams(streams).await {
-        let view =
-            streams.view(&stream, Instant::now()).await.inspect_err(|error| problems.push(error.to_string()));
-        let Some(view) = view.ok().or(stream.health().view) else { continue };
+    for stream in watched_streams(session, streams).await {
+        let view = match streams.view(&stream, Instant::now()).await {
+            Ok(view) => Some(view),
+            Err(error) => {
+                problems.push(error.to_string());
+                stream.health().view
+            }
+        };
+        let Some(view) = view else { continue };
         let visit = Visit { session: session.clone(), stream, view };
-        visit.recall().await;
-        visit.viewing(|viewing| {
-            let Some(snapshot) = viewing.snapshot(&visit.view) else { return };
-            let mut all: Vec<&Break> = viewing.all_breaks(snapshot).collect();
-            all.sort_by_key(|at| at.start());
-            breaks.extend(all.into_iter().map(|at| visit.explain_break(at, viewing, snapshot)));
+        recall(&visit).await;
+        visit.with_viewing(|viewing, snapshot| {
+            let mut all: Vec<&Break> = viewing.breaks(snapshot).map(|scoped| scoped.ad_break).collect();
+            all.sort_by_key(|ad_break| ad_break.start());
+            breaks.extend(all.into_iter().map(|ad_break| explain_break(&visit, ad_break, viewing, snapshot)));
             problems.extend(snapshot.warnings.iter().cloned());
             periods.extend(viewing.plan(snapshot).iter().map(|slot| {
                 let kind = match slot.body {
@@ -64,57 +69,68 @@ pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Explanation {
     }
 }
 
-impl Visit {
-    fn explain_break(&self, at: &Break, viewing: &Viewing, snapshot: &Snapshot) -> SessionBreak {
-        let description = describe(&self.session.channel.name, self.stream.path(), at, snapshot);
-        let (mut played, mut slate, mut decided_by) = (Vec::new(), false, None);
-        let (status, asked, offered, skips) = match viewing.progress(at.id) {
-            Some(Progress::Decided { decision, .. }) => {
-                let (mut record, pod) = (decision.record(), &decision.pod);
-                let resumed =
-                    pod.resumes_at(at.start(), at.end, &snapshot.grid).filter(|_| at.mode == Mode::Replace);
-                let mut left = resumed.map_or(Time::MAX, |resumed| resumed - at.start() - pod.delay);
-                for (own, entry) in pod.ads.iter().zip(&record.ads) {
-                    if left <= Time::ZERO {
-                        record.skips.push(Skip::from(Reason::BreakShortened).of(&label(&entry.ad)));
-                        continue;
-                    }
-                    let url = entry.ad.dash.as_ref().or(entry.ad.source.as_ref());
-                    let duration = own.rendition.duration.min(left).as_secs_f64();
-                    played.push(PlayedAd {
-                        ad: label(&entry.ad),
-                        title: entry.ad.title.clone(),
-                        url: url.map(ToString::to_string),
-                        duration,
-                    });
-                    left = left - own.rendition.duration;
-                }
-                slate = pod.slate.is_some() && left > Time::ZERO;
-                decided_by = Some(match record.source {
-                    Origin::None => DecidedBy::None,
-                    Origin::AdServer => DecidedBy::AdServer,
-                    Origin::Push => DecidedBy::Push,
-                    Origin::Pod => DecidedBy::Pod,
-                });
-                (BreakStatus::Decided, record.asked, record.offered, record.skips)
-            }
-            Some(Progress::Asked(Some(packed))) => {
-                let Pulled { url, answer, .. } = store::unpack(packed).unwrap_or_default();
-                (
-                    BreakStatus::Answered,
-                    url,
-                    answer.ads.iter().chain(&answer.spares).map(label).collect(),
-                    answer.skips,
-                )
-            }
-            Some(Progress::Asked(None)) => (BreakStatus::Asked, None, Vec::new(), Vec::new()),
-            None if matches!(at.mode, Mode::Split | Mode::Remove) => {
-                (BreakStatus::NotFilled, None, Vec::new(), Vec::new())
-            }
-            None if viewing.wants(at) => (BreakStatus::Waiting, None, Vec::new(), Vec::new()),
-            None => (BreakStatus::NotFilled, None, Vec::new(), vec![Reason::BehindLiveEdge.into()]),
-        };
-        let skipped = skips.into_iter().map(Skipped::from).collect();
-        SessionBreak { description, status, decided_by, asked, offered, played, slate, skipped }
+fn explain_break(
+    visit: &Visit,
+    ad_break: &Break,
+    viewing: &Viewing<Playing>,
+    snapshot: &Snapshot,
+) -> SessionBreak {
+    let mut told = SessionBreak {
+        description: describe(&visit.session.channel.name, visit.stream.path(), ad_break, snapshot),
+        status: BreakStatus::Waiting,
+        decided_by: None,
+        asked: None,
+        offered: Vec::new(),
+        played: Vec::new(),
+        slate: false,
+        skipped: Vec::new(),
+    };
+    match viewing.progress(ad_break.id) {
+        Some(Progress::Decided(playing)) => {
+            explain_decision(&playing.decision, ad_break, snapshot, &mut told)
+        }
+        Some(Progress::Answered(_, packed) | Progress::Failed(packed)) => {
+            let AdResponse { url, answer, .. } = store::unpack(packed).unwrap_or_default();
+            told.status = BreakStatus::Answered;
+            told.asked = url;
+            told.offered = answer.ads.iter().chain(&answer.spares).map(label).collect();
+            told.skipped = answer.skips.into_iter().map(Skipped::from).collect();
+        }
+        Some(Progress::Unclaimed { .. }) => {}
+        Some(_) => told.status = BreakStatus::Asked,
+        None if matches!(ad_break.mode, Mode::Split | Mode::Remove) => told.status = BreakStatus::NotFilled,
+        None if viewing.wants(ad_break) => {}
+        None => {
+            told.status = BreakStatus::NotFilled;
+            told.skipped.push(Skip::from(Reason::BehindLiveEdge).into());
+        }
     }
+    told
+}
+
+fn explain_decision(decision: &Decision, ad_break: &Break, snapshot: &Snapshot, told: &mut SessionBreak) {
+    let (mut record, pod) = (decision.record(), &decision.pod);
+    let mut left = match pod.resumes_at(ad_break.start(), ad_break.end, &snapshot.grid) {
+        Some(resumed) if ad_break.mode == Mode::Replace => resumed - ad_break.start() - pod.delay,
+        _ => Time::MAX,
+    };
+    for (own, entry) in pod.ads.iter().zip(&record.ads) {
+        if left <= Time::ZERO {
+            record.skips.push(Skip::from(Reason::BreakShortened).of(&label(&entry.ad)));
+            continue;
+        }
+        told.played.push(PlayedAd {
+            ad: label(&entry.ad),
+            title: entry.ad.title.clone(),
+            url: entry.ad.dash.as_ref().or(entry.ad.source.as_ref()).map(ToString::to_string),
+            duration: own.rendition.duration.min(left).as_secs_f64(),
+        });
+        left = left - own.rendition.duration;
+    }
+    told.status = BreakStatus::Decided;
+    told.slate = pod.slate.is_some() && left > Time::ZERO;
+    told.decided_by = Some(record.source);
+    told.asked = record.asked;
+    told.offered = record.offered;
+    told.skipped = record.skips.into_iter().map(Skipped::from).collect();
 }

@@ -1,301 +1,310 @@
-//! The slow path of a request: join a title, ask about coming breaks, decide those that have begun.
+//! The slow path of a request: join a title, and decide the breaks that have begun.
 
-use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::time::Instant;
 
-use super::ask::{self, Asker, MAX_BREAKS};
-use super::decide::Case;
-use super::decision::{Decision, Pulled};
+use super::ad_call::{AdCall, MAX_BREAKS, Vmap};
+use super::ask::{Asker, Waiting};
+use super::decide::{Decider, Offered, Outcome};
+use super::decision::AdResponse;
+use super::directory::Sessions;
+use super::recall::{self, Unrestored};
+use super::state::Playing;
 use super::stored::{Field, Fields};
-use super::viewing::{Joined, LiveJoin, Progress, Viewing};
-use super::{MAX_VIEWINGS, SessionError, Sessions, Visit};
-use crate::channel::rules::{BehindLiveEdge, UrlTemplate};
+use super::visit::{SessionError, Subject, Visit, policy};
+use crate::channel::rules::BehindLiveEdge;
 use crate::channel::{BreakName, Push, Settings};
 use crate::format::reason::Reason;
 use crate::format::time::Time;
-use crate::platform::store;
+use crate::platform::{clock, store};
 use crate::splice::Snapshot;
-use crate::splice::breaks::{Break, BreakId, Mode, Opening, Signal, Source};
+use crate::splice::breaks::BreakId;
+use crate::splice::viewing::{Attempt, Event, Joined, LiveJoin, Progress, Scope, Viewing, Wait};
 
 /// How long a decision waits for a creative that is not at hand, once the ad server's time is up.
 const CREATIVE_WAIT: Duration = Duration::from_millis(400);
 const LONGEST_STAY: Duration = Duration::from_secs(6 * 3600);
 
-type Answers = HashMap<BreakId, Pulled>;
-
-impl Asker {
-    async fn ask_all(&self, asked: Vec<(&Break, &UrlTemplate)>, deadline: Instant) -> Answers {
-        let calls: Vec<_> = asked.iter().map(|(at, template)| self.ask_now(at, template, deadline)).collect();
-        asked
-            .iter()
-            .zip(join_all(calls).await)
-            .filter_map(|((at, _), pulled)| Some((at.id, pulled?)))
-            .collect()
+/// Leaves the session with nothing to decide in the visit's view.
+pub(super) async fn settle(visit: Visit, sessions: Sessions) -> Result<(), SessionError> {
+    let _gate = visit.session.gate.lock().await;
+    let settings = visit.session.channel.settings.load_full();
+    let deadline = Instant::now() + settings.rules.ads.timeout.std();
+    let mut settling =
+        Settling { visit: &visit, sessions: &sessions, settings, stored: None, unrestored: Vec::new() };
+    // Another request may have done the work while this one waited at the gate.
+    if settling.due().is_some_and(|due| due.is_empty()) {
+        return Ok(());
     }
+    settling.read_store().await;
+    settling.leave_old_timeline().await?;
+    let is_first_request = visit.with_title(|_| ()).is_none();
+    if is_first_request {
+        settling.join(deadline).await?;
+    } else {
+        settling.take_in_breaks().await;
+        if settling.settings.rules.ads.wait_without_notice {
+            settling.ask(&settling.due_ids(), Waiting { wait: Wait::StreamBreaks, deadline }).await;
+        }
+    }
+    let soon = Instant::now() + CREATIVE_WAIT;
+    let deadline = if is_first_request { deadline.max(soon) } else { soon };
+    let due = settling.due().unwrap_or_default();
+    join_all(due.iter().map(|subject| settling.decide(subject, deadline)).collect::<Vec<_>>()).await;
+    Ok(())
 }
 
-impl Visit {
-    pub(super) async fn settle(self, sessions: Sessions) -> Result<(), SessionError> {
-        let (session, channel) = (&self.session, &self.session.channel);
-        let _gate = session.gate.lock().await;
-        let settings = channel.settings.load_full();
-        let deadline = Instant::now() + settings.rules.ads.timeout.std();
-
-        let has_work = self.viewing(|viewing| {
-            viewing.snapshot(&self.view).is_none_or(|snapshot| viewing.undecided(snapshot).next().is_some())
-        });
-        let mut stored = if has_work.unwrap_or(true) { self.read_store().await } else { Some(Fields::new()) };
-        self.rejoin(&mut stored).await?;
-        let joined = self.viewing(|viewing| viewing.snapshot(&self.view).cloned()).flatten();
-        let first = joined.is_none();
-        let snapshot = joined.or_else(|| self.view.current().cloned()).ok_or(SessionError::Interrupted)?;
-        let asker = Asker { visit: self.clone(), snapshot: snapshot.clone(), settings: settings.clone() };
-        let mut answers = if first { self.join(&asker, &sessions, deadline).await } else { Answers::new() };
-
-        let due = |viewing: &mut Viewing| {
-            let coming: Vec<Break> = viewing.unasked(&snapshot).cloned().collect();
-            (viewing.undecided(&snapshot).cloned().collect::<Vec<_>>(), coming)
-        };
-        let (begun, coming) = self.viewing(due).unwrap_or_default();
-        if let Some(template) = &settings.rules.ads.vast {
-            for at in coming {
-                self.viewing(|viewing| viewing.record(at.id, Progress::Asked(None)));
-                asker.ask_ahead(at, template.clone());
-            }
-        }
-        if let Some(template) =
-            settings.rules.ads.vast.as_ref().filter(|_| settings.rules.ads.wait_without_notice && !first)
-        {
-            let is_new = |at: &&Break| {
-                let decided = stored.as_ref().is_some_and(|fields| {
-                    fields.contains_key(&Field::Decision(&self.stream.break_name(at.id)).name())
-                });
-                !decided
-                    && !at.is_blackout()
-                    && snapshot.find_break(at.id).is_some()
-                    && self.viewing(|viewing| viewing.progress(at.id).is_none()) == Some(true)
-            };
-            answers =
-                asker.ask_all(begun.iter().filter(is_new).map(|at| (at, template)).collect(), deadline).await;
-        }
-        let soon = Instant::now() + CREATIVE_WAIT;
-        let deadline = if first { deadline.max(soon) } else { soon };
-        let deciding = begun.iter().map(|at| {
-            self.settle_break(&asker, at, (answers.get(&at.id), stored.as_ref()), &sessions, deadline)
-        });
-        join_all(deciding.collect::<Vec<_>>()).await;
-        Ok(())
-    }
-
+struct Settling<'a> {
+    visit: &'a Visit,
+    sessions: &'a Sessions,
+    settings: Arc<Settings>,
     /// `None` while the store is away.
-    async fn read_store(&self) -> Option<Fields> {
-        let (fields, synced) = tokio::join!(self.session.load(), self.session.channel.board.sync());
-        synced.and(fields).ok()
+    stored: Option<Fields>,
+    unrestored: Unrestored,
+}
+
+impl Settling<'_> {
+    /// The breaks that must be decided now. `None` if the title has yet to be joined.
+    fn due(&self) -> Option<Vec<Subject>> {
+        let policy = policy(&self.settings, Wait::Never);
+        self.visit.with_viewing(|viewing, snapshot| {
+            let begun = viewing.next(snapshot, policy, clock::now()).map(|(scoped, _)| scoped);
+            let begun = begun.filter(|scoped| scoped.ad_break.opening.is_some());
+            begun.map(|scoped| Subject::new(scoped, snapshot)).collect()
+        })
     }
 
-    /// Takes up a viewing that another replica began, or drops one whose timeline has gone.
-    async fn rejoin(&self, stored: &mut Option<Fields>) -> Result<(), SessionError> {
-        let (session, title) = (&self.session, &self.stream.title);
-        stored.iter().for_each(|fields| self.take_up(fields));
-        let gone = self.viewing(|viewing| {
-            viewing.snapshot(&self.view).is_none().then_some(viewing.joined.live.is_some())
-        });
-        let Some(was_live) = gone.flatten() else { return Ok(()) };
+    /// Those of [`Settling::due`] that the ad server may be asked about.
+    fn due_ids(&self) -> Vec<BreakId> {
+        let due =
+            self.due().unwrap_or_default().into_iter().filter(|subject| !subject.ad_break.is_blackout());
+        let ids = due.map(|subject| subject.ad_break.id);
+        ids.filter(|id| self.unrestored.iter().all(|(other, _)| other != id)).take(MAX_BREAKS).collect()
+    }
+
+    async fn read_store(&mut self) {
+        let session = &self.visit.session;
+        let stored = session.stored();
+        let (fields, ()) = tokio::join!(stored.all(), session.channel.board.sync_if_old());
+        self.stored = fields.ok();
+        if let Some(fields) = &self.stored {
+            recall::take_in_title(self.visit, fields);
+        }
+    }
+
+    async fn take_in_breaks(&mut self) {
+        if let Some(fields) = &self.stored {
+            self.unrestored = recall::take_in_breaks(self.visit, fields).await;
+        }
+    }
+
+    /// Drops a viewing whose timeline has gone, or refuses its player.
+    async fn leave_old_timeline(&mut self) -> Result<(), SessionError> {
+        let Visit { session, stream, view } = self.visit;
+        let lost = self
+            .visit
+            .with_title(|title| title.renderer(view).is_none().then_some(title.viewing.joined.live));
+        let Some(Some(joined_live)) = lost else { return Ok(()) };
         // Its player holds later times than the stream now has. In time the id is free to start anew.
-        let restarted_lately = self.view.restarted.is_some_and(|at| {
-            Time::between(at, crate::platform::clock::now()).to_std() < session.channel.services.session_idle
-        });
-        if was_live && restarted_lately {
+        let idle = Time::from(session.channel.services.session_idle);
+        if joined_live.is_some() && view.restarted.is_some_and(|at| Time::between(at, clock::now()) < idle) {
             return Err(SessionError::Restarted);
         }
-        session.viewings.lock().retain(|viewing| viewing.title != *title);
-        stored.iter_mut().for_each(Fields::clear);
-        let _ = session.forget(|name| name.contains(title.as_str())).await;
+        session.titles.lock().retain(|title| title.id != stream.title);
+        if let Some(fields) = &mut self.stored {
+            *fields = Fields::default();
+        }
+        if let Err(error) = session.stored().forget(|name| name.contains(stream.title.as_str())).await {
+            tracing::debug!(channel = %session.channel.name, %error, "an old viewing stays in the store");
+        }
         Ok(())
     }
 
-    pub(super) fn begin(&self, joined: Joined) {
-        let mut viewings = self.session.viewings.lock();
-        if viewings.len() >= MAX_VIEWINGS {
-            viewings.remove(0);
+    /// A session's first request for a title, which waits for the ad server.
+    async fn join(&mut self, deadline: Instant) -> Result<(), SessionError> {
+        let visit = self.visit;
+        let snapshot = visit.view.current().ok_or(SessionError::Interrupted)?;
+        visit.begin(self.joining(snapshot));
+        self.take_in_breaks().await;
+        let waiting = Waiting { wait: Wait::AllBreaks, deadline };
+        if snapshot.window.is_some() {
+            self.ask(&self.due_ids(), waiting).await;
+        } else {
+            self.ask_about_title(snapshot, waiting).await;
         }
-        viewings.reserve_exact(1);
-        viewings.push(Viewing::new(self.stream.title.clone(), self.stream.target.clone(), joined));
+
+        // Only now, so that a request that races this one on another replica also waits for the answers.
+        let field = Field::Joined(&visit.stream.title);
+        let own = visit.with_title(|title| store::pack(&title.viewing.joined)).unwrap_or_default();
+        if let Ok(Some(first)) = visit.session.first_write(field, &own).await
+            && let Some(first) = visit.session.stored().unpack(field, &first)
+        {
+            visit.with_title(|title| title.viewing.joined = first);
+            self.read_store().await;
+            self.take_in_breaks().await;
+        }
+        Ok(())
     }
 
-    /// A session's first request for a title, which may wait for the ad server.
-    async fn join(&self, asker: &Asker, sessions: &Sessions, deadline: Instant) -> Answers {
-        let (snapshot, rules) = (&asker.snapshot, &asker.settings.rules);
-        let live = snapshot.window.map(|window| LiveJoin {
-            epoch: self.view.epoch,
-            ads_from: if rules.breaks.behind_live_edge == BehindLiveEdge::Ads {
-                window.start
-            } else {
-                window.edge
-            },
-            window_start: window.start,
-        });
-        let mut joined = Joined { live, private: preroll(snapshot, &asker.settings).into_iter().collect() };
-        let probe = Viewing::new(self.stream.title.clone(), self.stream.target.clone(), joined.clone());
-        let mut begun: Vec<Break> =
-            probe.undecided(snapshot).filter(|at| !at.is_blackout()).take(MAX_BREAKS).cloned().collect();
+    fn joining(&self, snapshot: &Snapshot) -> Joined {
+        let rules = &self.settings.rules;
+        let Some(window) = snapshot.window else {
+            return Joined::on_demand(snapshot, rules.ads.vast.is_some());
+        };
+        let ads_from = match rules.breaks.behind_live_edge {
+            BehindLiveEdge::Ads => window.start,
+            BehindLiveEdge::Content => window.edge,
+        };
+        let join = LiveJoin { epoch: self.visit.view.epoch, ads_from, window_start: window.start };
+        Joined::live(join, snapshot, rules.preroll.as_ref().map(|preroll| preroll.max_duration.0))
+    }
 
-        let mut answers = Answers::new();
-        if live.is_some() {
-            let template = |at: &Break| match &rules.preroll {
-                Some(preroll) if snapshot.find_break(at.id).is_none() => preroll.vast.as_ref(),
-                _ => rules.ads.vast.as_ref(),
-            };
-            answers = asker
-                .ask_all(begun.iter().filter_map(|at| Some((at, template(at)?))).collect(), deadline)
-                .await;
-        } else {
-            let first = snapshot.mpd.periods.first().map_or(Time::ZERO, |period| period.start);
-            // A title with no breaks is still put to the ad server: VAST makes a pre-roll, and VMAP a schedule.
-            if snapshot.breaks.is_empty() && matches!(snapshot.options.mode, Mode::Auto | Mode::Insert) {
-                begun.extend(ask::insertion_point(snapshot, first));
-            }
-            if let Some(template) = &rules.ads.vast {
-                for (at, pulled) in asker.ask_title(begun, template, deadline).await {
-                    answers.insert(at.id, pulled);
-                    joined.private.extend(snapshot.find_break(at.id).is_none().then_some(at));
+    async fn ask_about_title(&self, snapshot: &Arc<Snapshot>, waiting: Waiting) {
+        let speaks_vmap = &self.visit.session.channel.speaks_vmap;
+        let ids = self.due_ids();
+        // One call serves a whole title if the answer is a VMAP, so the others wait to see.
+        let (first, rest) =
+            ids.split_at(if speaks_vmap.load(Relaxed) { ids.len().min(1) } else { ids.len() });
+        let vmap = match self.ask(first, waiting).await {
+            None => self.ask(rest, waiting).await,
+            vmap => vmap,
+        };
+        if let Some(vmap) = vmap {
+            speaks_vmap.store(true, Relaxed);
+            self.follow_vmap(&vmap, snapshot, waiting.deadline).await;
+        } else if speaks_vmap.load(Relaxed) {
+            let has_ads =
+                |id: &BreakId| self.response(*id).is_some_and(|response| !response.answer.ads.is_empty());
+            speaks_vmap.store(!ids.iter().any(has_ads), Relaxed);
+        }
+        if self.visit.with_viewing(|viewing, snapshot| viewing.breaks(snapshot).next().is_some())
+            == Some(true)
+        {
+            let start = snapshot.mpd.periods.first().map_or(Time::ZERO, |period| period.start);
+            let length = (snapshot.grid.edge() - start).to_std();
+            self.sessions.keep_for(&self.visit.session, length.min(LONGEST_STAY));
+        }
+    }
+
+    async fn follow_vmap(&self, vmap: &Vmap, snapshot: &Arc<Snapshot>, deadline: Instant) {
+        let call = AdCall { visit: self.visit, settings: &self.settings };
+        let answered = call.follow_vmap(vmap, snapshot, deadline).await;
+        let added =
+            answered.iter().map(|(subject, _)| subject).filter(|subject| subject.scope == Scope::Vmap);
+        let mut viewing =
+            Viewing::new(Joined::with_vmap(added.map(|subject| subject.ad_break.clone()).collect()));
+        for (subject, response) in &answered {
+            viewing.record(subject.ad_break.id, Event::Answer(Attempt::First, store::pack(response).into()));
+        }
+        self.visit.with_title(|title| title.viewing = viewing);
+    }
+
+    /// Asks about those breaks at once. Returns a VMAP, if that was an answer on demand.
+    async fn ask(&self, ids: &[BreakId], waiting: Waiting) -> Option<Vmap> {
+        let asker =
+            Asker { visit: self.visit.clone(), settings: self.settings.clone(), waiting: Some(waiting) };
+        let begun = ids.iter().filter_map(|&id| asker.take_next(id));
+        let calls: Vec<_> = begun.map(|(subject, action)| asker.clone().pursue(subject, action)).collect();
+        join_all(calls).await.into_iter().flatten().next()
+    }
+
+    async fn decide(&self, subject: &Subject, deadline: Instant) {
+        let (visit, id) = (self.visit, subject.ad_break.id);
+        let Some(opening) = &subject.ad_break.opening else { return };
+        let name = visit.stream.break_name(id);
+        let decide = |offered| {
+            Decider { visit, settings: &self.settings, subject, opening, offered, deadline }
+                .decide(self.sessions.memos())
+        };
+        let unrestored = self.unrestored.iter().find(|(other, _)| *other == id);
+        let reason = match unrestored {
+            Some(&(_, reason)) => reason,
+            None => {
+                let outcome = decide(self.offered(subject, &name)).await;
+                let Some(first) = self.store_decision(&name, &outcome).await else {
+                    return self.play(subject, &outcome);
+                };
+                match recall::take_in_decision(visit, id, &opening.shape, &first).await {
+                    Ok(()) => return,
+                    Err(reason) => reason,
                 }
             }
-            if !snapshot.breaks.is_empty() || !joined.private.is_empty() {
-                sessions.keep_for(&self.session, (snapshot.grid.edge() - first).to_std().min(LONGEST_STAY));
-            }
-        }
-        let earlier =
-            self.session.first_write(Field::Joined(&self.stream.title), || store::pack(&joined)).await;
-        self.begin(earlier.ok().flatten().and_then(|packed| store::unpack(&packed).ok()).unwrap_or(joined));
-        answers
+        };
+        // The stored decision stands for other replicas. This one keeps the programme playing, and says why.
+        self.play(subject, &*decide(Offered::Missing(reason)).await);
     }
 
-    async fn settle_break(
-        &self,
-        asker: &Asker,
-        at: &Break,
-        (answer, stored): (Option<&Pulled>, Option<&Fields>),
-        sessions: &Sessions,
-        deadline: Instant,
-    ) {
-        let (session, channel, name) = (&self.session, &self.session.channel, self.stream.break_name(at.id));
-        let Some(opening) = &at.opening else { return };
-        let creatives = &channel.services.creatives;
-        let keep = |decision| {
-            self.viewing(|viewing| viewing.record(at.id, Progress::Decided { decision, fired: Vec::new() }))
-        };
-        if let Some(packed) = stored.and_then(|fields| fields.get(&Field::Decision(&name).name()))
-            && let Some(decision) = Decision::restore(packed.clone(), &opening.shape, creatives).await
-        {
-            keep(Arc::new(decision));
-            return;
-        }
-        let (snapshot, settings) = (&*asker.snapshot, &*asker.settings);
-        let (push, pulled) = (self.push(&name, stored, sessions), self.pulled(asker, at, answer, stored));
-        let outcome = Case { visit: self, snapshot, settings, at, opening, push, pulled, deadline }
-            .decide(sessions.memos())
-            .await;
+    /// Returns another replica's decision, if that came first.
+    async fn store_decision(&self, name: &BreakName, outcome: &Outcome) -> Option<Vec<u8>> {
+        let session = &self.visit.session;
         for creative in outcome.decision.creatives().collect::<Vec<_>>() {
-            // If this fails so does the next write, which is then made up for.
-            let _ = creatives.share(creative).await;
+            if let Err(error) = session.channel.services.creatives.share(creative).await {
+                session.note_failed_write(&error);
+            }
         }
-        if let Ok(Some(earlier)) =
-            session.first_write(Field::Decision(&name), || outcome.decision.packed.to_vec()).await
-            && let Some(decision) = Decision::restore(earlier, &opening.shape, creatives).await
-        {
-            keep(Arc::new(decision));
-            return;
-        }
-        keep(outcome.decision.clone());
+        session.first_write(Field::Decision(name), &outcome.decision.packed).await.ok()?
+    }
+
+    /// Keeps a decision that this replica made, and reports on it.
+    fn play(&self, subject: &Subject, outcome: &Outcome) {
+        let (channel, id) = (&self.visit.session.channel, subject.ad_break.id);
+        self.visit.record(id, Event::Decision(Playing::new(outcome.decision.clone())));
         channel.metrics.decided(outcome.seconds);
         for &reason in &outcome.reasons {
             channel.metrics.skip(reason);
-            tracing::debug!(channel = %channel.name, id = %name, %reason, "an ad was skipped");
+            tracing::debug!(channel = %channel.name, id = %self.visit.stream.break_name(id), %reason, "an ad was skipped");
         }
         for (urls, code) in &outcome.errors {
-            channel.services.beacons.send_errors(
+            self.sessions.beacons().send_errors(
                 urls,
                 *code,
-                &session.break_context(&name, at, snapshot),
-                &settings.guard,
+                &self.visit.context(subject),
+                &self.settings.guard,
             );
         }
     }
 
-    /// The narrowest push that is for this session.
-    fn push(&self, name: &BreakName, stored: Option<&Fields>, sessions: &Sessions) -> Option<Arc<Push>> {
-        let held = sessions.take_push(&self.session, name);
-        let own = held.as_deref().or_else(|| stored?.get(&Field::Push(name).name()).map(Vec::as_slice));
-        own.and_then(|packed| store::unpack(packed).ok()).or_else(|| {
-            let has = |(key, value): (&String, &String)| {
-                self.session.profile.params().any(|own| own.0 == *key && own.1 == *value)
-            };
-            let pushes = self.session.channel.board.pushes(name).into_iter();
-            pushes
-                .filter(|push| push.audience.iter().all(has))
-                .max_by_key(|push| (push.audience.len(), push.at))
-        })
-    }
-
-    /// The ad server's answer, or why a session that should have one does not.
-    fn pulled(
-        &self,
-        asker: &Asker,
-        at: &Break,
-        fresh: Option<&Pulled>,
-        stored: Option<&Fields>,
-    ) -> Result<Pulled, Option<Reason>> {
-        let rules = &asker.settings.rules;
-        let is_preroll = asker.snapshot.window.is_some() && asker.snapshot.find_break(at.id).is_none();
-        let template = if is_preroll {
-            rules.preroll.as_ref().and_then(|preroll| preroll.vast.as_ref())
-        } else {
-            rules.ads.vast.as_ref()
-        };
-        if template.is_none() || at.is_blackout() {
-            return Err(None);
+    fn offered(&self, subject: &Subject, name: &BreakName) -> Offered {
+        if let Some(push) = self.push(name) {
+            return Offered::Push(push);
+        }
+        if !policy(&self.settings, Wait::Never).asks_about(subject.scoped()) {
+            return Offered::Nothing;
         }
         // Replicas agree on a break that began with the store away by using only what all of them know.
-        if self.view.unshared.contains(&at.id) {
-            return Err(Some(Reason::StoreUnavailable));
+        if self.visit.view.unshared.contains(&name.id) {
+            return Offered::Missing(Reason::StoreUnavailable);
         }
-        let held = self.viewing(|viewing| match viewing.progress(at.id)? {
-            Progress::Asked(answer) => answer.as_deref().map(<[u8]>::to_vec),
-            Progress::Decided { .. } => None,
-        });
-        let packed = held
-            .flatten()
-            .or_else(|| stored?.get(&Field::Answer(&self.stream.break_name(at.id)).name()).cloned());
-        let missing = if stored.is_some() { Reason::DecisionLate } else { Reason::StoreUnavailable };
-        fresh.cloned().or_else(|| store::unpack(&packed?).ok()).ok_or(Some(missing))
+        if let Some(response) = self.response(name.id) {
+            return Offered::Response(response);
+        }
+        let was_unclaimed = self
+            .visit
+            .with_title(|title| matches!(title.viewing.progress(name.id), Some(Progress::Unclaimed { .. })));
+        let is_store_at_fault = self.stored.is_none() || was_unclaimed == Some(true);
+        Offered::Missing(if is_store_at_fault { Reason::StoreUnavailable } else { Reason::DecisionLate })
     }
-}
 
-/// The viewer's own break where a player starts to play, unless the stream has one there.
-fn preroll(snapshot: &Snapshot, settings: &Settings) -> Option<Break> {
-    let (rule, mpd) = (settings.rules.preroll.as_ref()?, &snapshot.mpd);
-    let window = snapshot
-        .window
-        .filter(|window| !window.ended && !matches!(snapshot.options.mode, Mode::Split | Mode::Remove))?;
-    let delay = mpd
-        .suggested_presentation_delay
-        .max(mpd.min_buffer_time)
-        .unwrap_or_default()
-        .max(snapshot.grid.step());
-    let start = snapshot
-        .grid
-        .at_or_before(window.edge - delay)
-        .filter(|&start| start >= window.start)
-        .or_else(|| snapshot.grid.at_or_after(window.start))?;
-    let next = snapshot.breaks.iter().find(|at| at.expected_end() > start).map_or(Time::MAX, Break::start);
-    let end = next.min(start + rule.max_duration.0);
-    let signal = Signal { start, duration: Some(end - start), end, source: Source::Point };
-    let mut own = Break { opening: Opening::at(start, mpd), ..Break::announced(signal, Mode::Replace) };
-    own.note_event_streams(mpd);
-    Some(own).filter(|own| next > window.edge && snapshot.find_break(own.id).is_none())
+    fn response(&self, id: BreakId) -> Option<AdResponse> {
+        self.visit.with_title(|title| store::unpack(title.viewing.progress(id)?.answer()?.1).ok())?
+    }
+
+    /// The narrowest push that is for this session.
+    fn push(&self, name: &BreakName) -> Option<Arc<Push>> {
+        let session = &self.visit.session;
+        let held = self.sessions.take_push(session, name);
+        let own = held.as_deref().or_else(|| self.stored.as_ref()?.get(Field::Push(name)));
+        if let Some(push) = own.and_then(|packed| session.stored().unpack(Field::Push(name), packed)) {
+            return Some(push);
+        }
+        let has = |(key, value): (&String, &String)| {
+            session.profile.params().any(|(own_key, own_value)| own_key == *key && own_value == *value)
+        };
+        let shared = session.channel.board.pushes(name).into_iter();
+        shared.filter(|push| push.audience.iter().all(has)).max_by_key(|push| (push.audience.len(), push.at))
+    }
 }

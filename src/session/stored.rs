@@ -3,221 +3,153 @@
 //! With the memory store every call here returns at once, and keeps nothing.
 
 use std::collections::HashMap;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::viewing::{Progress, Viewing};
-use super::{Profile, Session};
+use serde::de::DeserializeOwned;
+use tokio::time::Instant;
+
 use crate::channel::{BreakName, Channel, TitleId};
-use crate::platform::store::{self, StoreError};
-use crate::splice::breaks::BreakId;
+use crate::platform::store::{self, Slot, StoreError};
+use crate::splice::viewing::Attempt;
 
-pub(super) type Fields = HashMap<String, Vec<u8>>;
+/// How long a call that failed waits for the store to come back, to be made once more.
+const RECOVERY_WAIT: Duration = Duration::from_secs(1);
 
+#[derive(Clone, Copy)]
 pub(super) enum Field<'a> {
     Profile,
     Joined(&'a TitleId),
     Resume(&'a TitleId),
     /// Whoever writes it asks the ad server.
-    Ask(&'a BreakName),
-    Answer(&'a BreakName),
+    Ask(&'a BreakName, Attempt),
+    Answer(&'a BreakName, Attempt),
     Push(&'a BreakName),
     Decision(&'a BreakName),
-    /// Whoever writes it sends the beacons of that ad and moment.
-    Fired(&'a BreakName, usize, usize),
+    /// Whoever writes it sends the beacons of that moment of the ad at that place.
+    Fired {
+        name: &'a BreakName,
+        place: usize,
+        moment: usize,
+    },
 }
 
 impl Field<'_> {
-    pub fn name(&self) -> String {
+    pub fn name(self) -> String {
         match self {
             Self::Profile => "profile".into(),
             Self::Joined(title) => format!("joined:{}", title.as_str()),
             Self::Resume(title) => format!("resume:{}", title.as_str()),
-            Self::Ask(name) => format!("{name}:ask"),
-            Self::Answer(name) => format!("{name}:answer"),
+            Self::Ask(name, Attempt::First) => format!("{name}:ask"),
+            Self::Ask(name, Attempt::Second) => format!("{name}:ask:2"),
+            Self::Answer(name, Attempt::First) => format!("{name}:answer"),
+            Self::Answer(name, Attempt::Second) => format!("{name}:answer:2"),
             Self::Push(name) => format!("{name}:push"),
             Self::Decision(name) => format!("{name}:decision"),
-            Self::Fired(name, place, moment) => format!("{name}:fired:{place}:{moment}"),
+            Self::Fired { name, place, moment } => format!("{name}:fired:{place}:{moment}"),
         }
     }
 }
 
-fn key(channel: &Channel, id: &str) -> String {
-    format!("session:{}:{id}", channel.name)
+/// All that the store had of a session.
+#[derive(Default)]
+pub(super) struct Fields(HashMap<String, Vec<u8>>);
+
+impl Fields {
+    pub fn get(&self, field: Field<'_>) -> Option<&[u8]> {
+        self.0.get(&field.name()).map(Vec::as_slice)
+    }
+
+    /// The titles that the session has joined, in an order that is the same on every replica.
+    pub fn titles(&self) -> Vec<TitleId> {
+        let mut ids: Vec<&str> = self.0.keys().filter_map(|name| name.strip_prefix("joined:")).collect();
+        ids.sort_unstable();
+        ids.into_iter().filter_map(TitleId::parse).collect()
+    }
 }
 
-impl Session {
-    pub(super) async fn stored_profile(channel: &Channel, id: &str) -> Option<Profile> {
-        store::unpack(&channel.services.store.get(&key(channel, id), &Field::Profile.name()).await.ok()??)
-            .ok()
+/// One session's key.
+pub(super) struct Stored<'a> {
+    pub channel: &'a Channel,
+    pub id: &'a str,
+    /// For how long a write keeps the key, at the least.
+    pub ttl: Duration,
+}
+
+impl<'a> Stored<'a> {
+    pub fn new(channel: &'a Channel, id: &'a str) -> Self {
+        Self { channel, id, ttl: channel.services.memory() }
     }
 
-    /// The profile that another replica stored first, if one did.
-    pub(super) async fn claim(
-        channel: &Channel,
-        id: &str,
-        profile: &Profile,
-    ) -> Result<Option<Profile>, StoreError> {
-        let services = &channel.services;
-        if !services.store.is_shared() {
-            return Ok(None);
-        }
-        let first = services
-            .store
-            .put_if_absent(
-                &key(channel, id),
-                &Field::Profile.name(),
-                &store::pack(profile),
-                services.memory(),
-            )
-            .await?;
-        first.map(|first| store::unpack(&first)).transpose()
+    fn key(&self) -> String {
+        format!("session:{}:{}", self.channel.name, self.id)
     }
 
-    /// Returns whether the break is decided already.
-    pub(super) async fn store_push(
-        channel: &Channel,
-        id: &str,
-        name: &BreakName,
-        packed: &[u8],
-        ttl: Duration,
-    ) -> Result<bool, StoreError> {
-        let (store, key) = (&channel.services.store, key(channel, id));
-        store.put(&key, &[(&Field::Push(name).name(), packed)], ttl).await?;
-        Ok(store.get(&key, &Field::Decision(name).name()).await?.is_some())
+    pub fn slot(&self) -> Slot {
+        Slot::of(&self.key())
     }
 
-    fn ttl(&self) -> Duration {
-        self.channel.services.memory() + Duration::from_secs(self.stay.load(Relaxed).into())
-    }
-
-    pub(super) async fn load(&self) -> Result<Fields, StoreError> {
-        self.channel.services.store.get_all(&key(&self.channel, &self.id)).await
-    }
-
-    pub(super) async fn load_field(&self, field: Field<'_>) -> Option<Vec<u8>> {
-        self.channel.services.store.get(&key(&self.channel, &self.id), &field.name()).await.ok()?
-    }
-
-    /// The first writer's value, unless that is this one. A failed write is made up for later.
-    pub(super) async fn first_write(
-        &self,
-        field: Field<'_>,
-        value: impl FnOnce() -> Vec<u8>,
-    ) -> Result<Option<Vec<u8>>, StoreError> {
-        let store = &self.channel.services.store;
-        if !store.is_shared() {
-            return Ok(None);
-        }
-        let first =
-            store.put_if_absent(&key(&self.channel, &self.id), &field.name(), &value(), self.ttl()).await;
-        first.inspect_err(|_| self.stored_in.store(0, Relaxed))
-    }
-
-    pub(super) async fn forget(&self, belongs: impl Fn(&str) -> bool) -> Result<(), StoreError> {
-        let fields = self.load().await?;
-        let names: Vec<&str> = fields.keys().map(String::as_str).filter(|name| belongs(name)).collect();
-        if names.is_empty() {
-            Ok(())
-        } else {
-            self.channel.services.store.remove(&key(&self.channel, &self.id), &names).await
-        }
-    }
-
-    /// Runs `work` in the background if there is a store. If it fails, all is written back later.
-    fn in_store<F>(self: &Arc<Self>, work: impl FnOnce(Arc<Self>) -> F)
+    /// Makes a call, and once more if the store was only stalled.
+    async fn insist<T, F>(&self, call: impl Fn() -> F) -> Result<T, StoreError>
     where
-        F: Future<Output = Result<(), StoreError>> + Send + 'static,
+        F: Future<Output = Result<T, StoreError>>,
     {
-        if self.channel.services.store.is_shared() {
-            let (session, work) = (self.clone(), work(self.clone()));
-            self.channel
-                .services
-                .tasks
-                .spawn(async move { work.await.inspect_err(|_| session.stored_in.store(0, Relaxed)) });
-        }
-    }
-
-    pub(super) fn renew_in_store(self: &Arc<Self>) {
-        self.in_store(|session| async move {
-            session.channel.services.store.put(&key(&session.channel, &session.id), &[], session.ttl()).await
-        });
-    }
-
-    /// Stores where the content last resumed, then drops the breaks that this makes needless.
-    pub(super) fn save_progress(self: &Arc<Self>, viewing: &Viewing, expired: Vec<BreakId>) {
-        let (title, resume) = (viewing.title.clone(), viewing.resume);
-        self.in_store(|session| async move {
-            if let Some(resume) = resume {
-                let fields: [(&str, &[u8]); 1] = [(&Field::Resume(&title).name(), &store::pack(&resume))];
-                session
-                    .channel
-                    .services
-                    .store
-                    .put(&key(&session.channel, &session.id), &fields, session.ttl())
-                    .await?;
-            }
-            let prefixes: Vec<String> =
-                expired.iter().map(|&id| format!("{}:", BreakName { title: title.clone(), id })).collect();
-            if prefixes.is_empty() {
-                Ok(())
-            } else {
-                session.forget(|name| prefixes.iter().any(|prefix| name.starts_with(prefix))).await
-            }
-        });
-    }
-
-    /// After an outage, a failover or a flush, gives the store what this replica holds.
-    pub(super) fn write_back_if_lost(self: &Arc<Self>) {
+        let first = call().await;
         let store = &self.channel.services.store;
-        let generation = store.generation(crate::platform::store::Slot::of(""));
-        if self.stored_in.load(Relaxed) != generation
-            && store.is_up()
-            && self.stored_in.swap(generation, Relaxed) != generation
+        if matches!(first, Err(StoreError::Away { .. }))
+            && store.recovered(self.slot(), Instant::now() + RECOVERY_WAIT).await
         {
-            self.in_store(|session| async move { session.write_back().await });
+            return call().await;
         }
+        first
     }
 
-    async fn write_back(&self) -> Result<(), StoreError> {
-        let mut fields = vec![(Field::Profile.name(), store::pack(&self.profile))];
-        let mut creatives = Vec::new();
-        for viewing in self.viewings.lock().iter() {
-            fields.push((Field::Joined(&viewing.title).name(), store::pack(&viewing.joined)));
-            fields.extend(
-                viewing.resume.map(|resume| (Field::Resume(&viewing.title).name(), store::pack(&resume))),
-            );
-            for (id, progress) in viewing.all_progress() {
-                let name = BreakName { title: viewing.title.clone(), id: *id };
-                match progress {
-                    Progress::Asked(None) => {}
-                    Progress::Asked(Some(answer)) => fields.extend([
-                        (Field::Ask(&name).name(), vec![]),
-                        (Field::Answer(&name).name(), answer.to_vec()),
-                    ]),
-                    Progress::Decided { decision, fired } => {
-                        creatives.extend(decision.creatives().cloned());
-                        fields.push((Field::Decision(&name).name(), decision.packed.to_vec()));
-                        let moments = (1..).zip(fired).flat_map(|(place, bits)| {
-                            (0..64).filter(move |bit| bits >> bit & 1 == 1).map(move |bit| (place, bit))
-                        });
-                        fields.extend(
-                            moments
-                                .map(|(place, moment)| (Field::Fired(&name, place, moment).name(), vec![])),
-                        );
-                    }
-                }
-            }
-        }
-        let services = &self.channel.services;
-        for creative in creatives {
-            services.creatives.share(&creative).await?;
-        }
-        let stored = self.load().await?;
-        for (field, value) in fields.iter().filter(|(field, _)| !stored.contains_key(field)) {
-            services.store.put_if_absent(&key(&self.channel, &self.id), field, value, self.ttl()).await?;
-        }
-        Ok(())
+    pub async fn all(&self) -> Result<Fields, StoreError> {
+        let key = self.key();
+        self.insist(|| self.channel.services.store.get_all(&key)).await.map(Fields)
+    }
+
+    pub async fn get(&self, field: Field<'_>) -> Result<Option<Vec<u8>>, StoreError> {
+        let (key, field) = (self.key(), field.name());
+        self.insist(|| self.channel.services.store.get(&key, &field)).await
+    }
+
+    pub async fn put(&self, field: Field<'_>, value: &[u8]) -> Result<(), StoreError> {
+        self.channel.services.store.put(&self.key(), &[(&field.name(), value)], self.ttl).await
+    }
+
+    /// Writes a field unless it exists. Returns another writer's value, if that came first.
+    pub async fn first_write(&self, field: Field<'_>, value: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
+        let (key, field) = (self.key(), field.name());
+        let store = &self.channel.services.store;
+        let first = self.insist(|| store.put_if_absent(&key, &field, value, self.ttl)).await?;
+        // A write whose reply was lost is met again by the next try.
+        Ok(first.filter(|first| first != value))
+    }
+
+    pub async fn put_missing(&self, fields: &[(String, Vec<u8>)]) -> Result<(), StoreError> {
+        let fields: Vec<(&str, &[u8])> = fields.iter().map(|(name, value)| (&**name, &**value)).collect();
+        self.channel.services.store.put_missing(&self.key(), &fields, self.ttl).await
+    }
+
+    pub async fn renew(&self) -> Result<(), StoreError> {
+        self.channel.services.store.put(&self.key(), &[], self.ttl).await
+    }
+
+    /// Removes each field for whose name `is_needless` holds.
+    pub async fn forget(&self, is_needless: impl Fn(&str) -> bool) -> Result<(), StoreError> {
+        let fields = self.all().await?;
+        let names: Vec<&str> = fields.0.keys().map(String::as_str).filter(|name| is_needless(name)).collect();
+        self.channel.services.store.remove(&self.key(), &names).await
+    }
+
+    /// Reads a field's value. One that cannot be read is logged and counted.
+    pub fn unpack<T: DeserializeOwned>(&self, field: Field<'_>, packed: &[u8]) -> Option<T> {
+        store::unpack(packed).inspect_err(|error| self.report_unreadable("session", field, error)).ok()
+    }
+
+    pub fn report_unreadable(&self, kind: &str, field: Field<'_>, cause: &dyn std::fmt::Display) {
+        // The session's id is all that guards it, so the log leaves it out.
+        let place = format!("session:{}:*, field {}", self.channel.name, field.name());
+        self.channel.services.metrics.unreadable(kind, &place, cause);
     }
 }

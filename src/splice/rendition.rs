@@ -28,9 +28,10 @@ pub struct Rendition {
     pub lead: Time,
     pub longest_segment: Time,
     pub(super) identities: Vec<Identity>,
-    direct: Period,
-    /// With its segments addressed through the proxy, if the creative says where they are.
-    tracked: Option<Period>,
+    /// With its segments addressed where they are.
+    pub period: Period,
+    /// For each set of `period`, its Representations' places among the creative's.
+    pub places: Vec<Vec<usize>>,
     /// When any of its segments starts, in order.
     starts: Vec<Time>,
 }
@@ -65,18 +66,30 @@ impl Rendition {
         let identities = Identity::of_sets(&direct, |_| {
             (foldhash::fast::FixedState::default().hash_one((&creative.key, places.next())), None)
         });
-        let tracked = timed.then(|| through_proxy(direct.clone(), &tracks));
         let asset = asset.cloned();
-        Ok(Self { creative, asset, duration, lead, longest_segment, identities, direct, tracked, starts })
+        Ok(Self {
+            creative,
+            asset,
+            duration,
+            lead,
+            longest_segment,
+            identities,
+            period: direct,
+            places: tracks,
+            starts,
+        })
     }
 
     /// Whether its segment requests can pass through the proxy.
     pub fn is_trackable(&self) -> bool {
-        self.tracked.is_some()
+        self.period.main_tracks().all(|track| track.segments.timeline.is_some())
     }
 
     pub fn addressing(&self, tracked: bool) -> Option<Addressing> {
-        self.period(tracked).main_tracks().next().map(|track| track.segments.addressing)
+        match self.period.main_tracks().next()?.segments.addressing {
+            Addressing::Base if tracked && self.is_trackable() => Some(Addressing::List),
+            addressing => Some(addressing),
+        }
     }
 
     /// How many segment starts come before `until`.
@@ -87,10 +100,6 @@ impl Rendition {
     /// The start of the first segment that is held back, when `released` starts are not.
     pub fn first_unreleased(&self, released: usize) -> Option<Time> {
         self.starts.get(released).copied()
-    }
-
-    pub fn period(&self, tracked: bool) -> &Period {
-        self.tracked.as_ref().filter(|_| tracked).unwrap_or(&self.direct)
     }
 }
 
@@ -226,7 +235,7 @@ fn make_live(period: &mut Period, shape: &Shape, longest_segment: Time) {
     }
 }
 
-fn index_to_list(track: &mut Representation) {
+pub fn index_to_list(track: &mut Representation) {
     let header = track.initialization().and_then(|header| header.range);
     let segments = &mut track.segments;
     if segments.addressing != Addressing::Base || segments.timeline.is_none() {
@@ -239,62 +248,4 @@ fn index_to_list(track: &mut Representation) {
     });
     list.children.extend(segments.element.child("Initialization").cloned().or(range).map(Node::Element));
     (segments.element, segments.addressing) = (list, Addressing::List);
-}
-
-/// Names each audio and video segment `{track}/{number}.m4s`, below a BaseURL on the proxy.
-fn through_proxy(mut period: Period, places: &[Vec<usize>]) -> Period {
-    let mut copies = std::collections::HashMap::new();
-    for (set, places) in period.sets.iter_mut().zip(places) {
-        let main = set.is_main();
-        set.element.take(|e| e.name == "BaseURL");
-        for (track, place) in set.representations.iter_mut().zip(places) {
-            track.element.take(|e| e.name == "BaseURL");
-            if !main {
-                let at = track
-                    .element
-                    .children
-                    .iter()
-                    .position(|node| matches!(node, Node::Element(e) if e.name == "SubRepresentation"));
-                let base = Node::Element(Element::new("BaseURL").with_text(track.base.as_str()));
-                track.element.children.insert(at.unwrap_or(track.element.children.len()), base);
-                continue;
-            }
-            index_to_list(track);
-            let copy: &mut u32 = copies.entry(*place).or_default();
-            let id = if *copy == 0 { place.to_string() } else { format!("{place}-{copy}") };
-            *copy += 1;
-            address_through_proxy(track, &id);
-            track.element.set("id", id);
-        }
-    }
-    period
-}
-
-fn address_through_proxy(track: &mut Representation, id: &str) {
-    let header = track.initialization();
-    let segments = &mut track.segments;
-    segments.element.children.clear();
-    segments.element.attributes.retain(|(name, _)| {
-        !matches!(name.as_str(), "media" | "initialization" | "index" | "bitstreamSwitching")
-    });
-    // A redirect cannot add a byte range, so ranges stay in the MPD.
-    if let Some(header) = header {
-        match header.range.map(|range| format!("{}-{}", range.start(), range.end())) {
-            None if segments.addressing == Addressing::Template => {
-                segments.element.set("initialization", "$RepresentationID$/init.mp4")
-            }
-            range => {
-                let element = Element::new("Initialization").with("sourceURL", format!("{id}/init.mp4"));
-                segments
-                    .element
-                    .push(range.into_iter().fold(element, |element, range| element.with("range", range)));
-            }
-        }
-    }
-    if segments.addressing == Addressing::Template {
-        segments.element.set("media", "$RepresentationID$/$Number$.m4s");
-    }
-    for (index, url) in Arc::make_mut(&mut segments.list).iter_mut().enumerate() {
-        url.set("media", format!("{id}/{}.m4s", segments.start_number.saturating_add(index as u64)));
-    }
 }

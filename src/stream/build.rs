@@ -6,47 +6,42 @@ use std::time::Duration;
 use jiff::Timestamp;
 use tokio::time::Instant;
 
-use super::origin::Copy;
-use super::refresh::Work;
-use super::shared::Record;
-use super::{OriginError, Stream, View};
-use crate::channel::Settings;
+use super::built::{Basis, Built, Recipe};
+use super::error::OriginError;
+use super::inband::Follower;
+use super::view::View;
+use crate::channel::{BreakName, Channel, Settings, TitleId};
 use crate::format::mpd::{Mpd, Shape};
 use crate::format::time::Time;
-use crate::render::Renderer;
+use crate::platform::clock;
+use crate::render::{AdTexts, Renderer};
 use crate::splice::Snapshot;
 use crate::splice::breaks::{Mode, Schedule, Signal, Source};
 use crate::splice::live::{self, Ledger};
 
 /// How long a live stream's first viewer waits for headers, which only decide links.
 const HEADER_WAIT: Duration = Duration::from_millis(250);
+/// An on-demand title whose headers or indexes did not all come is built again after this.
+const MEDIA_RETRY: Time = Time::from_secs(30);
 
-/// A view, and all that it was made from.
-pub(super) struct Built {
-    pub view: Arc<View>,
-    pub record: Record,
-    pub copy: Copy,
-    pub settings: Arc<Settings>,
-    pub schedule: Schedule,
-    /// When it must be made again though nothing else has changed.
-    pub due: Option<Timestamp>,
+/// Builds one stream's views.
+pub(super) struct Builder {
+    channel: Arc<Channel>,
+    title: TitleId,
+    follower: Follower,
 }
 
-impl Stream {
-    pub(super) fn schedule(&self, work: &Work) -> Schedule {
-        Schedule { inband: work.follower.cues(), ..self.channel.board.schedule(&self.title) }
+impl Builder {
+    pub fn new(channel: Arc<Channel>, title: TitleId) -> Self {
+        Self { channel, title, follower: Follower::default() }
     }
 
-    /// `adopted`: another replica has published `record` already, so it is taken as it is.
-    pub(super) async fn build(
-        &self,
-        work: &mut Work,
-        copy: &Copy,
-        mut record: Record,
-        settings: &Arc<Settings>,
-        adopted: bool,
-    ) -> Result<Built, OriginError> {
-        let (services, source, now) = (&self.channel.services, copy.clone(), record.clock);
+    pub fn schedule(&self) -> Schedule {
+        Schedule { inband: self.follower.cues(), ..self.channel.board.schedule(&self.title) }
+    }
+
+    pub async fn build(&mut self, recipe: Recipe, settings: &Arc<Settings>) -> Result<Built, OriginError> {
+        let (source, now) = (recipe.mpd.clone(), recipe.record.clock);
         let (mut mpd, mut due) = blocking(move || {
             let mut mpd = Mpd::parse(&source.body, &source.url)
                 .map_err(|error| OriginError::Invalid(error.to_string()))?;
@@ -54,116 +49,107 @@ impl Stream {
             Ok((mpd, due))
         })
         .await?;
-        if mpd.dynamic && settings.rules.breaks.inband && !adopted {
-            work.follower.follow(&mpd, now, &services.client, settings).await;
+        let services = &self.channel.services;
+        if recipe.basis == Basis::Restarted {
+            self.follower = Follower::default();
         }
-        let schedule = self.schedule(work);
-        if may_be_cut(&mpd, &record.ledger, &schedule, settings) {
-            let wait = match (mpd.dynamic, &work.built) {
+        if mpd.dynamic && settings.rules.breaks.inband && recipe.basis != Basis::Adopted {
+            self.follower.follow(&mpd, now, &services.client, settings).await;
+        }
+        let schedule = self.schedule();
+        if may_be_cut(&mpd, &recipe.record.ledger, &schedule, settings) {
+            let wait = match (mpd.dynamic, &recipe.previous) {
                 (false, _) => settings.rules.origin.timeout.std(),
                 (true, None) => HEADER_WAIT,
                 (true, Some(_)) => Duration::ZERO,
             };
-            let (evidence, complete) = services
-                .media
-                .evidence(&self.channel.name, &settings.guard, &mpd, Instant::now() + wait)
-                .await;
+            let deadline = Instant::now() + wait;
+            let (evidence, is_complete) =
+                services.media.evidence(&self.channel.name, &settings.guard, &mpd, deadline).await;
             evidence.apply(&mut mpd);
-            due = due.or((!complete && !mpd.dynamic).then(|| Time::from_secs(30).after(now)));
+            if !is_complete && !mpd.dynamic {
+                due = Some(MEDIA_RETRY.after(now));
+            }
         }
-        let same_timeline = |built: &&Built| built.record.epoch == record.epoch;
-        let previous = work
-            .built
-            .as_ref()
-            .filter(same_timeline)
-            .and_then(|built| Some(built.view.live.as_ref()?.snapshot.clone()));
-        let (copy, settings, ad_texts) = (copy.clone(), settings.clone(), services.ad_texts.clone());
-        blocking(move || {
-            let mut view = View {
-                epoch: record.epoch,
-                restarted: record.restarted,
-                bytes: copy.body.len(),
-                ..View::default()
-            };
-            view.on_demand = (!mpd.dynamic)
-                .then(|| Renderer::new(on_demand(mpd.clone(), &schedule, &settings), ad_texts.clone()));
-            if mpd.dynamic || record.ledger.window.is_some() {
-                let before = (&record.ledger, previous.as_deref());
-                let snapshot = if adopted {
-                    Snapshot::published(mpd, &settings.options, before)
-                } else {
-                    let (snapshot, ledger) = Snapshot::live(mpd, &settings.options, &schedule, before, now)?;
-                    record.ledger = ledger;
-                    snapshot
-                };
-                record.unshared.retain(|&id| snapshot.find_break(id).is_some());
-                view.live = Some(Renderer::new(snapshot, ad_texts));
-            }
-            view.unshared.clone_from(&record.unshared);
-            // What this replica knows of the schedule may be newer than what was published.
-            let schedule = if adopted { Schedule::default() } else { schedule };
-            Ok(Built { view: Arc::new(view), record, copy, settings, schedule, due })
-        })
-        .await
-    }
-
-    /// Has fixed ads, pushed ads and filler ready before a break's first viewer needs them.
-    pub(super) fn prepare_creatives(&self, snapshot: &Snapshot, settings: &Arc<Settings>) {
-        let coming: Vec<_> = snapshot
-            .breaks
-            .iter()
-            .filter(|at| at.mode == Mode::Replace && at.opening.is_none())
-            .take(4)
-            .collect();
-        let Some(period) = snapshot.mpd.periods.last().filter(|_| !coming.is_empty()) else { return };
-        let pushes: Vec<_> = coming
-            .iter()
-            .flat_map(|at| self.channel.board.pushes(&self.break_name(at.id)))
-            .take(64)
-            .collect();
-        let needs_filler =
-            coming.iter().any(|at| snapshot.may_need_filler(at)) && settings.rules.ads.slate.is_none();
-        let (channel, settings, shape) =
-            (self.channel.clone(), settings.clone(), Arc::new(Shape::of(period, true)));
-        tokio::spawn(async move {
-            // A deadline that has passed starts each fetch and waits for none.
-            let (creatives, order) = (&channel.services.creatives, channel.order(&settings, Instant::now()));
-            for url in settings.rules.creatives() {
-                let _ = creatives.at(url, order).await;
-            }
-            for ad in pushes.iter().flat_map(|push| &push.answer.ads) {
-                let _ = creatives.of_ad(ad, &shape, order).await;
-            }
-            if needs_filler {
-                let _ = creatives.filler(&shape, order).await;
-            }
-        });
+        let (settings, ad_texts) = (settings.clone(), services.ad_texts.clone());
+        blocking(move || splice(mpd, recipe, schedule, settings, &ad_texts, due)).await
     }
 }
 
-impl Built {
-    /// Whether it shows live viewers nothing that `old` did not.
-    pub fn repeats(&self, old: &Self) -> bool {
-        self.view.on_demand.is_none()
-            && self.copy == old.copy
-            && Arc::ptr_eq(&self.settings, &old.settings)
-            && old.due.is_none_or(|due| self.record.clock < due)
-            && (self.view.epoch, &self.view.unshared) == (old.view.epoch, &old.view.unshared)
-            && old.record.ledger.is_same_but_for_publish_time(&self.record.ledger)
+fn splice(
+    mpd: Mpd,
+    Recipe { mpd: source, mut record, basis, previous }: Recipe,
+    schedule: Schedule,
+    settings: Arc<Settings>,
+    ad_texts: &AdTexts,
+    due: Option<Timestamp>,
+) -> Result<Built, OriginError> {
+    let renderer = |snapshot| Some(Arc::new(Renderer::new(snapshot, ad_texts.clone())));
+    let mut view = View {
+        epoch: record.epoch,
+        restarted: record.restarted,
+        origin: record.origin,
+        bytes: source.body.len(),
+        ..View::default()
+    };
+    if !mpd.dynamic {
+        view.on_demand = renderer(on_demand(mpd.clone(), &schedule, &settings));
     }
-
-    pub fn note_unshared(&mut self, before: Option<&Self>) {
-        let was_open = |id| {
-            before
-                .and_then(|before| before.view.live.as_ref()?.snapshot.find_break(id))
-                .is_some_and(|at| at.opening.is_some())
+    if mpd.dynamic || record.ledger.window.is_some() {
+        let previous = previous.as_ref().filter(|previous| previous.epoch == record.epoch);
+        let before = (&record.ledger, previous.and_then(|previous| Some(&*previous.live.as_ref()?.snapshot)));
+        let snapshot = if basis == Basis::Adopted {
+            Snapshot::published(mpd, &settings.options, before)
+        } else {
+            let (snapshot, ledger) = Snapshot::live(mpd, &settings.options, &schedule, before, record.clock)?;
+            record.ledger = ledger;
+            snapshot
         };
-        let opened = self.record.ledger.breaks.iter().filter(|at| at.opening.is_some() && !was_open(at.id));
-        self.record.unshared.extend(opened.map(|at| at.id));
-        if let Some(view) = Arc::get_mut(&mut self.view) {
-            view.unshared.clone_from(&self.record.unshared);
-        }
+        record.unshared.retain(|&id| snapshot.find_break(id).is_some());
+        view.live = renderer(snapshot);
     }
+    view.unshared.clone_from(&record.unshared);
+    // What this replica knows of the schedule may be newer than what was published.
+    let schedule = if basis == Basis::Adopted { Schedule::default() } else { schedule };
+    Ok(Built { view: Arc::new(view), record, mpd: source, settings, schedule, due })
+}
+
+/// Has fixed ads, pushed ads and filler ready before a break's first viewer needs them.
+pub(super) fn prepare_creatives(
+    channel: &Arc<Channel>,
+    title: &TitleId,
+    snapshot: &Snapshot,
+    settings: &Arc<Settings>,
+) {
+    let coming: Vec<_> = snapshot
+        .breaks
+        .iter()
+        .filter(|ad_break| ad_break.mode == Mode::Replace && ad_break.opening.is_none())
+        .take(4)
+        .collect();
+    let Some(period) = snapshot.mpd.periods.last().filter(|_| !coming.is_empty()) else { return };
+    let pushes: Vec<_> = coming
+        .iter()
+        .flat_map(|ad_break| channel.board.pushes(&BreakName { title: title.clone(), id: ad_break.id }))
+        .take(64)
+        .collect();
+    let needs_filler = coming.iter().any(|ad_break| snapshot.may_need_filler(ad_break))
+        && settings.rules.ads.slate.is_none();
+    let (channel, settings, shape) = (channel.clone(), settings.clone(), Arc::new(Shape::of(period, true)));
+    tokio::spawn(async move {
+        // A deadline that has passed starts each fetch and waits for none.
+        let (creatives, options) =
+            (&channel.services.creatives, channel.load_options(&settings, Instant::now()));
+        for url in settings.rules.creatives() {
+            let _ = creatives.at(url, options).await;
+        }
+        for ad in pushes.iter().flat_map(|push| &push.answer.ads) {
+            let _ = creatives.of_ad(ad, &shape, options).await;
+        }
+        if needs_filler {
+            let _ = creatives.filler(&shape, options).await;
+        }
+    });
 }
 
 fn on_demand(mpd: Mpd, schedule: &Schedule, settings: &Settings) -> Snapshot {
@@ -198,5 +184,5 @@ fn may_be_cut(mpd: &Mpd, ledger: &Ledger, schedule: &Schedule, settings: &Settin
 async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, OriginError> + Send + 'static,
 ) -> Result<T, OriginError> {
-    tokio::task::spawn_blocking(work).await.unwrap_or(Err(OriginError::Interrupted))
+    clock::off_thread(work).await.unwrap_or(Err(OriginError::Interrupted))
 }

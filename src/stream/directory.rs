@@ -7,11 +7,17 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use tokio::time::Instant;
 
-use super::{OriginError, Stream, View};
+use super::current::MIN_AGE;
+use super::error::OriginError;
+use super::state::Stream;
+use super::view::View;
 use crate::channel::{Channel, TitleId};
+use crate::platform::store::Slot;
 use crate::splice::breaks::BreakId;
 
 const MAX_BYTES: u64 = 1 << 30;
+/// A live stream that has been over for this long is taken off the list, until a viewer finds it running.
+const UNLISTED_AFTER: Duration = Duration::from_secs(600);
 const LISTED_FOR: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Clone)]
@@ -57,10 +63,31 @@ impl Streams {
 
     /// The stream as it is now, refreshed first if it is too old.
     pub async fn view(&self, stream: &Arc<Stream>, now: Instant) -> Result<Arc<View>, OriginError> {
-        match stream.ready_view(now, self) {
-            Some(view) => view,
-            None => Box::pin(stream.awaited_view(self)).await,
+        {
+            let current = stream.current.load();
+            // A stream can be younger than `now`, and has then not been refreshed yet.
+            let is_known = current.view.is_some() || current.failure.is_some();
+            if now >= current.refresh_at || !is_known {
+                self.start_refresh(stream);
+            }
+            if is_known && now < current.expires {
+                return stream.view_in(&current, now);
+            }
         }
+        Box::pin(stream.awaited_view()).await
+    }
+
+    /// Does nothing while a refresh is under way.
+    fn start_refresh(&self, stream: &Arc<Stream>) {
+        let Some(turn) = stream.take_turn() else { return };
+        let streams = self.clone();
+        tokio::spawn(async move {
+            let stream = &turn.0;
+            let weight_before = stream.weight();
+            stream.driver.lock().await.refresh(&stream.current).await;
+            streams.keep(stream, weight_before);
+            streams.list(stream).await;
+        });
     }
 
     /// Like [`Streams::view`], but catches up at once with a replica that has begun that break.
@@ -76,7 +103,7 @@ impl Streams {
             .as_ref()
             .and_then(|live| live.snapshot.find_break(id))
             .is_some_and(|at| at.opening.is_none());
-        if behind && stream.health().idle > super::MIN_AGE / 2 {
+        if behind && stream.health().idle > MIN_AGE / 2 {
             self.view_after_post(stream).await
         } else {
             Ok(view)
@@ -86,14 +113,11 @@ impl Streams {
     /// The stream once all that has been posted to its channel's board is in it.
     pub async fn view_after_post(&self, stream: &Arc<Stream>) -> Result<Arc<View>, OriginError> {
         // A refresh that is under way may have read the board already.
-        drop(stream.work.lock().await);
-        let mut refreshed = stream.refreshed.subscribe();
-        if stream.refreshing.lock().is_some() {
-            let _ = refreshed.changed().await;
+        stream.refreshed().await;
+        let now = Instant::now();
+        for other in self.held(&stream.channel).filter(|other| other.title == stream.title) {
+            other.current.rcu(|current| current.expired(now));
         }
-        self.held(&stream.channel)
-            .filter(|other| other.title == stream.title)
-            .for_each(|other| other.expire());
         self.view(stream, Instant::now()).await
     }
 
@@ -132,32 +156,41 @@ impl Streams {
         None
     }
 
-    /// Weighs the stream again if it has grown or shrunk, and lists it for other replicas.
-    pub(super) async fn after_refresh(&self, stream: &Arc<Stream>, weight_before: usize) {
-        let (channel, weight) = (&stream.channel, stream.weight());
-        // Sessions reach their stream without the cache, so this is what keeps it there.
-        let key = [&channel.name, "/", &stream.target].concat();
+    /// Sessions reach their stream without the cache, so this is what keeps it there. It is
+    /// weighed again if it has grown or shrunk.
+    fn keep(&self, stream: &Arc<Stream>, weight_before: usize) {
+        let key = [&stream.channel.name, "/", &stream.target].concat();
         let cached = self.by_key.get_with_by_ref(&key, || stream.clone());
-        if Arc::ptr_eq(&cached, stream) && weight.ilog2() != weight_before.ilog2() {
+        if Arc::ptr_eq(&cached, stream) && stream.weight().ilog2() != weight_before.ilog2() {
             self.by_key.insert(key, cached);
         }
-        let health = stream.health();
-        let Some(view) = health.view.filter(|_| health.failure.is_none()) else { return };
-        let (key, store) = ((channel.name.clone(), stream.title.clone()), &channel.services.store);
-        if self.by_title.get(&key).is_none_or(|(_, generation)| {
-            generation != store.generation(crate::platform::store::Slot::of(""))
-        }) {
-            self.by_title
-                .insert(key, (stream.target.clone(), store.generation(crate::platform::store::Slot::of(""))));
-            let list = if view.on_demand.is_some() { "titles" } else { "live" };
-            // If this fails, the store's next generation brings another try.
-            let _ = store
-                .put(
-                    &format!("{list}:{}", channel.name),
-                    &[(stream.title.as_str(), stream.target.as_bytes())],
-                    LISTED_FOR,
-                )
-                .await;
+    }
+
+    /// Tells other replicas of the stream, or that it is over.
+    async fn list(&self, stream: &Stream) {
+        let (channel, health) = (&stream.channel, stream.health());
+        let (title, store) = ((channel.name.clone(), stream.title.clone()), &channel.services.store);
+        let is_on_demand = health.view.as_ref().is_some_and(|view| view.on_demand.is_some());
+        let list = format!("{}:{}", if is_on_demand { "titles" } else { "live" }, channel.name);
+        let listed = self.by_title.get(&title);
+        if !is_on_demand && health.over_for.is_some_and(|over_for| over_for > UNLISTED_AFTER) {
+            // Another target of the title may still be running, and lists it again.
+            if listed.is_none_or(|(target, _)| target == stream.target) {
+                self.by_title.invalidate(&title);
+                let _ = store.remove(&list, &[stream.title.as_str()]).await;
+            }
+            return;
         }
+        let generation = store.generation(Slot::of(&list));
+        if health.view.is_none()
+            || health.failure.is_some()
+            || listed.is_some_and(|(_, known)| known == generation)
+        {
+            return;
+        }
+        let written =
+            store.put(&list, &[(stream.title.as_str(), stream.target.as_bytes())], LISTED_FOR).await;
+        // No generation is 0, so a write that failed is made again at the next refresh.
+        self.by_title.insert(title, (stream.target.clone(), if written.is_ok() { generation } else { 0 }));
     }
 }

@@ -1,255 +1,482 @@
-//! One refresh of a stream: catch up with the fleet, ask the origin, build and publish.
+//! A stream's refresh, and its agreement with other replicas, as a state machine.
+//!
+//! A driver gives [`Refresh::step`] an event and is given the next action, until that is
+//! [`Action::Finish`]. A refresh catches up with the fleet, asks the origin, builds a view, and
+//! publishes it once the store has taken it.
 
-use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
-use tokio::time::Instant;
+use jiff::Timestamp;
 
-use super::build::Built;
-use super::inband::Follower;
-use super::origin::{Answered, Copy};
-use super::shared::Record;
-use super::{MAX_AGE, OriginError, State, Stream};
+use super::built::{Basis, Built, Recipe};
+use super::error::OriginError;
+use super::failover::{Failover, Situation, Terms, Trial};
+use super::record::{OriginMpd, StreamRecord};
 use crate::channel::Settings;
 use crate::format::time::Time;
-use crate::platform::clock;
-use crate::platform::store::StoreError;
-use crate::splice::Snapshot;
-use crate::splice::live;
+use crate::splice::breaks::Schedule;
+use crate::splice::live::Regression;
 
-/// How often a replica tries again when others keep publishing first.
-const ATTEMPTS: usize = 3;
+/// How often a replica builds again when others keep publishing first.
+const MAX_BUILDS: u8 = 3;
 
-/// What only the refresh under way may touch.
-#[derive(Default)]
-pub(super) struct Work {
-    answered: Option<Answered>,
-    pub built: Option<Built>,
-    /// The store's version that `built` follows from, and whether the store holds `built` itself.
-    version: Option<Vec<u8>>,
-    saved: bool,
-    pub follower: Follower,
-    went_back: Option<Instant>,
+pub(super) type Version = Vec<u8>;
+
+pub(super) enum Action {
+    /// Read the stream's state, if there can be one, and the channel's board.
+    CatchUp {
+        is_live: bool,
+        known: Option<Version>,
+    },
+    /// Ask that origin, or go on waiting for it. `from_start`: leave its redirects and `Location`.
+    Fetch {
+        origin: usize,
+        from_start: bool,
+    },
+    /// Ask an origin that is not in use.
+    Try {
+        origin: usize,
+    },
+    Build(Box<Recipe>),
+    /// Store [`Refresh::candidate`] in place of that version.
+    Save {
+        expected: Option<Version>,
+    },
+    /// Give a store that has just gone a moment to come back.
+    AwaitStore,
+    /// Serve [`Refresh::published`] from now on.
+    Publish(Basis),
+    Finish(Option<OriginError>),
 }
 
-impl Stream {
-    pub(super) async fn refresh(&self, work: &mut Work) {
-        let (began, settings) = (Instant::now(), self.channel.settings.load_full());
-        let mut in_step = self.catch_up(work, &settings).await.is_ok();
-        let live = work.built.as_ref().is_some_and(|built| built.view.on_demand.is_none());
-        let mut fetching = pin!(self.fetch(&settings, work.answered.clone(), live));
-        // While the origin is slow here, other replicas may be hearing from it.
-        let fetched = loop {
-            match tokio::time::timeout(MAX_AGE, &mut fetching).await {
-                Ok(fetched) => break fetched,
-                Err(_) => in_step = self.catch_up(work, &settings).await.is_ok(),
+pub(super) enum Event {
+    Start,
+    Store(StoreState),
+    /// The origin has not answered yet.
+    OriginSlow,
+    Fetched(Result<OriginMpd, OriginError>),
+    Built(Result<Box<Built>, OriginError>),
+    Saved(Saved),
+    /// An action with no result is done.
+    Done,
+}
+
+pub(super) enum StoreState {
+    Away,
+    /// It has nothing to take in: no record, or the one that is known.
+    Version(Option<Version>),
+    Changed {
+        version: Version,
+        record: Box<StreamRecord>,
+        mpd: OriginMpd,
+    },
+}
+
+pub(super) enum Saved {
+    As(Version),
+    /// Another replica replaced the expected version first.
+    Overtaken,
+    Failed,
+}
+
+/// What a step is taken in.
+pub(super) struct Inputs<'a> {
+    pub settings: &'a Arc<Settings>,
+    pub schedule: &'a Schedule,
+    pub now: Timestamp,
+}
+
+/// How the published view stands to the store's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Standing {
+    /// There is no store to agree through.
+    Alone,
+    /// The store holds it.
+    Saved,
+    /// The store holds something older, or nothing.
+    Ahead,
+    /// The store holds what it contradicts. Neither replaces the other while viewers would notice.
+    Diverged,
+}
+
+/// What a refresh is waiting for. With a job it goes on to build, and with none to fetch.
+enum Phase {
+    Idle,
+    CatchingUp(Option<Job>),
+    Adopting(Option<Job>),
+    PublishingAdopted(Option<Job>),
+    Fetching,
+    /// The origin in use has given this failure, if any, and another is being asked.
+    Trying(Trial, Option<OriginError>),
+    Building(Job),
+    Saving(Job, Box<Built>),
+    AwaitingStore(Job),
+    Publishing(Job),
+}
+
+/// A view that is to be built and published.
+struct Job {
+    source: Source,
+    basis: Basis,
+    builds: u8,
+    has_awaited_store: bool,
+}
+
+enum Source {
+    /// The answer of the origin in use.
+    InUse { origin: usize, mpd: OriginMpd },
+    /// The answer of another, and the failure of the one in use, if any.
+    Trial { trial: Trial, mpd: OriginMpd, failure: Option<OriginError> },
+    /// The MPD that is published, since scheduled breaks and the clock go on whatever the origin does.
+    LastGood(OriginError),
+}
+
+impl Job {
+    fn new(source: Source) -> Self {
+        Self { source, basis: Basis::Continued, builds: 0, has_awaited_store: false }
+    }
+}
+
+pub(super) struct Refresh {
+    phase: Phase,
+    published: Option<Built>,
+    standing: Standing,
+    /// The store's version when it was last read or written.
+    version: Option<Version>,
+    is_store_away: bool,
+    /// The origin that is being asked. A published record overrules it.
+    asked: usize,
+    has_failed: bool,
+    failover: Failover,
+    went_back_at: Option<Timestamp>,
+}
+
+impl Refresh {
+    /// `origin` is the one to ask first.
+    pub fn new(has_store: bool, origin: usize) -> Self {
+        Self {
+            phase: Phase::Idle,
+            published: None,
+            standing: if has_store { Standing::Ahead } else { Standing::Alone },
+            version: None,
+            is_store_away: false,
+            asked: origin,
+            has_failed: false,
+            failover: Failover::default(),
+            went_back_at: None,
+        }
+    }
+
+    pub fn published(&self) -> Option<&Built> {
+        self.published.as_ref()
+    }
+
+    /// The view that waits for the store to take it.
+    pub fn candidate(&self) -> Option<&Built> {
+        match &self.phase {
+            Phase::Saving(_, built) => Some(built),
+            _ => None,
+        }
+    }
+
+    pub fn step(&mut self, event: Event, inputs: &Inputs<'_>) -> Action {
+        match (std::mem::replace(&mut self.phase, Phase::Idle), event) {
+            (_, Event::Start) => self.catch_up(None, inputs),
+            // While the origin is slow here, other replicas may be hearing from it.
+            (Phase::Fetching, Event::OriginSlow) => self.catch_up(None, inputs),
+            (Phase::CatchingUp(job), Event::Store(state)) => self.compare(state, job, inputs),
+            (Phase::Adopting(job), Event::Built(Ok(built))) => self.adopt(*built, job, inputs),
+            (Phase::Adopting(job), Event::Built(Err(_))) | (Phase::PublishingAdopted(job), Event::Done) => {
+                self.carry_on(job, inputs)
+            }
+            (Phase::Fetching, Event::Fetched(Ok(mpd))) => {
+                self.build(Job::new(Source::InUse { origin: self.asked, mpd }), inputs)
+            }
+            (Phase::Fetching, Event::Fetched(Err(error))) => self.consider_trial(Some(error), inputs),
+            (Phase::Trying(trial, failure), Event::Fetched(fetched)) => {
+                self.tried(trial, fetched, failure, inputs)
+            }
+            (Phase::Building(job), Event::Built(Ok(built))) => self.offer(job, built, inputs),
+            (Phase::Building(job), Event::Built(Err(error))) => self.not_built(job, error, inputs),
+            (Phase::Saving(job, built), Event::Saved(saved)) => self.saved(saved, job, *built, inputs),
+            (Phase::AwaitingStore(job), Event::Done) => self.catch_up(Some(job), inputs),
+            (Phase::Publishing(job), Event::Done) => self.job_done(job, inputs),
+            // No driver sends any other event.
+            _ => Action::Finish(Some(OriginError::Interrupted)),
+        }
+    }
+
+    fn catch_up(&mut self, job: Option<Job>, inputs: &Inputs<'_>) -> Action {
+        if self.standing == Standing::Alone {
+            return self.carry_on(job, inputs);
+        }
+        self.phase = Phase::CatchingUp(job);
+        let is_live = self.published.as_ref().is_none_or(|built| built.view.live.is_some());
+        // A replica that has diverged reads the record each time, to see when they agree again.
+        let known = if self.standing == Standing::Diverged { None } else { self.version.clone() };
+        Action::CatchUp { is_live, known }
+    }
+
+    /// Takes the fleet's record, unless this replica's is ahead of it or contradicts it.
+    fn compare(&mut self, state: StoreState, job: Option<Job>, inputs: &Inputs<'_>) -> Action {
+        self.is_store_away = matches!(state, StoreState::Away);
+        let (record, mpd) = match state {
+            StoreState::Away => return self.carry_on(job, inputs),
+            StoreState::Version(version) => {
+                if version != self.version {
+                    self.standing = Standing::Ahead;
+                    self.version = version;
+                }
+                return self.carry_on(job, inputs);
+            }
+            StoreState::Changed { version, record, mpd } => {
+                self.version = Some(version);
+                (*record, mpd)
             }
         };
-        let took = began.elapsed();
-        let unchanged = fetched
-            .as_ref()
-            .ok()
-            .zip(work.answered.as_ref())
-            .is_some_and(|(now, before)| now.copy == before.copy);
-        let mut result = fetched.map(|answered| work.answered.insert(answered).copy.clone());
-        if let Ok(copy) = &result {
-            result = self.take(work, copy, &settings, in_step).await.map(|()| copy.clone());
+        self.standing = Standing::Ahead;
+        if let Some(own) = &mut self.published {
+            own.add_unshared(&record.unshared);
+            if own.record.contradicts(&record) {
+                self.standing = Standing::Diverged;
+            }
+            if self.standing == Standing::Diverged || own.record.is_ahead_of(&record) {
+                return self.carry_on(job, inputs);
+            }
         }
-        // Scheduled breaks and the clock go on, whatever the origin does.
-        if let Some(copy) = work.built.as_ref().filter(|_| result.is_err()).map(|built| built.copy.clone()) {
-            let _ = self.advance(work, &copy, &settings, in_step, false).await;
+        self.phase = Phase::Adopting(job);
+        self.recipe(mpd, record, Basis::Adopted)
+    }
+
+    fn adopt(&mut self, mut built: Built, job: Option<Job>, inputs: &Inputs<'_>) -> Action {
+        let stored_unshared = built.record.unshared.len();
+        if let Some(own) = &self.published {
+            let is_remembered = |id: &_| built.record.ledger.breaks.iter().any(|ad_break| ad_break.id == *id);
+            let unshared: Vec<_> = own.record.unshared.iter().copied().filter(is_remembered).collect();
+            built.add_unshared(&unshared);
         }
-        let outcome =
-            result.as_ref().map_or_else(OriginError::outcome, |_| if unchanged { "unchanged" } else { "ok" });
-        self.channel.metrics.origin_fetch(outcome, took);
-        self.finish(work, began, result.err(), &settings);
+        if built.record.unshared.len() == stored_unshared {
+            self.standing = Standing::Saved;
+        }
+        self.phase = Phase::PublishingAdopted(job);
+        self.publish(built, Basis::Adopted, inputs)
+    }
+
+    fn carry_on(&mut self, job: Option<Job>, inputs: &Inputs<'_>) -> Action {
+        if let Some(job) = job {
+            return self.build(job, inputs);
+        }
+        self.asked = self.in_use(inputs);
+        self.phase = Phase::Fetching;
+        let from_start = self.has_failed || self.failover.is_still(self.segment(), inputs.now);
+        Action::Fetch { origin: self.asked, from_start }
+    }
+
+    fn in_use(&self, inputs: &Inputs<'_>) -> usize {
+        let origin = self.published.as_ref().map_or(self.asked, |built| built.record.origin);
+        // The rules may have lost a backup since.
+        if origin < inputs.settings.rules.origin.urls().count() { origin } else { 0 }
+    }
+
+    /// The usual segment's length, while the stream is live and running.
+    fn segment(&self) -> Option<Time> {
+        let ledger = &self.published.as_ref()?.record.ledger;
+        (!ledger.window?.ended).then(|| ledger.grid.step())
+    }
+
+    fn build(&mut self, mut job: Job, inputs: &Inputs<'_>) -> Action {
+        let in_use = self.in_use(inputs);
+        let (origin, mpd) = match (&job.source, &self.published) {
+            (Source::InUse { origin, mpd }, _) if *origin == in_use => (in_use, mpd),
+            (Source::Trial { trial, mpd, .. }, _) => (trial.origin, mpd),
+            (Source::LastGood(_), Some(published)) => (in_use, &published.mpd),
+            // Another replica has changed the origin, or there is no last good MPD.
+            _ => return self.job_done(job, inputs),
+        };
+        let is_up_to_date = self.published.as_ref().is_some_and(|built| {
+            let is_owed_to_store =
+                self.standing == Standing::Ahead && !self.is_store_away && built.view.live.is_some();
+            built.is_made_from(mpd, inputs.settings, inputs.now)
+                && built.record.origin == origin
+                && built.schedule == *inputs.schedule
+                && !is_owed_to_store
+        });
+        if is_up_to_date || job.builds == MAX_BUILDS {
+            return self.job_done(job, inputs);
+        }
+        let mut record = self.published.as_ref().map(|built| built.record.clone()).unwrap_or_default();
+        if job.basis == Basis::Restarted {
+            let epoch = record.epoch.wrapping_add(1);
+            record = StreamRecord { epoch, restarted: Some(inputs.now), ..StreamRecord::default() };
+        }
+        let action =
+            self.recipe(mpd.clone(), StreamRecord { clock: inputs.now, origin, ..record }, job.basis);
+        job.builds += 1;
+        self.phase = Phase::Building(job);
+        action
+    }
+
+    fn recipe(&self, mpd: OriginMpd, record: StreamRecord, basis: Basis) -> Action {
+        let previous = self.published.as_ref().map(|built| built.view.clone());
+        Action::Build(Box::new(Recipe { mpd, record, basis, previous }))
+    }
+
+    fn not_built(&mut self, mut job: Job, error: OriginError, inputs: &Inputs<'_>) -> Action {
+        match job.source {
+            Source::InUse { .. }
+                if job.basis == Basis::Continued && self.has_started_over(&error, inputs) =>
+            {
+                job.basis = Basis::Restarted;
+                self.build(job, inputs)
+            }
+            Source::InUse { .. } => self.consider_trial(Some(error), inputs),
+            Source::Trial { trial, failure, .. } => {
+                // An origin that is only a little behind has still answered.
+                self.failover.note_trial(trial, matches!(error, OriginError::WentBack(_)), inputs.now);
+                self.conclude(failure, inputs)
+            }
+            Source::LastGood(failure) => self.finish(Some(failure)),
+        }
     }
 
     /// An origin that stays behind for longer than the last good MPD is served has started over.
-    async fn take(
-        &self,
-        work: &mut Work,
-        copy: &Copy,
-        settings: &Arc<Settings>,
-        in_step: bool,
-    ) -> Result<(), OriginError> {
-        let result = self.advance(work, copy, settings, in_step, false).await;
-        let Err(OriginError::WentBack(cause)) = &result else {
-            work.went_back = None;
-            return result;
+    fn has_started_over(&mut self, error: &OriginError, inputs: &Inputs<'_>) -> bool {
+        let OriginError::WentBack(cause) = error else { return false };
+        let since = *self.went_back_at.get_or_insert(inputs.now);
+        let is_next_event = self.segment().is_none() && *cause == Regression::Anchor;
+        is_next_event || Time::between(since, inputs.now) > inputs.settings.rules.origin.stale_for.0
+    }
+
+    /// Decides what becomes of a view that has been built.
+    fn offer(&mut self, job: Job, mut built: Box<Built>, inputs: &Inputs<'_>) -> Action {
+        if let Source::Trial { trial, failure, .. } = &job.source {
+            self.failover.note_trial(*trial, true, inputs.now);
+            let is_ahead = built.record.edge() > self.published.as_ref().and_then(|own| own.record.edge());
+            if trial.terms == Terms::Never || (trial.terms == Terms::Ahead && !is_ahead) {
+                return self.conclude(failure.clone(), inputs);
+            }
+        }
+        if let Some(old) = self.published.as_mut().filter(|old| built.repeats(old)) {
+            // Or replicas would take turns to raise `publishTime`, each rebuilding what the other saved.
+            built.view = old.view.clone();
+            built.record.ledger = old.record.ledger.clone();
+            if self.standing != Standing::Ahead {
+                *old = *built;
+                return self.job_done(job, inputs);
+            }
+        }
+        if built.view.live.is_none() || matches!(self.standing, Standing::Alone | Standing::Diverged) {
+            return self.publish_own(job, *built, inputs);
+        }
+        self.standing = Standing::Ahead;
+        if self.is_store_away {
+            return self.saved(Saved::Failed, job, *built, inputs);
+        }
+        self.phase = Phase::Saving(job, built);
+        Action::Save { expected: self.version.clone() }
+    }
+
+    fn saved(&mut self, saved: Saved, mut job: Job, mut built: Built, inputs: &Inputs<'_>) -> Action {
+        match saved {
+            Saved::As(version) => {
+                self.version = Some(version);
+                self.standing = Standing::Saved;
+            }
+            Saved::Overtaken => {
+                // The other replica may have followed the restart already.
+                job.basis = Basis::Continued;
+                return self.catch_up(Some(job), inputs);
+            }
+            Saved::Failed => {
+                let begun = built.begins(self.published.as_ref());
+                // A break that begins without the store loses every viewer's ads, which is worth a short wait.
+                if !begun.is_empty() && !job.has_awaited_store && job.builds < MAX_BUILDS {
+                    job.has_awaited_store = true;
+                    job.basis = Basis::Continued;
+                    self.phase = Phase::AwaitingStore(job);
+                    return Action::AwaitStore;
+                }
+                built.add_unshared(&begun);
+            }
+        }
+        self.publish_own(job, built, inputs)
+    }
+
+    fn publish_own(&mut self, job: Job, built: Built, inputs: &Inputs<'_>) -> Action {
+        let basis = job.basis;
+        self.phase = Phase::Publishing(job);
+        self.publish(built, basis, inputs)
+    }
+
+    fn publish(&mut self, built: Built, basis: Basis, inputs: &Inputs<'_>) -> Action {
+        let old = self.published.as_ref();
+        if old.is_none_or(|old| old.mpd != built.mpd) {
+            self.failover.note_new_mpd(inputs.now);
+            self.went_back_at = None;
+        }
+        if old.is_none_or(|old| old.record.edge() != built.record.edge()) {
+            self.failover.note_new_edge(inputs.now);
+        }
+        if old.is_some_and(|old| old.record.origin != built.record.origin) {
+            self.failover.note_switch();
+        }
+        self.published = Some(built);
+        Action::Publish(basis)
+    }
+
+    fn job_done(&mut self, job: Job, inputs: &Inputs<'_>) -> Action {
+        match job.source {
+            Source::InUse { .. } => {
+                self.went_back_at = None;
+                self.consider_trial(None, inputs)
+            }
+            Source::Trial { .. } => self.finish(None),
+            Source::LastGood(failure) => self.finish(Some(failure)),
+        }
+    }
+
+    /// The origin in use has been heard, or has failed.
+    fn consider_trial(&mut self, failure: Option<OriginError>, inputs: &Inputs<'_>) -> Action {
+        if failure.as_ref().is_some_and(OriginError::is_denial) {
+            return self.conclude(failure, inputs);
+        }
+        let situation = Situation {
+            origins: inputs.settings.rules.origin.urls().count(),
+            in_use: self.in_use(inputs),
+            has_failed: failure.is_some(),
+            segment: self.segment(),
+            now: inputs.now,
         };
-        let ended = work
-            .built
-            .as_ref()
-            .and_then(|built| built.record.ledger.window)
-            .is_some_and(|window| window.ended);
-        let waited =
-            work.went_back.get_or_insert_with(Instant::now).elapsed() > settings.rules.origin.stale_for.std();
-        let is_next_event = ended && *cause == live::Regression::Anchor;
-        if !waited && !is_next_event {
-            return result;
-        }
-        tracing::warn!(channel = %self.channel.name, stream = self.path(), %cause, "the stream starts over on a new timeline");
-        (work.went_back, work.follower) = Default::default();
-        self.advance(work, copy, settings, in_step, true).await
+        let Some(trial) = self.failover.next_trial(situation) else { return self.conclude(failure, inputs) };
+        self.phase = Phase::Trying(trial, failure);
+        Action::Try { origin: trial.origin }
     }
 
-    async fn advance(
-        &self,
-        work: &mut Work,
-        copy: &Copy,
-        settings: &Arc<Settings>,
-        mut in_step: bool,
-        restart: bool,
-    ) -> Result<(), OriginError> {
-        let shared = self.channel.services.store.is_shared();
-        for _ in 0..ATTEMPTS {
-            let now = clock::now();
-            let current = work.built.as_ref().filter(|built| {
-                built.copy == *copy
-                    && Arc::ptr_eq(&built.settings, settings)
-                    && built.due.is_none_or(|due| now < due)
-                    && built.schedule == self.schedule(work)
-            });
-            if current.is_some_and(|built| !shared || !in_step || work.saved || built.view.live.is_none()) {
-                return Ok(());
+    fn tried(
+        &mut self,
+        trial: Trial,
+        fetched: Result<OriginMpd, OriginError>,
+        failure: Option<OriginError>,
+        inputs: &Inputs<'_>,
+    ) -> Action {
+        match fetched {
+            Ok(mpd) => self.build(Job::new(Source::Trial { trial, mpd, failure }), inputs),
+            Err(_) => {
+                self.failover.note_trial(trial, false, inputs.now);
+                self.conclude(failure, inputs)
             }
-            let mut base = work.built.as_ref().map(|built| built.record.clone()).unwrap_or_default();
-            if restart {
-                base =
-                    Record { epoch: base.epoch.wrapping_add(1), restarted: Some(now), ..Record::default() };
-            }
-            let mut built = self.build(work, copy, Record { clock: now, ..base }, settings, false).await?;
-            if let Some(old) = work.built.as_ref().filter(|old| built.repeats(old)) {
-                // Or replicas would take turns to raise `publishTime`, each rebuilding what the other saved.
-                (built.view, built.record.ledger) = (old.view.clone(), old.record.ledger.clone());
-                if work.saved {
-                    work.built = Some(built);
-                    break;
-                }
-            }
-            work.saved = false;
-            if shared && built.view.live.is_some() {
-                let saved = if in_step {
-                    self.save(work.version.as_deref(), &built.record, copy).await.ok()
-                } else {
-                    None
-                };
-                match saved {
-                    Some(Some(version)) => (work.version, work.saved) = (Some(version), true),
-                    Some(None) => {
-                        in_step = self.catch_up(work, settings).await.is_ok();
-                        continue;
-                    }
-                    None => built.note_unshared(work.built.as_ref()),
-                }
-            }
-            self.publish(work, built, None);
-            break;
         }
-        Ok(())
     }
 
-    /// Takes the fleet's state where that is ahead, and the channel's board.
-    async fn catch_up(&self, work: &mut Work, settings: &Arc<Settings>) -> Result<(), StoreError> {
-        if !self.channel.services.store.is_shared() {
-            return Ok(());
+    fn conclude(&mut self, failure: Option<OriginError>, inputs: &Inputs<'_>) -> Action {
+        match failure {
+            Some(failure) => self.build(Job::new(Source::LastGood(failure)), inputs),
+            None => self.finish(None),
         }
-        let on_demand = work.built.as_ref().is_some_and(|built| built.view.live.is_none());
-        let version = if on_demand { None } else { self.stored_version().await? };
-        let stored = if version.is_some() && version != work.version { self.load().await? } else { None };
-        // After the state, so that the board is no older than the one that the state was built on.
-        self.channel.board.sync().await?;
-        work.saved &= version == work.version;
-        work.version = version;
-        let Some((version, mut record, copy)) = stored else { return Ok(()) };
-        work.version = Some(version);
-        let own = work.built.as_ref().map(|built| &built.record);
-        let stored_unshared = record.unshared.len();
-        for id in own.iter().flat_map(|own| &own.unshared) {
-            if !record.unshared.contains(id) {
-                record.unshared.push(*id);
-            }
-        }
-        if own.is_some_and(|own| own.rank() > record.rank()) {
-            work.built.iter_mut().for_each(|built| built.record.unshared.clone_from(&record.unshared));
-        } else {
-            let (agreed, age) =
-                (record.unshared.len() == stored_unshared, Time::between(record.clock, clock::now()));
-            if let Ok(built) = self.build(work, &copy, record, settings, true).await {
-                (work.saved, work.went_back) = (agreed, None);
-                self.publish(work, built, Some(age.to_std()));
-            }
-        }
-        Ok(())
     }
 
-    /// `age` is that of an MPD that another replica fetched.
-    fn publish(&self, work: &mut Work, built: Built, age: Option<Duration>) {
-        let (channel, now) = (&self.channel, Instant::now());
-        let old = work.built.as_ref().and_then(|old| old.view.current()).map(Arc::as_ref);
-        let Some(new) = built.view.current() else { return };
-        for warning in
-            new.warnings.iter().filter(|warning| old.is_none_or(|old| !old.warnings.contains(warning)))
-        {
-            channel.metrics.cue_warnings.inc();
-            tracing::warn!(channel = %channel.name, stream = self.path(), "{warning}");
-        }
-        let edge = |snapshot: &Snapshot| snapshot.window.map(|window| window.edge);
-        let moved = old.is_none_or(|old| edge(old) != edge(new));
-        let stale_for = built.settings.rules.origin.stale_for.std();
-        self.state.rcu(|state| State {
-            view: Some(built.view.clone()),
-            moved: if moved { now } else { state.moved },
-            usable_until: state
-                .usable_until
-                .max(age.map_or(state.usable_until, |age| now + stale_for.saturating_sub(age))),
-            ..State::clone(state)
-        });
-        channel.notices.compare(channel, self.path(), old, new);
-        self.prepare_creatives(new, &built.settings);
-        work.built = Some(built);
-    }
-
-    fn finish(&self, work: &Work, began: Instant, failure: Option<OriginError>, settings: &Settings) {
-        let (state, now) = (self.state.load(), Instant::now());
-        match (&state.failure, &failure) {
-            (before, Some(error)) if before.as_ref().map(OriginError::outcome) != Some(error.outcome()) => {
-                tracing::warn!(channel = %self.channel.name, stream = self.path(), "{error}");
-            }
-            (Some(_), None) => {
-                tracing::info!(channel = %self.channel.name, stream = self.path(), "the origin is back")
-            }
-            _ => {}
-        }
-        let max_age = state.view.as_ref().map_or(MAX_AGE, |view| view.max_age());
-        let max_age = if failure.is_some() { max_age.min(MAX_AGE) } else { max_age };
-        let due = work
-            .built
-            .as_ref()
-            .and_then(|built| built.due)
-            .map(|due| now + Time::between(clock::now(), due).to_std());
-        // A slow origin is not asked again at once.
-        let from = if failure.is_some() || began.elapsed() > max_age { now } else { began };
-        let expires = due.map_or(from + max_age, |due| due.clamp(from + max_age / 10, from + max_age));
-        self.state.rcu(|state| State {
-            refresh_at: expires.min(from + max_age * 9 / 10),
-            expires,
-            usable_until: if failure.is_none() {
-                now + settings.rules.origin.stale_for.std()
-            } else {
-                state.usable_until
-            },
-            checked: began,
-            // An edge that nobody was asking about has not stood still.
-            moved: if began.saturating_duration_since(state.checked) > Duration::from_secs(60) {
-                began
-            } else {
-                state.moved
-            },
-            failure: failure.clone(),
-            view: state.view.clone(),
-        });
+    fn finish(&mut self, failure: Option<OriginError>) -> Action {
+        self.has_failed = failure.is_some();
+        Action::Finish(failure)
     }
 }

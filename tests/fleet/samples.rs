@@ -33,10 +33,12 @@ struct Sample {
 }
 
 impl Sample {
-    /// The kinds of key and field: their names without ids and numbers.
+    /// The kinds of key and field: their names without ids and numbers. Markers are left out,
+    /// since no replica reads a value that another wrote there.
     fn kinds(&self) -> BTreeSet<String> {
         let is_word = |part: &&str| part.bytes().all(|b| b.is_ascii_lowercase());
-        let names = self.keys.iter().flat_map(|(key, fields)| fields.keys().map(move |field| (key, field)));
+        let keys = self.keys.iter().filter(|(key, _)| !key.starts_with("dashsplice:marker"));
+        let names = keys.flat_map(|(key, fields)| fields.keys().map(move |field| (key, field)));
         let kind = |(key, field): (&String, &String)| {
             key.split(':').take(2).chain(field.split(':').filter(is_word)).collect::<Vec<_>>().join(":")
         };

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::path::Path;
 
-use super::{Rules, RulesError};
+use super::document::{Rules, RulesError};
 
 const MAX_BYTES: u64 = 1 << 20;
 

@@ -1,4 +1,6 @@
+use super::values::At;
 use super::*;
+use crate::format::time::Time;
 
 const ORIGIN: &str = "[origin]\nurl = \"https://cdn.test/news/\"\n";
 

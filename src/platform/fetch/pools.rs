@@ -9,8 +9,9 @@ use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use url::{Host, Url};
 
 use super::guard::is_public;
-use super::{Cause, Guard, USER_AGENT};
+use super::{Cause, Guard};
 
+pub const USER_AGENT: &str = concat!("dashsplice/", env!("CARGO_PKG_VERSION"));
 const PRIVATE: Cause =
     Cause::Refused("the address is private, and allow_hosts does not name this host and port");
 

@@ -5,11 +5,10 @@
 //! (RFC 1951, 3.2.6).
 
 use std::cell::RefCell;
+use std::hash::BuildHasher;
 use std::sync::OnceLock;
 
 use flate2::{Compress, Compression, FlushCompress};
-
-use super::{Piece, hash};
 
 const HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
 const WINDOW: usize = 32 * 1024;
@@ -37,6 +36,18 @@ static FIXED_CODE: [(u16, u8); 288] = {
     }
     table
 };
+
+/// A stretch of a template that gzip treats as a unit.
+#[derive(Debug)]
+pub(super) struct Piece {
+    pub end: usize,
+    pub hash: u64,
+    pub deflated: OnceLock<Box<[u8]>>,
+}
+
+pub(super) fn hash(bytes: &[u8]) -> u64 {
+    foldhash::fast::FixedState::default().hash_one(bytes)
+}
 
 pub(super) struct Encoder {
     out: Vec<u8>,

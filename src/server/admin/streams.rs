@@ -50,8 +50,7 @@ pub async fn known_streams(proxy: &Proxy, channel: &Arc<Channel>) -> Vec<StreamN
     streams.truncate(MAX_LISTED);
     let mut refreshes = Vec::new();
     for stream in &streams {
-        let on_demand = stream.health().view.is_some_and(|view| view.on_demand.is_some());
-        if !on_demand {
+        if stream.health().is_due_for_poll() {
             refreshes.push(current(proxy, stream));
         }
     }

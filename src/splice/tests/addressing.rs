@@ -190,7 +190,8 @@ fn early_audio_lists_one_more_segment_before_a_cut() {
     let renderer = crate::render::Renderer::new(snapshot, Default::default());
     let snapshot = &renderer.snapshot;
     let (pod, now) = (crate::splice::Pod::default(), jiff::Timestamp::UNIX_EPOCH);
-    let plan = snapshot.plan(None, snapshot.breaks.iter().map(|at| crate::splice::Fill { at, pod: &pod }));
+    let plan =
+        snapshot.plan(None, snapshot.breaks.iter().map(|at| crate::splice::plan::Fill { at, pod: &pod }));
     let viewer = crate::render::Viewer { proxy: "", path: "", segments: "", now, gzip: false };
     let seen = read(&renderer.write(&plan, &viewer).into_text());
     let (before, after) = (&seen.periods[0].tracks[1].segments, &seen.periods[1].tracks[1].segments);

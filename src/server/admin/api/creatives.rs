@@ -139,7 +139,7 @@ pub async fn prepare(
     };
     let shape = Arc::new(content_shape(&proxy, &channel, new.stream.as_deref()).await?);
     let settings = channel.settings.load_full();
-    let options = channel.order(&settings, Instant::now() + settings.rules.ads.timeout.std());
+    let options = channel.load_options(&settings, Instant::now() + settings.rules.ads.timeout.std());
     let loaded = proxy.services.creatives.of_ad(&new.into_ad(), &shape, options).await;
     match loaded.and_then(|creative| creative.rendition(&shape, None)) {
         Ok(rendition) => {

@@ -229,7 +229,7 @@ async fn resolve(channel: &Channel, settings: &Settings, document: String) -> Re
 
 /// Loads the ads ahead of their break, and says which of them can play in content of this shape.
 async fn load(channel: &Channel, settings: &Settings, ads: &[Ad], shape: &Arc<Shape>) -> Vec<AdReceipt> {
-    let options = channel.order(settings, Instant::now() + settings.rules.ads.timeout.std());
+    let options = channel.load_options(settings, Instant::now() + settings.rules.ads.timeout.std());
     let mut receipts = Vec::new();
     for ad in ads.iter().take(MAX_ADS) {
         receipts.push(async move {

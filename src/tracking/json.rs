@@ -1,89 +1,98 @@
 //! Client-side tracking: the session's ads and beacons as JSON, in MediaTailor's shape.
 
+use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::beacons::due;
-use super::context::describe_ad;
-use super::viewing::Viewing;
-use super::{SessionError, Sessions, Visit};
+use super::schedule::{describe_ad, due};
 use crate::ads::{Ad, Context};
 use crate::format::time::Time;
 use crate::format::vast::{Offset, Tracking, Verification};
-use crate::splice::{Body, MAX_TRIM, Slot, Snapshot};
+use crate::splice::breaks::BreakId;
+use crate::splice::{Body, MAX_TRIM, Pod, Slot, Snapshot};
 
-impl Visit {
-    /// The ads that are in the session's MPD now.
-    pub async fn tracking(&self, sessions: &Sessions) -> Result<Value, SessionError> {
-        self.with_settled(sessions, |viewing, snapshot| {
-            let slots = viewing.plan(snapshot);
-            let of_break =
-                |slot: &Slot<'_>| if let Body::Ad { at, .. } = slot.body { Some(at.id) } else { None };
-            let breaks = slots.chunk_by(|a, b| of_break(a) == of_break(b));
-            json!({
-                "avails": breaks.filter_map(|slots| self.avail(slots, viewing, snapshot)).collect::<Value>(),
-                "nonLinearAvails": [],
-                "dashAvailabilityStartTime": snapshot.window.and(snapshot.mpd.availability_start_time),
-                "hlsAnchorMediaSequenceNumber": null,
-                "nextToken": null,
-            })
-        })
-        .await
+/// A decided break, with all that its beacons need.
+pub struct TrackedBreak<'a> {
+    pub pod: &'a Pod,
+    /// Those of the pod, in order.
+    pub ads: Vec<Ad>,
+    /// A VMAP's beacons for the break.
+    pub tracking: Vec<Tracking>,
+    pub context: Context,
+}
+
+/// The ads among `slots`, for a session that began at `started`.
+pub fn to_json<'a>(
+    snapshot: &Snapshot,
+    slots: &[Slot<'_>],
+    started: Timestamp,
+    tracked: impl Fn(BreakId) -> Option<TrackedBreak<'a>>,
+) -> Value {
+    let break_of = |slot: &Slot<'_>| if let Body::Ad { at, .. } = slot.body { Some(at.id) } else { None };
+    let breaks = slots.chunk_by(|a, b| break_of(a) == break_of(b));
+    let avails =
+        breaks.filter_map(|slots| avail(snapshot, slots, started, tracked(break_of(slots.first()?)?)?));
+    json!({
+        "avails": avails.collect::<Value>(),
+        "nonLinearAvails": [],
+        "dashAvailabilityStartTime": snapshot.window.and(snapshot.mpd.availability_start_time),
+        "hlsAnchorMediaSequenceNumber": null,
+        "nextToken": null,
+    })
+}
+
+fn avail(
+    snapshot: &Snapshot,
+    slots: &[Slot<'_>],
+    started: Timestamp,
+    tracked: TrackedBreak<'_>,
+) -> Option<Value> {
+    let first = slots.first()?;
+    let Body::Ad { at, place, ad: Some(_), .. } = first.body else { return None };
+    let TrackedBreak { pod, ads, tracking, mut context } = tracked;
+    // The player makes these requests, and may tell them apart by URL from one poll to the next.
+    context.set("SERVERSIDE", 0);
+    context.set("TIMESTAMP", format!("{started:.3}"));
+    context.set(
+        "CACHEBUSTING",
+        10_000_000 + (started.as_nanosecond() + i128::from(at.id.0)).rem_euclid(90_000_000),
+    );
+    let clock = Clock(snapshot.window.and(snapshot.mpd.availability_start_time));
+
+    // The avail keeps its id and start when its first ads have left the window.
+    let start = pod.ads.iter().take(place - 1).fold(first.start, |start, ad| start - ad.rendition.duration);
+    let resumed = snapshot.window.and_then(|_| pod.resumes_at(at.start(), at.end, &snapshot.grid));
+    let length = pod.ads_duration().min(resumed.map_or(Time::MAX, |resumed| resumed - start));
+    let mut opener = *first;
+    if let Body::Ad { place, .. } = &mut opener.body {
+        *place = 1;
     }
-
-    fn avail(&self, slots: &[Slot<'_>], viewing: &Viewing, snapshot: &Snapshot) -> Option<Value> {
-        let first = slots.first()?;
-        let Body::Ad { at, place, ad: Some(_), .. } = first.body else { return None };
-        let decision = viewing.decision(at.id)?;
-        let (record, pod) = (decision.record(), &decision.pod);
-        let mut context = self.session.break_context(&self.stream.break_name(at.id), at, snapshot);
-        // The player makes these requests, and may tell them apart by URL from one poll to the next.
-        let started = self.session.profile.started;
-        context.set("SERVERSIDE", 0);
-        context.set("TIMESTAMP", format!("{started:.3}"));
-        context.set(
-            "CACHEBUSTING",
-            10_000_000 + (started.as_nanosecond() + i128::from(at.id.0)).rem_euclid(90_000_000),
-        );
-        let clock = Clock(snapshot.window.and(snapshot.mpd.availability_start_time));
-
-        // The avail keeps its id and start when its first ads have left the window.
-        let start =
-            pod.ads.iter().take(place - 1).fold(first.start, |start, ad| start - ad.rendition.duration);
-        let resumed = snapshot.window.and_then(|_| pod.resumes_at(at.start(), at.end, &snapshot.grid));
-        let length = pod.ads_duration().min(resumed.map_or(Time::MAX, |resumed| resumed - start));
-        let mut opener = *first;
-        if let Body::Ad { place, .. } = &mut opener.body {
-            *place = 1;
-        }
-        let id = opener.id(snapshot);
-        let of_break = record.tracking.iter().filter(|tracking| tracking.event != "error");
-        let break_events =
-            events(of_break, Placed { id: &id, start, length, whole: length }, &context, clock);
-        let ads = slots.iter().filter_map(|slot| {
-            let Body::Ad { place, ad: Some(own), length, .. } = slot.body else { return None };
-            let ad = &record.ads.get(place - 1)?.ad;
-            describe_ad(&mut context, ad, place, Time::ZERO);
-            context.variables.remove("ADPLAYHEAD");
-            let placed =
-                Placed { id: &slot.id(snapshot), start: slot.start, length, whole: own.rendition.duration };
-            Some(ad_json(ad, place, placed, &context, clock))
-        });
-        let avail = json!({
-            "availId": id,
-            "ads": ads.collect::<Value>(),
-            "adMarkerDuration": at.signal.duration.map(Time::to_xs),
-            "availProgramDateTime": clock.at(start),
-            "adBreakTrackingEvents": break_events,
-            "nonLinearAdsList": [],
-            "meta": null,
-        });
-        Some(timed(avail, start, length))
-    }
+    let id = opener.id(snapshot);
+    let of_break = tracking.iter().filter(|tracking| tracking.event != "error");
+    let break_events = events(of_break, Placed { id: &id, start, length, whole: length }, &context, clock);
+    let ads = slots.iter().filter_map(|slot| {
+        let Body::Ad { place, ad: Some(own), length, .. } = slot.body else { return None };
+        let ad = ads.get(place - 1)?;
+        describe_ad(&mut context, ad, place, Time::ZERO);
+        context.variables.remove("ADPLAYHEAD");
+        let placed =
+            Placed { id: &slot.id(snapshot), start: slot.start, length, whole: own.rendition.duration };
+        Some(ad_json(ad, place, placed, &context, clock))
+    });
+    let avail = json!({
+    "availId": id,
+    "ads": ads.collect::<Value>(),
+    "adMarkerDuration": at.signal.duration.map(Time::to_xs),
+    "availProgramDateTime": clock.at(start),
+    "adBreakTrackingEvents": break_events,
+    "nonLinearAdsList": [],
+    "meta": null,
+    });
+    Some(timed(avail, start, length))
 }
 
 /// A live stream's `availabilityStartTime`.
 #[derive(Clone, Copy)]
-struct Clock(Option<jiff::Timestamp>);
+struct Clock(Option<Timestamp>);
 
 impl Clock {
     fn at(self, time: Time) -> Option<String> {

@@ -1,0 +1,71 @@
+//! `[ads]` and `[preroll]` in a channel file.
+
+use std::num::NonZeroU32;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::values::{self, Host, HttpUrl, Span, UrlTemplate};
+
+/// What fills a break.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Ads {
+    /// The ad server, which answers with VAST or VMAP. Variables such as `[session.id]` are filled in.
+    pub vast: Option<UrlTemplate>,
+    /// MPDs of fixed ads: alone, or when the ad server gives none.
+    pub pod: Vec<HttpUrl>,
+    /// An MPD that loops through what the ads leave of a replaced break.
+    pub slate: Option<HttpUrl>,
+    /// How long the ad server has, wrappers included. Default 2s.
+    pub timeout: Span,
+    /// Let a refresh wait for the ad server when it meets a break that has begun with no notice,
+    /// as with packagers that send the cue with the break's first segment.
+    pub wait_without_notice: bool,
+    /// Hosts with private addresses that ads and redirects may name, as `host:port`.
+    pub allow_hosts: Vec<Host>,
+    /// An MPD that plays before the ads, inside the break.
+    pub opening_bumper: Option<HttpUrl>,
+    /// An MPD that plays after the ads, inside the break.
+    pub closing_bumper: Option<HttpUrl>,
+    /// If the ads would leave more than this unfilled, the break stays as it is.
+    pub max_unfilled: Option<Span>,
+    /// The most calls a second that one replica makes to the ad server.
+    pub max_calls_per_second: Option<NonZeroU32>,
+    /// The loudness of conditioned ads, in LUFS. Default -24.
+    #[schemars(range(min = -70, max = -5))]
+    #[serde(deserialize_with = "values::loudness")]
+    pub loudness: i8,
+}
+
+impl Default for Ads {
+    fn default() -> Self {
+        Self {
+            vast: None,
+            pod: Vec::new(),
+            slate: None,
+            timeout: Span::secs::<2>(),
+            wait_without_notice: false,
+            allow_hosts: Vec::new(),
+            opening_bumper: None,
+            closing_bumper: None,
+            max_unfilled: None,
+            max_calls_per_second: None,
+            loudness: -24,
+        }
+    }
+}
+
+/// Ads that play when a viewer joins a live stream.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Preroll {
+    /// The ad server for the pre-roll.
+    pub vast: Option<UrlTemplate>,
+    /// MPDs of fixed ads: alone, or when the ad server gives none.
+    #[serde(default)]
+    pub pod: Vec<HttpUrl>,
+    /// The longest that the pre-roll may be. Default 30s.
+    #[serde(default = "Span::secs::<30>")]
+    pub max_duration: Span,
+}

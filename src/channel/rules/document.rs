@@ -1,0 +1,88 @@
+//! One channel file, read and checked.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use url::Url;
+
+use super::ads::{Ads, Preroll};
+use super::breaks::Breaks;
+use super::origin::Origin;
+use super::output::Output;
+use super::tracking::Tracking;
+use super::values::At;
+use crate::format::time::Time;
+use crate::format::xml;
+use crate::platform::fetch::Guard;
+
+/// What is wrong with a rules file or folder. The message names the file, line and key.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct RulesError(pub(super) String);
+
+/// The rules of one dashsplice channel.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Rules {
+    pub origin: Origin,
+    #[serde(default)]
+    pub ads: Ads,
+    #[serde(default)]
+    pub breaks: Breaks,
+    pub preroll: Option<Preroll>,
+    #[serde(default)]
+    pub tracking: Tracking,
+    #[serde(default)]
+    pub output: Output,
+}
+
+impl Rules {
+    /// `name` is the file's, for errors.
+    pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, RulesError> {
+        let text = xml::decode(bytes);
+        let refuse = |error: &toml::de::Error, key: &str| {
+            let before = text.bytes().take(error.span().map_or(0, |span| span.start));
+            let line = 1 + before.filter(|&byte| byte == b'\n').count();
+            // A syntax error has no path, so the key is read off its line.
+            let written =
+                text.lines().nth(line - 1).and_then(|line| line.split_once('=')).map(|(key, _)| key.trim());
+            let key = Some(key)
+                .filter(|key| *key != ".")
+                .or(written.filter(|key| !key.contains(char::is_control)))
+                .map_or(String::new(), |key| format!("{key}: "));
+            RulesError(format!("{name}:{line}: {key}{}", error.message()))
+        };
+        let document = toml::Deserializer::parse(&text).map_err(|error| refuse(&error, "."))?;
+        serde_path_to_error::deserialize(document)
+            .map_err(|error| refuse(error.inner(), &error.path().to_string()))
+    }
+
+    pub fn json_schema() -> serde_json::Value {
+        schemars::schema_for!(Self).to_value()
+    }
+
+    /// Allows the hosts that the rules name to have private addresses.
+    pub fn guard(&self) -> Guard {
+        let mut guard = Guard::default();
+        let templates = self.ads.vast.iter().chain(self.preroll.iter().flat_map(|preroll| &preroll.vast));
+        let named =
+            self.creatives().chain(self.origin.urls()).chain(templates.map(|template| &template.example));
+        named.for_each(|url| guard.allow_url(url));
+        self.ads.allow_hosts.iter().for_each(|host| host.allow(&mut guard));
+        guard
+    }
+
+    /// The MPDs of fixed ads, slate and bumpers.
+    pub fn creatives(&self) -> impl Iterator<Item = &Url> {
+        let Ads { pod, slate, opening_bumper, closing_bumper, .. } = &self.ads;
+        let preroll = self.preroll.iter().flat_map(|preroll| &preroll.pod);
+        pod.iter().chain(slate).chain(opening_bumper).chain(closing_bumper).chain(preroll).map(|url| &url.0)
+    }
+
+    /// The times of `breaks.at` in a title that ends at `end`.
+    pub fn break_times(&self, start: Time, end: Option<Time>) -> impl Iterator<Item = Time> {
+        self.breaks.at.iter().filter_map(move |at| match at {
+            At::Time(time) => Some(start + *time),
+            At::End => end,
+        })
+    }
+}

@@ -1,0 +1,21 @@
+//! `[output]` in a channel file.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+/// How the MPD is written.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Output {
+    /// Write `@eptDelta` beside a SegmentTimeline. Default true.
+    pub ept_delta: bool,
+    /// List one more audio segment before each cut in content that uses `@duration`, for packagers
+    /// whose audio segments end before their nominal time, as ffmpeg's do beside B-frames.
+    pub early_audio: bool,
+}
+
+impl Default for Output {
+    fn default() -> Self {
+        Self { ept_delta: true, early_audio: false }
+    }
+}

@@ -1,0 +1,20 @@
+//! `[tracking]` in a channel file.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+/// How beacons are sent.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Tracking {
+    /// Send the beacons of sessions that were started by GET. Default true.
+    pub server: bool,
+    /// Write beacons into ad Periods as DASH callback events, which some players send.
+    pub callbacks: bool,
+}
+
+impl Default for Tracking {
+    fn default() -> Self {
+        Self { server: true, callbacks: false }
+    }
+}

@@ -1,0 +1,38 @@
+//! A channel's rules, with what is worked out from them once.
+
+use std::sync::Arc;
+
+use super::rules::Rules;
+use super::services::Services;
+use crate::platform::fetch::Guard;
+use crate::platform::rate_limit::RateLimit;
+use crate::splice::Options;
+
+pub struct Settings {
+    pub rules: Rules,
+    pub guard: Guard,
+    pub options: Options,
+    pub rate_limit: Option<RateLimit>,
+}
+
+impl Settings {
+    pub(super) fn new(rules: Rules, services: &Services) -> Arc<Self> {
+        let options = Options {
+            mode: rules.breaks.mode,
+            segmentation_types: rules.breaks.segmentation_types.clone(),
+            max_duration: rules.breaks.max_duration.0,
+            ept_delta: rules.output.ept_delta,
+            early_audio: rules.output.early_audio,
+            blind: false,
+            proxied: true,
+            segment_query: rules.origin.segment_query,
+            memory: services.memory().into(),
+        };
+        Arc::new(Self {
+            guard: rules.guard(),
+            options,
+            rate_limit: rules.ads.max_calls_per_second.map(RateLimit::new),
+            rules,
+        })
+    }
+}

@@ -1,0 +1,190 @@
+//! One call to the ad server, and what a VMAP in its answer comes to.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::Instant;
+
+use super::decision::AdResponse;
+use super::visit::{Subject, Visit};
+use crate::ads::{Answer, Reply};
+use crate::channel::Settings;
+use crate::format::reason::{Reason, Skip};
+use crate::format::time::Time;
+use crate::format::vast::{AdBreak, AdData};
+use crate::splice::Snapshot;
+use crate::splice::breaks::{Break, Mode};
+use crate::splice::viewing::{Scope, insertion_point};
+
+/// The most breaks of one title that are asked about.
+pub(super) const MAX_BREAKS: usize = 100;
+/// However late a call is, it takes a turn that is this near.
+const SHORTEST_QUEUE: Duration = Duration::from_millis(50);
+
+pub(super) enum Called {
+    Ads(AdResponse),
+    Vmap(Vmap),
+}
+
+pub(super) struct Vmap {
+    /// The URL that was asked.
+    url: Option<String>,
+    breaks: Vec<AdBreak>,
+}
+
+pub(super) struct AdCall<'a> {
+    pub visit: &'a Visit,
+    pub settings: &'a Settings,
+}
+
+fn no_ads(url: Option<String>, skip: Skip) -> AdResponse {
+    AdResponse { url, answer: Answer { skips: vec![skip], ..Answer::default() }, ..AdResponse::default() }
+}
+
+/// How a call went, as the metrics name it.
+fn outcome(answer: &Answer) -> &'static str {
+    match answer.skips.first().map(|skip| skip.reason) {
+        _ if !answer.ads.is_empty() => "ads",
+        Some(Reason::AdServerTimeout) => "timeout",
+        Some(Reason::AdServerError | Reason::InvalidVast | Reason::AddressRefused) => "error",
+        _ => "no_ad",
+    }
+}
+
+/// Whether the ad server gave no answer at all, so that another call may do better.
+pub(super) fn has_failed(answer: &Answer) -> bool {
+    let is_failure = |skip: &Skip| {
+        skip.ad.is_none() && matches!(skip.reason, Reason::AdServerTimeout | Reason::AdServerError)
+    };
+    answer.ads.is_empty() && answer.skips.first().is_some_and(is_failure)
+}
+
+impl AdCall<'_> {
+    /// The call begins by `last_turn` or not at all. With no `deadline` it then has its whole timeout.
+    pub async fn call(&self, subject: &Subject, last_turn: Instant, deadline: Option<Instant>) -> Called {
+        let (channel, rules) = (&self.visit.session.channel, &self.settings.rules);
+        let template = match &rules.preroll {
+            Some(preroll) if subject.scope == Scope::LivePreroll => &preroll.vast,
+            _ => &rules.ads.vast,
+        };
+        let Some(template) = template else { return Called::Ads(AdResponse::default()) };
+        if let Some(limit) = &self.settings.rate_limit
+            && let Err(reason) = limit.turn(last_turn.max(Instant::now() + SHORTEST_QUEUE)).await
+        {
+            return Called::Ads(no_ads(None, reason.into()));
+        }
+        let (began, context) = (Instant::now(), self.visit.context(subject));
+        // Expanded here, so that what is reported is what was sent, random parts and all.
+        let url = context.expand(&template.text).ok();
+        let source =
+            AdData::Url(url.as_ref().map_or_else(|| template.text.clone(), ToString::to_string)).into();
+        let deadline = deadline.unwrap_or(began + rules.ads.timeout.std());
+        let reply =
+            channel.services.resolver.resolve(&source, &context, &self.settings.guard, deadline).await;
+        let url = url.map(|mut url| {
+            let _ = (url.set_username(""), url.set_password(None));
+            String::from(url)
+        });
+        match reply {
+            Reply::Ads(answer) => {
+                channel.metrics.ad_server_call(outcome(&answer), began.elapsed());
+                Called::Ads(AdResponse { url, answer, ..AdResponse::default() })
+            }
+            Reply::Schedule(breaks) => {
+                channel.metrics.ad_server_call("ads", began.elapsed());
+                Called::Vmap(Vmap { url, breaks })
+            }
+        }
+    }
+
+    /// A live break has its own time, so of a VMAP it takes only the first break's ads.
+    pub async fn first_pod(&self, vmap: &Vmap, subject: &Subject, deadline: Instant) -> AdResponse {
+        let Some(first) = vmap.breaks.first() else { return no_ads(vmap.url.clone(), Reason::NoAd.into()) };
+        let pod: Vec<&AdBreak> =
+            vmap.breaks.iter().filter(|entry| entry.time_offset == first.time_offset).collect();
+        self.resolve_pod(vmap, &pod, subject, deadline).await
+    }
+
+    /// Each break of an on-demand title, and each that the VMAP adds, with its ads.
+    pub async fn follow_vmap(
+        &self,
+        vmap: &Vmap,
+        snapshot: &Arc<Snapshot>,
+        deadline: Instant,
+    ) -> Vec<(Subject, AdResponse)> {
+        let placed = place(vmap, snapshot);
+        let pods = placed.iter().map(|(subject, entries)| self.resolve_pod(vmap, entries, subject, deadline));
+        let responses = join_all(pods.collect::<Vec<_>>()).await;
+        let mut all: Vec<_> = placed.into_iter().map(|(subject, _)| subject).zip(responses).collect();
+        for ad_break in snapshot.breaks.iter().filter(|ad_break| !ad_break.is_blackout()) {
+            if !all.iter().any(|(subject, _)| subject.ad_break.id == ad_break.id) {
+                let subject =
+                    Subject { ad_break: ad_break.clone(), scope: Scope::Stream, snapshot: snapshot.clone() };
+                all.push((
+                    subject,
+                    no_ads(vmap.url.clone(), Skip::new(Reason::NoAd, "the VMAP has no break here")),
+                ));
+            }
+        }
+        all
+    }
+
+    /// Many servers write a pod as several breaks at one time.
+    async fn resolve_pod(
+        &self,
+        vmap: &Vmap,
+        entries: &[&AdBreak],
+        subject: &Subject,
+        deadline: Instant,
+    ) -> AdResponse {
+        let parts = entries.iter().map(|entry| self.resolve_entry(entry, subject, deadline));
+        let mut pod = AdResponse { url: vmap.url.clone(), ..AdResponse::default() };
+        for (entry, answer) in entries.iter().zip(join_all(parts.collect::<Vec<_>>()).await) {
+            pod.answer.ads.extend(answer.ads);
+            pod.answer.spares.extend(answer.spares);
+            pod.answer.skips.extend(answer.skips);
+            pod.tracking.extend(entry.tracking.iter().cloned());
+        }
+        pod
+    }
+
+    async fn resolve_entry(&self, entry: &AdBreak, subject: &Subject, deadline: Instant) -> Answer {
+        let Some(source) = &entry.source else { return no_ads(None, Reason::NoAd.into()).answer };
+        let resolver = &self.visit.session.channel.services.resolver;
+        match resolver.resolve(source, &self.visit.context(subject), &self.settings.guard, deadline).await {
+            Reply::Ads(answer) => answer,
+            Reply::Schedule(_) => {
+                no_ads(None, Skip::new(Reason::InvalidVast, "a VMAP break's source is another VMAP")).answer
+            }
+        }
+    }
+}
+
+/// A VMAP break takes the title's own break where there is one, and is otherwise inserted.
+fn place<'a>(vmap: &'a Vmap, snapshot: &Arc<Snapshot>) -> Vec<(Subject, Vec<&'a AdBreak>)> {
+    let first = snapshot.mpd.periods.first().map_or(Time::ZERO, |period| period.start);
+    let length = snapshot.grid.edge() - first;
+    let cued: Vec<Time> = snapshot.breaks.iter().map(|ad_break| ad_break.start() - first).collect();
+    let times = vmap
+        .breaks
+        .iter()
+        .flat_map(|entry| entry.times(length, &cued).into_iter().map(move |time| (time, entry)));
+    let mut placed: Vec<(Subject, Vec<&AdBreak>)> = Vec::new();
+    for (time, entry) in times.take(MAX_BREAKS) {
+        let Some(point) = insertion_point(snapshot, first + time) else { continue };
+        let covers =
+            |own: &&Break| (own.start()..=own.expected_end()).contains(&point.start()) || own.id == point.id;
+        let (ad_break, scope) = match snapshot.breaks.iter().find(covers) {
+            Some(own) => (own.clone(), Scope::Stream),
+            None if snapshot.options.mode == Mode::Replace => continue,
+            None => (point, Scope::Vmap),
+        };
+        match placed.iter_mut().find(|(other, _)| other.ad_break.start() == ad_break.start()) {
+            Some((_, entries)) if entries.iter().any(|&known| std::ptr::eq(known, entry)) => {}
+            Some((_, entries)) => entries.push(entry),
+            None => placed.push((Subject { ad_break, scope, snapshot: snapshot.clone() }, vec![entry])),
+        }
+    }
+    placed
+}

@@ -1,0 +1,92 @@
+//! One request of one session for one stream.
+
+use std::sync::Arc;
+
+use super::context;
+use super::state::{Playing, Session, Title};
+use crate::ads::Context;
+use crate::channel::Settings;
+use crate::splice::Snapshot;
+use crate::splice::breaks::{Break, BreakId};
+use crate::splice::viewing::{Event, Joined, Policy, Scope, ScopedBreak, Viewing, Wait};
+use crate::stream::{Stream, View};
+
+/// Why a session cannot be given its MPD.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub enum SessionError {
+    #[error("the origin has started its timeline over, so this session cannot go on; start a new one")]
+    Restarted,
+    #[error("the session's breaks could not be decided")]
+    Interrupted,
+}
+
+#[derive(Clone)]
+pub struct Visit {
+    pub session: Arc<Session>,
+    pub stream: Arc<Stream>,
+    pub view: Arc<View>,
+}
+
+/// A break that is being worked on, held across awaits.
+#[derive(Clone)]
+pub(super) struct Subject {
+    pub ad_break: Break,
+    pub scope: Scope,
+    pub snapshot: Arc<Snapshot>,
+}
+
+impl Subject {
+    pub fn new(scoped: ScopedBreak<'_>, snapshot: &Arc<Snapshot>) -> Self {
+        Self { ad_break: scoped.ad_break.clone(), scope: scoped.scope, snapshot: snapshot.clone() }
+    }
+
+    pub fn scoped(&self) -> ScopedBreak<'_> {
+        ScopedBreak { ad_break: &self.ad_break, scope: self.scope }
+    }
+}
+
+pub(super) fn policy(settings: &Settings, wait: Wait) -> Policy {
+    let rules = &settings.rules;
+    Policy {
+        has_ad_server: rules.ads.vast.is_some(),
+        has_preroll_server: rules.preroll.as_ref().is_some_and(|preroll| preroll.vast.is_some()),
+        timeout: rules.ads.timeout.0,
+        wait,
+    }
+}
+
+impl Visit {
+    /// Runs `work` on the stream's title, if the session has joined it.
+    pub(super) fn with_title<T>(&self, work: impl FnOnce(&mut Title) -> T) -> Option<T> {
+        self.session.with_title(&self.stream.title, work)
+    }
+
+    /// Runs `work` on the viewing and its snapshot, if the session has one on this view's timeline.
+    pub(super) fn with_viewing<T>(
+        &self,
+        work: impl FnOnce(&mut Viewing<Playing>, &Arc<Snapshot>) -> T,
+    ) -> Option<T> {
+        self.with_title(|title| {
+            let renderer = title.renderer(&self.view)?;
+            Some(work(&mut title.viewing, &renderer.snapshot))
+        })?
+    }
+
+    pub(super) fn record(&self, id: BreakId, event: Event<Playing>) {
+        self.with_title(|title| title.viewing.record(id, event));
+    }
+
+    pub(super) fn begin(&self, joined: Joined) {
+        self.session.add_title(Title {
+            id: self.stream.title.clone(),
+            target: self.stream.target.clone(),
+            stream: Arc::downgrade(&self.stream),
+            viewing: Viewing::new(joined),
+        });
+    }
+
+    pub(super) fn context(&self, subject: &Subject) -> Context {
+        let name = self.stream.break_name(subject.ad_break.id);
+        context::of_break(&self.session, &name, subject.scoped(), &subject.snapshot)
+    }
+}

@@ -1,0 +1,221 @@
+//! One viewer's progress through one title, as a state machine.
+//!
+//! A driver asks [`Viewing::next`] what to do, does it, and tells [`Viewing::record`] what came of
+//! it. Once nothing is left to decide, [`Viewing::plan`] gives the viewer's Periods.
+
+mod joined;
+mod progress;
+
+use std::borrow::Borrow;
+use std::sync::LazyLock;
+
+use jiff::Timestamp;
+
+pub use joined::{Joined, LiveJoin, Scope, insertion_point};
+pub use progress::{Action, Attempt, Event, Progress};
+
+use super::breaks::{Break, BreakId, Mode};
+use super::plan::{Fill, Resume, Slot};
+use super::pod::Pod;
+use super::snapshot::Snapshot;
+use crate::format::time::Time;
+use progress::Stage;
+
+/// A scheduled break is put to the ad server this long before it starts.
+const NOTICE: Time = Time::from_secs(60);
+
+/// `D` is a decision: a pod, and whatever the driver keeps with it.
+pub struct Viewing<D> {
+    pub joined: Joined,
+    pub resume: Option<Resume>,
+    /// In order of id.
+    progress: Vec<(BreakId, Progress<D>)>,
+}
+
+/// A break as one viewer has it.
+#[derive(Clone, Copy)]
+pub struct ScopedBreak<'a> {
+    pub ad_break: &'a Break,
+    pub scope: Scope,
+}
+
+/// Which breaks are put to an ad server. The default puts none.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Policy {
+    pub has_ad_server: bool,
+    pub has_preroll_server: bool,
+    /// How long a call may take.
+    pub timeout: Time,
+    pub wait: Wait,
+}
+
+/// For which breaks that have begun the viewer waits while the ad server is asked.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Wait {
+    #[default]
+    Never,
+    StreamBreaks,
+    AllBreaks,
+}
+
+impl Policy {
+    /// Whether the break should have an ad server's answer.
+    pub fn asks_about(&self, ScopedBreak { ad_break, scope }: ScopedBreak<'_>) -> bool {
+        let has_server =
+            if scope == Scope::LivePreroll { self.has_preroll_server } else { self.has_ad_server };
+        has_server && !ad_break.is_blackout()
+    }
+
+    /// `None` while there is nothing to do for the break.
+    fn stage(&self, scoped: ScopedBreak<'_>, snapshot: &Snapshot) -> Option<Stage> {
+        let ScopedBreak { ad_break, scope } = scoped;
+        if ad_break.opening.is_some() {
+            let waits =
+                self.wait == Wait::AllBreaks || (self.wait == Wait::StreamBreaks && scope == Scope::Stream);
+            return Some(if waits && self.asks_about(scoped) { Stage::Waited } else { Stage::Due });
+        }
+        let notice = ad_break.start() - snapshot.grid.edge();
+        if !self.asks_about(scoped) || (ad_break.signal.cue().is_none() && notice >= NOTICE) {
+            return None;
+        }
+        // A call begins at a refresh, and one refresh must fall in this span with a call's time to spare.
+        let segment = snapshot.grid.step();
+        let refresh = snapshot.mpd.minimum_update_period.unwrap_or_default().max(segment);
+        Some(if notice <= self.timeout + refresh + segment { Stage::Close } else { Stage::Early })
+    }
+}
+
+impl<D: Borrow<Pod>> Viewing<D> {
+    pub fn new(joined: Joined) -> Self {
+        Self { joined, resume: None, progress: Vec::new() }
+    }
+
+    /// What is to be done now, for each break that needs something.
+    pub fn next<'a>(
+        &'a self,
+        snapshot: &'a Snapshot,
+        policy: Policy,
+        now: Timestamp,
+    ) -> impl Iterator<Item = (ScopedBreak<'a>, Action)> {
+        self.breaks(snapshot).filter_map(move |scoped| {
+            let progress = self.progress(scoped.ad_break.id);
+            // Most breaks of most requests are decided.
+            if matches!(progress, Some(Progress::Decided(_))) || !self.wants(scoped.ad_break) {
+                return None;
+            }
+            Some((scoped, Progress::next(progress, policy.stage(scoped, snapshot)?, now)?))
+        })
+    }
+
+    pub fn record(&mut self, id: BreakId, event: Event<D>) {
+        let Some(next) = Progress::after(self.progress(id), event) else { return };
+        match self.index(id) {
+            Ok(index) => self.progress[index].1 = next,
+            Err(index) => {
+                // A million sessions must not each hold room for breaks to come.
+                self.progress.reserve_exact(1);
+                self.progress.insert(index, (id, next));
+            }
+        }
+    }
+
+    fn index(&self, id: BreakId) -> Result<usize, usize> {
+        self.progress.binary_search_by_key(&id, |(id, _)| *id)
+    }
+
+    pub fn progress(&self, id: BreakId) -> Option<&Progress<D>> {
+        Some(&self.progress[self.index(id).ok()?].1)
+    }
+
+    pub fn all_progress(&self) -> &[(BreakId, Progress<D>)] {
+        &self.progress
+    }
+
+    pub fn decision(&self, id: BreakId) -> Option<&D> {
+        match self.progress(id)? {
+            Progress::Decided(decision) => Some(decision),
+            _ => None,
+        }
+    }
+
+    pub fn decision_mut(&mut self, id: BreakId) -> Option<&mut D> {
+        let index = self.index(id).ok()?;
+        match &mut self.progress[index].1 {
+            Progress::Decided(decision) => Some(decision),
+            _ => None,
+        }
+    }
+
+    /// Whether the break is one that this viewer can get ads in.
+    pub fn wants(&self, ad_break: &Break) -> bool {
+        let is_over = match (self.joined.live, ad_break.end) {
+            (Some(join), Some(end)) if ad_break.is_blackout() => end < join.window_start,
+            (Some(join), Some(end)) => end < join.ads_from,
+            _ => false,
+        };
+        matches!(ad_break.mode, Mode::Replace | Mode::Insert) && !is_over
+    }
+
+    /// The viewer's own breaks, then the stream's.
+    pub fn breaks<'a>(&'a self, snapshot: &'a Snapshot) -> impl Iterator<Item = ScopedBreak<'a>> {
+        let own = self
+            .joined
+            .own_breaks
+            .iter()
+            .map(|ad_break| ScopedBreak { ad_break, scope: self.joined.scope() });
+        own.chain(snapshot.breaks.iter().map(|ad_break| ScopedBreak { ad_break, scope: Scope::Stream }))
+    }
+
+    pub fn find_break<'a>(&'a self, snapshot: &'a Snapshot, id: BreakId) -> Option<ScopedBreak<'a>> {
+        self.breaks(snapshot).find(|scoped| scoped.ad_break.id == id)
+    }
+
+    /// `None` for a break that is not cut for this viewer.
+    fn fill<'a>(&'a self, ad_break: &'a Break) -> Option<Fill<'a>> {
+        static UNFILLED: LazyLock<Pod> = LazyLock::new(Pod::default);
+        let pod = match ad_break.mode {
+            Mode::Split | Mode::Remove => &UNFILLED,
+            _ => self.decision(ad_break.id)?.borrow(),
+        };
+        Some(Fill { at: ad_break, pod })
+    }
+
+    pub fn plan<'a>(&'a self, snapshot: &'a Snapshot) -> Vec<Slot<'a>> {
+        if self.joined.own_breaks.is_empty() {
+            return snapshot
+                .plan(self.resume, snapshot.breaks.iter().filter_map(|ad_break| self.fill(ad_break)));
+        }
+        let mut breaks: Vec<&Break> = self.breaks(snapshot).map(|scoped| scoped.ad_break).collect();
+        breaks.sort_by_key(|ad_break| ad_break.start());
+        snapshot.plan(self.resume, breaks.into_iter().filter_map(|ad_break| self.fill(ad_break)))
+    }
+
+    /// Lets go of what has left a live window. Returns the breaks forgotten, if anything changed.
+    pub fn follow_window(&mut self, snapshot: &Snapshot) -> Option<Vec<BreakId>> {
+        let window = snapshot.window?;
+        // A pre-roll gives way to the stream's own next break.
+        for own in self.joined.own_breaks.iter_mut().filter(|own| own.end.is_none()) {
+            let mut starts = snapshot.breaks.iter().filter_map(|other| Some(other.opening.as_ref()?.start));
+            own.end = starts.find(|&start| start > own.start());
+        }
+        let has_just_passed = |ad_break: &&Break| {
+            let end = ad_break.expected_end().max(ad_break.start());
+            ad_break.start() <= window.start && self.resume.is_none_or(|resume| resume.at < end)
+        };
+        let passed = self.breaks(snapshot).map(|scoped| scoped.ad_break).filter(has_just_passed);
+        let resume = passed.filter_map(|ad_break| snapshot.left_window(self.fill(ad_break)?)).max();
+        let has_moved = resume > self.resume;
+        self.resume = self.resume.max(resume);
+
+        let oldest = window.start - snapshot.options.memory;
+        let is_forgotten = |id: &BreakId| {
+            *id < BreakId::at(oldest)
+                && self.find_break(snapshot, *id).is_none_or(|scoped| scoped.ad_break.expected_end() < oldest)
+        };
+        let forgotten: Vec<BreakId> =
+            self.progress.iter().map(|(id, _)| *id).take_while(is_forgotten).collect();
+        self.progress.drain(..forgotten.len());
+        self.joined.own_breaks.retain(|own| !forgotten.contains(&own.id));
+        (has_moved || !forgotten.is_empty()).then_some(forgotten)
+    }
+}

@@ -1,0 +1,104 @@
+//! How a viewing began: where the viewer came in, and the breaks that are the viewer's alone.
+
+use serde::{Deserialize, Serialize};
+
+use crate::format::time::Time;
+use crate::splice::breaks::{self, Break, Mode, Opening, Signal, Source};
+use crate::splice::snapshot::Snapshot;
+
+/// Whose break it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Scope {
+    /// Every viewer of the stream has it.
+    Stream,
+    /// The rules' pre-roll, where this viewer joined a live stream.
+    LivePreroll,
+    /// The start of an on-demand title that has no breaks, where a VAST answer plays.
+    TitlePreroll,
+    /// This viewer's VMAP put it there.
+    Vmap,
+}
+
+/// The first replica to store it speaks for all.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Joined {
+    /// `None` on demand.
+    pub live: Option<LiveJoin>,
+    #[serde(rename = "private", default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) own_breaks: Vec<Break>,
+    /// That of `own_breaks`. Values that the first release stored have none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    scope: Option<Scope>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct LiveJoin {
+    pub epoch: u32,
+    /// Breaks that ended before this get no ads.
+    pub ads_from: Time,
+    /// Blackouts that ended before this are not cut.
+    pub window_start: Time,
+}
+
+impl Joined {
+    /// `preroll` is the longest that a pre-roll may be, if there is to be one.
+    pub fn live(join: LiveJoin, snapshot: &Snapshot, preroll: Option<Time>) -> Self {
+        let preroll = preroll.and_then(|longest| live_preroll(snapshot, longest));
+        Self::with_own_breaks(Some(join), Scope::LivePreroll, preroll.into_iter().collect())
+    }
+
+    /// A title with no breaks is still put to the ad server: VAST makes a pre-roll, and VMAP a schedule.
+    pub fn on_demand(snapshot: &Snapshot, has_ad_server: bool) -> Self {
+        let may_insert = matches!(snapshot.options.mode, Mode::Auto | Mode::Insert);
+        if !has_ad_server || !may_insert || !snapshot.breaks.is_empty() {
+            return Self::default();
+        }
+        let start = snapshot.mpd.periods.first().map_or(Time::ZERO, |period| period.start);
+        Self::with_own_breaks(
+            None,
+            Scope::TitlePreroll,
+            insertion_point(snapshot, start).into_iter().collect(),
+        )
+    }
+
+    /// An on-demand viewing with the breaks that a VMAP adds to the title's.
+    pub fn with_vmap(added: Vec<Break>) -> Self {
+        Self::with_own_breaks(None, Scope::Vmap, added)
+    }
+
+    fn with_own_breaks(live: Option<LiveJoin>, scope: Scope, own_breaks: Vec<Break>) -> Self {
+        Self { live, scope: (!own_breaks.is_empty()).then_some(scope), own_breaks }
+    }
+
+    pub(super) fn scope(&self) -> Scope {
+        self.scope.unwrap_or(if self.live.is_some() { Scope::LivePreroll } else { Scope::Vmap })
+    }
+}
+
+/// A break of the viewer's own in an on-demand title.
+pub fn insertion_point(snapshot: &Snapshot, time: Time) -> Option<Break> {
+    let signal = Signal { start: time, duration: None, end: time, source: Source::Point };
+    breaks::on_demand(vec![signal], Mode::Insert, &snapshot.mpd, &snapshot.grid).0.pop()
+}
+
+/// A break where a player starts to play, unless the stream has one there.
+fn live_preroll(snapshot: &Snapshot, longest: Time) -> Option<Break> {
+    let (mpd, grid, window) = (&snapshot.mpd, &snapshot.grid, snapshot.window?);
+    if window.ended || matches!(snapshot.options.mode, Mode::Split | Mode::Remove) {
+        return None;
+    }
+    let delay =
+        mpd.suggested_presentation_delay.max(mpd.min_buffer_time).unwrap_or_default().max(grid.step());
+    let start = match grid.at_or_before(window.edge - delay) {
+        Some(start) if start >= window.start => start,
+        _ => grid.at_or_after(window.start)?,
+    };
+    let next_break = snapshot.breaks.iter().find(|other| other.expected_end() > start);
+    let next_start = next_break.map_or(Time::MAX, Break::start);
+    let end = next_start.min(start + longest);
+    let signal = Signal { start, duration: Some(end - start), end, source: Source::Point };
+    let mut preroll = Break { opening: Opening::at(start, mpd), ..Break::announced(signal, Mode::Replace) };
+    preroll.note_event_streams(mpd);
+    (next_start > window.edge && snapshot.find_break(preroll.id).is_none()).then_some(preroll)
+}

@@ -1,0 +1,235 @@
+//! Carries out the actions of a stream's refresh.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use futures_util::future::BoxFuture;
+use tokio::time::Instant;
+use url::Url;
+
+use super::build::{Builder, prepare_creatives};
+use super::built::{Basis, Built};
+use super::current::{Current, Ending, MAX_AGE};
+use super::error::OriginError;
+use super::origin::Fetcher;
+use super::record::OriginMpd;
+use super::refresh::{Action, Event, Inputs, Refresh, Saved, StoreState, Version};
+use super::stored::Stored;
+use super::target::{path_of, url_at};
+use crate::channel::{Channel, Settings, TitleId};
+use crate::format::time::Time;
+use crate::platform::clock;
+use crate::render::Route;
+
+/// How long the start of a break is held back for a store that has just gone.
+const STORE_WAIT: Duration = Duration::from_secs(1);
+
+type Fetched = Result<OriginMpd, OriginError>;
+
+/// What only the refresh under way may touch.
+pub(super) struct Driver {
+    channel: Arc<Channel>,
+    target: Arc<str>,
+    title: TitleId,
+    refresh: Refresh,
+    builder: Builder,
+    /// That of the origin in use.
+    fetcher: Option<Fetcher>,
+}
+
+/// A request to the origin in use.
+struct Fetch {
+    origin: usize,
+    answer: BoxFuture<'static, (Fetcher, Fetched)>,
+}
+
+/// How the origin in use answered, for the metrics.
+#[derive(Default)]
+struct Heard {
+    took: Duration,
+    is_unchanged: bool,
+}
+
+impl Driver {
+    pub fn new(channel: Arc<Channel>, target: Arc<str>, title: TitleId) -> Self {
+        Self {
+            refresh: Refresh::new(channel.services.store.is_shared(), channel.origin_to_start_with()),
+            builder: Builder::new(channel.clone(), title.clone()),
+            fetcher: None,
+            channel,
+            target,
+            title,
+        }
+    }
+
+    /// Runs one refresh, and leaves its results in `current`.
+    pub async fn refresh(&mut self, current: &ArcSwap<Current>) {
+        let (began, settings) = (Instant::now(), self.channel.settings.load_full());
+        let (mut fetch, mut heard, mut event) = (None, Heard::default(), Event::Start);
+        let failure = loop {
+            let inputs =
+                Inputs { settings: &settings, schedule: &self.builder.schedule(), now: clock::now() };
+            event = match self.refresh.step(event, &inputs) {
+                Action::CatchUp { is_live, known } => Event::Store(self.catch_up(is_live, known).await),
+                Action::Fetch { origin, from_start } => {
+                    let mut under_way = match fetch.take() {
+                        Some(under_way @ Fetch { origin: asked, .. }) if asked == origin => under_way,
+                        _ => self.begin_fetch(origin, from_start, &settings),
+                    };
+                    match tokio::time::timeout(MAX_AGE, &mut under_way.answer).await {
+                        Ok((fetcher, fetched)) => {
+                            let before = self.fetcher.replace(fetcher);
+                            let is_unchanged =
+                                before.as_ref().and_then(Fetcher::last) == fetched.as_ref().ok();
+                            heard = Heard { took: began.elapsed(), is_unchanged };
+                            Event::Fetched(fetched)
+                        }
+                        Err(_) => {
+                            fetch = Some(under_way);
+                            Event::OriginSlow
+                        }
+                    }
+                }
+                Action::Try { origin } => {
+                    let fetcher = Fetcher::new(self.url_at(origin, &settings));
+                    Event::Fetched(fetcher.fetch(&self.channel.services.client, &settings).await.1)
+                }
+                Action::Build(recipe) => {
+                    Event::Built(self.builder.build(*recipe, &settings).await.map(Box::new))
+                }
+                Action::Save { expected } => Event::Saved(match self.refresh.candidate() {
+                    Some(built) => self.stored().save(expected.as_ref(), built).await,
+                    None => Saved::Failed,
+                }),
+                Action::AwaitStore => {
+                    self.channel
+                        .services
+                        .store
+                        .recovered(self.stored().slot(), Instant::now() + STORE_WAIT)
+                        .await;
+                    Event::Done
+                }
+                Action::Publish(basis) => {
+                    self.publish(basis, current);
+                    Event::Done
+                }
+                Action::Finish(failure) => break failure,
+            };
+        };
+        let success = if heard.is_unchanged { "unchanged" } else { "ok" };
+        self.channel.metrics.origin_fetch(failure.as_ref().map_or(success, OriginError::outcome), heard.took);
+        self.finish(began, failure, &settings, current);
+    }
+
+    fn stored(&self) -> Stored<'_> {
+        Stored::new(&self.channel, &self.target)
+    }
+
+    fn url_at(&self, origin: usize, settings: &Settings) -> Url {
+        let rules = &settings.rules.origin;
+        url_at(rules.urls().nth(origin).unwrap_or(&rules.url.0), &self.target)
+    }
+
+    async fn catch_up(&self, is_live: bool, known: Option<Version>) -> StoreState {
+        let state =
+            if is_live { self.stored().read(known.as_ref()).await } else { StoreState::Version(None) };
+        // After the state, so that the board is no older than the one that the state was built on.
+        let board = &self.channel.board;
+        if board.sync().await.is_err() && !board.has_been_read() {
+            // Without it, this replica would withdraw the scheduled breaks that others have placed.
+            return StoreState::Away;
+        }
+        state
+    }
+
+    fn begin_fetch(&self, origin: usize, from_start: bool, settings: &Arc<Settings>) -> Fetch {
+        let start = self.url_at(origin, settings);
+        let mut fetcher = match &self.fetcher {
+            Some(fetcher) if fetcher.start == start => fetcher.clone(),
+            _ => Fetcher::new(start),
+        };
+        // What was published may be another replica's fetch, so the fleet shares one session at the origin.
+        match self.refresh.published() {
+            Some(built)
+                if !from_start
+                    && built.record.origin == origin
+                    && built.view.on_demand.is_none()
+                    && Arc::ptr_eq(&built.settings, settings) =>
+            {
+                fetcher.follow(&refresh_url(built));
+            }
+            _ => fetcher.go_back_to_start(),
+        }
+        let (client, settings) = (self.channel.services.client.clone(), settings.clone());
+        Fetch { origin, answer: Box::pin(async move { fetcher.fetch(&client, &settings).await }) }
+    }
+
+    fn publish(&self, basis: Basis, current: &ArcSwap<Current>) {
+        let Some(built) = self.refresh.published() else { return };
+        let Some(new) = built.view.current() else { return };
+        let (channel, path, now) = (&self.channel, path_of(&self.target), Instant::now());
+        let age = Time::between(built.record.clock, clock::now()).to_std();
+        let usable_for = built.settings.rules.origin.stale_for.std().saturating_sub(age);
+        let usable_until = (basis == Basis::Adopted).then_some(now + usable_for);
+        let before = current.rcu(|current| current.with_view(&built.view, usable_until, now));
+
+        if basis == Basis::Restarted {
+            tracing::warn!(channel = %channel.name, stream = path, "the stream starts over on a new timeline");
+        }
+        let origin = built.record.origin;
+        if origin != before.view.as_ref().map_or(0, |view| view.origin) {
+            channel.note_change_of_origin(origin);
+            tracing::warn!(channel = %channel.name, stream = path, origin, "the stream has changed its origin");
+        }
+        let old = before.view.as_ref().and_then(|view| view.current()).map(Arc::as_ref);
+        for warning in &new.warnings {
+            if old.is_none_or(|old| !old.warnings.contains(warning)) {
+                channel.metrics.cue_warnings.inc();
+                tracing::warn!(channel = %channel.name, stream = path, "{warning}");
+            }
+        }
+        channel.notices.compare(&channel.name, &channel.metrics, path, old, new);
+        prepare_creatives(channel, &self.title, new, &built.settings);
+    }
+
+    fn finish(
+        &self,
+        began: Instant,
+        failure: Option<OriginError>,
+        settings: &Settings,
+        current: &ArcSwap<Current>,
+    ) {
+        let (now, published) = (Instant::now(), self.refresh.published());
+        let due =
+            published.and_then(|built| built.due).map(|due| now + Time::between(clock::now(), due).to_std());
+        let ending = Ending { began, failure, due, stale_for: settings.rules.origin.stale_for.std() };
+        let before = current.rcu(|current| {
+            let mut next = current.after_refresh(&ending, now);
+            // It may have learnt of unshared breaks with nothing else to publish.
+            next.view = published.map(|built| built.view.clone());
+            next
+        });
+        let (channel, path) = (&self.channel.name, path_of(&self.target));
+        match (&before.failure, &ending.failure) {
+            (before, Some(error)) if before.as_ref().map(OriginError::outcome) != Some(error.outcome()) => {
+                tracing::warn!(%channel, stream = path, "{error}");
+            }
+            (Some(_), None) => tracing::info!(%channel, stream = path, "the origin is back"),
+            _ => {}
+        }
+    }
+}
+
+/// The MPD's `Location` (ISO/IEC 23009-1 5.4), else the URL that it came from.
+fn refresh_url(built: &Built) -> Url {
+    let from = &built.mpd.url;
+    let location = built.view.current().and_then(|snapshot| snapshot.mpd.element.child("Location"));
+    let Some(location) = location.and_then(|location| from.join(location.text().trim()).ok()) else {
+        return from.clone();
+    };
+    // An origin may name the URL that players use, and that leads back to the proxy.
+    let public_url = built.settings.rules.origin.public_url.as_ref();
+    let is_public = public_url.is_some_and(|public| location.as_str().starts_with(public.0.as_str()));
+    if is_public || Route::parse(location.path()).is_some() { from.clone() } else { location }
+}

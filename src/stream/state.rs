@@ -1,0 +1,118 @@
+//! One stream, and how its viewers wait for its refreshes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use super::current::{Current, Health};
+use super::driver::Driver;
+use super::error::OriginError;
+use super::target::path_of;
+use super::view::View;
+use crate::channel::{BreakName, Channel, TitleId};
+use crate::splice::breaks::BreakId;
+
+/// How long viewers wait for a refresh when there is an MPD to give them instead.
+const PATIENCE: Duration = Duration::from_secs(1);
+const PATIENCE_WHILE_FAILING: Duration = Duration::from_millis(100);
+
+pub struct Stream {
+    pub channel: Arc<Channel>,
+    /// The path below the origin's URL, and the query that goes to the origin.
+    pub target: Arc<str>,
+    pub title: TitleId,
+    pub(super) current: ArcSwap<Current>,
+    pub(super) driver: tokio::sync::Mutex<Driver>,
+    /// When the refresh under way began.
+    refreshing: Mutex<Option<Instant>>,
+    refreshed: Notify,
+}
+
+/// The right to run a stream's refresh. Dropping it wakes those who wait, however the refresh ended.
+pub(super) struct Turn(pub Arc<Stream>);
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        *self.0.refreshing.lock() = None;
+        self.0.refreshed.notify_waiters();
+    }
+}
+
+impl Stream {
+    pub(super) fn new(channel: Arc<Channel>, target: &str) -> Self {
+        let (title, target) = (TitleId::of(path_of(target)), Arc::<str>::from(target));
+        Self {
+            current: ArcSwap::from_pointee(Current::new(Instant::now())),
+            driver: Driver::new(channel.clone(), target.clone(), title.clone()).into(),
+            refreshing: Mutex::new(None),
+            refreshed: Notify::new(),
+            channel,
+            target,
+            title,
+        }
+    }
+
+    pub fn path(&self) -> &str {
+        path_of(&self.target)
+    }
+
+    pub fn break_name(&self, id: BreakId) -> BreakName {
+        BreakName { title: self.title.clone(), id }
+    }
+
+    pub fn health(&self) -> Health {
+        self.current.load().health(Instant::now())
+    }
+
+    /// `None` while a refresh is under way.
+    pub(super) fn take_turn(self: &Arc<Self>) -> Option<Turn> {
+        let mut refreshing = self.refreshing.lock();
+        if refreshing.is_some() {
+            return None;
+        }
+        *refreshing = Some(Instant::now());
+        Some(Turn(self.clone()))
+    }
+
+    /// Waits for the refresh under way, if there is one.
+    pub(super) async fn refreshed(&self) {
+        let refreshed = self.refreshed.notified();
+        if self.refreshing.lock().is_some() {
+            refreshed.await;
+        }
+    }
+
+    /// Waits for the refresh under way, but not for long if there is an MPD to serve instead.
+    pub(super) async fn awaited_view(&self) -> Result<Arc<View>, OriginError> {
+        let (current, now) = (self.current.load_full(), Instant::now());
+        let patience = if current.failure.is_some() { PATIENCE_WHILE_FAILING } else { PATIENCE };
+        if current.view.is_none() || now + patience >= current.usable_until {
+            // The refresh has deadlines of its own.
+            self.refreshed().await;
+        } else {
+            let began = self.refreshing.lock().unwrap_or(now);
+            let _ = tokio::time::timeout_at(began + patience, self.refreshed()).await;
+        }
+        self.view_in(&self.current.load(), Instant::now())
+    }
+
+    pub(super) fn view_in(&self, current: &Current, now: Instant) -> Result<Arc<View>, OriginError> {
+        match (&current.view, &current.failure) {
+            (Some(view), None) => Ok(view.clone()),
+            (Some(view), Some(failure)) if now < current.usable_until && !failure.is_passed_on() => {
+                self.channel.metrics.stale_responses.inc();
+                Ok(view.clone())
+            }
+            (_, failure) => Err(failure.clone().unwrap_or(OriginError::Interrupted)),
+        }
+    }
+
+    /// About the memory that it takes: the MPD as text, as a tree and as templates.
+    pub(super) fn weight(&self) -> usize {
+        4096 + self.target.len() + self.current.load().view.as_ref().map_or(0, |view| 8 * view.bytes)
+    }
+}

@@ -1,0 +1,100 @@
+//! A live stream's state in the store: its record, and the origin MPD that led to it.
+//!
+//! A replica publishes a change only once it has replaced the version that it built on. So there
+//! is one order of refreshes for the fleet, and a late cue is placed once.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::built::Built;
+use super::record::{OriginMpd, StreamRecord};
+use super::refresh::{Saved, StoreState, Version};
+use crate::channel::Channel;
+use crate::format::{digest, xml};
+use crate::platform::store::{self, Slot, StoreError};
+
+/// A stream outlives its sessions in the store by this much.
+const SPARE: Duration = Duration::from_secs(60);
+
+#[derive(Serialize, Deserialize)]
+struct StoredMpd {
+    url: Url,
+    mpd: String,
+}
+
+/// One stream's key.
+pub(super) struct Stored<'a> {
+    channel: &'a Channel,
+    key: String,
+}
+
+impl<'a> Stored<'a> {
+    pub fn new(channel: &'a Channel, target: &str) -> Self {
+        Self { channel, key: format!("stream:{}:{}", channel.name, digest::hex(target.as_bytes(), 32)) }
+    }
+
+    pub fn slot(&self) -> Slot {
+        Slot::of(&self.key)
+    }
+
+    /// Reads the record only if its version is not `known`.
+    pub async fn read(&self, known: Option<&Version>) -> StoreState {
+        self.try_read(known).await.unwrap_or_else(|error| {
+            tracing::debug!(channel = %self.channel.name, %error, "a stream is refreshed without the store");
+            StoreState::Away
+        })
+    }
+
+    async fn try_read(&self, known: Option<&Version>) -> Result<StoreState, StoreError> {
+        let store = &self.channel.services.store;
+        let version = store.get(&self.key, "version").await?;
+        if version.is_none() || version.as_ref() == known {
+            return Ok(StoreState::Version(version));
+        }
+        let mut fields = store.get_all(&self.key).await?;
+        let version = fields.remove("version");
+        let (Some(version), Some(record), Some(mpd)) =
+            (version.clone(), fields.get("record"), fields.get("copy"))
+        else {
+            return Ok(StoreState::Version(version));
+        };
+        match unpack(record, mpd) {
+            Ok((record, mpd)) => Ok(StoreState::Changed { version, record: Box::new(record), mpd }),
+            Err(error) => {
+                self.channel.services.metrics.unreadable("stream", &self.key, &error);
+                // A later release's record is left to it. A damaged one is of use to nobody.
+                match error {
+                    StoreError::LaterFormat(_) => Err(error),
+                    _ => Ok(StoreState::Version(Some(version))),
+                }
+            }
+        }
+    }
+
+    pub async fn save(&self, expected: Option<&Version>, built: &Built) -> Saved {
+        let services = &self.channel.services;
+        let version = fastrand::u64(..).to_string().into_bytes();
+        let mpd = StoredMpd { url: built.mpd.url.clone(), mpd: xml::decode(&built.mpd.body).into_owned() };
+        let fields: [(&str, &[u8]); 3] =
+            [("version", &version), ("record", &store::pack(&built.record)), ("copy", &store::pack(&mpd))];
+        match services
+            .store
+            .swap(&self.key, expected.map(Vec::as_slice), &fields, services.memory() + SPARE)
+            .await
+        {
+            Ok(true) => Saved::As(version),
+            Ok(false) => Saved::Overtaken,
+            Err(error) => {
+                tracing::debug!(channel = %self.channel.name, %error, "a refresh was not stored");
+                Saved::Failed
+            }
+        }
+    }
+}
+
+fn unpack(record: &[u8], mpd: &[u8]) -> Result<(StreamRecord, OriginMpd), StoreError> {
+    let StoredMpd { url, mpd } = store::unpack(mpd)?;
+    Ok((store::unpack(record)?, OriginMpd { url, body: mpd.into() }))
+}

@@ -1,0 +1,105 @@
+//! When in an ad each of its beacons is due.
+
+use crate::ads::{Ad, Context};
+use crate::format::time::Time;
+use crate::format::vast::{Offset, Tracking};
+use crate::format::xml::Element;
+use crate::splice::MAX_TRIM;
+
+/// One bit records each moment, so an ad has this many at most.
+const MAX_MOMENTS: usize = 64;
+/// A player can miss an event at the very end of its Period.
+const CALLBACK_MARGIN: Time = Time::from_millis(500);
+
+/// An ad's place in its break, and its length.
+#[derive(Clone, Copy)]
+pub struct AdPlace {
+    /// From 1.
+    pub place: usize,
+    /// How many ads the break has.
+    pub of: usize,
+    pub duration: Time,
+}
+
+/// A time in an ad, and the URLs that are due then, in order.
+pub struct Moment<'a> {
+    pub time: Time,
+    pub urls: Vec<&'a str>,
+}
+
+/// When in an ad a tracking event is due. `None` for those that only the player can see.
+pub(super) fn due(tracking: &Tracking, duration: Time) -> Option<Time> {
+    let quarters = match tracking.event.to_ascii_lowercase().as_str() {
+        "impression" | "creativeview" | "loaded" | "start" | "breakstart" => 0,
+        "firstquartile" => 1,
+        "midpoint" => 2,
+        "thirdquartile" => 3,
+        "complete" | "breakend" => 4,
+        "progress" => {
+            return tracking.offset.map(|offset| offset.within(duration)).filter(|&time| time <= duration);
+        }
+        _ => return None,
+    };
+    Some(duration.scaled(quarters, 4))
+}
+
+/// The times in an ad that have beacons. A break's first ad also has its start, and the last its end.
+pub fn moments<'a>(ad: &'a Ad, place: AdPlace, of_break: &'a [Tracking]) -> Vec<Moment<'a>> {
+    let starts = of_break.iter().filter(|tracking| place.place == 1 && tracking.event == "breakStart");
+    let ends = of_break.iter().filter(|tracking| place.place == place.of && tracking.event == "breakEnd");
+    let all = starts.chain(&ad.tracking).chain(ends);
+    let mut timed: Vec<(Time, &str)> =
+        all.filter_map(|tracking| Some((due(tracking, place.duration)?, tracking.url.as_str()))).collect();
+    timed.sort_by_key(|(time, _)| *time);
+    let mut moments: Vec<Moment<'_>> = Vec::new();
+    for (time, url) in timed {
+        let is_full = moments.len() == MAX_MOMENTS;
+        match moments.last_mut() {
+            Some(last) if last.time == time || is_full => {
+                last.time = time;
+                last.urls.push(url);
+            }
+            _ => moments.push(Moment { time, urls: vec![url] }),
+        }
+    }
+    moments
+}
+
+/// The moments as an EventStream of DASH callback events.
+pub fn callbacks(moments: &[Moment<'_>], ad: &Ad, place: AdPlace, mut context: Context) -> String {
+    let stream = Element::new("EventStream").with("schemeIdUri", "urn:mpeg:dash:event:callback:2015");
+    let mut stream = stream.with("value", 1).with("timescale", 1000);
+    context.set("SERVERSIDE", 0);
+    // Players tell events apart by id, some of them across Periods.
+    let transaction = context.variables.get("TRANSACTIONID").map_or(&[][..], String::as_bytes);
+    let mut id = crc32fast::hash(transaction).wrapping_add(1000 * place.place as u32);
+    for moment in moments {
+        describe_ad(&mut context, ad, place.place, moment.time);
+        let time = moment.time.min(place.duration - MAX_TRIM - CALLBACK_MARGIN).max(Time::ZERO);
+        let urls = moment.urls.iter().filter_map(|url| context.expand(url).ok());
+        for url in urls.filter(|url| url.scheme().starts_with("http")) {
+            id = id.wrapping_add(1);
+            let event = Element::new("Event")
+                .with("presentationTime", time.as_millis())
+                .with("duration", CALLBACK_MARGIN.as_millis());
+            stream.push(event.with("id", id).with_text(url));
+        }
+    }
+    stream.to_string()
+}
+
+/// Adds what a beacon may say of its ad, which is the `place`th of its break.
+pub fn describe_ad(context: &mut Context, ad: &Ad, place: usize, playhead: Time) {
+    context.set("ADCOUNT", place);
+    context.set("ADPLAYHEAD", Offset::Time(playhead));
+    let universal = ad.universal_ad_id.as_ref().map(|id| format!("{} {}", id.registry, id.value));
+    let asset = ad.dash.as_ref().or(ad.source.as_ref()).map(ToString::to_string);
+    for (name, value) in
+        [("ADSERVINGID", ad.serving_id.clone()), ("UNIVERSALADID", universal), ("ASSETURI", asset)]
+    {
+        match value {
+            Some(value) => context.set(name, value),
+            None => drop(context.variables.remove(name)),
+        }
+    }
+}
