@@ -12,7 +12,7 @@ mod values;
 pub use breaks::BehindLiveEdge;
 pub use document::Rules;
 pub use folder::{File, read_folder};
-pub use values::{HttpUrl, Span};
+pub use values::{Headers, HttpUrl, Secret, Span};
 
 #[cfg(test)]
 mod tests;

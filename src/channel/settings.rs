@@ -10,7 +10,10 @@ use crate::splice::Options;
 
 pub struct Settings {
     pub rules: Rules,
+    /// Holds no credential, so it is safe for a URL that an ad server or a viewer has a say in.
     pub guard: Guard,
+    /// `guard`, with the proxy's own credential for the origin and its backups.
+    pub origin_guard: Guard,
     pub options: Options,
     pub rate_limit: Option<RateLimit>,
 }
@@ -30,6 +33,7 @@ impl Settings {
         };
         Arc::new(Self {
             guard: rules.guard(),
+            origin_guard: rules.guard().with(rules.origin.credential()),
             options,
             rate_limit: rules.ads.max_calls_per_second.map(RateLimit::new),
             rules,

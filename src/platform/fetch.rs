@@ -1,5 +1,6 @@
 //! The HTTP client for every outgoing request, with its limits and its guard on private addresses.
 
+mod credential;
 mod error;
 mod guard;
 mod message;
@@ -16,6 +17,7 @@ use hyper::{HeaderMap, StatusCode};
 use tokio::io::AsyncWriteExt;
 use url::Url;
 
+pub use credential::Credential;
 pub use error::{Cause, FetchError, redact};
 pub use guard::Guard;
 pub use message::{Request, Response, Validators};
@@ -98,6 +100,19 @@ impl Client {
         Ok(())
     }
 
+    /// Asks one server, with what is meant for that server alone.
+    async fn hop(
+        &self,
+        url: &Url,
+        request: &Request,
+        mut headers: HeaderMap,
+    ) -> Result<reqwest::Response, Cause> {
+        if let Some(credential) = request.guard.credential_for(url) {
+            credential.add_to(&mut headers);
+        }
+        self.0.send(url, &request.guard, headers).await
+    }
+
     /// Follows redirects and has `read` take the last response, all within the deadline.
     async fn exchange<T, F: Future<Output = Result<T, Cause>>>(
         &self,
@@ -109,7 +124,7 @@ impl Client {
         let steps = async {
             let mut headers = request.all_headers();
             loop {
-                let response = self.0.send(&url, &request.guard, headers.clone()).await?;
+                let response = self.hop(&url, request, headers.clone()).await?;
                 let Some(next) = redirect(&response, &url)? else {
                     request.accept(&response)?;
                     return read(response).await;

@@ -65,7 +65,7 @@ impl Builder {
             };
             let deadline = Instant::now() + wait;
             let (evidence, is_complete) =
-                services.media.evidence(&self.channel.name, &settings.guard, &mpd, deadline).await;
+                services.media.evidence(&self.channel.name, &settings.origin_guard, &mpd, deadline).await;
             evidence.apply(&mut mpd);
             if !is_complete && !mpd.dynamic {
                 due = Some(MEDIA_RETRY.after(now));

@@ -129,7 +129,12 @@ async fn read(
 ) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
     let get = async |resource: &Resource| {
         let attempt = || {
-            client.get(media::request(resource, &settings.guard, MAX_SEGMENT_BYTES, Instant::now() + TIMEOUT))
+            client.get(media::request(
+                resource,
+                &settings.origin_guard,
+                MAX_SEGMENT_BYTES,
+                Instant::now() + TIMEOUT,
+            ))
         };
         if let Ok(response) = attempt().await {
             return Ok(response.body);

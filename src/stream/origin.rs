@@ -78,7 +78,7 @@ impl Fetcher {
     ) -> Result<OriginMpd, FetchError> {
         let origin = &settings.rules.origin;
         let deadline = Instant::now() + origin.timeout.std();
-        let mut request = Request::new(url.clone(), &settings.guard, origin.max_bytes, deadline);
+        let mut request = Request::new(url.clone(), &settings.origin_guard, origin.max_bytes, deadline);
         // A validator speaks only of the URL that gave it.
         let last = self
             .last

@@ -4,8 +4,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use url::Url;
 
-use super::values::{HttpUrl, Span};
+use super::values::{Headers, HttpUrl, Span};
 use crate::format::mpd;
+use crate::platform::fetch::Credential;
 
 /// Where the content's MPDs come from.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -16,6 +17,11 @@ pub struct Origin {
     /// The same channel from other packagers, for when the origin fails or stands still.
     #[serde(default)]
     pub backups: Vec<HttpUrl>,
+    /// Sent with the proxy's own requests to the hosts of `url` and `backups`, and to no other.
+    #[serde(default)]
+    pub headers: Headers,
+    /// If set, the only parameters of a viewer's query that go to the origin.
+    pub query: Option<Vec<String>>,
     /// What players get in place of `url` or a backup.
     pub public_url: Option<HttpUrl>,
     /// How long one fetch of an MPD may take. Default 3s.
@@ -36,6 +42,10 @@ impl Origin {
     /// `url`, then the backups.
     pub fn urls(&self) -> impl Iterator<Item = &Url> {
         [&self.url].into_iter().chain(&self.backups).map(|url| &url.0)
+    }
+
+    pub fn credential(&self) -> Credential {
+        Credential::new(self.urls(), self.headers.0.clone())
     }
 }
 

@@ -37,3 +37,51 @@ fn files_saved_on_windows_read_the_same() {
         assert_eq!(Rules::parse("a", &bytes).unwrap(), clean);
     }
 }
+
+#[test]
+fn a_secret_reads_the_environment() {
+    let variable = |name: &str| match name {
+        "KEY" => Some("k3y\n".to_owned()),
+        "NESTED" => Some("${KEY}".to_owned()),
+        "EMPTY" => Some(String::new()),
+        _ => None,
+    };
+    for (text, expected) in [
+        ("Bearer ${KEY}", "Bearer k3y"),
+        ("${KEY}:${KEY}", "k3y:k3y"),
+        ("$KEY}", "$KEY}"),
+        ("${NESTED}", "${KEY}"),
+    ] {
+        assert_eq!(Secret::expand(text, variable).unwrap().expose(), expected);
+    }
+    for (text, expected) in
+        [("${ABSENT}", "ABSENT"), ("${EMPTY}", "EMPTY"), ("${KEY", "${NAME}"), ("${}", "${NAME}")]
+    {
+        assert!(Secret::expand(text, variable).unwrap_err().contains(expected), "{text}");
+    }
+    assert!(!format!("{:?}", Secret::expand("${KEY}", variable)).contains("k3y"));
+}
+
+#[test]
+fn a_headers_value_is_never_shown() {
+    let rules = format!("{ORIGIN}headers = {{ X-Key = \"hush\" }}");
+    let rules = Rules::parse("news.toml", rules.as_bytes()).unwrap();
+    assert_eq!(rules.origin.headers.0["x-key"], "hush");
+    assert!(!format!("{rules:?} {:?}", rules.guard().with(rules.origin.credential())).contains("hush"));
+    for (headers, cause) in [
+        (r#""X-Key: hush""#, "expected a table"),
+        (r#"{ "X-Key: hush" = "" }"#, "a header's name has"),
+        (r#"{ X-Key = ["hush"] }"#, "X-Key: expected text"),
+        (r#"{ X-Key = "hush\nX: y" }"#, "X-Key: the value has a line break"),
+        (r#"{ X-Key = "hush", x-key = "hush" }"#, "x-key: this header is given twice"),
+        (r#"{ Range = "hush" }"#, "Range: the proxy sets this header itself"),
+        (
+            r#"{ X-Key = "hush${DASHSPLICE_UNSET}" }"#,
+            "X-Key: the environment variable DASHSPLICE_UNSET is not",
+        ),
+    ] {
+        let error = error(&format!("headers = {headers}"));
+        assert!(error.starts_with(&format!("news.toml:3: origin.headers: {cause}")), "{error}");
+        assert!(!error.contains("hush"), "{error}");
+    }
+}

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
@@ -120,6 +121,105 @@ impl Host {
     pub(super) fn allow(&self, guard: &mut Guard) {
         // It was checked when it was read.
         let _ = guard.allow_host(&self.0);
+    }
+}
+
+/// Text in which `${NAME}` has been read from the environment. No message quotes it.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(String);
+written_as_string!(Secret, "text in which ${NAME} reads an environment variable");
+
+impl Secret {
+    fn parse(text: &str) -> Result<Self, String> {
+        Self::expand(text, |name| std::env::var(name).ok())
+    }
+
+    pub(super) fn expand(text: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Self, String> {
+        const MALFORMED: &str = "write a variable as ${NAME}, with letters, digits and _ in its name";
+        let mut expanded = String::new();
+        let mut rest = text.trim();
+        while let Some((before, after)) = rest.split_once("${") {
+            let (name, after) = after.split_once('}').ok_or(MALFORMED)?;
+            if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') {
+                return Err(MALFORMED.into());
+            }
+            // A secret that was read from a file often ends in a newline.
+            let value = variable(name).unwrap_or_default();
+            if value.trim().is_empty() {
+                return Err(format!("the environment variable {name} is not set, or is empty"));
+            }
+            expanded.push_str(before);
+            expanded.push_str(value.trim());
+            rest = after;
+        }
+        Ok(Self(expanded + rest))
+    }
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("Secret")
+    }
+}
+
+/// A table of HTTP headers. The values are [`Secret`]s, and marked sensitive, which hides them from `Debug`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Headers(pub HeaderMap);
+
+impl Headers {
+    /// Those that frame a message, or decide which bytes its answer has.
+    const RESERVED: [HeaderName; 7] = [
+        header::ACCEPT_ENCODING,
+        header::CONNECTION,
+        header::CONTENT_LENGTH,
+        header::IF_MODIFIED_SINCE,
+        header::IF_NONE_MATCH,
+        header::RANGE,
+        header::TRANSFER_ENCODING,
+    ];
+
+    fn parse(table: serde_json::Value) -> Result<Self, String> {
+        let serde_json::Value::Object(table) = table else {
+            return Err(r#"expected a table such as { "X-Key" = "${KEY}" }"#.into());
+        };
+        let mut headers = HeaderMap::new();
+        for (written, value) in table {
+            // The name is not quoted: it may be a whole header line, with its secret.
+            let name = HeaderName::try_from(&written)
+                .map_err(|_| "a header's name has a space, a colon or another character that HTTP forbids")?;
+            if Self::RESERVED.contains(&name) {
+                return Err(format!("{written}: the proxy sets this header itself"));
+            }
+            let secret = Secret::deserialize(value).map_err(|error| format!("{written}: {error}"))?;
+            let mut value = HeaderValue::try_from(secret.expose())
+                .map_err(|_| format!("{written}: the value has a line break or another control character"))?;
+            value.set_sensitive(true);
+            if headers.try_insert(name, value).map_err(|_| "there are too many headers")?.is_some() {
+                return Err(format!("{written}: this header is given twice"));
+            }
+        }
+        Ok(Self(headers))
+    }
+}
+
+impl<'de> Deserialize<'de> for Headers {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        // Read as any value, since serde's error for a wrong type quotes the value.
+        Self::parse(Deserialize::deserialize(deserializer)?).map_err(D::Error::custom)
+    }
+}
+
+impl JsonSchema for Headers {
+    fn schema_name() -> Cow<'static, str> {
+        "Headers".into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        json_schema!({ "type": "object", "additionalProperties": generator.subschema_for::<Secret>() })
     }
 }
 

@@ -1,15 +1,19 @@
-//! Which addresses a request may reach.
+//! Which addresses a request may reach, and which credential it shows there.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use url::{Host, Url};
 
-/// The hosts and ports that may have a private address. The default has none.
+use super::credential::Credential;
+
+/// The hosts and ports that may have a private address, and the credentials for some of them.
+/// The default has neither.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Guard {
     open: bool,
     allowed: Arc<Vec<(Host, u16)>>,
+    credentials: Arc<Vec<Credential>>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -39,6 +43,16 @@ impl Guard {
         if let (Some(host), Some(port)) = (url.host(), url.port_or_known_default()) {
             Arc::make_mut(&mut self.allowed).push((host.to_owned(), port));
         }
+    }
+
+    /// This guard, with a credential for the servers that it names.
+    pub fn with(mut self, credential: Credential) -> Self {
+        Arc::make_mut(&mut self.credentials).push(credential);
+        self
+    }
+
+    pub(super) fn credential_for(&self, url: &Url) -> Option<&Credential> {
+        self.credentials.iter().find(|credential| credential.is_for(url))
     }
 
     pub(super) fn allows_private(&self, url: &Url) -> bool {
