@@ -75,12 +75,20 @@ fn metrics(proxy: &Proxy) -> String {
     services.metrics.store_up.set(services.store.is_up().into());
     for channel in proxy.channels.load().values() {
         let mut oldest = Duration::ZERO;
+        let mut origin = 0;
         for stream in proxy.streams.held(channel) {
             let health = stream.health();
-            if health.idle < WATCHED && health.is_live() {
+            if health.idle >= WATCHED {
+                continue;
+            }
+            if health.is_live() {
                 oldest = oldest.max(health.age);
             }
+            if let Some(view) = &health.view {
+                origin = origin.max(view.origin);
+            }
         }
+        channel.metrics.origin_in_use.set(origin as i64);
         channel.metrics.origin_age.set(oldest.as_secs_f64());
     }
     services.metrics.encode()

@@ -114,6 +114,21 @@ tests:
           - exp_labels: { job: dashsplice, severity: warning, channel: news }
             exp_annotations: { summary: "Over 20% of fetches from news's origin fail" }
 
+  - name: a backup origin that stays in use, and one that does not
+    interval: 1m
+    input_series:
+      - series: dashsplice_origin_in_use{job="dashsplice", channel="news"}
+        values: 0 0 2x5
+      - series: dashsplice_origin_in_use{job="dashsplice", channel="fine"}
+        values: 0 0 1 0x4
+    alert_rule_test:
+      - { alertname: DashspliceOriginOnBackup, eval_time: 3m }
+      - alertname: DashspliceOriginOnBackup
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: dashsplice, severity: warning, channel: news }
+            exp_annotations: { summary: "news is served from backup origin 2" }
+
   - name: a stalled origin
     interval: 1m
     input_series:
@@ -230,6 +245,22 @@ tests:
         exp_alerts:
           - exp_labels: { job: dashsplice, severity: critical }
             exp_annotations: { summary: "A replica cannot reach Redis" }
+
+  - name: one stored value is unreadable
+    interval: 1m
+    input_series:
+      - series: dashsplice_store_unreadable_total{job="dashsplice", kind="decision"}
+        values: 0 0 0 1x20
+      - series: dashsplice_store_unreadable_total{job="dashsplice", kind="session"}
+        values: 0x23
+    alert_rule_test:
+      - { alertname: DashspliceStoreUnreadable, eval_time: 2m }
+      - alertname: DashspliceStoreUnreadable
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { job: dashsplice, severity: warning, kind: decision }
+            exp_annotations: { summary: "A decision in Redis cannot be restored" }
+      - { alertname: DashspliceStoreUnreadable, eval_time: 15m }
 
   - name: bad rules are mended
     interval: 1m

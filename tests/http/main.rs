@@ -14,6 +14,7 @@ mod conditioning;
 mod docs;
 mod fill;
 mod media;
+mod monitoring;
 mod openapi;
 mod origin;
 mod player;

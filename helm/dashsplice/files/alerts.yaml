@@ -51,6 +51,13 @@ groups:
         annotations:
           summary: Over 20% of fetches from {{ $labels.channel }}'s origin fail
 
+      - alert: DashspliceOriginOnBackup
+        expr: max by (namespace, job, channel) (dashsplice_origin_in_use{job="dashsplice"}) > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.channel }} is served from backup origin {{ $value }}"
+
       - alert: DashspliceOriginStalled
         expr: max by (namespace, job, channel) (dashsplice_origin_age_seconds{job="dashsplice"}) > 30
         for: 1m
@@ -107,6 +114,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: A replica cannot reach Redis
+
+      - alert: DashspliceStoreUnreadable
+        expr: sum by (namespace, job, kind) (increase(dashsplice_store_unreadable_total{job="dashsplice"}[10m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A {{ $labels.kind }} in Redis cannot be restored
 
       - alert: DashspliceRulesInvalid
         expr: min by (namespace, job) (dashsplice_rules_valid{job="dashsplice"}) == 0

@@ -28,6 +28,8 @@ struct ChannelSummary {
     mode: ModeName,
     #[schema(inline)]
     health: ChannelHealth,
+    /// Whether a stream asked for in the last 30 s comes from a backup.
+    on_backup: bool,
     /// On this replica.
     sessions: i64,
     /// Decided on this replica, over all sessions.
@@ -53,6 +55,9 @@ enum ChannelHealth {
 struct StreamSummary {
     path: String,
     live: bool,
+    /// Where its MPD last came from: 0 for `origin.url`, and from 1 for `origin.backups`.
+    #[schema(required)]
+    origin: Option<usize>,
     /// On the MPD timeline.
     #[schema(required)]
     window_start: Option<f64>,
@@ -87,6 +92,7 @@ fn summarize(proxy: &Proxy, channel: &Arc<Channel>) -> ChannelSummary {
         origin: fetch::redact(&settings.rules.origin.url.0),
         mode: settings.options.mode.into(),
         health: channel_health(&streams),
+        on_backup: streams.iter().any(HeldStream::is_watched_on_backup),
         sessions: channel.metrics.sessions.get(),
         break_seconds: channel.metrics.break_seconds.get(),
         ad_seconds: channel.metrics.ad_seconds.get(),
@@ -128,12 +134,17 @@ fn held_streams(proxy: &Proxy, channel: &Arc<Channel>) -> Vec<HeldStream> {
 }
 
 impl HeldStream {
+    fn is_watched_on_backup(&self) -> bool {
+        self.health.idle < WATCHED && self.health.view.as_ref().is_some_and(|view| view.origin > 0)
+    }
+
     fn summarize(&self) -> StreamSummary {
         let health = &self.health;
         let window = health.view.as_ref().and_then(|view| view.current()?.window);
         StreamSummary {
             path: self.stream.path().to_owned(),
             live: health.is_live(),
+            origin: health.view.as_ref().map(|view| view.origin),
             window_start: window.map(|window| window.start.as_secs_f64()),
             edge: window.map(|window| window.edge.as_secs_f64()),
             age: health.is_live().then_some(health.age.as_secs_f64()),

@@ -3,6 +3,7 @@
 /**
  * @typedef {object} Stream
  * @property {string} path
+ * @property {number | null} origin 0 for the channel's own, and from 1 for its backups.
  * @property {number | null} window_start
  * @property {number | null} edge Null on demand.
  * @property {number | null} age Seconds since the edge moved.
@@ -13,6 +14,7 @@
  * @property {string} origin
  * @property {string} mode
  * @property {string} health
+ * @property {boolean} on_backup
  * @property {number} sessions
  * @property {number} break_seconds
  * @property {number} ad_seconds

@@ -14,7 +14,11 @@ const STALLED_SECONDS = 30;
 const isStalled = (stream) => (stream.age ?? 0) > STALLED_SECONDS;
 
 /** @param {Channel} channel */
-const health = (channel) => pill(channel.health === "ok" && channel.streams.some(isStalled) ? "stalled" : channel.health);
+function health(channel) {
+  if (channel.health !== "ok") return pill(channel.health);
+  if (channel.streams.some(isStalled)) return pill("stalled");
+  return pill(channel.on_backup ? "backup" : "ok");
+}
 
 /** @param {Channel} channel */
 function fillBar({ ad_seconds, slate_seconds, break_seconds }) {
@@ -55,9 +59,10 @@ export function summary(channel) {
 
 /** @type {(stream: Stream, breaks: Break[]) => HTMLElement} */
 function lane(stream, breaks) {
-  const { path, window_start: start, edge, age, error } = stream;
+  const { path, origin, window_start: start, edge, age, error } = stream;
   const moved = age === null ? null : element(isStalled(stream) ? "span.error" : "span.dim", `edge moved ${Math.round(age)} s ago`);
-  const made = element("div.lane", element("div.heading", element("code", path), moved), error && element("p.error", error));
+  const source = origin ? element("span.error", `from backup ${origin}`) : null;
+  const made = element("div.lane", element("div.heading", element("code", path), source, moved), error && element("p.error", error));
   if (start === null || edge === null) return made;
   const spans = breaks
     .filter((at) => at.stream === path)
@@ -86,7 +91,7 @@ export function breakList({ streams }, breaks) {
   const none = streams.length ? "No breaks at the moment." : "No player has asked for a stream of this channel.";
   return [
     element("h3", "Breaks"),
-    element("div", ...streams.filter((stream) => stream.edge !== null || stream.error).map((stream) => lane(stream, breaks))),
+    element("div", ...streams.filter((stream) => stream.edge !== null || stream.error || stream.origin).map((stream) => lane(stream, breaks))),
     rows.length ? table(["State", "Start", "Length", "Mode", "Source", "Stream", "Id"], rows) : element("p.dim", none),
     breaks.length > rows.length ? element("small", `The first ${rows.length} of ${breaks.length}.`) : null,
   ];
