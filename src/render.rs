@@ -1,6 +1,7 @@
 //! A plan as MPD text. What viewers share is written once, as templates with holes for the rest.
 
 mod ad_texts;
+mod content_urls;
 mod events;
 mod hole;
 mod output;
@@ -8,9 +9,12 @@ mod period;
 mod proxied;
 mod root;
 mod route;
+mod tokens;
 mod write;
 
 pub use ad_texts::AdTexts;
+pub use content_urls::ContentUrls;
 pub use output::Output;
 pub use route::{Route, SegmentPath};
+pub use tokens::Tokens;
 pub use write::{Renderer, Viewer};

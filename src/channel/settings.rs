@@ -6,6 +6,7 @@ use super::rules::Rules;
 use super::services::Services;
 use crate::platform::fetch::Guard;
 use crate::platform::rate_limit::RateLimit;
+use crate::render::ContentUrls;
 use crate::splice::Options;
 
 pub struct Settings {
@@ -15,6 +16,8 @@ pub struct Settings {
     /// `guard`, with the proxy's own credential for the origin and its backups.
     pub origin_guard: Guard,
     pub options: Options,
+    /// `None` if players get the origin's URLs as they are.
+    pub content_urls: Option<ContentUrls>,
     pub rate_limit: Option<RateLimit>,
 }
 
@@ -35,6 +38,7 @@ impl Settings {
             guard: rules.guard(),
             origin_guard: rules.guard().with(rules.origin.credential()),
             options,
+            content_urls: rules.content_urls(),
             rate_limit: rules.ads.max_calls_per_second.map(RateLimit::new),
             rules,
         })

@@ -1,5 +1,7 @@
 //! The holes that an MPD's templates have.
 
+use super::tokens::Place;
+
 /// What a template leaves to each response.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Hole {
@@ -16,6 +18,13 @@ pub(super) enum Hole {
     Events,
     /// The Period that the set of this index links to.
     Link(usize),
+    /// The viewer's token, in a URL of the content.
+    Token(Place),
 }
 
 pub(super) type Template = super::output::Template<Hole>;
+
+/// Turns the marks that [`super::ContentUrls`] has left in a finished template into holes.
+pub(super) fn with_token_holes(template: Template) -> Template {
+    template.with_more_holes(|text| Place::find(text).map(|(mark, place)| (mark, Hole::Token(place))))
+}

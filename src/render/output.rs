@@ -2,6 +2,7 @@
 
 mod gzip;
 
+use std::ops::Range;
 use std::sync::OnceLock;
 
 use gzip::{Encoder, Piece, hash};
@@ -39,6 +40,33 @@ impl<H> Template<H> {
         self.end_piece(1);
         self.text.shrink_to_fit();
         self
+    }
+
+    /// A finished template again, with a hole in place of each stretch of text that `find` finds.
+    pub fn with_more_holes(self, find: impl Fn(&str) -> Option<(Range<usize>, H)>) -> Self {
+        if find(&self.text).is_none() {
+            return self;
+        }
+        let (mut out, mut start) = (Self::default(), 0);
+        let mut holes = self.holes.into_iter().peekable();
+        for (index, piece) in self.pieces.iter().enumerate() {
+            while let Some((_, _, hole)) = holes.next_if(|hole| hole.0 == index) {
+                out.hole(hole);
+            }
+            let mut rest = &self.text[start..piece.end];
+            while let Some((found, hole)) = find(rest) {
+                out.text.push_str(&rest[..found.start]);
+                out.hole(hole);
+                rest = &rest[found.end..];
+            }
+            out.text.push_str(rest);
+            out.mark();
+            start = piece.end;
+        }
+        for (_, _, hole) in holes {
+            out.hole(hole);
+        }
+        out.finish()
     }
 
     fn end_piece(&mut self, shortest: usize) {

@@ -2,7 +2,8 @@
 
 use std::fmt::Write;
 
-use super::hole::{Hole, Template};
+use super::content_urls::ContentUrls;
+use super::hole::{Hole, Template, with_token_holes};
 use super::period::{LIVE_PROFILE, ON_DEMAND_PROFILE};
 use crate::format::mpd::{Addressing, Mpd};
 use crate::format::time::Time;
@@ -21,7 +22,14 @@ pub(super) struct Root {
 
 impl Root {
     /// `with_ads`: Periods from elsewhere are in it, or may come.
-    pub fn of(mpd: &Mpd, located: bool, with_ads: bool) -> Self {
+    pub fn of(mpd: &Mpd, located: bool, with_ads: bool, urls: Option<&ContentUrls>) -> Self {
+        let for_players = |children: &[Node]| -> Vec<Node> {
+            let one = |node: &Node| match (node, urls) {
+                (Node::Element(element), Some(urls)) => Node::Element(urls.root_child(element, &mpd.url)),
+                _ => node.clone(),
+            };
+            children.iter().map(one).collect()
+        };
         let mut tag = mpd.element.shell();
         tag.attributes.retain(|(name, _)| !TOTALS.contains(&name.as_str()));
         let mut head = Template::default();
@@ -29,7 +37,7 @@ impl Root {
         tag.write_open(&mut head.text);
         head.hole(Hole::Totals);
         head.text.push_str(">\n");
-        let children = &mpd.element.children;
+        let children = for_players(&mpd.element.children);
         let is_information = |node: &Node| matches!(node, Node::Element(e) if e.name == "ProgramInformation");
         let (information, others) =
             children.split_at(children.iter().rposition(is_information).map_or(0, |last| last + 1));
@@ -41,9 +49,9 @@ impl Root {
         }
         write_children(others, with_ads, &mut head);
         let mut tail = Template::default();
-        write_children(&mpd.tail, with_ads, &mut tail);
+        write_children(&for_players(&mpd.tail), with_ads, &mut tail);
         tail.text.push_str("</MPD>\n");
-        Self { head: head.finish(), tail: tail.finish() }
+        Self { head: with_token_holes(head.finish()), tail: with_token_holes(tail.finish()) }
     }
 }
 

@@ -1,5 +1,6 @@
 //! A plan as MPD text. Each part of an origin Period is written once, for all who ask for it.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -7,13 +8,15 @@ use jiff::Timestamp;
 use parking_lot::RwLock;
 
 use super::ad_texts::{AdTexts, Variant};
+use super::content_urls::ContentUrls;
 use super::events;
-use super::hole::{Hole, Template};
+use super::hole::{Hole, Template, with_token_holes};
 use super::output::Output;
 use super::period::PeriodText;
 use super::root::{Root, Totals};
 use super::route::SegmentPath;
-use crate::format::mpd::{Event, EventStream};
+use super::tokens::{TokenText, Tokens};
+use crate::format::mpd::{Event, EventStream, Period};
 use crate::format::time::Time;
 use crate::format::xml::escape_into;
 use crate::splice::breaks::{Break, BreakId};
@@ -33,6 +36,7 @@ pub struct Viewer<'a> {
     pub path: &'a str,
     /// The path below which the session's tracked segments are.
     pub segments: &'a str,
+    pub tokens: Tokens<'a>,
     pub now: Timestamp,
     pub gzip: bool,
 }
@@ -57,6 +61,8 @@ struct Part {
 /// Writes the MPDs of one snapshot, and keeps the text that they share.
 pub struct Renderer {
     pub snapshot: Arc<Snapshot>,
+    /// The snapshot's Periods with the URLs that players get, if those are not the origin's.
+    public_periods: Option<Vec<Period>>,
     events: events::Index,
     /// Without ads and with.
     roots: [Root; 2],
@@ -68,10 +74,17 @@ pub struct Renderer {
 
 impl Renderer {
     pub fn new(snapshot: Snapshot, ad_texts: AdTexts) -> Self {
+        Self::with_urls(snapshot, ad_texts, None)
+    }
+
+    pub fn with_urls(snapshot: Snapshot, ad_texts: AdTexts, urls: Option<&ContentUrls>) -> Self {
+        let mpd = &snapshot.mpd;
         let located = snapshot.options.proxied && snapshot.window.is_some();
         Self {
-            events: events::Index::of(&snapshot.mpd),
-            roots: [false, true].map(|with_ads| Root::of(&snapshot.mpd, located, with_ads)),
+            public_periods: urls
+                .map(|urls| mpd.periods.iter().map(|period| urls.period(period, &mpd.url)).collect()),
+            events: events::Index::of(mpd),
+            roots: [false, true].map(|with_ads| Root::of(mpd, located, with_ads, urls)),
             pieces: RwLock::default(),
             size_hint: AtomicUsize::new(0),
             snapshot: Arc::new(snapshot),
@@ -84,12 +97,14 @@ impl Renderer {
         let mut out = Output::new(viewer.gzip, hint);
         let totals = Totals::of(&self.snapshot, slots);
         let root = &self.roots[usize::from(totals.with_ads)];
+        let tokens = LazyCell::new(|| TokenText::of(viewer.tokens));
         let fill_root = |hole, out: &mut Output| match hole {
             Hole::Totals => out.personal(|text| totals.write(&self.snapshot.mpd, text)),
             Hole::Location => {
                 out.personal(|text| escape_into(text, viewer.proxy));
                 out.personal(|text| escape_into(text, viewer.path));
             }
+            Hole::Token(place) => out.personal(|text| tokens.write(place, text)),
             _ => out.personal(|text| text.push_str(&format!("{:.3}", viewer.now))),
         };
         out.template(&root.head, fill_root);
@@ -102,6 +117,7 @@ impl Renderer {
                 Hole::Link(set) => out.personal(|text| text.push_str(ids.back(links.back[set].into()))),
                 Hole::Timing => self.write_timing(slot, ids.back(0), out),
                 Hole::Base => base.get_or_insert_with(|| Base::of(viewer)).write(slot, out),
+                Hole::Token(place) => out.personal(|text| tokens.write(place, text)),
                 _ => self.write_ad_events(slot, out),
             });
         }
@@ -143,7 +159,7 @@ impl Renderer {
         if let Some(template) = self.pieces.read().by_part.get(&part) {
             return template.clone();
         }
-        let template = Arc::new(self.write_content(part));
+        let template = Arc::new(with_token_holes(self.write_content(part)));
         let mut pieces = self.pieces.write();
         if pieces.bytes < MAX_PIECE_BYTES {
             pieces.bytes += template.text.len();
@@ -153,7 +169,7 @@ impl Renderer {
     }
 
     fn write_content(&self, Part { period, from, to, between, links, mixed }: Part) -> Template {
-        let period = &self.snapshot.mpd.periods[period];
+        let period = &self.public_periods.as_ref().unwrap_or(&self.snapshot.mpd.periods)[period];
         let extent = Extent {
             from: from - period.start,
             to: to.map(|to| to - period.start),

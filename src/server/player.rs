@@ -212,6 +212,7 @@ async fn manifest(
         path: request.uri.path_and_query().map_or("", |url| url.as_str()),
         segments: &SegmentPath::session_part(&channel.name, id, stream.title.as_str()),
         now: clock::now(),
+        tokens: Default::default(),
         gzip: accepts_gzip(&request.headers),
     };
     let output = session::manifest(&Visit { session, stream, view }, &proxy.sessions, &viewer).await?;

@@ -202,7 +202,7 @@ impl Channel {
             for watcher in &mut watchers {
                 watcher.decide(&snapshot, &ads, &slate, &mut random);
                 let viewer =
-                    Viewer { proxy: "http://proxy.test", path: "/", segments: "", now: clock, gzip: false };
+                    Viewer { proxy: "http://proxy.test", path: "/", segments: "", tokens: Default::default(), now: clock, gzip: false };
                 let write = |renderer: &Renderer| {
                     renderer.write(&watcher.viewing.plan(&renderer.snapshot), &viewer).into_text()
                 };

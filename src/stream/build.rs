@@ -84,7 +84,8 @@ fn splice(
     ad_texts: &AdTexts,
     due: Option<Timestamp>,
 ) -> Result<Built, OriginError> {
-    let renderer = |snapshot| Some(Arc::new(Renderer::new(snapshot, ad_texts.clone())));
+    let urls = settings.content_urls.as_ref();
+    let renderer = |snapshot| Some(Arc::new(Renderer::with_urls(snapshot, ad_texts.clone(), urls)));
     let mut view = View {
         epoch: record.epoch,
         restarted: record.restarted,

@@ -13,6 +13,7 @@ use super::values::At;
 use crate::format::time::Time;
 use crate::format::xml;
 use crate::platform::fetch::Guard;
+use crate::render::ContentUrls;
 
 /// What is wrong with a rules file or folder. The message names the file, line and key.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -69,6 +70,15 @@ impl Rules {
         named.for_each(|url| guard.allow_url(url));
         self.ads.allow_hosts.iter().for_each(|host| host.allow(&mut guard));
         guard
+    }
+
+    /// `None` if players get the origin's URLs as they are.
+    pub fn content_urls(&self) -> Option<ContentUrls> {
+        Some(ContentUrls {
+            origins: self.origin.urls().cloned().collect(),
+            public: Some(self.origin.public_url.clone()?.0),
+            ..ContentUrls::default()
+        })
     }
 
     /// The MPDs of fixed ads, slate and bumpers.
