@@ -9,6 +9,8 @@ mod proxy;
 mod reload;
 mod reply;
 mod request;
+#[cfg(test)]
+mod simulation;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -39,13 +39,13 @@ pub struct Args {
     #[arg(long, env = "DASHSPLICE_SESSION_IDLE", value_name = "DURATION", default_value = "10m", value_parser = positive)]
     session_idle: Duration,
     /// The most sessions that this replica holds
-    #[arg(long, env = "DASHSPLICE_MAX_SESSIONS", value_name = "COUNT", default_value_t = LIMITS.max_sessions)]
+    #[arg(long, env = "DASHSPLICE_MAX_SESSIONS", value_name = "COUNT", default_value_t = Config::SESSIONS.max_sessions)]
     max_sessions: usize,
     /// The most sessions that it starts in a second
-    #[arg(long, env = "DASHSPLICE_MAX_NEW_SESSIONS", value_name = "COUNT", default_value_t = LIMITS.max_new_per_second)]
+    #[arg(long, env = "DASHSPLICE_MAX_NEW_SESSIONS", value_name = "COUNT", default_value_t = Config::SESSIONS.max_new_per_second)]
     max_new_sessions: u32,
     /// The most connections on the player port
-    #[arg(long, env = "DASHSPLICE_MAX_CONNECTIONS", value_name = "COUNT", default_value_t = MAX_CONNECTIONS)]
+    #[arg(long, env = "DASHSPLICE_MAX_CONNECTIONS", value_name = "COUNT", default_value_t = Config::MAX_CONNECTIONS)]
     max_connections: usize,
     /// How long a peer has to send a request's headers
     #[arg(long, env = "DASHSPLICE_HEADER_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = positive)]
@@ -61,9 +61,6 @@ pub struct Args {
     log_format: Option<String>,
 }
 
-const LIMITS: session::Limits = session::Limits { max_sessions: 2_000_000, max_new_per_second: 100_000 };
-const MAX_CONNECTIONS: usize = 50_000;
-
 #[derive(clap::Args)]
 pub struct Ports {
     /// The player port
@@ -75,25 +72,14 @@ pub struct Ports {
 }
 
 impl Ports {
-    /// One replica with the default limits, no conditioning and no rules folder.
+    /// The defaults, with these ports and the admin token.
     pub fn config(&self) -> Config {
         Config {
-            listen: self.listen,
-            admin_listen: self.admin_listen,
             admin_token: std::env::var("DASHSPLICE_ADMIN_TOKEN")
                 .ok()
                 .map(|token| token.trim().to_owned())
                 .filter(|token| !token.is_empty()),
-            public_url: None,
-            trusted_proxies: Vec::new(),
-            store: "memory".into(),
-            conditioning: None,
-            rules_folder: None,
-            session_idle: Duration::from_secs(600),
-            sessions: LIMITS,
-            max_connections: MAX_CONNECTIONS,
-            header_timeout: Duration::from_secs(10),
-            idle_timeout: Duration::from_secs(75),
+            ..Config::new(self.listen, self.admin_listen)
         }
     }
 }

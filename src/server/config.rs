@@ -30,3 +30,28 @@ pub struct Config {
     pub header_timeout: Duration,
     pub idle_timeout: Duration,
 }
+
+impl Config {
+    pub const SESSIONS: session::Limits =
+        session::Limits { max_sessions: 2_000_000, max_new_per_second: 100_000 };
+    pub const MAX_CONNECTIONS: usize = 50_000;
+
+    /// One replica with the default limits, no conditioning and no rules folder.
+    pub fn new(listen: SocketAddr, admin_listen: SocketAddr) -> Self {
+        Self {
+            listen,
+            admin_listen,
+            admin_token: None,
+            public_url: None,
+            trusted_proxies: Vec::new(),
+            store: "memory".into(),
+            conditioning: None,
+            rules_folder: None,
+            session_idle: Duration::from_secs(600),
+            sessions: Self::SESSIONS,
+            max_connections: Self::MAX_CONNECTIONS,
+            header_timeout: Duration::from_secs(10),
+            idle_timeout: Duration::from_secs(75),
+        }
+    }
+}

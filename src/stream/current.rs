@@ -27,6 +27,8 @@ pub(super) struct Current {
     pub usable_until: Instant,
     /// When the last refresh began.
     checked: Instant,
+    /// When a refresh last ended, or brought a view.
+    pub heard: Instant,
     /// When the live edge last moved.
     moved: Instant,
     /// Since when the origin has refused the stream, or has said that it has ended.
@@ -75,6 +77,7 @@ impl Current {
             expires: now,
             usable_until: now,
             checked: now,
+            heard: now,
             moved: now,
             over_since: None,
         }
@@ -86,6 +89,7 @@ impl Current {
         let has_moved = self.view.as_ref().is_none_or(|old| edge(old) != edge(view));
         Self {
             view: Some(view.clone()),
+            heard: now,
             moved: if has_moved { now } else { self.moved },
             usable_until: self.usable_until.max(usable_until.unwrap_or(self.usable_until)),
             ..self.clone()
@@ -109,6 +113,7 @@ impl Current {
             expires,
             usable_until: if has_failed { self.usable_until } else { now + ending.stale_for },
             checked: ending.began,
+            heard: now,
             moved: if was_unwatched { ending.began } else { self.moved },
             over_since: is_over.then(|| self.over_since.unwrap_or(ending.began)),
         }

@@ -19,6 +19,8 @@ use crate::splice::breaks::BreakId;
 /// How long viewers wait for a refresh when there is an MPD to give them instead.
 const PATIENCE: Duration = Duration::from_secs(1);
 const PATIENCE_WHILE_FAILING: Duration = Duration::from_millis(100);
+/// A live view that no refresh has looked at for this long may be older than one that the viewer holds.
+const FORGOTTEN: Duration = Duration::from_secs(4);
 
 pub struct Stream {
     pub channel: Arc<Channel>,
@@ -89,13 +91,18 @@ impl Stream {
     /// Waits for the refresh under way, but not for long if there is an MPD to serve instead.
     pub(super) async fn awaited_view(&self) -> Result<Arc<View>, OriginError> {
         let (current, now) = (self.current.load_full(), Instant::now());
-        let patience = if current.failure.is_some() { PATIENCE_WHILE_FAILING } else { PATIENCE };
-        if current.view.is_none() || now + patience >= current.usable_until {
+        let is_failing = current.failure.is_some() && now < current.heard + PATIENCE;
+        let patience = if is_failing { PATIENCE_WHILE_FAILING } else { PATIENCE };
+        let began = self.refreshing.lock().unwrap_or(now);
+        let has_fallback = current.view.is_some() && now + patience < current.usable_until;
+        if has_fallback {
+            let _ = tokio::time::timeout_at(began + patience, self.refreshed()).await;
+        }
+        let current = self.current.load_full();
+        let is_forgotten = current.view.as_ref().is_some_and(|view| view.live.is_some()) && current.heard + FORGOTTEN < began;
+        if !has_fallback || is_forgotten {
             // The refresh has deadlines of its own.
             self.refreshed().await;
-        } else {
-            let began = self.refreshing.lock().unwrap_or(now);
-            let _ = tokio::time::timeout_at(began + patience, self.refreshed()).await;
         }
         self.view_in(&self.current.load(), Instant::now())
     }

@@ -3,16 +3,19 @@
 use fastrand::Rng;
 use jiff::Timestamp;
 
-use super::*;
-use crate::format::mpd::Mpd;
-use crate::render::{Renderer, Viewer};
-use crate::session::decision::Record;
-use crate::splice::breaks::Schedule;
-use crate::splice::live::{Ledger, follow_clock};
-use crate::splice::{Candidate, Creative, CreativeSource, Offer, Options, Role};
-use crate::testing::{
-    Addressing, LiveJudge, MS, Origin, SECOND, Seen, Track, URL, ad_text, ad_url, cue_in, cue_out, event,
-};
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::Method;
+use parking_lot::Mutex;
+use serde_json::Value;
+
+use super::faults::Fleet;
+use super::replica::{RULES, SLATE};
+use super::seeds::ShowOnPanic;
+use super::world::{ADS, World};
+use super::{simulate, sleep_until};
+use crate::testing::{Addressing, LiveJudge, MS, Origin, SECOND, Seen, Track, cue_in, cue_out, event, read};
 
 const DEPTH: i128 = 40 * SECOND;
 
@@ -54,23 +57,13 @@ fn playout(random: &mut Rng, length: i128) -> Vec<Played> {
     breaks
 }
 
-fn creative(name: &str, millis: i128, segment_millis: i128) -> Arc<Creative> {
-    Arc::new(
-        Creative::new(CreativeSource::new(
-            ad_url(name).parse().unwrap(),
-            ad_text(millis, segment_millis).as_bytes(),
-        ))
-        .unwrap(),
-    )
-}
-
 struct Watcher {
-    viewing: Viewing,
+    id: String,
     judge: LiveJudge,
-    slate: bool,
     leaves: i128,
-    /// The breaks in which the ad server gave it ads.
-    served: Vec<BreakId>,
+    /// The starts of the breaks that were decided for it while the channel had a slate.
+    with_slate: Vec<i128>,
+    decided: Vec<i128>,
 }
 
 struct Channel {
@@ -131,61 +124,51 @@ impl Channel {
         self.origin.live(now, DEPTH, &splits)
     }
 
-    fn run(mut self, seed: u64) -> Tally {
+    async fn run(mut self, seed: u64) -> Tally {
         let mut random = Rng::with_seed(seed);
-        let ads = [
-            ("a", 10_000, 2000),
-            ("b", 15_015, 2002),
-            ("long", 12_000, 6000),
-            ("d", 5200, 1000),
-            ("e", 29_960, 1920),
-        ];
-        let (ads, slate) = (
-            ads.map(|(name, length, segment)| creative(name, length, segment)),
-            creative("slate", 4000, 1000),
-        );
-        let options = Options { memory: Time::from_secs(120), proxied: true, ..Options::default() };
-        let (mut ledger, mut previous, mut watchers, mut tally) =
-            (Ledger::default(), None, Vec::<Watcher>::new(), Tally::default());
+        let text = Arc::new(Mutex::new(String::new()));
+        let world = World::new({
+            let text = text.clone();
+            move |_| Some(text.lock().clone())
+        });
+        world.lock().latency = Duration::ZERO..Duration::ZERO;
+        // The ad server has nothing for one call in three.
+        world.lock().pod = Box::new(|| {
+            let count = if fastrand::u8(..3) == 0 { 0 } else { fastrand::usize(1..5) };
+            (0..count).map(|_| ADS[fastrand::usize(..5)].0).collect()
+        });
+        let fleet = Fleet::start(world, RULES, 2).await;
+        let (replica, other) = (fleet.replica(0), fleet.replica(1));
+        let (mut watchers, mut tally, mut has_slate) = (Vec::<Watcher>::new(), Tally::default(), false);
         let (mut now, mut reached) = (50 * SECOND, vec![0; self.origin.tracks.len()]);
         while now < self.length - 20 * SECOND {
             now += random.i128(1500..2500) * MS;
+            sleep_until(now).await;
             // Tracks reach the origin a little apart, unless the clock alone says when they do.
             let apart = if self.origin.addressing == Addressing::Duration { 0 } else { 900 };
-            reached.iter_mut().enumerate().for_each(|(id, time)| {
-                *time = (*time).max(now + random.i128(-apart..=apart) * MS * i128::from(id > 0))
-            });
-            let (text, clock) = (self.mpd(&reached), Timestamp::from_nanosecond(now).unwrap());
-            let parse = || {
-                let mut mpd = Mpd::parse(text.as_bytes(), &URL.parse().unwrap()).unwrap();
-                follow_clock(&mut mpd, clock);
-                mpd
-            };
-            let snapshot;
-            (snapshot, ledger) = Snapshot::live(
-                parse(),
-                &options,
-                &Schedule::default(),
-                (&ledger, previous.as_deref()),
-                clock,
-            )
-            .unwrap();
-            let renderer = Renderer::new(snapshot, Default::default());
-            let snapshot = renderer.snapshot.clone();
-            let replica = (random.u8(..20) == 0).then(|| {
-                let stored: Ledger =
-                    crate::platform::store::unpack(&crate::platform::store::pack(&ledger)).unwrap();
-                Renderer::new(Snapshot::published(parse(), &options, (&stored, None)), Default::default())
-            });
+            for (id, time) in reached.iter_mut().enumerate() {
+                *time = (*time).max(now + random.i128(-apart..=apart) * MS * i128::from(id > 0));
+            }
+            *text.lock() = self.mpd(&reached);
+            if random.u8(..100) == 0 {
+                has_slate = random.u8(..3) > 0;
+                let behind = if random.bool() { "ads" } else { "content" };
+                let slate = if has_slate { SLATE } else { "" };
+                let rules = format!(
+                    "{RULES}wait_without_notice = true\n{slate}[breaks]\nbehind_live_edge = '{behind}'"
+                );
+                replica.set_rules(&rules);
+                other.set_rules(&rules);
+            }
 
             watchers.retain(|watcher| watcher.leaves > now);
-            if watchers.len() < 3 {
+            let is_joining = watchers.len() < 3;
+            if is_joining {
                 // The first stays to the end, long past the ledger's memory.
                 let leaves =
                     if watchers.is_empty() { i128::MAX } else { now + random.i128(20..200) * SECOND };
-                watchers.push(Watcher::join(&snapshot, leaves, &mut random));
-                tally.joined_mid_break +=
-                    usize::from(snapshot.breaks.iter().any(|at| at.opening.is_some() && at.end.is_none()));
+                let (id, judge) = (format!("v{now}"), LiveJudge::default());
+                watchers.push(Watcher { id, judge, leaves, with_slate: Vec::new(), decided: Vec::new() });
             }
             let spans =
                 self.origin.tracks.iter().zip(&reached).filter(|(track, _)| track.kind != "text").map(
@@ -199,36 +182,28 @@ impl Channel {
                 spans.iter().map(|span| span.0).max().unwrap()..spans[0].1,
                 spans.iter().map(|span| span.1).min().unwrap(),
             );
+            let asks_both = random.u8(..20) == 0;
             for watcher in &mut watchers {
-                watcher.decide(&snapshot, &ads, &slate, &mut random);
-                let viewer =
-                    Viewer { proxy: "http://proxy.test", path: "/", segments: "", tokens: Default::default(), now: clock, gzip: false };
-                let write = |renderer: &Renderer| {
-                    renderer.write(&watcher.viewing.plan(&renderer.snapshot), &viewer).into_text()
-                };
-                let mpd = write(&renderer);
-                assert!(
-                    replica.as_ref().is_none_or(|replica| write(replica) == mpd),
-                    "a replica differs at {now}"
-                );
+                let mpd = replica.mpd(&watcher.id).await.body;
+                assert!(!asks_both || other.mpd(&watcher.id).await.body == mpd, "a replica differs at {now}");
+                watcher.note_decisions(&fleet, has_slate);
+                let _shown = ShowOnPanic(|| format!("{} at {now}: {}", watcher.id, read(&mpd).outline()));
                 let seen = watcher.judge.judge(&mpd, &self.origin, window.clone(), ready);
-                self.judge_breaks(seen, &watcher.served, watcher.slate, (window.start, ready), &mut tally);
+                self.judge_breaks(seen, &watcher.with_slate, (window.start, ready), &mut tally);
                 tally.refreshes += 1;
             }
-            previous = Some(snapshot);
+            if is_joining {
+                let listed = replica.api(Method::GET, "breaks", Value::Null).await.json();
+                let is_current = |ad_break: &Value| ad_break["state"] == "current";
+                tally.joined_mid_break +=
+                    usize::from(listed["breaks"].as_array().unwrap().iter().any(is_current));
+            }
         }
         tally
     }
 
     /// Ads play in breaks and nowhere else, and a break cued in time is cut where it was cued.
-    fn judge_breaks(
-        &self,
-        seen: &Seen,
-        served: &[BreakId],
-        slate: bool,
-        (from, ready): (i128, i128),
-        tally: &mut Tally,
-    ) {
+    fn judge_breaks(&self, seen: &Seen, with_slate: &[i128], (from, ready): (i128, i128), tally: &mut Tally) {
         let near = || {
             self.breaks
                 .iter()
@@ -250,8 +225,8 @@ impl Channel {
             let alone = near().all(|other| {
                 other.id == played.id || other.end + 10 * SECOND < start || other.start > end + 10 * SECOND
             });
-            let filled = served.iter().any(|id| (i128::from(id.0) * MS - played.start).abs() < 3 * SECOND);
-            if alone && slate && filled && (from + SECOND..ready - SECOND).contains(&start) {
+            let filled = with_slate.iter().any(|start| (start - played.start).abs() < 3 * SECOND);
+            if alone && filled && (from + SECOND..ready - SECOND).contains(&start) {
                 // A sliver of slate is avoided by starting that much later.
                 assert_eq!(
                     (is_ad(start - MS), is_ad(start + 250 * MS)),
@@ -261,7 +236,7 @@ impl Channel {
                 );
                 tally.exact_starts += 1;
             }
-            if alone && slate && filled && (from + SECOND..ready - SECOND).contains(&end) {
+            if alone && filled && (from + SECOND..ready - SECOND).contains(&end) {
                 assert_eq!(
                     (is_ad(end - MS), is_ad(end + MS)),
                     (Some(true), Some(false)),
@@ -285,61 +260,24 @@ impl Channel {
 }
 
 impl Watcher {
-    fn join(snapshot: &Snapshot, leaves: i128, random: &mut Rng) -> Self {
-        let window = snapshot.window.unwrap();
-        let live = LiveJoin {
-            epoch: 0,
-            ads_from: if random.bool() { window.start } else { window.edge },
-            window_start: window.start,
-        };
-        let viewing = Viewing::new(
-            TitleId::of("live"),
-            "live".into(),
-            Joined { live: Some(live), private: Vec::new() },
-        );
-        Self {
-            viewing,
-            judge: LiveJudge::default(),
-            slate: leaves != i128::MAX && random.u8(..3) > 0,
-            leaves,
-            served: Vec::new(),
+    fn note_decisions(&mut self, fleet: &Fleet, has_slate: bool) {
+        let fields = fleet.redis.fields(&format!("session:tv:{}", self.id));
+        let names: Vec<&str> = fields.keys().filter_map(|field| field.strip_suffix(":decision")).collect();
+        assert!(names.len() < 30, "a session keeps breaks for ever");
+        for name in names {
+            let start = name.split_once('-').unwrap().1.parse::<i128>().unwrap() * MS;
+            if !self.decided.contains(&start) {
+                self.decided.push(start);
+                self.with_slate.extend(has_slate.then_some(start));
+            }
         }
-    }
-
-    fn decide(
-        &mut self,
-        snapshot: &Snapshot,
-        ads: &[Arc<Creative>],
-        slate: &Arc<Creative>,
-        random: &mut Rng,
-    ) {
-        for at in self.viewing.undecided(snapshot).cloned().collect::<Vec<_>>() {
-            // The ad server fails one call in three.
-            let count = if random.u8(..3) == 0 { 0 } else { random.usize(1..5) };
-            let candidate = |_| Candidate {
-                role: Role::Ad,
-                creative: ads[random.usize(..ads.len())].clone(),
-                asset: None,
-            };
-            let offer = Offer {
-                candidates: (0..count).map(candidate).collect(),
-                slate: self.slate.then(|| slate.clone()),
-                ..Offer::default()
-            };
-            let pod = snapshot.fill(&at, at.opening.as_ref().unwrap(), &offer).pod;
-            self.served.extend((!pod.is_empty()).then_some(at.id));
-            let decision = Arc::new(Decision::new(pod, Vec::new(), Record::default()));
-            self.viewing.record(at.id, Progress::Decided { decision, fired: Vec::new() });
-        }
-        self.viewing.tidy(snapshot);
-        assert!(self.viewing.all_progress().count() < 30, "a session keeps breaks for ever");
     }
 }
 
-fn simulate(origin: Origin, minutes: i128, pre_split: bool, seed: u64) {
+fn play(origin: Origin, minutes: i128, pre_split: bool, seed: u64) {
     let length = minutes * 60 * SECOND;
-    let tally =
-        Channel { origin, breaks: playout(&mut Rng::with_seed(seed), length), pre_split, length }.run(seed);
+    let channel = Channel { origin, breaks: playout(&mut Rng::with_seed(seed), length), pre_split, length };
+    let tally = simulate(seed, Timestamp::UNIX_EPOCH, channel.run(seed));
     assert!(
         tally.exact_starts > 20 && tally.exact_returns > 20 && tally.joined_mid_break > 3,
         "too little was tried: {tally:?}"
@@ -357,14 +295,14 @@ fn two_hours_at_29_97_fps_with_two_languages_and_subtitles() {
         Track::audio_for(&video, 44_100, "fr"),
         text,
     ];
-    simulate(Origin::new(tracks, Addressing::Time), 120, false, 1);
+    play(Origin::new(tracks, Addressing::Time), 120, false, 1);
 }
 
 #[test]
 fn an_hour_of_uneven_segments() {
     let (mut video, mut random) = (Track::video(10_000_000, 20_000_000, 3600 * SECOND), Rng::with_seed(2));
     video.bounds.iter_mut().skip(1).for_each(|t| *t += random.i128(-15..=15) * 400_000);
-    simulate(
+    play(
         Origin::new(vec![video.clone(), Track::audio_for(&video, 48_000, "en")], Addressing::Number),
         60,
         false,
@@ -374,10 +312,10 @@ fn an_hour_of_uneven_segments() {
 
 #[test]
 fn an_hour_of_an_origin_that_lists_no_segments() {
-    simulate(Origin::plain(3600, Addressing::Duration), 60, false, 3);
+    play(Origin::plain(3600, Addressing::Duration), 60, false, 3);
 }
 
 #[test]
 fn an_hour_of_an_origin_that_cuts_its_own_periods() {
-    simulate(Origin::plain(3600, Addressing::Number), 60, true, 4);
+    play(Origin::plain(3600, Addressing::Number), 60, true, 4);
 }

@@ -1,0 +1,330 @@
+//! Random runs of a fleet, each judged by the live rules and the promises of `docs/failures.md`.
+//!
+//! `SEEDS=17..18 cargo test --lib seeds -- --nocapture` replays a run, and a wider range tries more.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures_util::future::join_all;
+use hyper::Method;
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use super::broadcast::{Cued, Judge, SEGMENT, broadcast, edge_of};
+use super::faults::{Fault, Fleet, Kind};
+use super::replica::{HOST, RULES, Replica, SLATE};
+use super::world::World;
+use super::{now, simulate, sleep_until};
+use crate::testing::{MS, SECOND, Seen};
+
+const RUN: Range<i128> = 100 * SECOND..200 * SECOND;
+/// With no fault for this long before a break, it must be filled.
+const LAST_SECONDS: i128 = 10 * SECOND;
+
+/// How a load balancer places a viewer's requests.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Routing {
+    Sticky,
+    /// Another replica now and then.
+    Drifting,
+    Random,
+}
+
+/// All that a seed picks before the run begins.
+#[derive(Debug)]
+struct Script {
+    replicas: usize,
+    has_slate: bool,
+    cues: Vec<Cued>,
+    /// A break that is booked through the API in place of the last cue, and whether it is then cancelled.
+    booking: Option<(Cued, bool)>,
+    faults: Vec<Fault>,
+    /// When each viewer joins.
+    viewers: Vec<(i128, Routing)>,
+}
+
+impl Script {
+    fn pick(random: &mut Rng) -> Self {
+        let mut cue = |earliest: i128| {
+            let notice = [-3, 0, 3, 8, 14, 18, 24, 24][random.usize(..8)];
+            let mut cued = Cued::new(earliest + 2 * random.i128(0..4), notice);
+            if random.u8(..4) == 0 {
+                cued.shown.end = cued.start.max(cued.shown.start) + 4 * SECOND;
+            }
+            if random.u8(..4) == 0 {
+                let end = cued.start + 6 * SECOND;
+                cued.early_return = Some((end, end + random.i128(-2..2) * SEGMENT));
+            }
+            cued
+        };
+        let mut cues = vec![cue(130), cue(160)];
+        let is_booked = random.u8(..3) == 0;
+        let booking = is_booked.then(|| (Cued::new(cues.pop().unwrap().start / SECOND, 24), random.bool()));
+        let routings = [Routing::Sticky, Routing::Drifting, Routing::Random];
+        let mut viewers: Vec<_> =
+            routings.map(|routing| (RUN.start + random.i128(0..4000) * MS, routing)).into();
+        viewers.push((RUN.start + random.i128(0..70_000) * MS, routings[random.usize(..3)]));
+        let faults = Fault::pick(random, RUN.start + 5 * SECOND..RUN.end - 25 * SECOND);
+        Self { replicas: random.usize(2..4), has_slate: random.bool(), cues, booking, faults, viewers }
+    }
+
+    fn has_fault(&self, span: Range<i128>, is_of_kind: impl Fn(Kind) -> bool) -> bool {
+        self.faults.iter().any(|fault| is_of_kind(fault.kind) && fault.touches(&span))
+    }
+}
+
+struct Run {
+    script: Script,
+    fleet: Fleet,
+    /// Whether the API acknowledged the booking, and its cancellation.
+    acknowledged: RefCell<[bool; 2]>,
+    /// Each reply, to tell whether two runs are the same.
+    trace: RefCell<crc32fast::Hasher>,
+}
+
+#[derive(Default)]
+struct Viewer {
+    id: String,
+    /// Of all its MPDs, and of each replica's.
+    judge: Judge,
+    judge_of_replica: BTreeMap<usize, Judge>,
+    replica: Option<usize>,
+    /// The start of each ad Period that it has been given.
+    ad_starts: BTreeSet<i128>,
+    fetched: BTreeSet<String>,
+    /// The query of each impression that it has earned.
+    impressions: BTreeSet<String>,
+}
+
+impl Run {
+    async fn watch(&self, index: usize) -> Viewer {
+        let (joins_at, routing) = self.script.viewers[index];
+        let mut viewer = Viewer { id: format!("v{index}"), ..Viewer::default() };
+        sleep_until(joins_at).await;
+        while now() < RUN.end {
+            let living = self.fleet.living();
+            let stays = routing == Routing::Sticky || (routing == Routing::Drifting && fastrand::u8(..5) > 0);
+            let kept = viewer.replica.filter(|replica| stays && living.contains(replica));
+            self.refresh(&mut viewer, kept.or(fastrand::choice(living)).unwrap()).await;
+            sleep_until(now() + SEGMENT + fastrand::i128(0..100) * MS).await;
+        }
+        viewer
+    }
+
+    async fn refresh(&self, viewer: &mut Viewer, index: usize) {
+        let (script, replica, asked_at) = (&self.script, self.fleet.replica(index), now());
+        let reply = replica.mpd(&viewer.id).await;
+        if replica.is_dead() {
+            return;
+        }
+        self.trace.borrow_mut().update(format!("{} {}", now(), reply.body).as_bytes());
+        let during = |is_of_kind: fn(Kind) -> bool| script.has_fault(asked_at..now() + 1, is_of_kind);
+        let has_origin_fault = during(|kind| matches!(kind, Kind::Origin(_)));
+        if reply.status != 200 && has_origin_fault && script.has_fault(RUN.start..now(), Kind::is_outage) {
+            // A new replica can have neither the origin's MPD nor the store's copy.
+            return;
+        }
+        assert_eq!(reply.status, 200, "{}", reply.body);
+        let has_store_fault = during(|kind| kind.is_outage() || kind == Kind::StoreHiccup);
+        if viewer.replica.is_some() && !has_store_fault && !has_origin_fault {
+            assert!(now() - asked_at < SECOND, "a refresh waited for {} ms", (now() - asked_at) / MS);
+        }
+        let patience = if has_store_fault { 6 * SECOND } else { SECOND };
+        assert!(
+            has_origin_fault || edge_of(&reply.body) + SEGMENT + patience > asked_at,
+            "the stream stands still"
+        );
+
+        let is_new_replica = viewer.replica.replace(index) != Some(index);
+        if is_new_replica && script.has_fault(RUN.start..now(), Kind::is_outage) {
+            viewer.judge = Judge::default();
+        }
+        let _shown = ShowOnPanic(|| {
+            format!("{} was given this by replica {index} at {} ms:\n{}", viewer.id, now() / MS, reply.body)
+        });
+        viewer.judge_of_replica.entry(index).or_default().judge(&reply.body);
+        let seen = viewer.judge.judge(&reply.body).clone();
+        drop(_shown);
+        if std::env::var_os("TRACE").is_some() {
+            println!("{} {} at replica {index}: {}", now() / MS, viewer.id, seen.outline());
+        }
+        viewer
+            .ad_starts
+            .extend(seen.periods.iter().filter(|period| period.base.starts_with(HOST)).map(|ad| ad.start));
+        self.fetch_new_ads(viewer, &seen, &replica).await;
+    }
+
+    /// Fetches the first segment of each ad, twice over as a player that retries does.
+    async fn fetch_new_ads(&self, viewer: &mut Viewer, seen: &Seen, replica: &Replica) {
+        for period in &seen.periods {
+            let Some(path) = period.tracks[0].segments[0].url.strip_prefix(HOST) else { continue };
+            if !viewer.fetched.insert(path.to_owned()) {
+                continue;
+            }
+            let statuses = [replica.get(path).await.status, self.fleet.any_living().get(path).await.status];
+            if replica.is_dead() {
+                continue;
+            }
+            assert_eq!(statuses[0], 302, "{path}");
+            assert!(
+                statuses[1] == 302
+                    || self.script.has_fault(RUN.start..now(), |kind| kind.is_outage() || kind == Kind::Kill),
+                "{path}"
+            );
+            let [.., name, place, _creative, _track, _file] = path.split('/').collect::<Vec<_>>()[..] else {
+                panic!("{path}")
+            };
+            viewer.impressions.insert(format!("session={}&break={name}&place={place}", viewer.id));
+        }
+    }
+
+    async fn book(&self) {
+        let Some((cued, is_cancelled)) = &self.script.booking else { return };
+        sleep_until(cued.shown.start).await;
+        let start = Timestamp::from_nanosecond(cued.start).unwrap();
+        let booking =
+            json!({ "stream": "index.mpd", "start": start, "duration": (cued.length / SECOND) as i64 });
+        let replica = self.fleet.any_living();
+        let reply = replica.api(Method::POST, "breaks", booking).await;
+        self.acknowledged.borrow_mut()[0] = reply.status == 201 && !replica.is_dead();
+        if *is_cancelled && reply.status == 201 {
+            sleep_until(cued.start - 10 * SECOND).await;
+            let (replica, path) =
+                (self.fleet.any_living(), format!("breaks/{}", reply.json()["id"].as_str().unwrap()));
+            let status = replica.api(Method::DELETE, &path, Value::Null).await.status;
+            self.acknowledged.borrow_mut()[1] = status == 204 && !replica.is_dead();
+        }
+    }
+
+    /// Returns how many breaks had to be filled.
+    fn judge_breaks(&self, viewer: &Viewer, joined_at: i128) -> usize {
+        let (script, [is_booked, is_cancelled]) = (&self.script, *self.acknowledged.borrow());
+        let has_ad =
+            |cued: &Cued| viewer.ad_starts.range(cued.start..cued.start + cued.length).next().is_some();
+        let mut due: Vec<&Cued> = script.cues.iter().collect();
+        match &script.booking {
+            Some(_) if script.has_fault(RUN, Kind::loses_data) => {}
+            Some((cued, false)) if is_booked => due.push(cued),
+            Some((cued, true))
+                if is_cancelled
+                    && !script.has_fault(cued.start - 11 * SECOND..cued.start, Kind::is_outage) =>
+            {
+                assert!(!has_ad(cued), "{} was given a break that had been cancelled", viewer.id);
+            }
+            _ => {}
+        }
+        due.retain(|cued| {
+            let last_seconds = cued.start - LAST_SECONDS..cued.start + 3 * SEGMENT;
+            cued.shown.start.max(joined_at) <= last_seconds.start
+                && !script.has_fault(last_seconds, |kind| kind != Kind::StoreHiccup)
+        });
+        for cued in &due {
+            assert!(has_ad(cued), "{} got no ad in the break at {} s", viewer.id, cued.start / SECOND);
+        }
+        due.len()
+    }
+
+    fn judge_counts(&self, viewers: &[Viewer]) {
+        let (script, world) = (&self.script, self.fleet.world.lock());
+        let had = |is_of_kind: fn(Kind) -> bool| script.has_fault(RUN, is_of_kind);
+        let most_calls = match had(|kind| kind.is_outage() || matches!(kind, Kind::Kill | Kind::AdServer(_)))
+        {
+            _ if had(Kind::loses_data) => usize::MAX,
+            true => 2,
+            false => 1,
+        };
+        for call in &world.ad_calls {
+            let count = world.ad_calls.iter().filter(|other| *other == call).count();
+            assert!(count <= most_calls, "the ad server was asked {count} times: {call}");
+        }
+        for impression in viewers.iter().flat_map(|viewer| &viewer.impressions) {
+            let count = world.beacons.iter().filter(|url| url.query() == Some(impression)).count();
+            let is_excused = had(|kind| kind.is_outage() || kind == Kind::Kill);
+            assert!(count == 1 || is_excused, "an impression was counted {count} times: {impression}");
+        }
+        if !had(Kind::is_outage) {
+            assert_eq!(
+                self.fleet.metric(&["skips_total", "store_unavailable"]),
+                0.0,
+                "the store was blamed falsely"
+            );
+            assert_eq!(self.fleet.metric(&["store_unreadable"]), 0.0);
+        }
+    }
+}
+
+/// Prints its text if the thread panics while it is held.
+pub struct ShowOnPanic<F: Fn() -> String>(pub F);
+
+impl<F: Fn() -> String> Drop for ShowOnPanic<F> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.0());
+        }
+    }
+}
+
+/// Returns a digest of the run, and how many breaks had to be filled.
+fn run(seed: u64) -> (u32, usize) {
+    let _shown = ShowOnPanic(|| {
+        format!("{:?}\nSEEDS={seed}..{} replays this", Script::pick(&mut Rng::with_seed(seed)), seed + 1)
+    });
+    simulate(seed, Timestamp::from_nanosecond(RUN.start).unwrap(), async {
+        let script = Script::pick(&mut Rng::with_seed(seed));
+        let world = World::new(broadcast(script.cues.clone()));
+        world.lock().latency = Duration::from_millis(1)..Duration::from_millis(fastrand::u64(2..80));
+        // No two answers need be alike, so a replica that asked again would give other Periods.
+        world.lock().pod =
+            Box::new(|| [vec!["short", "d"], vec!["d", "short"], vec!["a", "short"]][fastrand::usize(..3)].clone());
+        let rules = [RULES, if script.has_slate { SLATE } else { "" }].concat();
+        let fleet = Fleet::start(world, &rules, script.replicas).await;
+        fleet.redis.set_latency(Duration::from_millis(1)..Duration::from_millis(fastrand::u64(2..30)));
+        let run = Run { script, fleet, acknowledged: RefCell::default(), trace: RefCell::default() };
+
+        let watching = join_all((0..run.script.viewers.len()).map(|index| run.watch(index)));
+        let faults = join_all(run.script.faults.iter().map(|fault| fault.inflict(&run.fleet)));
+        let (viewers, ..) = tokio::join!(watching, faults, run.book());
+        let joins = run.script.viewers.iter().map(|(joined_at, _)| *joined_at);
+        let filled =
+            viewers.iter().zip(joins).map(|(viewer, joined_at)| run.judge_breaks(viewer, joined_at)).sum();
+        run.judge_counts(&viewers);
+        (run.trace.into_inner().finalize(), filled)
+    })
+}
+
+/// The seeds that `SEEDS` names, else `usual`.
+pub fn seeds(usual: Range<u64>) -> Range<u64> {
+    let Ok(range) = std::env::var("SEEDS") else { return usual };
+    let (from, to) = range.split_once("..").expect("SEEDS is a range, such as 100..200");
+    from.parse().unwrap()..to.parse().unwrap()
+}
+
+/// Tries every seed, and fails at the end with those that failed.
+pub fn run_all<T>(seeds: Range<u64>, run: fn(u64) -> T) -> Vec<T> {
+    let (mut results, mut failed) = (Vec::new(), Vec::new());
+    for seed in seeds {
+        match std::panic::catch_unwind(|| run(seed)) {
+            Ok(result) => results.push(result),
+            Err(_) => failed.push(seed),
+        }
+    }
+    assert!(failed.is_empty(), "these seeds failed: {failed:?}");
+    results
+}
+
+#[test]
+fn a_fleet_keeps_its_promises_under_random_faults() {
+    let runs = run_all(seeds(0..24), run);
+    let filled: usize = runs.iter().map(|(_, filled)| filled).sum();
+    assert!(runs.len() == 1 || filled >= runs.len(), "too few breaks had to be filled: {filled}");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let is_eventful = |seed: &u64| Script::pick(&mut Rng::with_seed(*seed)).faults.len() > 2;
+    let seed = (0..).find(is_eventful).unwrap();
+    assert_eq!(run(seed), run(seed));
+}
