@@ -198,9 +198,13 @@ impl<D: Borrow<Pod>> Viewing<D> {
             let mut starts = snapshot.breaks.iter().filter_map(|other| Some(other.opening.as_ref()?.start));
             own.end = starts.find(|&start| start > own.start());
         }
+        // A resume is worked out once, since the grid that it rests on is forgotten in time.
         let has_just_passed = |ad_break: &&Break| {
-            let end = ad_break.expected_end().max(ad_break.start());
-            ad_break.start() <= window.start && self.resume.is_none_or(|resume| resume.at < end)
+            let is_noted = |resume: Resume| match ad_break.mode {
+                Mode::Split => resume.at >= ad_break.expected_end().max(ad_break.start()),
+                _ => resume.at > ad_break.start(),
+            };
+            ad_break.start() <= window.start && !self.resume.is_some_and(is_noted)
         };
         let passed = self.breaks(snapshot).map(|scoped| scoped.ad_break).filter(has_just_passed);
         let resume = passed.filter_map(|ad_break| snapshot.left_window(self.fill(ad_break)?)).max();

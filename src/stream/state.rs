@@ -99,7 +99,8 @@ impl Stream {
             let _ = tokio::time::timeout_at(began + patience, self.refreshed()).await;
         }
         let current = self.current.load_full();
-        let is_forgotten = current.view.as_ref().is_some_and(|view| view.live.is_some()) && current.heard + FORGOTTEN < began;
+        let is_forgotten = current.view.as_ref().is_some_and(|view| view.live.is_some())
+            && current.heard + FORGOTTEN < began;
         if !has_fallback || is_forgotten {
             // The refresh has deadlines of its own.
             self.refreshed().await;

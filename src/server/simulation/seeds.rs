@@ -277,8 +277,9 @@ fn run(seed: u64) -> (u32, usize) {
         let world = World::new(broadcast(script.cues.clone()));
         world.lock().latency = Duration::from_millis(1)..Duration::from_millis(fastrand::u64(2..80));
         // No two answers need be alike, so a replica that asked again would give other Periods.
-        world.lock().pod =
-            Box::new(|| [vec!["short", "d"], vec!["d", "short"], vec!["a", "short"]][fastrand::usize(..3)].clone());
+        world.lock().pod = Box::new(|| {
+            [vec!["short", "d"], vec!["d", "short"], vec!["a", "short"]][fastrand::usize(..3)].clone()
+        });
         let rules = [RULES, if script.has_slate { SLATE } else { "" }].concat();
         let fleet = Fleet::start(world, &rules, script.replicas).await;
         fleet.redis.set_latency(Duration::from_millis(1)..Duration::from_millis(fastrand::u64(2..30)));
