@@ -1,8 +1,11 @@
 //! Creatives: each ad's MPD fetched or conditioned once, and shared by all who play it.
 
 pub mod conditioning;
+mod failure;
+mod identity;
 mod ladder;
 pub mod media;
+mod signature;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,15 +16,17 @@ use moka::sync::Cache;
 use tokio::time::Instant;
 use url::Url;
 
-pub use ladder::ladder;
+pub use ladder::FixedLadder;
 
 use crate::ads::Ad;
-use crate::creative::conditioning::{Conditioner, State};
+use crate::creative::conditioning::{Conditioner, Offered, State};
+use crate::creative::identity::Identity;
+use crate::creative::ladder::ladder;
 use crate::creative::media::Media;
 use crate::format::mpd::Shape;
 use crate::format::reason::{Reason, Skip};
 use crate::platform::cache::Fetched;
-use crate::platform::fetch::{self, Cause, Client, FetchError, Guard, Request};
+use crate::platform::fetch::{self, Client, Guard, Request};
 use crate::platform::store::{self, Store, StoreError};
 use crate::splice::{Creative, CreativeSource, Evidence, HOSTED};
 
@@ -52,6 +57,7 @@ pub struct LoadOptions<'a> {
     pub channel: &'a Arc<str>,
     pub guard: &'a Guard,
     pub loudness: i8,
+    pub ladder: &'a FixedLadder,
     pub deadline: Instant,
 }
 
@@ -114,24 +120,21 @@ impl Creatives {
                 }
             });
         };
-        let (source, id, guard, ladder) = (
-            source.clone(),
-            ad.universal_ad_id.clone(),
-            options.guard.clone(),
-            ladder(shape, options.loudness),
-        );
-        self.conditioned(
-            async move { conditioner.request(&source, id.as_ref(), &ladder, &guard).await },
-            options,
-        )
-        .await
+        let offered = Offered {
+            identity: Identity::of(ad, source),
+            url: source.clone(),
+            fallbacks: ad.other_sources.clone(),
+            guard: options.guard.clone(),
+        };
+        let ladder = ladder(shape, options.ladder, options.loudness);
+        self.conditioned(async move { conditioner.request(offered, &ladder).await }, options).await
     }
 
     /// Black and silence that suits the content.
     pub async fn filler(&self, shape: &Shape, options: LoadOptions<'_>) -> Result<Arc<Creative>, Skip> {
         let conditioner =
             self.conditioner.clone().ok_or_else(|| Skip::new(Reason::NoMediaFile, "conditioning is off"))?;
-        let ladder = ladder(shape, options.loudness);
+        let ladder = ladder(shape, options.ladder, options.loudness);
         self.conditioned(async move { conditioner.filler(&ladder).await }, options).await
     }
 
@@ -148,8 +151,11 @@ impl Creatives {
 
     async fn fetch(self, url: Url, channel: Arc<str>, guard: Guard) -> Result<Arc<Creative>, Skip> {
         let deadline = Instant::now() + FETCH_TIMEOUT;
-        let response =
-            self.client.get(Request::new(url, &guard, MAX_MPD_BYTES, deadline)).await.map_err(refusal)?;
+        let response = self
+            .client
+            .get(Request::new(url, &guard, MAX_MPD_BYTES, deadline))
+            .await
+            .map_err(failure::of_fetch)?;
         let mut source = CreativeSource::new(response.url, &response.body);
         let mpd = source.parse()?;
         let deadline =
@@ -220,14 +226,4 @@ impl Creatives {
         key.clone_into(&mut creative.key);
         Ok(self.by_key.get_with(key.to_owned(), || Arc::new(creative)))
     }
-}
-
-fn refusal(error: FetchError) -> Skip {
-    let reason = match error.cause {
-        Cause::Timeout => Reason::MediaTimeout,
-        Cause::Refused(_) => Reason::AddressRefused,
-        Cause::TooLarge { .. } => Reason::Unplayable,
-        _ => Reason::MediaUnavailable,
-    };
-    Skip::new(reason, error)
 }

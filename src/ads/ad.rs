@@ -48,17 +48,27 @@ pub struct Ad {
     /// An MPD on offer. An ad from VAST has this, `source` or both.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dash: Option<Url>,
-    /// The best file to transcode.
+    /// The best file or HLS playlist to transcode.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<Url>,
+    /// Those to try in turn if `source` fails.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub other_sources: Vec<Url>,
+    /// The scheme, host and port of the server that gave the InLine, and so its ids.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub server: Option<String>,
+    /// What plays in its place if it cannot: the next step of its waterfall.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub fallback: Vec<Ad>,
 }
 
 impl Ad {
     /// `wrappers` run from the outermost in, and `base` is the URL of the InLine's document.
     pub(super) fn new(inline: &vast::Ad, wrappers: &[&vast::Ad], base: Option<&Url>) -> Result<Self, Reason> {
         let linear = inline.linear().ok_or(Reason::NotLinear)?;
-        let locate = |file: Option<&MediaFile>| Url::parse(&absolute(&file?.url, base)).ok();
-        let (dash, source) = (locate(linear.dash()), locate(linear.source()));
+        let locate = |file: &MediaFile| Url::parse(&absolute(&file.url, base)).ok();
+        let mut sources = linear.sources().into_iter().filter_map(locate);
+        let (dash, source) = (linear.dash().and_then(locate), sources.next());
         if dash.is_none() && source.is_none() {
             return Err(Reason::NoMediaFile);
         }
@@ -85,7 +95,20 @@ impl Ad {
             tracking: bounded(tracking, MAX_URLS),
             dash,
             source,
+            other_sources: bounded(sources, usize::MAX),
+            server: base.map(|url| url.origin().ascii_serialization()),
+            fallback: Vec::new(),
         })
+    }
+
+    /// Whether VAST described it. An ad from the rules or the API is little more than a URL.
+    pub fn is_from_vast(&self) -> bool {
+        self.server.is_some() || self.system.is_some() || self.duration.is_some()
+    }
+
+    /// The ad as a decision keeps it, without what served only to choose it.
+    pub fn as_played(&self) -> Self {
+        Self { other_sources: Vec::new(), server: None, fallback: Vec::new(), ..self.clone() }
     }
 }
 

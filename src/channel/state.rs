@@ -71,6 +71,7 @@ impl Channel {
             channel: &self.name,
             guard: &settings.guard,
             loudness: settings.rules.ads.loudness,
+            ladder: &settings.rules.ads.ladder,
             deadline,
         }
     }

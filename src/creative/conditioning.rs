@@ -1,19 +1,27 @@
 //! Turns an ad's media into CMAF on the content's ladder, once, and serves the result.
 
+mod catalogue;
 mod codec;
 mod conditioner;
+mod download;
 mod encoding;
 mod ffmpeg;
 mod job;
 mod key;
 mod ladder;
 mod manifest;
+mod playlist;
+mod probe;
+mod provenance;
+mod queue;
 mod serve;
 mod store;
 mod sweep;
 mod transcode;
 
-pub use conditioner::{Conditioner, JobOutcome, Settings, State};
+pub use catalogue::State;
+pub use conditioner::{Conditioner, JobOutcome, Settings};
+pub use job::Offered;
 pub use ladder::{AudioRendition, FrameRate, Ladder, LadderError, VideoRung};
 
 #[cfg(test)]

@@ -1,11 +1,50 @@
 //! The ladder that ads are conditioned to, from what the content offers.
 
+use schemars::JsonSchema;
+use serde::Deserialize;
+
 use crate::creative::conditioning::{AudioRendition, FrameRate, Ladder, LadderError, VideoRung};
 use crate::format::mpd::{ContentType, Rung, Shape};
 use crate::format::time::Time;
 
-/// What the MPD leaves unsaid takes the commonest value.
-pub fn ladder(shape: &Shape, loudness_lufs: i8) -> Ladder {
+/// The rungs that ads are conditioned to, in place of each title's own.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct FixedLadder {
+    /// If empty, the content's.
+    pub video: Vec<VideoRung>,
+    /// If empty, the content's.
+    pub audio: Vec<AudioRendition>,
+}
+
+impl FixedLadder {
+    /// Reads it from the rules, and refuses what cannot be encoded.
+    pub fn checked<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let fixed = Self::deserialize(deserializer)?;
+        let (video, audio) = (fixed.video.clone(), fixed.audio.clone());
+        let plain = of_content(&Shape::default(), 0);
+        match (Ladder { video, audio, ..plain }).check() {
+            Ok(()) | Err(LadderError::Empty) => Ok(fixed),
+            Err(error) => Err(serde::de::Error::custom(error.to_string().replace("the content's", "the"))),
+        }
+    }
+}
+
+/// The ladder for that content. A media type that the content lacks is left out, even if it is fixed.
+pub fn ladder(shape: &Shape, fixed: &FixedLadder, loudness_lufs: i8) -> Ladder {
+    let mut ladder = of_content(shape, loudness_lufs);
+    if !ladder.video.is_empty() && !fixed.video.is_empty() {
+        ladder.video.clone_from(&fixed.video);
+    }
+    if !ladder.audio.is_empty() && !fixed.audio.is_empty() {
+        ladder.audio.clone_from(&fixed.audio);
+    }
+    ladder
+}
+
+/// What the MPD leaves unsaid takes the commonest value. Release 0.1 hashed the result into its keys,
+/// so a change here would lose what it stored.
+fn of_content(shape: &Shape, loudness_lufs: i8) -> Ladder {
     let sets = |kind: ContentType| shape.sets.iter().filter(move |set| set.content_type == kind);
     let rungs = |kind: ContentType| sets(kind).flat_map(|set| &set.rungs);
     let codecs = |rung: &Rung, usual: &str| {

@@ -3,6 +3,7 @@
 //! Only a document that is not one of these is an error. A bad value costs that value.
 
 mod ad;
+mod id;
 mod linear;
 mod macros;
 mod offset;
@@ -12,7 +13,8 @@ mod vmap;
 use crate::format::xml::{self, Element, XmlError};
 
 pub use ad::{Ad, Verification, Wrapper};
-pub use linear::{Linear, MediaFile, Tracking, UniversalAdId};
+pub use id::{UniversalAdId, is_placeholder};
+pub use linear::{Linear, MediaFile, Tracking};
 pub use macros::{UrlError, expand};
 pub use offset::{Offset, TimeOffset};
 pub use vmap::{AdBreak, AdData, AdSource, Vmap};

@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::values::{self, Host, HttpUrl, Span, UrlTemplate};
+use crate::creative::FixedLadder;
 
 /// What fills a break.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -36,6 +37,9 @@ pub struct Ads {
     #[schemars(range(min = -70, max = -5))]
     #[serde(deserialize_with = "values::loudness")]
     pub loudness: i8,
+    /// The rungs of conditioned ads, for all titles. Default: those of the content.
+    #[serde(deserialize_with = "FixedLadder::checked")]
+    pub ladder: FixedLadder,
 }
 
 impl Default for Ads {
@@ -52,6 +56,7 @@ impl Default for Ads {
             max_unfilled: None,
             max_calls_per_second: None,
             loudness: -24,
+            ladder: FixedLadder::default(),
         }
     }
 }

@@ -2,15 +2,30 @@
 
 use super::codec::{AudioCodec, VideoCodec};
 use super::ladder::{AudioRendition, Ladder, LadderError, VideoRung};
+use super::probe::Sound;
 use crate::format::time::{Time, Timescale};
 
+/// A source's sound, and the gain that brings it to the ladder's loudness.
+#[derive(Clone, Copy)]
+pub struct Levelled<'a> {
+    pub sound: &'a Sound,
+    pub gain_db: f64,
+}
+
 /// One output: the first picture stream, letterboxed to the rung, cut off at `limit`.
-pub fn video(id: &str, rung: &VideoRung, ladder: &Ladder, limit: Time) -> Result<String, LadderError> {
-    let VideoCodec { encoder, variant, ten_bit } = rung.codec()?;
+pub fn video(
+    id: &str,
+    rung: &VideoRung,
+    ladder: &Ladder,
+    assumed_matrix: Option<&str>,
+    limit: Time,
+) -> Result<String, LadderError> {
+    let VideoCodec { encoder, variant, ten_bit, .. } = rung.codec()?;
     let ((width, height), rate, frames) = (rung.even_size(), ladder.frame_rate, ladder.frames_per_segment());
     let pixels = if ten_bit { "yuv420p10le" } else { "yuv420p" };
+    let tag = assumed_matrix.map(|matrix| format!("setparams=colorspace={matrix},")).unwrap_or_default();
     let filters = format!(
-        "yadif=deint=interlaced,fps={rate}:start_time=0,\
+        "{tag}yadif=deint=interlaced,fps={rate}:start_time=0,\
          scale=w='2*round(min({width},{height}*dar)/2)':h='2*round(min({height},{width}/dar)/2)'\
          :out_color_matrix=bt709:out_range=tv,setsar=1,format={pixels},pad={width}:{height}:-1:-1"
     );
@@ -30,34 +45,60 @@ pub fn video(id: &str, rung: &VideoRung, ladder: &Ladder, limit: Time) -> Result
     ))
 }
 
-/// The filters that give the rendition's rate and channels, from time 0 with no gaps.
-pub fn mix(rendition: &AudioRendition) -> String {
-    let AudioRendition { sampling_rate, channels, .. } = rendition;
-    format!("aresample={sampling_rate}:async=1:first_pts=0,aformat=channel_layouts={channels}c")
+/// The options that pass the sound, at the rendition's rate and channels and from time 0 with no
+/// gaps, through `filters`.
+pub fn mix(sound: &Sound, rendition: &AudioRendition, filters: &str) -> String {
+    let input = match sound {
+        Sound::FirstTrack => "[0:a:0]".to_owned(),
+        Sound::Split { layout, tracks } => {
+            let inputs: String = tracks.iter().map(|(track, _)| format!("[0:a:{track}]")).collect();
+            let map: Vec<String> = tracks
+                .iter()
+                .enumerate()
+                .map(|(input, (_, speaker))| format!("{input}.0-{speaker}"))
+                .collect();
+            format!("{inputs}join=inputs={}:channel_layout={layout}:map={},", tracks.len(), map.join("|"))
+        }
+    };
+    // By count alone, ffmpeg would pick layouts such as 2.1 that not every codec has.
+    let layout = match rendition.channels {
+        1 => "mono",
+        2 => "stereo",
+        3 => "3.0",
+        4 if rendition.codecs == "opus" => "quad",
+        4 => "4.0",
+        5 => "5.0",
+        6 => "5.1",
+        _ => "7.1",
+    };
+    let rate = rendition.sampling_rate;
+    format!(
+        "-filter_complex {input}aresample={rate}:async=1:first_pts=0,aformat=channel_layouts={layout},{filters}[a] -map [a]"
+    )
 }
 
-/// One output: the first audio stream. With a `duration`, it is padded or cut to just cover that.
+/// One output. With a `duration`, the sound is padded or cut to just cover that.
 pub fn audio(
     id: &str,
     rendition: &AudioRendition,
     ladder: &Ladder,
-    gain_db: f64,
+    Levelled { sound, gain_db }: Levelled<'_>,
     duration: Option<Time>,
 ) -> Result<String, LadderError> {
-    let AudioCodec { encoder, priming } = rendition.codec()?;
-    let fit = duration.map(|duration| {
-        let samples = duration.scaled(rendition.sampling_rate.into(), 1).to_std();
-        format!(",apad,atrim=end_sample={}", samples.as_secs() + u64::from(samples.subsec_nanos() > 0))
-    });
+    let AudioCodec { encoder, priming, withheld, .. } = rendition.codec()?;
+    let fit = match duration {
+        Some(duration) => {
+            let samples = duration.scaled(rendition.sampling_rate.into(), 1).to_std();
+            let samples = samples.as_secs() + u64::from(samples.subsec_nanos() > 0);
+            format!("apad,atrim=end_sample={}", samples + u64::from(withheld))
+        }
+        None => format!("apad=pad_len={withheld}"),
+    };
     // The priming takes the place of the first samples. Sound then stays in step with the picture,
     // and starts at 0, whether or not a player reads edit lists.
-    Ok(format!(
-        "-map 0:a:0 -af {},volume={gain_db:.1}dB{},atrim=start_sample={priming} -c:a {encoder} -b:a {} {}",
-        mix(rendition),
-        fit.unwrap_or_default(),
-        rendition.bandwidth,
-        package(id, ladder.segment_duration, ""),
-    ))
+    let filters = format!("volume={gain_db:.1}dB,{fit},atrim=start_sample={priming}");
+    let package = package(id, ladder.segment_duration, "");
+    Ok(format!("{} -c:a {encoder} -b:a {} {package}", mix(sound, rendition, &filters), rendition.bandwidth))
 }
 
 /// Writes `{id}-0.mp4`, the header, and `{id}-1.m4s` onwards. ffmpeg's own MPD is not used.

@@ -7,13 +7,35 @@ use std::time::Duration;
 use tokio::io::AsyncReadExt;
 use tokio::process::Command;
 
-/// The name of the downloaded file. It has no extension, so only its bytes say what it is.
-pub const SOURCE: &str = "source";
-
 /// Containers that hold their own media. Playlists, which name other files, are left out.
 const FORMATS: &str = "mov,matroska,mpegts,mpeg,mxf,avi,asf,ogg,mp3,aac,wav,flac";
 const MAX_PIXELS: u32 = 8192 * 4320;
-const LOG_TAIL_BYTES: usize = 8 << 10;
+const LOG_TAIL_BYTES: usize = 256 << 10;
+
+/// Something in the job's folder for ffmpeg to read, by name.
+#[derive(Clone, Copy, Debug)]
+pub enum Input {
+    File(&'static str),
+    /// A list of files to play in turn, which the proxy wrote.
+    List(&'static str),
+}
+
+impl Input {
+    pub const LIST_SIGNATURE: &[u8] = b"ffconcat";
+
+    /// The options that read it and nothing else.
+    pub fn options(self) -> String {
+        let limits = format!("-protocol_whitelist file -max_pixels {MAX_PIXELS}");
+        match self {
+            // Without -xerror, a file that is cut off would become a shorter ad.
+            Self::File(name) => format!("-xerror {limits} -format_whitelist {FORMATS} -i file:{name}"),
+            // With it, a transport stream whose counters restart in each segment would be refused.
+            Self::List(name) => {
+                format!("{limits} -format_whitelist concat,{FORMATS} -f concat -i file:{name}")
+            }
+        }
+    }
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum FfmpegError {
@@ -43,22 +65,10 @@ impl Ffmpeg {
         None
     }
 
-    /// The options that read [`SOURCE`] and nothing else.
-    pub fn source_input() -> String {
-        format!(
-            "-protocol_whitelist file -format_whitelist {FORMATS} -max_pixels {MAX_PIXELS} -i file:{SOURCE}"
-        )
-    }
-
     /// Runs in `folder`, with arguments split at white space, and gives the end of the log.
     /// Dropping the future kills the process.
     pub async fn run(&self, folder: &Path, arguments: &str) -> Result<String, FfmpegError> {
-        // Without -xerror, a file that is cut off would become a shorter ad.
-        self.spawn(
-            folder,
-            &format!("-nostdin -hide_banner -nostats -xerror -loglevel level+info {arguments}"),
-        )
-        .await
+        self.spawn(folder, &format!("-nostdin -hide_banner -nostats -loglevel level+info {arguments}")).await
     }
 
     async fn spawn(&self, folder: &Path, arguments: &str) -> Result<String, FfmpegError> {

@@ -1,34 +1,52 @@
 //! One creative's way from the queue to the store.
 
 use std::convert::Infallible;
-use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 use url::Url;
 
-use super::ffmpeg::{Ffmpeg, SOURCE};
+use super::download::Download;
+use super::ffmpeg::Ffmpeg;
 use super::key::{EncodeId, Key};
 use super::ladder::Ladder;
 use super::manifest;
+use super::provenance::Provenance;
 use super::store::{CLAIM_LIFETIME, DataStore, DataStoreError, JOB_TIME_LIMIT, Published};
 use super::transcode::{EncodedTracks, Transcoder};
+use crate::creative::identity::Identity;
 use crate::format::reason::{Reason, Skip};
 use crate::platform::clock;
-use crate::platform::fetch::{Cause, Client, Guard, Request, redact};
+use crate::platform::fetch::{Client, Guard, redact};
 
-const DOWNLOAD_TIME_LIMIT: Duration = Duration::from_secs(120);
-const MAX_SOURCE_BYTES: u64 = 1 << 30;
+/// An ad's media, as it is offered.
+#[derive(Clone)]
+pub struct Offered {
+    pub identity: Identity,
+    /// The best file or playlist.
+    pub url: Url,
+    /// Those to try in turn if that one fails.
+    pub fallbacks: Vec<Url>,
+    pub guard: Guard,
+}
 
+#[derive(Clone)]
 pub enum Source {
-    File(Url, Guard),
+    Ad(Box<Offered>),
     Filler,
 }
 
 impl Source {
     pub fn label(&self) -> String {
         match self {
-            Self::File(url, _) => redact(url),
+            Self::Ad(offered) => redact(&offered.url),
             Self::Filler => "filler".to_owned(),
+        }
+    }
+
+    pub fn identity(&self) -> Option<&Identity> {
+        match self {
+            Self::Ad(offered) => Some(&offered.identity),
+            Self::Filler => None,
         }
     }
 }
@@ -37,6 +55,7 @@ pub struct Job {
     pub key: Key,
     pub source: Source,
     pub ladder: Ladder,
+    pub provenance: Provenance,
 }
 
 /// What a job works with.
@@ -53,6 +72,11 @@ pub struct Tools<'a> {
 pub enum Worker {
     ThisReplica,
     Another,
+}
+
+/// Whether trying again soon would fail in the same way.
+pub fn is_bad_media(skip: &Skip) -> bool {
+    matches!(skip.reason, Reason::Unplayable | Reason::MissingTrack)
 }
 
 impl Job {
@@ -85,36 +109,58 @@ impl Job {
         if tools.store.published(self.key).await?.is_some() {
             return Ok(Worker::Another);
         }
-        let scratch = tools.store.scratch()?;
-        let transcoder = Transcoder { ffmpeg: tools.ffmpeg, folder: scratch.path(), ladder: &self.ladder };
-        let tracks = match &self.source {
-            Source::File(url, guard) => {
-                let request =
-                    Request::new(url.clone(), guard, MAX_SOURCE_BYTES, Instant::now() + DOWNLOAD_TIME_LIMIT);
-                tools.client.download(request, &scratch.path().join(SOURCE)).await.map_err(|error| {
-                    let reason = match error.cause {
-                        Cause::Timeout => Reason::MediaTimeout,
-                        Cause::Refused(_) => Reason::AddressRefused,
-                        Cause::TooLarge { .. } => Reason::Unplayable,
-                        Cause::Disk(_) => Reason::StoreUnavailable,
-                        _ => Reason::MediaUnavailable,
-                    };
-                    Skip::new(reason, error)
-                })?;
-                transcoder.source().await?
+        match &self.source {
+            Source::Ad(offered) => self.first_that_works(tools, offered).await?,
+            Source::Filler => {
+                let scratch = tools.store.scratch()?;
+                let transcoder =
+                    Transcoder { ffmpeg: tools.ffmpeg, folder: scratch.path(), ladder: &self.ladder };
+                self.publish(tools, self.source.label(), &transcoder.filler().await?).await?;
             }
-            Source::Filler => transcoder.filler().await?,
-        };
-        self.publish(tools, &tracks).await?;
+        }
         Ok(Worker::ThisReplica)
     }
 
-    async fn publish(&self, tools: Tools<'_>, tracks: &EncodedTracks) -> Result<(), DataStoreError> {
+    async fn first_that_works(&self, tools: Tools<'_>, offered: &Offered) -> Result<(), Skip> {
+        let mut failures = Vec::new();
+        for url in [&offered.url].into_iter().chain(&offered.fallbacks) {
+            let scratch = tools.store.scratch()?;
+            let transcoder =
+                Transcoder { ffmpeg: tools.ffmpeg, folder: scratch.path(), ladder: &self.ladder };
+            let tracks = match Download::new(tools.client, &offered.guard, scratch.path()).fetch(url).await {
+                Ok(media) => transcoder.source(&media).await.map_err(Skip::from),
+                Err(skip) => Err(skip),
+            };
+            match tracks {
+                Ok(tracks) => return Ok(self.publish(tools, redact(url), &tracks).await?),
+                Err(skip) => {
+                    tracing::debug!(
+                        source = redact(url),
+                        detail = skip.detail,
+                        "a media file cannot be used"
+                    );
+                    failures.push(skip);
+                }
+            }
+        }
+        // If any server may recover, the ad is soon tried again.
+        let telling = failures.iter().find(|skip| !is_bad_media(skip)).or(failures.first());
+        let details: Vec<&str> = failures.iter().map(|skip| skip.detail.as_str()).collect();
+        Err(Skip::new(telling.map_or(Reason::NoMediaFile, |skip| skip.reason), details.join("; ")))
+    }
+
+    async fn publish(
+        &self,
+        tools: Tools<'_>,
+        source: String,
+        tracks: &EncodedTracks,
+    ) -> Result<(), DataStoreError> {
         let entry = Published {
             encode: EncodeId::random(),
-            source: self.source.label(),
+            source,
             bytes: tracks.all().map(|track| track.bytes).sum(),
             mpd: manifest::write(&self.ladder, tracks),
+            provenance: self.provenance.clone(),
         };
         let full = DataStoreError::Full { max_bytes: tools.max_bytes };
         let Some(room) = tools.max_bytes.checked_sub(entry.bytes) else { return Err(full) };

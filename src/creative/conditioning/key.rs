@@ -22,6 +22,13 @@ impl Key {
         Self(hash.as_ref().first_chunk().copied().map_or(0, u128::from_be_bytes))
     }
 
+    /// One of the keys of a name on a ladder without its bandwidths.
+    pub fn of_variant(name: &[String], family: &Ladder, variant: usize) -> Self {
+        let variant = format!("variant {variant}");
+        let parts: Vec<&str> = name.iter().chain([&variant]).map(String::as_str).collect();
+        Self::new(&parts, family)
+    }
+
     pub fn parse(text: &str) -> Option<Self> {
         u128::from_str_radix(text, 16).ok().map(Self).filter(|key| key.to_string() == text)
     }

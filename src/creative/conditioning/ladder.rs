@@ -2,7 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use serde::Serialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use super::codec::{AudioCodec, VideoCodec};
 use crate::format::time::{Time, Timescale};
@@ -22,8 +23,11 @@ pub struct Ladder {
     pub loudness_lufs: i8,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+/// One picture size and bit rate.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
 pub struct VideoRung {
+    /// As in an MPD, such as `avc1.64001f`.
     pub codecs: String,
     pub width: u32,
     pub height: u32,
@@ -31,8 +35,11 @@ pub struct VideoRung {
     pub bandwidth: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+/// One form of the sound.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
 pub struct AudioRendition {
+    /// As in an MPD, such as `mp4a.40.2`.
     pub codecs: String,
     pub sampling_rate: u32,
     pub channels: u32,
@@ -55,6 +62,11 @@ pub enum LadderError {
     Codec(String),
     #[error("the content's {what} is {value}, and conditioning needs {} to {}", range.start(), range.end())]
     Range { what: &'static str, value: u64, range: RangeInclusive<u64> },
+}
+
+/// Whether two bandwidths are within a fifth of each other. Packagers state each title's measured peak.
+pub fn is_near(one: u64, other: u64) -> bool {
+    one.abs_diff(other) <= one.min(other) / 5
 }
 
 impl FrameRate {
@@ -102,6 +114,37 @@ impl Ladder {
         Ok(())
     }
 
+    /// What is made for this ladder: what the encoders can give, once each, in an order that
+    /// small differences in bandwidth do not change.
+    pub(super) fn encodable(&self) -> Self {
+        let mut video: Vec<VideoRung> = self.video.iter().map(VideoRung::encodable).collect();
+        let mut audio: Vec<AudioRendition> = self.audio.iter().map(AudioRendition::encodable).collect();
+        video.sort();
+        audio.sort();
+        video.dedup_by(|later, kept| {
+            is_near(later.bandwidth, kept.bandwidth)
+                && *kept == VideoRung { bandwidth: kept.bandwidth, ..later.clone() }
+        });
+        audio.dedup_by(|later, kept| {
+            is_near(later.bandwidth, kept.bandwidth)
+                && *kept == AudioRendition { bandwidth: kept.bandwidth, ..later.clone() }
+        });
+        Self { video, audio, ..*self }
+    }
+
+    /// What titles must have in common to share a transcode.
+    pub(super) fn without_bandwidths(&self) -> Self {
+        Self {
+            video: self.video.iter().map(|rung| VideoRung { bandwidth: 0, ..rung.clone() }).collect(),
+            audio: self
+                .audio
+                .iter()
+                .map(|rendition| AudioRendition { bandwidth: 0, ..rendition.clone() })
+                .collect(),
+            ..*self
+        }
+    }
+
     pub(super) fn frames_per_segment(&self) -> u32 {
         let FrameRate { frames, seconds } = self.frame_rate;
         let count = Timescale::SECONDS.ticks(self.segment_duration.scaled(frames.into(), seconds.into()));
@@ -110,12 +153,31 @@ impl Ladder {
 }
 
 impl AudioRendition {
+    fn encodable(&self) -> Self {
+        let Ok(codec) = self.codec() else { return self.clone() };
+        // Few players decode 6.1.
+        let channels = if self.channels == 7 { 6 } else { self.channels };
+        Self {
+            codecs: codec.name.to_owned(),
+            sampling_rate: self
+                .sampling_rate
+                .clamp(*codec.sampling_rates.start(), *codec.sampling_rates.end()),
+            channels: channels.min(codec.max_channels),
+            bandwidth: self.bandwidth.min(codec.max_bandwidth),
+        }
+    }
+
     pub(super) fn codec(&self) -> Result<AudioCodec, LadderError> {
         AudioCodec::of(&self.codecs).ok_or_else(|| LadderError::Codec(self.codecs.clone()))
     }
 }
 
 impl VideoRung {
+    fn encodable(&self) -> Self {
+        let codecs = self.codec().map_or(self.codecs.as_str(), |codec| codec.name);
+        Self { codecs: codecs.to_owned(), ..*self }
+    }
+
     pub(super) fn codec(&self) -> Result<VideoCodec, LadderError> {
         VideoCodec::of(&self.codecs).ok_or_else(|| LadderError::Codec(self.codecs.clone()))
     }

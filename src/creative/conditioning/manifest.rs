@@ -19,7 +19,10 @@ pub fn write(ladder: &Ladder, tracks: &EncodedTracks) -> String {
             representation(track, rung.bandwidth).with("width", width).with("height", height);
         join(&mut sets, set, track, representation);
     }
-    for (rendition, track) in ladder.audio.iter().zip(&tracks.audio) {
+    // Content with more channels than any set here takes the first in its codec, so that has the most.
+    let mut audio: Vec<_> = ladder.audio.iter().zip(&tracks.audio).collect();
+    audio.sort_by_key(|(rendition, _)| std::cmp::Reverse(rendition.channels));
+    for (rendition, track) in audio {
         let mut set = adaptation_set("audio").with("audioSamplingRate", rendition.sampling_rate);
         let channels = Element::new("AudioChannelConfiguration").with("schemeIdUri", CHANNEL_COUNT);
         set.push(channels.with("value", rendition.channels));

@@ -27,6 +27,7 @@ use tempfile::TempDir;
 use tokio::sync::OnceCell;
 
 use super::key::{EncodeId, Key};
+use super::provenance::Provenance;
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
 use crate::platform::fetch::{self, StartError};
@@ -87,6 +88,8 @@ pub struct Published {
     pub source: String,
     pub bytes: u64,
     pub mpd: String,
+    #[serde(default)]
+    pub provenance: Provenance,
 }
 
 pub struct DataStore {

@@ -1,4 +1,7 @@
+mod bench;
 mod bucket;
+mod finding;
+mod sources;
 mod storage;
 mod transcoding;
 
@@ -12,10 +15,12 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use url::Url;
 
-use super::conditioner::MAX_JOBS;
 use super::key::Key;
+use super::queue::MAX_JOBS;
 use super::store::{DataStore, Published};
 use super::*;
+use crate::ads::Ad;
+use crate::creative::identity::Identity;
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::{Time, Timescale};
 use crate::format::vast::UniversalAdId;
@@ -42,6 +47,21 @@ fn store(folder: &Path) -> DataStore {
     DataStore::at(folder.to_str().unwrap()).unwrap()
 }
 
+/// The ad's sources, with no address refused.
+fn offered(ad: &Ad) -> Offered {
+    let url = ad.source.clone().unwrap();
+    Offered {
+        identity: Identity::of(ad, &url),
+        url,
+        fallbacks: ad.other_sources.clone(),
+        guard: Guard::open(),
+    }
+}
+
+fn file_at(url: &Url) -> Offered {
+    offered(&Ad { source: Some(url.clone()), ..Ad::default() })
+}
+
 fn without_ffmpeg(store: DataStore) -> Conditioner {
     Conditioner::new(store, None, &Settings::new(""), Client::new().unwrap(), |_, _| ())
 }
@@ -57,8 +77,13 @@ async fn publish(store: &DataStore, key: Key, segment: &[u8]) -> String {
     let scratch = tempfile::tempdir().unwrap();
     let file = scratch.path().join("v0-1.m4s");
     std::fs::write(&file, segment).unwrap();
-    let entry =
-        Published { encode: key::EncodeId::random(), source: "test".into(), bytes: 0, mpd: "<MPD/>".into() };
+    let entry = Published {
+        encode: key::EncodeId::random(),
+        source: "test".into(),
+        bytes: 0,
+        mpd: "<MPD/>".into(),
+        provenance: Default::default(),
+    };
     store.publish(key, &entry, vec![file]).await.unwrap();
     key.with(entry.encode)
 }
@@ -81,7 +106,8 @@ fn a_ladder_that_cannot_be_encoded_says_why() {
 async fn ranges_follow_rfc_9110() {
     let folder = tempfile::tempdir().unwrap();
     let conditioner = without_ffmpeg(store(folder.path()));
-    let path = publish(&conditioner.0.store, Key::new(&[], &ladder()), b"0123456789").await + "/v0-1.m4s";
+    let path =
+        publish(&conditioner.0.catalogue.store, Key::new(&[], &ladder()), b"0123456789").await + "/v0-1.m4s";
     let etag = format!("\"{path}\"");
     for (fields, status, content_range, body) in [
         (&[("range", "bytes=2-4")][..], 206, Some("bytes 2-4/10"), "234"),
@@ -111,8 +137,8 @@ async fn only_the_files_of_the_published_encode_are_served() {
     let folder = tempfile::tempdir().unwrap();
     let conditioner = without_ffmpeg(store(folder.path()));
     let key = Key::new(&[], &ladder());
-    let first = publish(&conditioner.0.store, key, b"first").await;
-    let second = publish(&conditioner.0.store, key, b"second").await;
+    let first = publish(&conditioner.0.catalogue.store, key, b"first").await;
+    let second = publish(&conditioner.0.catalogue.store, key, b"second").await;
     assert_eq!(get(&conditioner, &format!("{first}/v0-1.m4s")).await.body(), "first");
     let others = ["v0-2.m4s", "../ready.json", &format!("../{}/v0-1.m4s", &second[33..]), ""];
     for path in others.map(|name| format!("{first}/{name}")).iter().chain([&format!("{second}/v0-1.m4s")]) {

@@ -2,16 +2,19 @@
 
 use std::path::{Path, PathBuf};
 
-use super::encoding;
-use super::ffmpeg::{Ffmpeg, FfmpegError};
+use super::encoding::{self, Levelled};
+use super::ffmpeg::{Ffmpeg, FfmpegError, Input};
 use super::ladder::{AudioRendition, Ladder, LadderError};
+use super::probe::{self, Probe, Sound};
 use crate::format::cmaf::{CmafError, Header, Segment};
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::{Ticks, Time, Timescale};
 
-const MAX_DURATION: Time = Time::from_secs(300);
+pub const MAX_DURATION: Time = Time::from_secs(300);
 /// Where ffmpeg stops: far enough past the limit to tell that the source is over it.
 const CUT_OFF: Time = Time::from_secs(302);
+/// How much shorter than its playlist says an ad may be.
+const PLAYLIST_ROUNDING: Time = Time::from_secs(1);
 const FILLER_DURATION: Time = Time::from_secs(10);
 /// EBU R 128's ceiling.
 const MAX_TRUE_PEAK_DB: f64 = -1.0;
@@ -19,6 +22,16 @@ const MAX_TRUE_PEAK_DB: f64 = -1.0;
 const SILENCE_LUFS: f64 = -70.0;
 const BLACK: &str = "-f lavfi -i color=black:size=64x36";
 const SILENCE: &str = "-f lavfi -i anullsrc";
+const AS_IT_IS: Levelled<'_> = Levelled { sound: &Sound::FirstTrack, gain_db: 0.0 };
+
+/// What was downloaded to the job's folder.
+pub struct Media {
+    pub main: Input,
+    /// The sound, if it came apart from the picture.
+    pub audio: Option<Input>,
+    /// As its playlist states it.
+    pub duration: Option<Time>,
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum TranscodeError {
@@ -30,6 +43,8 @@ pub enum TranscodeError {
     Missing(&'static str),
     #[error("the file is longer than the limit of {MAX_DURATION} s")]
     TooLong,
+    #[error("only {made} s of the playlist's {stated} s can be decoded")]
+    CutOff { made: Time, stated: Time },
     #[error("ffmpeg's output cannot be read: {0}")]
     Read(#[from] std::io::Error),
     #[error("ffmpeg's output is not CMAF: {0}")]
@@ -86,20 +101,38 @@ pub struct Transcoder<'a> {
 }
 
 impl Transcoder<'_> {
-    /// Transcodes the folder's source file. The picture sets the length, and the sound is fitted to it.
-    pub async fn source(&self) -> Result<EncodedTracks, TranscodeError> {
-        let input = format!("-t {CUT_OFF} {}", Ffmpeg::source_input());
-        let mut tracks = EncodedTracks { video: self.video(&input, CUT_OFF).await?, audio: Vec::new() };
+    /// The picture sets the length, and the sound is fitted to it.
+    pub async fn source(&self, media: &Media) -> Result<EncodedTracks, TranscodeError> {
+        let limited = |input: Input| format!("-t {CUT_OFF} {}", input.options());
+        let (video_input, audio_input) = (limited(media.main), limited(media.audio.unwrap_or(media.main)));
+        let Probe { assumed_matrix, mut sound } = self.probe(&video_input).await?;
+        if media.audio.is_some() {
+            sound = self.probe(&audio_input).await?.sound;
+        }
+        let video = self.video(&video_input, assumed_matrix, CUT_OFF).await?;
+        let mut tracks = EncodedTracks { video, audio: Vec::new() };
         let duration = tracks.duration();
         for (index, rendition) in self.ladder.audio.iter().enumerate() {
-            let (input, gain_db) = match self.gain_db(&input, rendition).await? {
-                Some(gain_db) => (input.as_str(), gain_db),
-                None if duration.is_some() => (SILENCE, 0.0),
+            let (input, levelled) = match &sound {
+                Some(sound) => {
+                    let gain_db = self.gain_db(&audio_input, sound, rendition).await?;
+                    (audio_input.as_str(), Levelled { sound, gain_db })
+                }
+                None if duration.is_some() => (SILENCE, AS_IT_IS),
                 None => return Err(TranscodeError::Missing("audio")),
             };
-            tracks.audio.push(self.audio(index, rendition, input, gain_db, duration).await?);
+            tracks.audio.push(self.audio(index, rendition, input, levelled, duration).await?);
         }
-        if tracks.duration() > Some(MAX_DURATION) { Err(TranscodeError::TooLong) } else { Ok(tracks) }
+        let made = tracks.duration().unwrap_or_default();
+        match media.duration {
+            _ if made > MAX_DURATION => Err(TranscodeError::TooLong),
+            Some(stated) if made + PLAYLIST_ROUNDING < stated => Err(TranscodeError::CutOff { made, stated }),
+            _ => Ok(tracks),
+        }
+    }
+
+    async fn probe(&self, input: &str) -> Result<Probe, FfmpegError> {
+        Ok(Probe::read(&self.run(input, probe::OUTPUTS).await?))
     }
 
     pub async fn filler(&self) -> Result<EncodedTracks, TranscodeError> {
@@ -110,16 +143,21 @@ impl Transcoder<'_> {
         };
         let count = Ticks(FILLER_DURATION.as_nanos().into()).covered_by(Ticks(segment.as_nanos().into()));
         let length = segment.scaled(count as i64, 1);
-        let mut tracks = EncodedTracks { video: self.video(BLACK, length).await?, audio: Vec::new() };
+        let mut tracks = EncodedTracks { video: self.video(BLACK, None, length).await?, audio: Vec::new() };
         let duration = tracks.duration().or(Some(length));
         for (index, rendition) in ladder.audio.iter().enumerate() {
-            tracks.audio.push(self.audio(index, rendition, SILENCE, 0.0, duration).await?);
+            tracks.audio.push(self.audio(index, rendition, SILENCE, AS_IT_IS, duration).await?);
         }
         Ok(tracks)
     }
 
     /// Encodes every rung from one pass of the decoder.
-    async fn video(&self, input: &str, limit: Time) -> Result<Vec<EncodedTrack>, TranscodeError> {
+    async fn video(
+        &self,
+        input: &str,
+        assumed_matrix: Option<&str>,
+        limit: Time,
+    ) -> Result<Vec<EncodedTrack>, TranscodeError> {
         let mut tracks = Vec::new();
         if self.ladder.video.is_empty() {
             return Ok(tracks);
@@ -128,9 +166,14 @@ impl Transcoder<'_> {
         let outputs = ids
             .iter()
             .zip(&self.ladder.video)
-            .map(|(id, rung)| encoding::video(id, rung, self.ladder, limit));
+            .map(|(id, rung)| encoding::video(id, rung, self.ladder, assumed_matrix, limit));
         let outputs = outputs.collect::<Result<Vec<_>, _>>()?.join(" ");
-        self.run(input, &outputs).await?.ok_or(TranscodeError::Missing("video"))?;
+        match self.run(input, &outputs).await {
+            Err(FfmpegError::Failed(cause)) if cause.contains("matches no streams") => {
+                return Err(TranscodeError::Missing("video"));
+            }
+            result => result?,
+        };
         for id in ids {
             tracks.push(EncodedTrack::read(self.folder, id).await?);
         }
@@ -142,11 +185,11 @@ impl Transcoder<'_> {
         index: usize,
         rendition: &AudioRendition,
         input: &str,
-        gain_db: f64,
+        levelled: Levelled<'_>,
         duration: Option<Time>,
     ) -> Result<EncodedTrack, TranscodeError> {
         let id = format!("a{index}");
-        self.run(input, &encoding::audio(&id, rendition, self.ladder, gain_db, duration)?).await?;
+        self.run(input, &encoding::audio(&id, rendition, self.ladder, levelled, duration)?).await?;
         let track = EncodedTrack::read(self.folder, id).await?;
         if duration.is_some_and(|duration| track.timescale.time(track.end()) < duration) {
             return Err(TranscodeError::Output(track.id, "is shorter than the video"));
@@ -154,29 +197,28 @@ impl Transcoder<'_> {
         Ok(track)
     }
 
-    /// The gain that meets the loudness target without clipping, or `None` if there is no audio.
-    /// One gain for the whole ad leaves its mix as it was made.
-    async fn gain_db(&self, input: &str, rendition: &AudioRendition) -> Result<Option<f64>, TranscodeError> {
-        let meter = format!(
-            "-map 0:a:0 -af {},ebur128=peak=true:framelog=verbose -f null -",
-            encoding::mix(rendition)
-        );
-        let Some(log) = self.run(input, &meter).await? else { return Ok(None) };
+    /// The gain that meets the loudness target without clipping. One gain for the whole ad leaves
+    /// its mix as it was made.
+    async fn gain_db(
+        &self,
+        input: &str,
+        sound: &Sound,
+        rendition: &AudioRendition,
+    ) -> Result<f64, FfmpegError> {
+        let meter = encoding::mix(sound, rendition, "ebur128=peak=true:framelog=verbose");
+        let log = self.run(input, &format!("{meter} -f null -")).await?;
         let figure = |name| log.rsplit_once(name)?.1.split_whitespace().next()?.parse::<f64>().ok();
-        Ok(Some(match (figure(" I:"), figure(" Peak:")) {
+        Ok(match (figure(" I:"), figure(" Peak:")) {
             (Some(loudness), Some(peak)) if loudness > SILENCE_LUFS => {
                 (f64::from(self.ladder.loudness_lufs) - loudness).min(MAX_TRUE_PEAK_DB - peak)
             }
             _ => 0.0,
-        }))
+        })
     }
 
-    /// Gives the log, or `None` if the input lacks the stream that the outputs map.
-    async fn run(&self, input: &str, outputs: &str) -> Result<Option<String>, FfmpegError> {
-        match self.ffmpeg.run(self.folder, &format!("{input} {outputs}")).await {
-            Err(FfmpegError::Failed(cause)) if cause.contains("matches no streams") => Ok(None),
-            result => result.map(Some),
-        }
+    /// Gives the log.
+    async fn run(&self, input: &str, outputs: &str) -> Result<String, FfmpegError> {
+        self.ffmpeg.run(self.folder, &format!("{input} {outputs}")).await
     }
 }
 

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::id::UniversalAdId;
 use super::{Linear, Tracking, attribute, flag, listed, number, text, url, urls};
 use crate::format::xml::Element;
 
@@ -10,6 +11,8 @@ pub struct Ad {
     pub id: Option<String>,
     /// The place in the pod. An ad with none is stand-alone.
     pub sequence: Option<u32>,
+    /// The place in a waterfall, from 0: Google Ad Manager's list of ads to try in turn for one slot.
+    pub fallback_index: Option<u32>,
     pub system: Option<String>,
     pub title: Option<String>,
     pub serving_id: Option<String>,
@@ -63,6 +66,7 @@ impl Ad {
         ad.elements().filter(|body| body.is("InLine") || body.is("Wrapper")).map(move |body| Self {
             id: attribute(ad, "id"),
             sequence: number(ad, "sequence"),
+            fallback_index: fallback_index(body),
             system: text(body, "AdSystem"),
             title: text(body, "AdTitle"),
             serving_id: text(body, "AdServingId"),
@@ -74,7 +78,7 @@ impl Ad {
                 .flat_map(|parent| listed(parent, "AdVerifications", "Verification"))
                 .map(Verification::read)
                 .collect(),
-            linears: listed(body, "Creatives", "Creative").filter_map(Linear::read).collect(),
+            linears: linears(body),
             wrapper: body.is("Wrapper").then(|| Wrapper::read(body, before_4)),
         })
     }
@@ -83,6 +87,25 @@ impl Ad {
     pub fn linear(&self) -> Option<&Linear> {
         self.linears.iter().find(|linear| !linear.media_files.is_empty()).or(self.linears.first())
     }
+}
+
+fn linears(body: &Element) -> Vec<Linear> {
+    let mut linears: Vec<Linear> = listed(body, "Creatives", "Creative").filter_map(Linear::read).collect();
+    if let [only] = &mut linears[..]
+        && only.universal_ad_id.is_none()
+    {
+        only.universal_ad_id = UniversalAdId::of_inline(body);
+    }
+    linears
+}
+
+/// A waterfall with no indexes is in document order, which one index for all of it keeps.
+fn fallback_index(body: &Element) -> Option<u32> {
+    let is_waterfall = |extension: &&Element| {
+        attribute(extension, "type").is_some_and(|kind| kind.eq_ignore_ascii_case("waterfall"))
+    };
+    let extension = listed(body, "Extensions", "Extension").find(is_waterfall)?;
+    Some(number(extension, "fallback_index").unwrap_or(u32::MAX))
 }
 
 impl Wrapper {

@@ -1,7 +1,10 @@
 //! A linear creative, and the choice among its media files.
 
+use std::cmp::Reverse;
+
 use serde::{Deserialize, Serialize};
 
+use super::id::UniversalAdId;
 use super::offset::clock_time;
 use super::{Offset, attribute, listed, number, text, url, urls};
 use crate::format::time::Time;
@@ -10,7 +13,7 @@ use crate::format::xml::Element;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Linear {
     pub creative_id: Option<String>,
-    /// The first that is not the placeholder "unknown".
+    /// The first that is not a placeholder.
     pub universal_ad_id: Option<UniversalAdId>,
     pub duration: Option<Time>,
     pub skip_offset: Option<Offset>,
@@ -19,12 +22,6 @@ pub struct Linear {
     pub tracking: Vec<Tracking>,
     /// Mezzanine files too.
     pub media_files: Vec<MediaFile>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct UniversalAdId {
-    pub registry: String,
-    pub value: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,7 +55,7 @@ impl Linear {
         tracking.extend(clicks("ClickTracking").map(|url| Tracking::new("clickTracking", url)));
         Some(Self {
             creative_id: attribute(creative, "id"),
-            universal_ad_id: creative.all("UniversalAdId").find_map(UniversalAdId::read),
+            universal_ad_id: UniversalAdId::of_creative(creative),
             duration: text(linear, "Duration").as_deref().and_then(clock_time),
             skip_offset: linear.get_loosely("skipoffset").and_then(Offset::parse),
             click_through: clicks("ClickThrough").next(),
@@ -76,26 +73,24 @@ impl Linear {
         self.media_files.iter().find(|file| file.is_dash())
     }
 
-    /// The best file to transcode: a mezzanine, else the largest picture at the highest bit rate.
+    /// The best media to transcode.
     pub fn source(&self) -> Option<&MediaFile> {
-        let quality = |file: &&MediaFile| {
-            let pixels = u64::from(file.width.unwrap_or(0)) * u64::from(file.height.unwrap_or(0));
-            (file.mezzanine, !file.streaming, pixels, file.kilobits_per_second)
-        };
-        // Reversed, so that the first of equals wins.
-        self.media_files.iter().rev().filter(|file| file.is_plain_media()).max_by_key(quality)
+        self.sources().first().copied()
     }
-}
 
-impl UniversalAdId {
-    fn read(id: &Element) -> Option<Self> {
-        // Unregistered creatives all say "unknown", which as a key would make them one creative.
-        let known = |text: &String| !text.is_empty() && !text.eq_ignore_ascii_case("unknown");
-        Some(Self {
-            registry: attribute(id, "idRegistry").filter(known)?,
-            // VAST 4.0 has the value in an attribute.
-            value: attribute(id, "idValue").filter(known).or_else(|| Some(id.text()).filter(known))?,
-        })
+    /// The media to transcode, in the order to try it: a mezzanine, the two largest pictures at the
+    /// highest bit rate, and an HLS playlist.
+    pub fn sources(&self) -> Vec<&MediaFile> {
+        let mut files: Vec<&MediaFile> = self.media_files.iter().collect();
+        files.sort_by_key(|file| {
+            let pixels = u64::from(file.width.unwrap_or(0)) * u64::from(file.height.unwrap_or(0));
+            Reverse((!file.streaming, pixels, file.kilobits_per_second))
+        });
+        let plain = files.iter().filter(|file| file.is_plain_media());
+        let mezzanine = plain.clone().find(|file| file.mezzanine);
+        let renditions = plain.filter(|file| !file.mezzanine).take(2);
+        let playlist = files.iter().find(|file| file.is_hls());
+        mezzanine.into_iter().chain(renditions).chain(playlist).copied().collect()
     }
 }
 
@@ -138,13 +133,17 @@ impl MediaFile {
         self.mime_type == "application/dash+xml" || self.has_extension("mpd")
     }
 
+    fn is_hls(&self) -> bool {
+        self.mime_type.ends_with("mpegurl") || self.has_extension("m3u8")
+    }
+
     /// Whether it is one file of audio or video: no playlist, script or Flash.
     fn is_plain_media(&self) -> bool {
         let mime_type = self.mime_type.as_str();
         let media = mime_type.starts_with("video/")
             || mime_type.starts_with("audio/")
             || matches!(mime_type, "" | "application/mp4" | "application/mxf" | "application/octet-stream");
-        let playlist = self.is_dash() || mime_type.ends_with("mpegurl") || self.has_extension("m3u8");
+        let playlist = self.is_dash() || self.is_hls();
         let program = self.api_framework.as_ref().is_some_and(|api| api.eq_ignore_ascii_case("VPAID"))
             || self.has_extension("js");
         let flash = mime_type.ends_with("flv") || self.has_extension("swf") || self.url.starts_with("rtmp");

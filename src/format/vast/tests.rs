@@ -66,6 +66,32 @@ fn a_mezzanine_is_the_best_source() {
 }
 
 #[test]
+fn sources_run_from_the_mezzanine_to_the_playlist() {
+    let ad = ad(&INLINE.replace("</MediaFiles>", "<Mezzanine>http://m.test/mezz</Mezzanine></MediaFiles>"));
+    let names: Vec<&str> = ad.linear().unwrap().sources().iter().map(|file| &file.url[14..]).collect();
+    assert_eq!(names, ["mezz", "large", "small", "h"]);
+}
+
+#[test]
+fn a_universal_id_is_found_in_extensions_and_a_placeholder_is_none() {
+    let id_of = |of_inline: &str, of_creative: &str| {
+        let text = format!(
+            "<VAST><Ad><InLine>{of_inline}<Creatives><Creative>{of_creative}<Linear/></Creative></Creatives></InLine></Ad></VAST>"
+        );
+        ad(&text).linears.remove(0).universal_ad_id.map(|id| id.value)
+    };
+    let id = |value: &str| format!("<UniversalAdId idRegistry='googlevideo'>{value}</UniversalAdId>");
+    let extended =
+        |name: &str| format!("<{name}s><{name} type='UniversalAdId'>{}</{name}></{name}s>", id("Zx81"));
+    assert_eq!(id_of("", &(id("0") + &extended("CreativeExtension"))).as_deref(), Some("Zx81"));
+    assert_eq!(id_of(&extended("Extension"), "").as_deref(), Some("Zx81"));
+    for placeholder in ["", "0", "-1", "0000-0000", "N/A", "Unknown", "123456", "XXXX", "[AD_ID]", "%%ADID%%"]
+    {
+        assert_eq!(id_of("", &id(placeholder)), None, "{placeholder}");
+    }
+}
+
+#[test]
 fn wrapper_defaults_follow_the_version() {
     for (version, multiple) in [("3.0", true), ("4.1", false)] {
         let wrapper = ad(&format!("<VAST version='{version}'><Ad><Wrapper/></Ad></VAST>")).wrapper.unwrap();

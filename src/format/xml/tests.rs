@@ -34,6 +34,17 @@ fn every_encoding_gives_the_same_tree() {
 }
 
 #[test]
+fn a_stray_byte_garbles_only_itself() {
+    for head in ["", "<?xml version='1.0' encoding='UTF-8'?>", "<?xml version='1.0' encoding='ISO-8859-1'?>"]
+    {
+        let bytes =
+            [head.as_bytes(), b"<a t='Tom\x92s' u='", "/caf\u{e9}/\u{5e83}.mp4".as_bytes(), b"'/>"].concat();
+        let root = parse(&bytes).unwrap();
+        assert_eq!((root.get("t"), root.get("u")), (Some("Tom\u{2019}s"), Some("/caf\u{e9}/\u{5e83}.mp4")));
+    }
+}
+
+#[test]
 fn what_is_not_a_document_is_refused_with_its_cause() {
     assert_eq!(parse(b" \n"), Err(XmlError::Empty));
     assert_eq!(parse(b"<!DOCTYPE html><p>Bad gateway<br>"), Err(XmlError::Html));

@@ -67,8 +67,8 @@ async fn one_replica_stores_and_another_serves() {
     let (then, later) = (WRITTEN.0.parse().unwrap(), "2026-01-02T00:00:00Z".parse().unwrap());
 
     assert!(one.claim(key, then).await.unwrap());
-    assert!(!other.0.store.claim(key, then).await.unwrap());
-    assert!(other.0.store.claim(key, later).await.unwrap());
+    assert!(!other.0.catalogue.store.claim(key, then).await.unwrap());
+    assert!(other.0.catalogue.store.claim(key, later).await.unwrap());
     let name = publish(&one, key, b"segment").await;
     assert_eq!(other.filler(&ladder()).await, State::Ready { key: name.clone(), mpd: "<MPD/>".into() });
     assert_eq!(get(&other, &format!("{name}/v0-1.m4s")).await.body(), "segment");

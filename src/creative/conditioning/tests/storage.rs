@@ -27,8 +27,8 @@ async fn a_version_1_folder_is_served_with_no_ffmpeg() {
     let conditioner = without_ffmpeg(store(folder.path()));
     let id = UniversalAdId { registry: "ad-id.org".into(), value: "TEST0001000H".into() };
     let url = "http://media.test/elsewhere.mp4".parse().unwrap();
-    let State::Ready { key, mpd } = conditioner.request(&url, Some(&id), &ladder(), &Guard::default()).await
-    else {
+    let ad = Ad { source: Some(url), universal_ad_id: Some(id), system: Some("any".into()), ..Ad::default() };
+    let State::Ready { key, mpd } = conditioner.request(offered(&ad), &ladder()).await else {
         panic!("the sample's key is no longer found");
     };
     assert_eq!(get(&conditioner, &format!("{key}/index.mpd")).await.body(), &mpd);
@@ -76,7 +76,7 @@ async fn a_claim_is_held_until_it_is_released_or_expires() {
 async fn what_a_killed_job_left_is_never_served_and_goes_in_time() {
     let folder = tempfile::tempdir().unwrap();
     let conditioner = without_ffmpeg(store(folder.path()));
-    let store = &conditioner.0.store;
+    let store = &conditioner.0.catalogue.store;
     let (killed, whole) = (Key::new(&["killed"], &ladder()), Key::new(&["whole"], &ladder()));
     let name = publish(store, killed, &[0; 1000]).await;
     store.delete(&store::path(killed, store::READY)).await.unwrap();

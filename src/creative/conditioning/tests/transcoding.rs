@@ -1,117 +1,7 @@
 //! Real transcodes, measured by ffprobe and by ffmpeg's own meters.
 
-use std::process::Command;
-
-use tempfile::TempDir;
-use wiremock::matchers::path;
-use wiremock::{Mock, MockServer, ResponseTemplate};
-
+use super::bench::*;
 use super::*;
-use crate::format::xml::{self, Element};
-
-const PICTURE: &str = "-f lavfi -i color=white:size=160x120:rate=24:duration=4.5";
-const TONE: &str = "-f lavfi -i sine=sample_rate=44100:duration=3,volume=12dB";
-
-struct Bench {
-    folder: TempDir,
-    server: MockServer,
-    conditioner: Conditioner,
-    outcomes: Arc<Mutex<Vec<JobOutcome>>>,
-}
-
-impl Bench {
-    async fn new(max_bytes: u64) -> Self {
-        let (folder, outcomes) = (tempfile::tempdir().unwrap(), Arc::default());
-        let conditioner = Self::replica(&folder, max_bytes, &outcomes).await;
-        Self { folder, server: MockServer::start().await, conditioner, outcomes }
-    }
-
-    async fn replica(
-        folder: &TempDir,
-        max_bytes: u64,
-        outcomes: &Arc<Mutex<Vec<JobOutcome>>>,
-    ) -> Conditioner {
-        let settings = Settings { max_bytes, ..Settings::new(folder.path().join("data").to_str().unwrap()) };
-        let outcomes = Arc::clone(outcomes);
-        let report = move |outcome, _| outcomes.lock().push(outcome);
-        Conditioner::open(&settings, Client::new().unwrap(), report).await.unwrap()
-    }
-
-    /// Gives what the tool printed, on either stream.
-    fn run(&self, command: &str) -> String {
-        let words: Vec<&str> = command.split_whitespace().collect();
-        let output = Command::new(words[0]).args(&words[1..]).current_dir(&self.folder).output().unwrap();
-        let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-        assert!(output.status.success(), "{text}");
-        text
-    }
-
-    fn make(&self, arguments: &str) -> Vec<u8> {
-        self.run(&format!("ffmpeg -y {arguments} -pix_fmt yuv420p -movflags faststart made.mp4"));
-        std::fs::read(self.folder.path().join("made.mp4")).unwrap()
-    }
-
-    async fn offer(&self, name: &str, file: Vec<u8>) -> Url {
-        Mock::given(path(name))
-            .respond_with(ResponseTemplate::new(200).set_body_bytes(file))
-            .mount(&self.server)
-            .await;
-        (self.server.uri() + name).parse().unwrap()
-    }
-
-    async fn condition(&self, url: &Url, ladder: &Ladder) -> State {
-        settled(async || self.conditioner.request(url, None, ladder, &Guard::open()).await).await
-    }
-
-    /// Saves each Representation as `{id}.mp4`, fetched as a player would, and gives the Period.
-    async fn play(&self, state: State) -> Element {
-        let State::Ready { key, mpd } = state else { panic!("{state:?}") };
-        let period = xml::parse(&mpd).unwrap().child("Period").unwrap().clone();
-        for set in period.all("AdaptationSet") {
-            let repeats = |s: &Element| s.get("r").map_or(0, |r| r.parse::<usize>().unwrap());
-            let count: usize =
-                set.descendant("SegmentTimeline").unwrap().all("S").map(|s| 1 + repeats(s)).sum();
-            for id in set.all("Representation").map(|representation| representation.get("id").unwrap()) {
-                let mut track = get(&self.conditioner, &format!("{key}/{id}-0.mp4")).await.body().to_vec();
-                for number in 1..=count {
-                    let segment = get(&self.conditioner, &format!("{key}/{id}-{number}.m4s")).await;
-                    assert_eq!(segment.status(), 200);
-                    track.extend_from_slice(segment.body());
-                }
-                std::fs::write(self.folder.path().join(format!("{id}.mp4")), track).unwrap();
-            }
-        }
-        period
-    }
-
-    fn probe(&self, id: &str, entries: &str) -> String {
-        let text =
-            self.run(&format!("ffprobe -v error -of default=nw=1:nk=1 -show_entries {entries} {id}.mp4"));
-        text.split_whitespace().collect::<Vec<_>>().join(" ")
-    }
-
-    fn loudness(&self, id: &str) -> f64 {
-        let log = self.run(&format!("ffmpeg -i {id}.mp4 -af loudnorm=print_format=summary -f null -"));
-        log.split_once("Input Integrated:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
-    }
-}
-
-async fn settled(ask: impl AsyncFn() -> State) -> State {
-    let deadline = Instant::now() + Duration::from_secs(600);
-    loop {
-        match ask().await {
-            State::Pending if Instant::now() < deadline => {
-                tokio::time::sleep(Duration::from_millis(20)).await
-            }
-            state => return state,
-        }
-    }
-}
-
-fn reason(state: State) -> Reason {
-    let State::Failed(skip) = state else { panic!("{state:?}") };
-    skip.reason
-}
 
 #[tokio::test]
 #[ignore = "needs ffmpeg"]
@@ -126,7 +16,7 @@ async fn an_mp4_is_fitted_to_the_ladder_once_for_two_replicas() {
         height: 180,
         bandwidth: 300_000,
     });
-    let elsewhere = settled(async || other.request(&url, None, &ladder, &Guard::open()).await);
+    let elsewhere = settled(async || other.request(file_at(&url), &ladder).await);
     let (here, there) = tokio::join!(bench.condition(&url, &ladder), elsewhere);
     assert_eq!(here, there);
     assert_eq!(bench.server.received_requests().await.unwrap().len(), 1);
@@ -153,7 +43,7 @@ async fn sound_stays_in_step_in_every_codec() {
     let mut ladder = ladder();
     let rung = |codecs: &str| VideoRung { codecs: codecs.into(), width: 128, height: 72, bandwidth: 90_000 };
     ladder.video = ["hvc1.1.6.L93.B0", "hev1.2.4.L93.B0", "vp09.00.10.08"].map(rung).into();
-    let audio = [("mp4a.40.5", 2, "aac"), ("ac-3", 6, "ac3"), ("ec-3", 6, "eac3"), ("opus", 2, "opus")];
+    let audio = [("ac-3", 6, "ac3"), ("ec-3", 6, "eac3"), ("mp4a.40.5", 2, "aac"), ("opus", 2, "opus")];
     ladder.audio = Vec::from(audio.map(|(codecs, channels, _)| AudioRendition {
         codecs: codecs.into(),
         sampling_rate: 48_000,
@@ -162,9 +52,10 @@ async fn sound_stays_in_step_in_every_codec() {
     }));
     let period = bench.play(bench.condition(&url, &ladder).await).await;
     assert_eq!(period.all("AdaptationSet").count(), 7);
-    for (id, expected) in
-        [("v0", "hevc Main hvc1"), ("v1", "hevc Main 10 hev1"), ("v2", "vp9 Profile 0 vp09")]
-    {
+    // x265 can be built for 8 bits alone, and any decoder of Main 10 also decodes Main.
+    let has_ten_bits = bench.run("ffmpeg -h encoder=libx265").contains("yuv420p10le");
+    let deepest = if has_ten_bits { "hevc Main 10 hev1" } else { "hevc Main hev1" };
+    for (id, expected) in [("v1", "hevc Main hvc1"), ("v0", deepest), ("v2", "vp9 Profile 0 vp09")] {
         assert_eq!(bench.probe(id, "stream=codec_name,profile,codec_tag_string"), expected);
     }
     for (index, (_, channels, name)) in audio.into_iter().enumerate() {
@@ -217,11 +108,17 @@ async fn bad_sources_fail_once_and_leave_nothing() {
         (bench.folder.path().join("made.mp4"), bench.offer("/inner.mp4", whole.clone()).await);
     let playlist =
         |entry: &str| format!("#EXTM3U\n#EXT-X-TARGETDURATION:5\n#EXTINF:5,\n{entry}\n#EXT-X-ENDLIST\n");
+    // The proxy reads playlists. One that reaches ffmpeg, as a segment of another, is not followed.
+    let local_playlist = bench.offer("/local", playlist(local.to_str().unwrap()).into()).await;
+    let remote_playlist = bench.offer("/remote", playlist(inner.as_str()).into()).await;
+    let list = bench.offer("/own-list", b"ffconcat version 1.0\nfile source\n".into()).await;
     let sources = [
+        ("/local.m3u8", playlist(local_playlist.as_str()).into()),
+        ("/remote.m3u8", playlist(remote_playlist.as_str()).into()),
+        ("/list.m3u8", playlist(list.as_str()).into()),
         ("/noise", b"not media".to_vec()),
         ("/cut", whole[..whole.len() * 2 / 3].to_vec()),
-        ("/local.m3u8", playlist(local.to_str().unwrap()).into()),
-        ("/remote.m3u8", playlist(inner.as_str()).into()),
+        ("/list", format!("ffconcat version 1.0\nfile {}\n", local.display()).into()),
         ("/endless", endless),
     ];
     for (name, file) in sources.clone() {
@@ -230,10 +127,11 @@ async fn bad_sources_fail_once_and_leave_nothing() {
             assert_eq!(reason(bench.condition(&url, &ladder()).await), Reason::Unplayable, "{name}");
         }
     }
-    let guarded =
-        settled(async || bench.conditioner.request(&inner, None, &ladder(), &Guard::default()).await);
+    let guarded = settled(async || {
+        bench.conditioner.request(Offered { guard: Guard::default(), ..file_at(&inner) }, &ladder()).await
+    });
     assert_eq!(reason(guarded.await), Reason::AddressRefused);
-    assert_eq!(bench.server.received_requests().await.unwrap().len(), sources.len());
+    assert_eq!(bench.server.received_requests().await.unwrap().len(), sources.len() + 3);
     assert_eq!(bench.outcomes.lock().len(), sources.len() + 1);
     assert_eq!(bench.run("find data -type f").trim(), "data/format.json");
 }
@@ -250,7 +148,7 @@ async fn a_full_store_and_a_full_queue_refuse() {
     let _busy = bench.conditioner.0.workers.acquire_many(2).await.unwrap();
     for index in 0..=MAX_JOBS {
         let url = format!("{}/{index}", bench.server.uri()).parse().unwrap();
-        let state = bench.conditioner.request(&url, None, &ladder(), &Guard::open()).await;
+        let state = bench.conditioner.request(file_at(&url), &ladder()).await;
         assert_eq!(state == State::Pending, index < MAX_JOBS);
     }
     assert_eq!(bench.outcomes.lock().last(), Some(&JobOutcome::Refused));
