@@ -3,6 +3,7 @@
 mod ad_texts;
 mod content_urls;
 mod events;
+mod form;
 mod hole;
 mod output;
 mod period;
@@ -14,6 +15,7 @@ mod write;
 
 pub use ad_texts::AdTexts;
 pub use content_urls::ContentUrls;
+pub use form::Form;
 pub use output::Output;
 pub use route::{Route, SegmentPath};
 pub use tokens::Tokens;

@@ -182,8 +182,15 @@ impl Stitcher {
     /// The viewer's MPD, once there has been a refresh.
     pub fn mpd(&self) -> Option<String> {
         let (renderer, now) = self.latest.as_ref()?;
-        let viewer =
-            Viewer { proxy: "", path: "", segments: "", tokens: Default::default(), now: *now, gzip: false };
+        let viewer = Viewer {
+            proxy: "",
+            path: "",
+            segments: "",
+            tokens: Default::default(),
+            form: Default::default(),
+            now: *now,
+            gzip: false,
+        };
         Some(renderer.write(&self.viewing.plan(&renderer.snapshot), &viewer).into_text())
     }
 }

@@ -10,6 +10,7 @@ use parking_lot::RwLock;
 use super::ad_texts::{AdTexts, Variant};
 use super::content_urls::ContentUrls;
 use super::events;
+use super::form::Form;
 use super::hole::{Hole, Template, with_token_holes};
 use super::output::Output;
 use super::period::PeriodText;
@@ -37,6 +38,7 @@ pub struct Viewer<'a> {
     /// The path below which the session's tracked segments are.
     pub segments: &'a str,
     pub tokens: Tokens<'a>,
+    pub form: Form,
     pub now: Timestamp,
     pub gzip: bool,
 }

@@ -1,5 +1,6 @@
 //! The player port.
 
+mod choice;
 mod forwarded;
 mod segment;
 
@@ -144,7 +145,9 @@ impl<'a> Query<'a> {
     fn target(&self, path: &'a str) -> Result<Cow<'a, str>, Problem> {
         stream::check_path(path).map_err(Problem::bad_request)?;
         let mut target = Cow::Borrowed(path);
-        for pair in self.pairs().filter(|pair| !pair.starts_with("session=") && !pair.starts_with("ads.")) {
+        let is_ours =
+            |pair: &str| ["session=", "ads.", choice::PREFIX].iter().any(|own| pair.starts_with(own));
+        for pair in self.pairs().filter(|pair| !is_ours(pair)) {
             let separator = if target.len() == path.len() { "?" } else { "&" };
             target.to_mut().extend([separator, pair]);
         }
@@ -202,8 +205,9 @@ async fn manifest(
         Some(session) => session,
         None => {
             let (params, device) = (query.player_params().into(), peer.device(request));
+            let form = choice::form(channel, query.pairs())?;
             let profile =
-                Profile { started: clock::now(), params, device, client_tracking: false, target: None };
+                Profile { started: clock::now(), params, device, client_tracking: false, target: None, form };
             Box::pin(open_session(peer, channel, id, profile)).await?
         }
     };
@@ -213,6 +217,7 @@ async fn manifest(
         segments: &SegmentPath::session_part(&channel.name, id, stream.title.as_str()),
         now: clock::now(),
         tokens: Default::default(),
+        form: session.profile.form,
         gzip: accepts_gzip(&request.headers),
     };
     let output = session::manifest(&Visit { session, stream, view }, &proxy.sessions, &viewer).await?;
@@ -270,10 +275,14 @@ async fn start_session<B: RequestBody>(
         })?;
         params.push(encode(key, &value));
     }
+    let mut choices = Vec::new();
     for (key, value) in
         start.others.iter().filter(|(key, _)| !RESERVED.contains(&key.as_str()) && !key.starts_with("ads."))
     {
-        if let Some(value) = scalar(value) {
+        let Some(value) = scalar(value) else { continue };
+        if key.starts_with(choice::PREFIX) {
+            choices.push(encode(key, &value));
+        } else {
             target.extend([if target.contains('?') { "&" } else { "?" }, &encode(key, &value)]);
         }
     }
@@ -287,6 +296,7 @@ async fn start_session<B: RequestBody>(
         device: peer.device(request),
         client_tracking: start.reporting_mode != Some(Reporting::Server),
         target: Some(target.as_str().into()),
+        form: choice::form(channel, query.pairs().chain(choices.iter().map(String::as_str)))?,
     };
     let (id, name) = (new_id()?, &channel.name);
     open_session(peer, channel, &id, profile).await?;

@@ -17,6 +17,7 @@ mod media;
 mod monitoring;
 mod openapi;
 mod origin;
+mod outputs;
 mod player;
 mod startup;
 mod tracking;

@@ -12,10 +12,16 @@ pub struct Output {
     /// List one more audio segment before each cut in content that uses `@duration`, for packagers
     /// whose audio segments end before their nominal time, as ffmpeg's do beside B-frames.
     pub early_audio: bool,
+    /// Give every Period the content's Adaptation Sets and Representation ids, for players that
+    /// cannot change ladder at a Period. A session can choose with `splice.uniform`.
+    pub uniform: bool,
+    /// Leave the content uncut, and have the player ask for each pod. A session can choose with
+    /// `splice.guided`.
+    pub guided: bool,
 }
 
 impl Default for Output {
     fn default() -> Self {
-        Self { ept_delta: true, early_audio: false }
+        Self { ept_delta: true, early_audio: false, uniform: false, guided: false }
     }
 }

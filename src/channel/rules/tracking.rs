@@ -11,10 +11,13 @@ pub struct Tracking {
     pub server: bool,
     /// Write beacons into ad Periods as DASH callback events, which some players send.
     pub callbacks: bool,
+    /// Write SVTA 2053 signalling into ad Periods, and leave the beacons to the player. A session
+    /// can choose with `splice.svta`.
+    pub svta: bool,
 }
 
 impl Default for Tracking {
     fn default() -> Self {
-        Self { server: true, callbacks: false }
+        Self { server: true, callbacks: false, svta: false }
     }
 }

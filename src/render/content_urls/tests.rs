@@ -40,7 +40,8 @@ fn write(renderer: &Renderer, tokens: Tokens<'_>) -> String {
     let body = Body::Content { period: 0, from: Time::from_secs(10), to: None, between: [None; 2] };
     let plan = [Slot { start: Time::ZERO, end: Some(Time::from_secs(10)), body }];
     let now = jiff::Timestamp::UNIX_EPOCH;
-    let viewer = Viewer { proxy: "", path: "", segments: "", tokens, now, gzip: true };
+    let viewer =
+        Viewer { proxy: "", path: "", segments: "", tokens, form: Default::default(), now, gzip: true };
     let mut text = String::new();
     let zipped = renderer.write(&plan, &viewer).into_bytes();
     flate2::read::GzDecoder::new(&zipped[..]).read_to_string(&mut text).unwrap();

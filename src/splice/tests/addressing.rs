@@ -193,6 +193,7 @@ fn early_audio_lists_one_more_segment_before_a_cut() {
     let plan =
         snapshot.plan(None, snapshot.breaks.iter().map(|at| crate::splice::plan::Fill { at, pod: &pod }));
     let viewer = crate::render::Viewer {
+        form: Default::default(),
         proxy: "",
         path: "",
         segments: "",

@@ -1,0 +1,30 @@
+//! A session's choice of output, by the `splice.` parameters that it starts with.
+
+use crate::channel::Channel;
+use crate::render::Form;
+use crate::server::reply::Problem;
+
+/// Parameters that begin so are the proxy's own, and never go to the origin.
+pub(super) const PREFIX: &str = "splice.";
+
+/// The channel's output, changed by each `name=value` that is a choice. The last one counts.
+pub(super) fn form<'a>(channel: &Channel, pairs: impl Iterator<Item = &'a str>) -> Result<Form, Problem> {
+    let rules = &channel.settings.load().rules;
+    let mut form =
+        Form { uniform: rules.output.uniform, guided: rules.output.guided, svta: rules.tracking.svta };
+    for choice in pairs.filter_map(|pair| pair.strip_prefix(PREFIX)) {
+        let (name, value) = choice.split_once('=').unwrap_or((choice, ""));
+        let chosen = match name {
+            "uniform" => &mut form.uniform,
+            "guided" => &mut form.guided,
+            "svta" => &mut form.svta,
+            _ => continue,
+        };
+        *chosen = match value {
+            "1" | "true" => true,
+            "0" | "false" => false,
+            _ => return Err(Problem::bad_request(format!("{PREFIX}{name} must be 1 or 0"))),
+        };
+    }
+    Ok(form)
+}
