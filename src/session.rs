@@ -21,7 +21,7 @@ mod stored;
 mod visit;
 mod write_back;
 
-pub use beacons::{creative_at, fire};
+pub use beacons::{creative_at, fire, offered_url};
 pub use directory::{Limits, Refusal, Sessions};
 pub use explanation::{Explanation, ReasonName, Skipped};
 pub use profile::{Profile, is_valid_id, new_id};

@@ -60,6 +60,9 @@ pub struct Ad {
     /// What plays in its place if it cannot: the next step of its waterfall.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub fallback: Vec<Ad>,
+    /// In a decision: this is a later Period of the ad before it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub continues: bool,
 }
 
 impl Ad {
@@ -98,6 +101,7 @@ impl Ad {
             other_sources: bounded(sources, usize::MAX),
             server: base.map(|url| url.origin().ascii_serialization()),
             fallback: Vec::new(),
+            continues: false,
         })
     }
 
@@ -106,9 +110,45 @@ impl Ad {
         self.server.is_some() || self.system.is_some() || self.duration.is_some()
     }
 
-    /// The ad as a decision keeps it, without what served only to choose it.
-    pub fn as_played(&self) -> Self {
-        Self { other_sources: Vec::new(), server: None, fallback: Vec::new(), ..self.clone() }
+    /// Whether any of its beacons falls due as it plays.
+    pub fn has_beacons(&self) -> bool {
+        self.tracking.iter().any(|tracking| tracking.due(Time::from_secs(3600)).is_some())
+    }
+
+    /// The ad as a decision keeps it, without what served only to choose it: once for each of its
+    /// Periods, which have those lengths, with the beacons that fall in that Period.
+    pub fn as_played(&self, periods: &[Time]) -> Vec<Self> {
+        let played = Self { other_sources: Vec::new(), server: None, fallback: Vec::new(), ..self.clone() };
+        if periods.len() == 1 {
+            return vec![played];
+        }
+        let whole = periods.iter().fold(Time::ZERO, |total, &length| total + length);
+        let mut parts = Vec::new();
+        let mut start = Time::ZERO;
+        for &length in periods {
+            let (is_first, end) = (parts.is_empty(), start + length);
+            let mut part = Self { tracking: Vec::new(), continues: !is_first, ..played.clone() };
+            for tracking in &self.tracking {
+                match tracking.due(whole) {
+                    Some(time) if start <= time && (time < end || end == whole) => {
+                        part.tracking
+                            .push(Tracking { offset: Some(Offset::Time(time - start)), ..tracking.clone() });
+                    }
+                    None if is_first => part.tracking.push(tracking.clone()),
+                    _ => {}
+                }
+            }
+            if !is_first {
+                // What the viewer may do to the ad is told once.
+                part.click_through = None;
+                part.errors.clear();
+                part.verifications.clear();
+            }
+            part.skip_offset = self.skip_offset.map(|offset| Offset::Time(offset.within(whole)));
+            parts.push(part);
+            start = end;
+        }
+        parts
     }
 }
 

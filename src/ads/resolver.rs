@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::{BoxFuture, join_all, maybe_done, select};
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout, timeout_at};
 use url::Url;
 
-use super::ad::{absolute, error_urls, label};
-use super::{Ad, Context};
+use super::ad::{Ad, absolute, error_urls, label};
+use super::context::Context;
+use super::waterfall::{self, Audition, Slot};
 use crate::format::reason::{Reason, Skip};
 use crate::format::vast::{self, AdBreak, AdData, AdSource, Document, Vast, VastError, Wrapper};
 use crate::platform::fetch::{Cause, Client, Guard, Request};
@@ -54,7 +55,7 @@ impl Resolver {
         Self { client, send_errors }
     }
 
-    /// Returns by the deadline, with whatever has resolved by then.
+    /// For an answer that is not for one known break.
     pub async fn resolve(
         &self,
         source: &AdSource,
@@ -62,8 +63,20 @@ impl Resolver {
         guard: &Guard,
         deadline: Instant,
     ) -> Reply {
+        self.resolve_for(&waterfall::Unknown, source, context, guard, deadline).await
+    }
+
+    /// Returns by the deadline, with whatever has resolved by then.
+    pub async fn resolve_for(
+        &self,
+        audition: &dyn Audition,
+        source: &AdSource,
+        context: &Context,
+        guard: &Guard,
+        deadline: Instant,
+    ) -> Reply {
         let (requests, ads, skips) = Default::default();
-        let search = Search { resolver: self, context, guard, deadline, requests, ads, skips };
+        let search = Search { resolver: self, audition, context, guard, deadline, requests, ads, skips };
         let mut trail = Trail {
             wrappers: Vec::new(),
             tags: Vec::new(),
@@ -94,6 +107,7 @@ impl Resolver {
 /// The state that the branches of one answer share.
 struct Search<'a> {
     resolver: &'a Resolver,
+    audition: &'a dyn Audition,
     context: &'a Context,
     guard: &'a Guard,
     deadline: Instant,
@@ -178,24 +192,30 @@ impl Search<'_> {
         if vast.ads.is_empty() {
             return self.fail(Failure::new(Reason::NoAd, Reason::NoAd.meaning()), trail, None, &vast.errors);
         }
-        let (mut pod, mut alone): (Vec<_>, Vec<_>) = vast.ads.iter().partition(|ad| ad.sequence.is_some());
-        pod.sort_by_key(|ad| ad.sequence);
+        let (pod, alone): (Vec<_>, Vec<_>) = vast.ads.iter().partition(|ad| ad.sequence.is_some());
+        let (mut pod, mut alone) = (waterfall::of_pod(pod), waterfall::of_stand_alone(alone));
         if !trail.allow_multiple_ads {
             // Only a stand-alone ad is allowed, but many servers number a lone ad.
-            return self.single(if alone.is_empty() { &pod } else { &alone }, base, trail).await;
+            return self.single(if alone.is_empty() { pod } else { alone }, base, trail).await;
+        }
+        if !pod.is_empty() {
+            // Beside a pod, each ad of a waterfall can stand in for another of the pod's.
+            alone = alone.into_iter().flatten().map(|ad| vec![ad]).collect();
         }
         pod.truncate(MAX_ADS_PER_DOCUMENT);
         alone.truncate(MAX_ADS_PER_DOCUMENT - pod.len());
-        let mut in_pod = join_all(pod.iter().chain(&alone).map(|ad| self.ad(ad, base, trail))).await;
+        let mut in_pod = join_all(pod.iter().chain(&alone).map(|slot| self.slot(slot, base, trail))).await;
         let mut buffet = Found::default();
-        in_pod.drain(pod.len()..).for_each(|found| buffet.append(found));
+        for found in in_pod.drain(pod.len()..) {
+            buffet.append(found);
+        }
         if pod.is_empty() {
             return buffet;
         }
         let mut spares = buffet.ads.into_iter().chain(buffet.spares);
         let mut all = Found::default();
-        for (ad, mut found) in pod.into_iter().zip(in_pod) {
-            if found.ads.is_empty() && fallback_on_no_ad(ad) != Some(false) {
+        for (slot, mut found) in pod.into_iter().zip(in_pod) {
+            if found.ads.is_empty() && slot.last().and_then(|ad| fallback_on_no_ad(ad)) != Some(false) {
                 found.ads.extend(spares.next());
             }
             all.append(found);
@@ -204,16 +224,75 @@ impl Search<'_> {
         all
     }
 
-    /// The first ad, or a later one if those before it ask for a fallback and give nothing.
-    async fn single(&self, candidates: &[&vast::Ad], base: Option<&Url>, trail: &Trail<'_>) -> Found {
-        for ad in candidates.iter().take(MAX_ADS_PER_DOCUMENT) {
-            let found = self.ad(ad, base, trail).await;
-            let ignored = ad.wrapper.is_some() && !trail.follow_wrappers;
-            if !found.ads.is_empty() || !(ignored || fallback_on_no_ad(ad) == Some(true)) {
+    /// The first slot, or a later one if those before it ask for a fallback and give nothing.
+    async fn single(&self, slots: Vec<Slot<'_>>, base: Option<&Url>, trail: &Trail<'_>) -> Found {
+        for slot in slots.iter().take(MAX_ADS_PER_DOCUMENT) {
+            let found = self.slot(slot, base, trail).await;
+            let gives_way = |ad: &&vast::Ad| {
+                let is_ignored = ad.wrapper.is_some() && !trail.follow_wrappers;
+                is_ignored || ad.fallback_index.is_some() || fallback_on_no_ad(ad) == Some(true)
+            };
+            if !found.ads.is_empty() || !slot.last().is_some_and(gives_way) {
                 return found;
             }
         }
         Found::default()
+    }
+
+    /// A waterfall's first ad that resolves, with the later ones as its fallbacks. No buyer is asked
+    /// once an earlier ad is known to play.
+    fn slot<'a>(
+        &'a self,
+        ads: &'a [&'a vast::Ad],
+        base: Option<&'a Url>,
+        trail: &'a Trail<'_>,
+    ) -> BoxFuture<'a, Found> {
+        Box::pin(async move {
+            let (first, rest) = match &ads[..ads.len().min(MAX_ADS_PER_DOCUMENT)] {
+                [] => return Found::default(),
+                [only] => return self.ad(only, base, trail).await,
+                [first, rest @ ..] => (first, rest),
+            };
+            let first = maybe_done(self.audition(first, base, trail));
+            let later = maybe_done(self.slot(rest, base, trail));
+            tokio::pin!(first, later);
+            // A slow buyer keeps its place, but after half of the time left the next is asked too.
+            let patience = self.deadline.saturating_duration_since(Instant::now()) / 2;
+            if timeout(patience, &mut first).await.is_err() {
+                select(&mut first, &mut later).await;
+                first.as_mut().await;
+            }
+            let (mut found, can_play) = first.take_output().unwrap_or_default();
+            let next = if can_play {
+                Found { ads: self.inline_fallbacks(rest, base, trail), spares: Vec::new() }
+            } else {
+                later.as_mut().await;
+                later.take_output().unwrap_or_default()
+            };
+            found.ads = waterfall::chain(found.ads, next.ads);
+            found.spares.extend(next.spares);
+            found
+        })
+    }
+
+    /// Resolves an ad, and says whether anything that it gives can play.
+    async fn audition(&self, ad: &vast::Ad, base: Option<&Url>, trail: &Trail<'_>) -> (Found, bool) {
+        let found = self.ad(ad, base, trail).await;
+        let mut candidates: Vec<&Ad> = found.ads.iter().rev().collect();
+        while let Some(ad) = candidates.pop() {
+            if timeout_at(self.deadline, self.audition.can_play(ad)).await == Ok(true) {
+                return (found, true);
+            }
+            candidates.extend(ad.fallback.iter().rev());
+        }
+        (found, false)
+    }
+
+    /// The fallbacks that cost no request, for an ad that can play alone but may not fit its pod.
+    fn inline_fallbacks(&self, ads: &[&vast::Ad], base: Option<&Url>, trail: &Trail<'_>) -> Vec<Ad> {
+        let inlines = ads.iter().filter(|ad| ad.wrapper.is_none());
+        let resolved: Vec<Found> = inlines.filter_map(|ad| self.inline(ad, base, trail).ok()).collect();
+        resolved.into_iter().fold(Vec::new(), |earlier, found| waterfall::chain(earlier, found.ads))
     }
 
     fn ad<'a>(

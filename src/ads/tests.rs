@@ -247,3 +247,57 @@ async fn a_schedule_gives_sources_to_resolve() {
     let Reply::Ads(answer) = ads.resolve(source.clone(), soon()).await else { panic!() };
     assert_eq!(ids(&answer.ads), ["a"]);
 }
+
+/// The ad as a step of a waterfall.
+fn step(ad: String, index: u32) -> String {
+    let extension =
+        format!("<Extensions><Extension type='waterfall' fallback_index='{index}'/></Extensions>");
+    ad.replacen("<Impression>", &format!("{extension}<Impression>"), 1)
+}
+
+/// Each ad's id, and after a `>` those of its fallbacks.
+fn chains(ads: &[Ad]) -> String {
+    let chain = |ad: &Ad| match &ad.fallback[..] {
+        [] => ad.id.clone().unwrap(),
+        fallback => format!("{}>{}", ad.id.as_ref().unwrap(), chains(fallback)),
+    };
+    ads.iter().map(chain).collect::<Vec<_>>().join(" ")
+}
+
+#[tokio::test]
+async fn a_waterfall_is_one_slot() {
+    let ads = AdServer::start().await;
+    ads.vast("/none", &[]).await;
+    let dry = |sequence, index| step(wrapper("dry", sequence, "", "/none"), index);
+    let own = |id, sequence, index| step(inline(id, sequence), index);
+    let alone = [own("c", None, 2), dry(None, 0), own("b", None, 1)];
+    ads.vast("/alone", &alone).await;
+    for (index, (document, expected, spares)) in [
+        (alone.to_vec(), "b>c", ""),
+        (vec![wrapper("w", Some(1), "", "/alone"), inline("z", Some(2))], "b>c z", ""),
+        (vec![own("a", None, 0), own("b", None, 1), own("y", None, 0), own("z", None, 1)], "a>b y>z", ""),
+        (
+            vec![dry(Some(1), 0), own("y", Some(2), 0), own("b", Some(1), 1), own("z", Some(2), 1)],
+            "b y>z",
+            "",
+        ),
+        (vec![dry(Some(1), 0), own("z", Some(2), 0), own("c", None, 2), own("b", None, 1)], "b z", "c"),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        ads.vast(&format!("/top{index}"), &document).await;
+        let answer = ads.ask(&format!("/top{index}")).await;
+        assert_eq!([chains(&answer.ads), chains(&answer.spares)], [expected, spares], "case {index}");
+    }
+}
+
+#[tokio::test]
+async fn a_silent_buyer_leaves_the_next_its_turn() {
+    let ads = AdServer::start().await;
+    ads.respond("/slow", ResponseTemplate::new(200).set_delay(Duration::from_secs(600))).await;
+    let document = ads.document(&[step(wrapper("w", None, "", "HOST/slow"), 0), step(inline("b", None), 1)]);
+    let document = document.replace("ad.mp4", "//media.test/ad.mp4");
+    let answer = ads.answer(AdData::Document(document), Instant::now() + Duration::from_millis(100)).await;
+    assert_eq!((ids(&answer.ads), answer.skips[0].reason), (vec!["b"], Reason::AdServerTimeout));
+}

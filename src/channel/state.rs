@@ -72,6 +72,8 @@ impl Channel {
             guard: &settings.guard,
             loudness: settings.rules.ads.loudness,
             ladder: &settings.rules.ads.ladder,
+            content: None,
+            needs_tracking: false,
             deadline,
         }
     }

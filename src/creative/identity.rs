@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use super::signature::{file_name, unsigned};
+use super::signature::{file_name, unsigned, without_tokens};
 use crate::ads::Ad;
 use crate::format::digest;
 use crate::format::vast::{UniversalAdId, is_placeholder};
@@ -73,6 +73,32 @@ impl Identity {
             by_url: Name::new(&["url", plain.as_str()]),
             by_id,
             universal_ad_id,
+        }
+    }
+
+    /// What all the URLs of the ad's MPD have in common. One creative can have several MPDs, so ids
+    /// serve only to look past tokens.
+    pub fn of_mpd(ad: &Ad, url: &Url) -> String {
+        if !ad.is_from_vast() {
+            return url.to_string();
+        }
+        let creative_id = ad.creative_id.as_deref().filter(|id| !is_placeholder(id));
+        let universal_id = ad.universal_ad_id.as_ref().map(|id| id.value.as_str());
+        let has_id = creative_id.is_some() || universal_id.is_some();
+        // With a signature that is known, the rest of the URL says exactly which MPD it is.
+        let plain = unsigned(url);
+        match without_tokens(url) {
+            Some(blanked) if has_id && plain == *url => {
+                let known = [
+                    ad.server.as_deref(),
+                    ad.system.as_deref(),
+                    universal_id,
+                    creative_id,
+                    ad.title.as_deref(),
+                ];
+                format!("{known:?} {:?} {blanked}", ad.duration)
+            }
+            _ => plain.into(),
         }
     }
 }

@@ -91,3 +91,15 @@ fn encodable<T: Clone>(all: Vec<T>, ladder: impl Fn(Vec<T>) -> Ladder) -> Vec<T>
     let kept: Vec<T> = all.iter().filter(can).cloned().collect();
     if kept.is_empty() { all } else { kept }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fixed_ladder_that_cannot_be_encoded_is_refused_with_the_rules() {
+        let rules = "video = [{ codecs = 'avc1.64001f', width = 8, height = 720, bandwidth = 900000 }]";
+        let error = FixedLadder::checked(toml::Deserializer::parse(rules).unwrap()).unwrap_err();
+        assert_eq!(error.message(), "the width is 8, and conditioning needs 16 to 4096");
+    }
+}

@@ -79,26 +79,43 @@ pub fn unsigned(url: &Url) -> Url {
     plain
 }
 
-/// The URL with a `*` also for each part that looks like a token of a kind that is not known.
-/// Such a part may as well name the media, so this tells apart only the files of one creative.
-pub fn without_tokens(url: &Url) -> String {
-    let is_token = |part: &str| {
-        let is_hex = part.bytes().all(|byte| byte.is_ascii_hexdigit());
-        part.len() >= 16 || (is_hex && part.len() >= 8)
+/// The URL with a `*` for each part that looks like a token of a kind that is not known, if it has
+/// any. Such a part may as well name the media, so this tells apart only the files of one creative.
+pub fn without_tokens(url: &Url) -> Option<String> {
+    let mut has_token = false;
+    let mut blanked = |part| {
+        has_token |= looks_like_token(part);
+        if looks_like_token(part) { "*" } else { part }
     };
-    let url = unsigned(url);
     let mut text = url.origin().ascii_serialization();
-    let folders = url.path().strip_suffix(file_name(&url)).unwrap_or_default();
+    let folders = url.path().strip_suffix(file_name(url)).unwrap_or_default();
     for folder in folders.split_terminator('/') {
-        text.extend([if is_token(folder) { "*" } else { folder }, "/"]);
+        text.extend([blanked(folder), "/"]);
     }
-    text.push_str(file_name(&url));
+    text.push_str(file_name(url));
     for parameter in url.query().unwrap_or_default().split_terminator('&') {
-        let name = name_of(parameter);
-        let value = parameter.get(name.len() + 1..).unwrap_or_default();
-        text.extend(["&", name, "=", if is_token(value) { "*" } else { value }]);
+        let (name, value) = parameter.split_once('=').unwrap_or((parameter, ""));
+        text.extend(["&", name, "=", blanked(value)]);
     }
-    text
+    has_token.then_some(text)
+}
+
+/// Whether `url` has a signature, or a token in its query, that `other` does not have.
+pub fn is_signed_apart(url: &Url, other: &Url) -> bool {
+    let plain = unsigned(url);
+    let (kept, shared): (Vec<&str>, Vec<&str>) = (parts(&plain).collect(), parts(other).collect());
+    let has_token = |part: &str| part.split_once('=').is_some_and(|(_, value)| looks_like_token(value));
+    parts(url).any(|part| !shared.contains(&part) && (!kept.contains(&part) || has_token(part)))
+}
+
+/// The segments of the path, and the parameters of the query.
+fn parts(url: &Url) -> impl Iterator<Item = &str> {
+    url.path().split('/').chain(url.query().unwrap_or_default().split_terminator('&'))
+}
+
+fn looks_like_token(part: &str) -> bool {
+    let is_hex = part.bytes().all(|byte| byte.is_ascii_hexdigit());
+    part.len() >= 16 || (is_hex && part.len() >= 8)
 }
 
 /// When the URL says that it stops working.
@@ -148,9 +165,10 @@ mod tests {
     #[test]
     fn unknown_tokens_are_told_from_folders() {
         let of = |rest| without_tokens(&url(rest));
+        assert!(of("/0badcafe/a.mpd").is_some());
         assert_eq!(of("/0badcafe/h264/a.mpd?t=1800000000"), of("/feedf00d/h264/a.mpd?t=1800000001"));
         assert_ne!(of("/0badcafe/h264/a.mpd"), of("/0badcafe/h265/a.mpd"));
-        assert_ne!(of("/a.mpd?codec=avc"), of("/a.mpd?codec=hevc"));
+        assert_eq!(of("/spot/a.mpd?codec=hevc"), None);
     }
 
     #[test]

@@ -43,11 +43,12 @@ reasons! {
     NoMediaFile "no_media_file" Some(403), "the ad offers no media file that can be used";
     MediaUnavailable "media_unavailable" Some(401), "the ad's media could not be fetched";
     MediaTimeout "media_timeout" Some(402), "the ad's media did not arrive in time";
-    Unplayable "unplayable" Some(405), "the ad's media is corrupt, or its MPD is not one static Period";
+    Unplayable "unplayable" Some(405), "the ad's media is corrupt, or its MPD is not static";
     Conditioning "conditioning" Some(407), "the ad is still being transcoded";
     MissingTrack "missing_track" Some(403), "the ad lacks a media type that the content has";
     CodecMismatch "codec_mismatch" Some(403), "the ad is not in the content's codec family or projection";
     DrmMismatch "drm_mismatch" Some(403), "the ad is encrypted for a key system that the content does not use";
+    Untrackable "untrackable" Some(405), "the ad has beacons for the proxy to send, and its segments cannot be listed to pass through it";
     DoesNotFit "does_not_fit" Some(202), "the ad is longer than what is left of the break";
     Duplicate "duplicate" Some(200), "the same creative is already in this break";
     Underfilled "underfilled" Some(202), "the ads would leave more of the break unfilled than the rules allow";

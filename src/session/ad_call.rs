@@ -80,8 +80,12 @@ impl AdCall<'_> {
         let source =
             AdData::Url(url.as_ref().map_or_else(|| template.text.clone(), ToString::to_string)).into();
         let deadline = deadline.unwrap_or(began + rules.ads.timeout.std());
-        let reply =
-            channel.services.resolver.resolve(&source, &context, &self.settings.guard, deadline).await;
+        let loader = self.visit.loader(subject, self.settings, deadline);
+        let reply = channel
+            .services
+            .resolver
+            .resolve_for(&loader, &source, &context, &self.settings.guard, deadline)
+            .await;
         let url = url.map(|mut url| {
             let _ = (url.set_username(""), url.set_password(None));
             String::from(url)
@@ -152,7 +156,9 @@ impl AdCall<'_> {
     async fn resolve_entry(&self, entry: &AdBreak, subject: &Subject, deadline: Instant) -> Answer {
         let Some(source) = &entry.source else { return no_ads(None, Reason::NoAd.into()).answer };
         let resolver = &self.visit.session.channel.services.resolver;
-        match resolver.resolve(source, &self.visit.context(subject), &self.settings.guard, deadline).await {
+        let (loader, context) =
+            (self.visit.loader(subject, self.settings, deadline), self.visit.context(subject));
+        match resolver.resolve_for(&loader, source, &context, &self.settings.guard, deadline).await {
             Reply::Ads(answer) => answer,
             Reply::Schedule(_) => {
                 no_ads(None, Skip::new(Reason::InvalidVast, "a VMAP break's source is another VMAP")).answer

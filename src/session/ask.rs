@@ -14,6 +14,7 @@ use crate::ads::Ad;
 use crate::channel::{BreakName, Settings};
 use crate::format::mpd::Shape;
 use crate::platform::{clock, store};
+use crate::splice::Role;
 use crate::splice::breaks::BreakId;
 use crate::splice::viewing::{Action, Attempt, Event, Wait};
 
@@ -205,14 +206,12 @@ pub(super) fn load_ads(visit: &Visit, subject: &Subject, response: &AdResponse) 
     }
     let shape = Arc::new(Shape::of(period, true));
     let ads: Vec<Ad> = answer.ads.iter().chain(&answer.spares).cloned().collect();
-    let channel = visit.session.channel.clone();
+    let (visit, subject) = (visit.clone(), subject.clone());
     tokio::spawn(async move {
         // A deadline that has passed starts each fetch and waits for none. A decision reports what failed.
-        let settings = channel.settings.load_full();
-        let options = channel.load_options(&settings, Instant::now());
-        for ad in &ads {
-            let _ = channel.services.creatives.of_ad(ad, &shape, options).await;
-        }
+        let settings = visit.session.channel.settings.load_full();
+        let loader = visit.loader(&subject, &settings, Instant::now());
+        loader.load(ads.iter().map(|ad| (Role::Ad, ad)).collect(), &shape).await;
     });
 }
 

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use url::Url;
+
 use super::context;
 use super::directory::Sessions;
 use super::state::Session;
@@ -22,6 +24,12 @@ pub fn creative_at(session: &Session, name: &BreakName, segment: &SegmentPath<'_
     let decision = session.decision(name)?;
     let creative = &decision.pod.ads.get(segment.place - 1)?.rendition.creative;
     (creative.key == segment.creative).then(|| creative.clone())
+}
+
+/// The URL by which the ad at the segment's place was offered to the session, with its signature.
+pub fn offered_url(session: &Session, name: &BreakName, segment: &SegmentPath<'_>) -> Option<Url> {
+    let played = session.decision(name)?.record().ads.into_iter().nth(segment.place - 1)?;
+    if played.creative == segment.creative { played.ad.dash } else { None }
 }
 
 /// Sends the beacons that fall in the segment, unless some replica has already.

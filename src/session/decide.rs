@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{OptionFuture, join_all};
+use futures_util::future::OptionFuture;
 use jiff::Timestamp;
 use moka::future::Cache;
 use tokio::time::Instant;
@@ -20,7 +20,7 @@ use crate::format::time::Time;
 use crate::platform::clock;
 use crate::splice::breaks::{BreakId, Mode, Opening};
 use crate::splice::viewing::Scope;
-use crate::splice::{Asset, Candidate, Creative, Offer, Pod, Role};
+use crate::splice::{Creative, Offer, Pod, Role};
 use crate::tracking::{self, AdPlace};
 
 /// An answer's ads past this many are not looked at.
@@ -204,10 +204,8 @@ impl Decider<'_> {
 
     async fn fill(&self, lineup: Vec<(Role, &Ad)>, notes: &mut Notes) -> Filling {
         let Subject { ad_break, snapshot, scope } = self.subject;
-        let (channel, rules, shape) =
-            (&self.visit.session.channel, &self.settings.rules.ads, &self.opening.shape);
-        let (creatives, options) =
-            (&channel.services.creatives, channel.load_options(self.settings, self.deadline));
+        let rules = &self.settings.rules.ads;
+        let loader = self.visit.loader(self.subject, self.settings, self.deadline);
         let is_preroll = position(self.subject.scoped(), snapshot) == Position::Before;
         let has_bumpers = !is_preroll && !lineup.is_empty();
         let bumper = |url: &Option<HttpUrl>| url.as_ref().filter(|_| has_bumpers).map(fixed);
@@ -219,8 +217,8 @@ impl Decider<'_> {
         let has_slate = ad_break.mode == Mode::Replace && *scope != Scope::LivePreroll;
         let slate_url = rules.slate.as_ref().filter(|_| has_slate);
         let (loaded, slate) = tokio::join!(
-            join_all(all.iter().map(|(_, ad)| creatives.of_ad(ad, shape, options)).collect::<Vec<_>>()),
-            OptionFuture::from(slate_url.map(|url| creatives.at(&url.0, options))),
+            loader.load(all.clone(), &self.opening.shape),
+            OptionFuture::from(slate_url.map(|url| loader.creatives.at(&url.0, loader.options))),
         );
         let mut offer = Offer {
             allow_repeats: notes.record.source == DecidedBy::Pod,
@@ -236,31 +234,13 @@ impl Decider<'_> {
             offer.filler = self.filler(offer.slate.is_some(), notes).await;
         }
 
-        let mut ads = Vec::new();
-        for (&(role, ad), creative) in all.iter().zip(loaded) {
-            match creative {
-                Ok(creative) => {
-                    offer.candidates.push(Candidate { role, creative, asset: asset(ad) });
-                    ads.push(ad);
-                }
-                Err(cause) => {
-                    offer.failed += usize::from(role == Role::Ad);
-                    notes.skip(ad, cause);
-                }
-            }
+        let mut placed = loader.fill(loaded, self.opening, offer).await;
+        let is_declined = placed.skips.iter().any(|(_, skip)| skip.reason == Reason::Underfilled);
+        for (ad, skip) in placed.skips {
+            notes.skip(ad, skip);
         }
-        let filled = snapshot.fill(ad_break, self.opening, &offer);
-        let is_declined = filled.skips.iter().any(|(_, skip)| skip.reason == Reason::Underfilled);
-        let mut of_slate = Vec::new();
-        for (candidate, cause) in filled.skips {
-            match candidate {
-                Some(index) => notes.skip(ads[index], cause),
-                None => of_slate.push(cause),
-            }
-        }
-        notes.record.skips.append(&mut of_slate);
-        let played = filled.played.iter().map(|&index| ads[index].clone()).collect();
-        Filling { pod: filled.pod, played, is_declined }
+        notes.record.skips.append(&mut placed.slate_skips);
+        Filling { pod: placed.pod, played: placed.played, is_declined }
     }
 
     /// Black and silence, if the break could leave time that nothing else can take.
@@ -269,9 +249,8 @@ impl Decider<'_> {
         if ad_break.mode != Mode::Replace || !snapshot.may_need_filler(ad_break) {
             return None;
         }
-        let channel = &self.visit.session.channel;
-        let options = channel.load_options(self.settings, self.deadline);
-        match channel.services.creatives.filler(&self.opening.shape, options).await {
+        let loader = self.visit.loader(self.subject, self.settings, self.deadline);
+        match loader.creatives.filler(&self.opening.shape, loader.options).await {
             Ok(filler) => Some(filler),
             Err(skip) => {
                 // The content stays on view, which is what a blackout is there to prevent.
@@ -294,6 +273,7 @@ impl Decider<'_> {
             let place = AdPlace { place: index + 1, of: played.len(), duration: own.rendition.duration };
             let moments = tracking::moments(ad, place, &record.tracking);
             own.tracked = is_server_tracked && !moments.is_empty() && own.rendition.is_trackable();
+            own.rendition = own.rendition.signed_for(ad.dash.as_ref(), own.tracked);
             if rules.callbacks && !moments.is_empty() {
                 own.callbacks =
                     Some(tracking::callbacks(&moments, ad, place, self.visit.context(self.subject)).into());
@@ -319,20 +299,4 @@ impl Decider<'_> {
         let ads = pod.ads_duration().min(length);
         [length, ads, if pod.slate.is_some() { length - ads } else { Time::ZERO }]
     }
-}
-
-/// The ad's UniversalAdId as an AssetIdentifier (IOP v5 part 5).
-fn asset(ad: &Ad) -> Option<Asset> {
-    let id = ad
-        .universal_ad_id
-        .as_ref()
-        .filter(|id| !id.value.is_empty() && !id.value.eq_ignore_ascii_case("unknown"))?;
-    Some(if id.registry.to_ascii_lowercase().starts_with("ad-id") {
-        Asset { scheme: "urn:smpte:ul:060E2B34.01040101.01200900.00000000".into(), value: id.value.clone() }
-    } else {
-        Asset {
-            scheme: "urn:dashsplice:universal-ad-id".into(),
-            value: format!("{} {}", id.registry, id.value),
-        }
-    })
 }

@@ -115,10 +115,14 @@ impl Decision {
     ) -> Result<Self, RestoreError> {
         let record: DecisionRecord = store::unpack(packed)?;
         let mut ads = Vec::with_capacity(record.ads.len());
-        for Played { creative, asset, tracked, callbacks, .. } in record.ads {
+        for Played { creative, asset, tracked, callbacks, ad } in record.ads {
             let creative = creatives.recall(&creative).await?;
             let rendition = creative.rendition(shape, asset.as_ref()).map_err(RestoreError::Unsuited)?;
-            ads.push(PodAd { rendition, tracked, callbacks });
+            ads.push(PodAd {
+                rendition: rendition.signed_for(ad.dash.as_ref(), tracked),
+                tracked,
+                callbacks,
+            });
         }
         let mut looped = [None, None];
         for (rendition, key) in looped.iter_mut().zip([record.slate, record.filler]) {

@@ -11,7 +11,7 @@ use super::decision::{Decision, DecisionRecord, RestoreError};
 use super::state::{Playing, Session};
 use super::stored::{Field, Fields};
 use super::visit::{Subject, Visit};
-use crate::creative::RecallError;
+use crate::creative::{LoadOptions, RecallError};
 use crate::format::mpd::Shape;
 use crate::format::reason::Reason;
 use crate::platform::store;
@@ -120,6 +120,7 @@ pub(super) async fn take_in_decision(
     let error = match restored {
         Ok(decision) => {
             visit.record(id, Event::Decision(Playing::new(Arc::new(decision))));
+            super::write_back::renew_creatives(&visit.session);
             return Ok(());
         }
         Err(error) => error,
@@ -136,7 +137,11 @@ pub(super) async fn take_in_decision(
 async fn fetch_again(visit: &Visit, shape: &Arc<Shape>, packed: &[u8]) {
     let channel = &visit.session.channel;
     let (settings, creatives) = (channel.settings.load_full(), &channel.services.creatives);
-    let options = channel.load_options(&settings, Instant::now() + REFETCH_WAIT);
+    let snapshot = visit.with_viewing(|_, snapshot| snapshot.clone());
+    let options = LoadOptions {
+        content: snapshot.as_ref().map(|snapshot| &snapshot.mpd),
+        ..channel.load_options(&settings, Instant::now() + REFETCH_WAIT)
+    };
     let record: DecisionRecord = store::unpack(packed).unwrap_or_default();
     let ads = record.ads.iter().map(|played| creatives.of_ad(&played.ad, shape, options));
     let slate = settings.rules.ads.slate.iter().map(|url| creatives.at(&url.0, options));

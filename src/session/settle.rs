@@ -242,7 +242,8 @@ impl Settling<'_> {
     async fn store_decision(&self, name: &BreakName, outcome: &Outcome) -> Option<Vec<u8>> {
         let session = &self.visit.session;
         for creative in outcome.decision.creatives().collect::<Vec<_>>() {
-            if let Err(error) = session.channel.services.creatives.share(creative).await {
+            if let Err(error) = session.channel.services.creatives.share(creative, session.stored().ttl).await
+            {
                 session.note_failed_write(&error);
             }
         }

@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
+use tokio::time::Instant;
+
 use super::context;
 use super::state::{Playing, Session, Title};
 use crate::ads::Context;
 use crate::channel::Settings;
+use crate::creative::{BreakLoader, LoadOptions};
 use crate::splice::Snapshot;
 use crate::splice::breaks::{Break, BreakId};
 use crate::splice::viewing::{Event, Joined, Policy, Scope, ScopedBreak, Viewing, Wait};
@@ -83,6 +86,27 @@ impl Visit {
             stream: Arc::downgrade(&self.stream),
             viewing: Viewing::new(joined),
         });
+    }
+
+    /// What loads ads for the break, as this session needs them.
+    pub(super) fn loader<'a>(
+        &'a self,
+        subject: &'a Subject,
+        settings: &'a Settings,
+        deadline: Instant,
+    ) -> BreakLoader<'a> {
+        let (channel, tracking) = (&self.session.channel, &settings.rules.tracking);
+        let options = LoadOptions {
+            content: Some(&subject.snapshot.mpd),
+            needs_tracking: tracking.server && !tracking.callbacks && !self.session.profile.client_tracking,
+            ..channel.load_options(settings, deadline)
+        };
+        BreakLoader {
+            creatives: &channel.services.creatives,
+            options,
+            snapshot: &subject.snapshot,
+            ad_break: &subject.ad_break,
+        }
     }
 
     pub(super) fn context(&self, subject: &Subject) -> Context {

@@ -10,7 +10,7 @@ use super::state::{Playing, Session, Title};
 use super::stored::Field;
 use crate::channel::BreakName;
 use crate::platform::store::{self, StoreError};
-use crate::splice::Creative;
+
 use crate::splice::breaks::BreakId;
 use crate::splice::viewing::Progress;
 
@@ -35,7 +35,30 @@ where
 }
 
 pub(super) fn renew(session: &Arc<Session>) {
-    in_background(session, |session| async move { session.stored().renew().await });
+    in_background(session, |session| async move {
+        session.stored().renew().await?;
+        share_creatives(&session).await
+    });
+}
+
+/// Has the store keep the creatives of the session's decisions for as long as the session.
+pub(super) fn renew_creatives(session: &Arc<Session>) {
+    in_background(session, |session| async move { share_creatives(&session).await });
+}
+
+async fn share_creatives(session: &Session) -> Result<(), StoreError> {
+    let mut creatives = Vec::new();
+    for title in session.titles.lock().iter() {
+        for (_, progress) in title.viewing.all_progress() {
+            if let Progress::Decided(playing) = progress {
+                creatives.extend(playing.decision.creatives().cloned());
+            }
+        }
+    }
+    for creative in creatives {
+        session.channel.services.creatives.share(&creative, session.stored().ttl).await?;
+    }
+    Ok(())
 }
 
 /// Stores where the content last resumed, then drops the breaks that this makes needless.
@@ -82,9 +105,7 @@ async fn write_back(session: &Session) -> Result<(), StoreError> {
         }
     }
     // First, so that no replica finds a decision without its creatives.
-    for creative in &held.creatives {
-        session.channel.services.creatives.share(creative).await?;
-    }
+    share_creatives(session).await?;
     session.stored().put_missing(&held.fields).await
 }
 
@@ -92,7 +113,6 @@ async fn write_back(session: &Session) -> Result<(), StoreError> {
 #[derive(Default)]
 struct Held {
     fields: Vec<(String, Vec<u8>)>,
-    creatives: Vec<Arc<Creative>>,
 }
 
 impl Held {
@@ -117,7 +137,6 @@ impl Held {
     }
 
     fn add_decision(&mut self, name: &BreakName, playing: &Playing) {
-        self.creatives.extend(playing.decision.creatives().cloned());
         self.add(Field::Decision(name), playing.decision.packed.to_vec());
         for (place, bits) in (1..).zip(&playing.fired) {
             for moment in (0..64).filter(|moment| bits >> moment & 1 == 1) {

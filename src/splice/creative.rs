@@ -1,10 +1,15 @@
 //! An ad's MPD, read once and shared by every session that plays it.
 
+mod periods;
+mod resigning;
+
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use url::Url;
+
+pub(super) use resigning::Resigning;
 
 use super::{Evidence, Rendition};
 use crate::format::mpd::{Mpd, Period, Representation, Resource, Shape};
@@ -17,6 +22,8 @@ use crate::format::{digest, xml};
 pub const HOSTED: &str = "http://dashsplice.invalid";
 const MAX_SEGMENTS: u64 = 20_000;
 const MAX_TRACKS: usize = 256;
+const MAX_PERIODS: usize = 16;
+const MAX_INITIALIZATION_SETS: usize = 32;
 
 /// All that a creative is made from. It is stored, so that every replica writes the same Period
 /// even if the ad's host later changes or loses the MPD.
@@ -25,6 +32,12 @@ pub struct CreativeSource {
     pub url: Url,
     pub mpd: String,
     pub evidence: Evidence,
+    /// The URL that it was asked by, if another viewer's signature can take the place of that one's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub asked: Option<Url>,
+    /// Those of the content that it is held to, as XML.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub initialization_sets: Vec<String>,
 }
 
 /// The scheme and value of an AssetIdentifier.
@@ -40,6 +53,8 @@ pub struct Creative {
     pub key: String,
     pub source: CreativeSource,
     pub mpd: Mpd,
+    /// If the MPD has several Periods, each as a creative of its own. Only these are played and stored.
+    pub parts: Vec<Arc<Creative>>,
     /// Weak, because a rendition holds its creative.
     renditions: Mutex<Vec<(Arc<Shape>, Weak<Rendition>)>>,
 }
@@ -47,17 +62,30 @@ pub struct Creative {
 impl CreativeSource {
     /// With no evidence yet.
     pub fn new(url: Url, bytes: &[u8]) -> Self {
-        Self { url, mpd: xml::decode(bytes).into_owned(), evidence: Evidence::default() }
+        Self {
+            url,
+            mpd: xml::decode(bytes).into_owned(),
+            evidence: Evidence::default(),
+            asked: None,
+            initialization_sets: Vec::new(),
+        }
+    }
+
+    pub fn initialization_sets_of(content: &Mpd) -> Vec<String> {
+        content
+            .element
+            .all("InitializationSet")
+            .take(MAX_INITIALIZATION_SETS)
+            .map(ToString::to_string)
+            .collect()
     }
 
     pub fn parse(&self) -> Result<Mpd, Skip> {
-        let unplayable =
-            |cause: &dyn std::fmt::Display| Skip::new(Reason::Unplayable, format!("the ad's MPD: {cause}"));
         let mut mpd = Mpd::parse(self.mpd.as_bytes(), &self.url).map_err(|error| unplayable(&error))?;
         if mpd.dynamic {
             return Err(unplayable(&"it is dynamic, and an ad is static"));
-        } else if mpd.periods.len() > 1 {
-            return Err(unplayable(&format_args!("it has {} Periods, and an ad has one", mpd.periods.len())));
+        } else if mpd.periods.len() > MAX_PERIODS {
+            return Err(unplayable(&format_args!("it has more than {MAX_PERIODS} Periods")));
         } else if mpd.representations().count() > MAX_TRACKS {
             return Err(unplayable(&format_args!("it has more than {MAX_TRACKS} Representations")));
         }
@@ -72,10 +100,67 @@ impl CreativeSource {
     }
 }
 
+fn unplayable(cause: &dyn std::fmt::Display) -> Skip {
+    Skip::new(Reason::Unplayable, format!("the ad's MPD: {cause}"))
+}
+
 impl Creative {
+    /// A creative of one Period.
     pub fn new(source: CreativeSource) -> Result<Self, Skip> {
+        let creative = Self::read(source)?;
+        match creative.mpd.periods.len() {
+            1 => Ok(creative),
+            count => Err(unplayable(&format_args!("it has {count} Periods, and an ad has one"))),
+        }
+    }
+
+    /// A creative of any number of Periods. Its rendition must be played as [`Rendition::periods`].
+    pub fn of_periods(source: CreativeSource) -> Result<Self, Skip> {
+        let mut whole = Self::read(source)?;
+        if whole.mpd.periods.len() > 1 {
+            let texts =
+                periods::one_mpd_each(&whole.source.mpd, &whole.mpd).map_err(|error| unplayable(&error))?;
+            for mpd in texts {
+                whole.parts.push(Arc::new(Self::new(CreativeSource { mpd, ..whole.source.clone() })?));
+            }
+            if whole.parts.is_empty() {
+                return Err(unplayable(&"none of its Periods has a length"));
+            }
+        }
+        Ok(whole)
+    }
+
+    fn read(source: CreativeSource) -> Result<Self, Skip> {
         let key = digest::hex(&serde_json::to_vec(&source).unwrap_or_default(), 16);
-        Ok(Self { key, mpd: source.parse()?, source, renditions: Mutex::default() })
+        Ok(Self { key, mpd: source.parse()?, source, parts: Vec::new(), renditions: Mutex::default() })
+    }
+
+    /// Whether it is known where each audio and video segment is.
+    pub fn lists_segments(&self) -> bool {
+        self.mpd.periods.iter().flat_map(Period::main_tracks).all(|track| track.segments.timeline.is_some())
+    }
+
+    /// Where each track's header and first segment are, which shows how all its URLs are signed.
+    pub fn sample_urls(mpd: &Mpd) -> impl Iterator<Item = Url> {
+        mpd.representations().flat_map(|track| {
+            let first = track.segments.timeline.as_ref().and_then(|timeline| track.media(timeline.first()?));
+            let first = first.map_or_else(|| track.base.clone(), |segment| segment.url);
+            track.initialization().map(|header| header.url).into_iter().chain([first])
+        })
+    }
+
+    /// What makes its URLs those of the viewer who was offered it as `own`. `None` if they are already.
+    pub(super) fn resigning<'a>(&'a self, own: Option<&'a Url>) -> Option<Resigning<'a>> {
+        let (asked, own) = (self.source.asked.as_ref()?, own?);
+        (asked != own).then(|| Resigning::new(asked, own))
+    }
+
+    /// One of its URLs, for the viewer who was offered it as `own`.
+    pub fn signed_for(&self, url: Url, own: Option<&Url>) -> Url {
+        match self.resigning(own) {
+            Some(resigning) => resigning.of_url(&url),
+            None => url,
+        }
     }
 
     pub(super) fn period(&self) -> Option<&Period> {

@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
+use url::Url;
+
 use super::link::Identity;
 use super::stand_in::{self, StandIn};
 use super::{Asset, Creative};
@@ -18,7 +20,7 @@ const SHORTEST: Time = Time::from_millis(100);
 /// With `@duration`, a last segment this short is the MPD's rounding and does not exist.
 const PHANTOM: Time = Time::from_millis(100);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Rendition {
     pub creative: Arc<Creative>,
     pub asset: Option<Asset>,
@@ -34,13 +36,31 @@ pub struct Rendition {
     pub places: Vec<Vec<usize>>,
     /// When any of its segments starts, in order.
     starts: Vec<Time>,
+    /// Those of the creative's parts, if it has any. Of the rest, only `duration` is then of the whole.
+    parts: Vec<Arc<Rendition>>,
 }
 
 impl Rendition {
-    pub(super) fn new(creative: Arc<Creative>, shape: &Shape, asset: Option<&Asset>) -> Result<Self, Skip> {
+    pub(super) fn new(
+        creative: Arc<Creative>,
+        shape: &Arc<Shape>,
+        asset: Option<&Asset>,
+    ) -> Result<Self, Skip> {
+        let parts = creative.parts.iter().map(|part| part.rendition(shape, asset));
+        let parts = parts.collect::<Result<Vec<_>, _>>()?;
+        let Some(first) = parts.first() else { return Self::of_period(creative, shape, asset) };
+        let duration = parts.iter().fold(Time::ZERO, |total, part| total + part.duration);
+        let first = Self::clone(first);
+        Ok(Self { creative, duration, parts, ..first })
+    }
+
+    fn of_period(creative: Arc<Creative>, shape: &Shape, asset: Option<&Asset>) -> Result<Self, Skip> {
         let own = creative.period().ok_or(Reason::Unplayable)?;
         let (sets, tracks): (Vec<_>, Vec<_>) =
-            stand_in::choose(own, shape)?.into_iter().map(|StandIn { set, tracks }| (set, tracks)).unzip();
+            stand_in::choose(own, shape, &creative.source.initialization_sets)?
+                .into_iter()
+                .map(|StandIn { set, tracks }| (set, tracks))
+                .unzip();
         let mut direct = own.clone();
         direct.sets = sets;
         let (lead, duration) = coverage(&direct)?;
@@ -77,12 +97,34 @@ impl Rendition {
             period: direct,
             places: tracks,
             starts,
+            parts: Vec::new(),
         })
+    }
+
+    /// What plays, in order: one rendition for each Period of the creative.
+    pub fn periods(self: &Arc<Self>) -> Vec<Arc<Self>> {
+        if self.parts.is_empty() { vec![self.clone()] } else { self.parts.clone() }
+    }
+
+    /// As it is written for the viewer who was offered the ad as `own`. That is this very rendition,
+    /// shared with other viewers, unless the Period's text holds a signature.
+    pub fn signed_for(self: &Arc<Self>, own: Option<&Url>, tracked: bool) -> Arc<Self> {
+        let Some(resigning) = self.creative.resigning(own) else { return self.clone() };
+        let is_all_through_proxy = tracked && self.period.sets.iter().all(AdaptationSet::is_main);
+        if is_all_through_proxy
+            || Creative::sample_urls(&self.creative.mpd).all(|url| resigning.of_url(&url) == url)
+        {
+            return self.clone();
+        }
+        let mut signed = Self::clone(self);
+        resigning.rewrite_period(&mut signed.period);
+        Arc::new(signed)
     }
 
     /// Whether its segment requests can pass through the proxy.
     pub fn is_trackable(&self) -> bool {
         self.period.main_tracks().all(|track| track.segments.timeline.is_some())
+            && self.parts.iter().all(|part| part.is_trackable())
     }
 
     pub fn addressing(&self, tracked: bool) -> Option<Addressing> {

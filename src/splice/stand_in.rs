@@ -1,8 +1,12 @@
 //! Which of an ad's Adaptation Sets stands in for each of the content's (IOP 7.4, 7.5).
 
+mod initialization_set;
+
 use std::collections::{HashMap, HashSet};
 
 use compact_str::format_compact;
+
+use initialization_set::InitializationSet;
 
 use crate::format::mpd::{AdaptationSet, ContentType, Period, Rung, SetShape, Shape, codec_family};
 use crate::format::reason::{Reason, Skip};
@@ -19,13 +23,20 @@ pub(super) struct StandIn {
     pub tracks: Vec<usize>,
 }
 
-pub(super) fn choose(ad: &Period, shape: &Shape) -> Result<Vec<StandIn>, Skip> {
+/// `initialization_sets` are the content's, as XML.
+pub(super) fn choose(
+    ad: &Period,
+    shape: &Shape,
+    initialization_sets: &[String],
+) -> Result<Vec<StandIn>, Skip> {
     if shape.sets.len() > MAX_SETS {
         let cause = format!("the content has more than {MAX_SETS} Adaptation Sets for an ad to stand in for");
         return Err(Skip::new(Reason::MissingTrack, cause));
     }
+    let limits: Vec<_> =
+        initialization_sets.iter().filter_map(|text| InitializationSet::parse(text)).collect();
     let mut chosen: Vec<Option<StandIn>> =
-        shape.sets.iter().map(|content| best(ad, content, &families(content))).collect();
+        shape.sets.iter().map(|content| best(ad, content, &families(content), &limits)).collect();
     for (index, content) in
         shape.sets.iter().enumerate().filter(|(_, content)| content.content_type != ContentType::Text)
     {
@@ -38,11 +49,18 @@ pub(super) fn choose(ad: &Period, shape: &Shape) -> Result<Vec<StandIn>, Skip> {
             same_type().filter(|(_, chosen)| chosen.is_some()).flat_map(|(set, _)| families(set)).collect();
         let needed = |family: &String| BASELINE.contains(&family.as_str()) || family.starts_with("resv.");
         if covered.is_empty() || families(content).iter().any(needed) {
+            if best(ad, content, &families(content), &[]).is_some() {
+                let kind = content.content_type.name();
+                return Err(Skip::new(
+                    Reason::CodecMismatch,
+                    format!("all the ad's {kind} is beyond the content's InitializationSet"),
+                ));
+            }
             return Err(refusal(ad, content));
         }
         // A language must not vanish because it comes only in a codec that the ad lacks.
         if !same_type().any(|(other, chosen)| chosen.is_some() && other.lang == content.lang) {
-            chosen[index] = best(ad, content, &covered);
+            chosen[index] = best(ad, content, &covered, &[]);
         }
     }
     let mut chosen: Vec<StandIn> = chosen.into_iter().flatten().collect();
@@ -77,7 +95,13 @@ fn refusal(ad: &Period, content: &SetShape) -> Skip {
 }
 
 /// The ad's set that a player who chose `content` would choose.
-fn best(ad: &Period, content: &SetShape, families: &HashSet<String>) -> Option<StandIn> {
+fn best(
+    ad: &Period,
+    content: &SetShape,
+    families: &HashSet<String>,
+    limits: &[InitializationSet],
+) -> Option<StandIn> {
+    let limits: Vec<&InitializationSet> = limits.iter().filter(|limit| limit.covers(content)).collect();
     let is_text = content.content_type == ContentType::Text;
     let mut first_track = 0;
     let candidates = ad.sets.iter().filter_map(|set| {
@@ -87,11 +111,14 @@ fn best(ad: &Period, content: &SetShape, families: &HashSet<String>) -> Option<S
             .filter(|own| own.content_type == content.content_type && (is_text || set.is_main()))?;
         let playable = |index: &usize| {
             let track = &set.representations[*index];
-            let family = codec_family(&Rung::of(set, track).codecs);
+            let rung = Rung::of(set, track);
+            let family = codec_family(&rung.codecs);
             // Flat video is all that an MPD with no `@codecs` can be taken for.
             let unstated = families.contains("")
                 || (family.is_empty() && !families.iter().any(|f| f.starts_with("resv.")));
-            track.element.get("dependencyId").is_none() && (unstated || families.contains(&family))
+            track.element.get("dependencyId").is_none()
+                && (unstated || families.contains(&family))
+                && limits.iter().all(|limit| !limit.in_all_periods || limit.allows(&rung))
         };
         let kept: Vec<usize> = (0..set.representations.len()).filter(playable).collect();
         let same_language = primary(&own.lang) == primary(&content.lang);
@@ -108,7 +135,22 @@ fn best(ad: &Period, content: &SetShape, families: &HashSet<String>) -> Option<S
         ..set.clone()
     };
     dress(&mut set, content);
+    refer_to(&mut set, &limits);
     Some(StandIn { set, tracks: kept.iter().map(|index| first + index).collect() })
+}
+
+/// Names the InitializationSets that the set keeps to.
+fn refer_to(set: &mut AdaptationSet, limits: &[&InitializationSet]) {
+    let rungs: Vec<Rung> = set.representations.iter().map(|track| Rung::of(set, track)).collect();
+    let kept = limits.iter().filter(|limit| rungs.iter().all(|rung| limit.allows(rung)));
+    let ids: Vec<&str> = kept.map(|limit| limit.id.as_str()).collect();
+    if !ids.is_empty() {
+        set.element.set("initializationSetRef", ids.join(" "));
+        // These may speak of Representations that were left out.
+        for name in ["maxWidth", "maxHeight", "maxFrameRate", "maxBandwidth"] {
+            set.element.remove(name);
+        }
+    }
 }
 
 fn primary(lang: &Option<String>) -> Option<String> {

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::schedule::{describe_ad, due};
+use super::schedule::describe_ad;
 use crate::ads::{Ad, Context};
 use crate::format::time::Time;
 use crate::format::vast::{Offset, Tracking, Verification};
@@ -69,18 +69,23 @@ fn avail(
     let id = opener.id(snapshot);
     let of_break = tracking.iter().filter(|tracking| tracking.event != "error");
     let break_events = events(of_break, Placed { id: &id, start, length, whole: length }, &context, clock);
-    let ads = slots.iter().filter_map(|slot| {
-        let Body::Ad { place, ad: Some(own), length, .. } = slot.body else { return None };
-        let ad = ads.get(place - 1)?;
+    let mut listed: Vec<(Time, Value)> = Vec::new();
+    for slot in slots {
+        let Body::Ad { place, ad: Some(own), length, .. } = slot.body else { continue };
+        let Some(ad) = ads.get(place - 1) else { continue };
         describe_ad(&mut context, ad, place, Time::ZERO);
         context.variables.remove("ADPLAYHEAD");
         let placed =
             Placed { id: &slot.id(snapshot), start: slot.start, length, whole: own.rendition.duration };
-        Some(ad_json(ad, place, placed, &context, clock))
-    });
+        let value = ad_json(ad, place, placed, &context, clock);
+        match listed.last_mut() {
+            Some((start, whole)) if ad.continues => extend(whole, value, slot.start + length - *start),
+            _ => listed.push((slot.start, value)),
+        }
+    }
     let avail = json!({
     "availId": id,
-    "ads": ads.collect::<Value>(),
+    "ads": listed.into_iter().map(|(_, ad)| ad).collect::<Value>(),
     "adMarkerDuration": at.signal.duration.map(Time::to_xs),
     "availProgramDateTime": clock.at(start),
     "adBreakTrackingEvents": break_events,
@@ -88,6 +93,17 @@ fn avail(
     "meta": null,
     });
     Some(timed(avail, start, length))
+}
+
+/// Adds a later Period of an ad to its entry, which is then `length` long.
+fn extend(ad: &mut Value, mut period: Value, length: Time) {
+    ad["duration"] = length.to_xs().into();
+    ad["durationInSeconds"] = length.as_secs_f64().into();
+    if let (Value::Array(events), Value::Array(later)) =
+        (&mut ad["trackingEvents"], period["trackingEvents"].take())
+    {
+        events.extend(later);
+    }
 }
 
 /// A live stream's `availabilityStartTime`.
@@ -161,7 +177,7 @@ fn events<'a>(
 ) -> Value {
     let mut groups: Vec<(&str, Option<Time>, Vec<String>)> = Vec::new();
     for tracking in all {
-        let time = due(tracking, whole);
+        let time = tracking.due(whole);
         // Only the player can fill in an error's code.
         let url = context
             .expand(&tracking.url.replace("[ERRORCODE]", "__ERRORCODE__"))

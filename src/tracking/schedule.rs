@@ -27,29 +27,13 @@ pub struct Moment<'a> {
     pub urls: Vec<&'a str>,
 }
 
-/// When in an ad a tracking event is due. `None` for those that only the player can see.
-pub(super) fn due(tracking: &Tracking, duration: Time) -> Option<Time> {
-    let quarters = match tracking.event.to_ascii_lowercase().as_str() {
-        "impression" | "creativeview" | "loaded" | "start" | "breakstart" => 0,
-        "firstquartile" => 1,
-        "midpoint" => 2,
-        "thirdquartile" => 3,
-        "complete" | "breakend" => 4,
-        "progress" => {
-            return tracking.offset.map(|offset| offset.within(duration)).filter(|&time| time <= duration);
-        }
-        _ => return None,
-    };
-    Some(duration.scaled(quarters, 4))
-}
-
 /// The times in an ad that have beacons. A break's first ad also has its start, and the last its end.
 pub fn moments<'a>(ad: &'a Ad, place: AdPlace, of_break: &'a [Tracking]) -> Vec<Moment<'a>> {
     let starts = of_break.iter().filter(|tracking| place.place == 1 && tracking.event == "breakStart");
     let ends = of_break.iter().filter(|tracking| place.place == place.of && tracking.event == "breakEnd");
     let all = starts.chain(&ad.tracking).chain(ends);
     let mut timed: Vec<(Time, &str)> =
-        all.filter_map(|tracking| Some((due(tracking, place.duration)?, tracking.url.as_str()))).collect();
+        all.filter_map(|tracking| Some((tracking.due(place.duration)?, tracking.url.as_str()))).collect();
     timed.sort_by_key(|(time, _)| *time);
     let mut moments: Vec<Moment<'_>> = Vec::new();
     for (time, url) in timed {

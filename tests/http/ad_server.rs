@@ -215,3 +215,182 @@ fn calls_are_spread_to_the_cap_and_those_with_no_turn_say_so() {
     assert!(rig.ads.seen("/vast").len() <= 3);
     assert!(rig.read("/channels/tv/sessions/s").to_string().contains("rate_limited"));
 }
+
+/// The ads as Google Ad Manager marks its fallbacks.
+pub fn waterfall(ads: impl IntoIterator<Item = String>) -> String {
+    let step = |(index, ad): (usize, String)| {
+        let extension =
+            format!(r#"<Extensions><Extension type="waterfall" fallback_index="{index}"/></Extensions>"#);
+        ad.replacen("<Impression>", &format!("{extension}<Impression>"), 1)
+    };
+    ads.into_iter().enumerate().map(step).collect()
+}
+
+#[test]
+fn a_waterfall_asks_its_buyers_in_turn_until_an_ad_plays() {
+    let mut rig = Rig::new(&[VAST]).film();
+    let site = rig.ads.url.clone();
+    let buyer = |name: &str| {
+        rig.ads.serve(&format!("/{name}.xml"), vast(&rig.ad(name)));
+        wrapper(&site, &format!("to-{name}"), &format!("{site}/{name}.xml"))
+    };
+    rig.ads.serve("/vast", vast(&waterfall(["gone", "long", "a", "b"].map(buyer))));
+    assert_eq!(rig.plays(FILM, "s"), "show@0 a@10 show@14");
+    assert_eq!(rig.reasons("s"), ["media_unavailable", "does_not_fit"]);
+    assert!(rig.ads.seen("/b.xml").is_empty());
+    assert_eq!(rig.all_beacons(), ["gone.401", "long.202", "to-gone.401", "to-long.202"]);
+}
+
+#[test]
+fn in_a_pod_a_fallback_takes_the_place_of_its_own_ad() {
+    let rig = Rig::new(&[VAST]).film();
+    let numbered = |place: u32, ads: String| ads.replace("<Ad ", &format!(r#"<Ad sequence="{place}" "#));
+    let second = waterfall(["a", "b", "in"].map(|name| rig.ad(name)));
+    let ads = [numbered(1, rig.ad("a")), numbered(2, second), numbered(3, rig.ad("c"))];
+    rig.ads.serve("/vast", vast(&ads.concat()));
+    assert_eq!(rig.plays(FILM, "s"), "show@0 a@10 b@14 c@18 show@22");
+    assert_eq!(rig.reasons("s"), ["duplicate"]);
+}
+
+/// Offers the ad `a` at `path`, and gives where that viewer's first segment comes from.
+fn first_segment(rig: &Rig, session: &str, path: &str, mpd: &str) -> String {
+    rig.ads.serve(path.split('?').next().unwrap(), mpd.to_owned());
+    rig.ads.serve("/vast", vast(&inline(&rig.ads.url, "a", &format!("{}{path}", rig.ads.url))));
+    let url = rig.mpd(FILM, session).periods[1].url(0, Some(0));
+    let is_tracked = url.contains("/v1/segment/");
+    let url = if is_tracked { rig.proxy.get(&url).expect(302).header("location").to_owned() } else { url };
+    url.replace(&rig.ads.url, "")
+}
+
+#[test]
+fn a_signed_mpd_is_fetched_once_and_each_viewer_keeps_their_own_signature() {
+    let plain = clip("a", 4, &[]);
+    for tracking in ["tracking.server = true", "tracking.server = false"] {
+        for (path, media, expected) in [
+            ("/s/expire/400000000N/a/index.mpd", ".m4s", "/s/expire/400000000N/a/video/1.m4s"),
+            ("/s/0badcafeN/index.mpd", ".m4s", "/s/0badcafeN/video/1.m4s"),
+            ("/s/index.mpd?token=tN", ".m4s?token=tN", "/s/video/1.m4s?token=tN"),
+        ] {
+            let rig = Rig::new(&[VAST, tracking]).film();
+            for viewer in ["1", "2", "3"] {
+                let own = |text: &str| text.replace('N', viewer);
+                let url = first_segment(&rig, viewer, &own(path), &plain.replace(".m4s", &own(media)));
+                assert_eq!(url, own(expected), "{tracking}");
+            }
+            assert_eq!(
+                rig.ads.seen("/s/").iter().filter(|seen| seen.url.path().ends_with(".mpd")).count(),
+                1
+            );
+        }
+    }
+}
+
+#[test]
+fn segments_with_signatures_of_their_own_are_shared_only_while_those_are_known_to_hold() {
+    for (signature, second_viewers) in [("expire=4000000000&amp;sig=N", "1"), ("sig=N", "2")] {
+        let rig = Rig::new(&[VAST]).film();
+        let [_, url] = ["1", "2"].map(|viewer| {
+            let mpd = clip("a", 4, &[]).replace(".m4s", &format!(".m4s?{}", signature.replace('N', viewer)));
+            first_segment(&rig, viewer, &format!("/s/index.mpd?sig=mpd{viewer}"), &mpd)
+        });
+        assert!(url.ends_with(&format!("sig={second_viewers}")), "{url}");
+    }
+}
+
+#[test]
+fn one_viewers_refused_signature_costs_no_other() {
+    let rig = Rig::new(&[VAST]).film();
+    let path = |serial| format!("/expire/400000000{serial}/index.mpd");
+    rig.ads.serve(&path(1), Reply::status(403));
+    rig.ads.serve("/vast", vast(&inline(&rig.ads.url, "a", &format!("{}{}", rig.ads.url, path(1)))));
+    assert_eq!(rig.plays(FILM, "1"), "show@0");
+    assert_eq!(first_segment(&rig, "2", &path(2), &clip("a", 4, &[])), "/expire/4000000002/video/1.m4s");
+}
+
+#[test]
+fn an_ad_of_several_periods_plays_whole_or_not_at_all_and_is_counted_once() {
+    let mut rig = Rig::new(&[VAST]).film();
+    let periods = |lengths: [u32; 2]| {
+        let (first, second) = (clip("one", lengths[0], &[]), clip("two", lengths[1], &[]));
+        let second = &second[second.find("<Period").unwrap()..];
+        let second = second.replace(
+            r#""p" start="PT0S">"#,
+            &format!(r#""q" start="PT{}S"><BaseURL>two/</BaseURL>"#, lengths[0]),
+        );
+        let total = format!("Duration=\"PT{}S", lengths[0] + lengths[1]);
+        first.replace(&format!("Duration=\"PT{}S", lengths[0]), &total).replace("</MPD>", &second)
+    };
+    rig.ads.serve("/over/index.mpd", periods([8, 6]));
+    rig.ads.serve("/both/index.mpd", periods([2, 6]));
+    rig.offer(&["over", "both"]);
+    let mpd = rig.mpd(FILM, "s");
+    assert_eq!(mpd.plays(), "show@0 both@10 both@12 show@18");
+
+    let tracking = rig.proxy.get("/v1/tracking/tv/s").expect(200).json();
+    let ads = &tracking["avails"][0]["ads"];
+    assert_eq!(each(ads, "durationInSeconds"), ["8.0"]);
+    let events = ads[0]["trackingEvents"].as_array().unwrap();
+    let midpoint = events.iter().find(|event| event["eventType"] == "midpoint").unwrap();
+    assert_eq!(midpoint["startTimeInSeconds"], 14.0);
+
+    rig.proxy.get(&mpd.periods[1].url(0, Some(0))).expect(302);
+    let redirect = rig.proxy.get(&mpd.periods[2].url(0, Some(0))).expect(302);
+    assert_eq!(redirect.header("location"), format!("{}/both/two/video/1.m4s", rig.ads.url));
+    assert_eq!(rig.all_beacons(), ["both.firstQuartile", "both.impression", "both.start", "over.202"]);
+}
+
+#[test]
+fn ads_are_held_to_the_contents_initialization_sets() {
+    let rig = Rig::new(&[VAST]);
+    let limits = r#"<InitializationSet id="7" contentType="video" codecs="avc1.64001f" maxWidth="320" maxFrameRate="30"/>
+        <InitializationSet id="8" contentType="audio" codecs="mp4a.40.2"/><Period"#;
+    rig.origin.serve("/tv/film.mpd", clip("show", 40, &[Cue::Out(10, 12)]).replace("<Period", limits));
+    let beyond = r#"<Representation id="wide" codecs="avc1.64001f" width="640" bandwidth="9"/>
+        <Representation id="fast" codecs="avc1.64001f" frameRate="50" bandwidth="9"/></AdaptationSet>"#;
+    rig.ads.serve("/a/index.mpd", clip("a", 4, &[]).replacen("</AdaptationSet>", beyond, 1));
+    rig.ads.serve("/b/index.mpd", clip("b", 4, &[]).replace("avc1.64001f", "avc1.640028"));
+    rig.offer(&["a", "b"]);
+    let mpd = rig.mpd(FILM, "s");
+    assert_eq!(mpd.plays(), "show@0 a@10 show@14");
+    assert_eq!(rig.reasons("s"), ["codec_mismatch"]);
+    let ad = &mpd.periods[1].0;
+    assert_eq!(ad.matches("<Representation ").count(), 2, "{ad}");
+    assert!(ad.contains(r#"initializationSetRef="7""#) && ad.contains(r#"initializationSetRef="8""#), "{ad}");
+}
+
+#[test]
+fn an_ad_of_single_files_is_tracked_by_its_index_or_skipped() {
+    let offer = |rig: &Rig| {
+        let single = |kind: &str, codecs: &str| {
+            format!(
+                r#"<AdaptationSet contentType="{kind}"><Representation id="one_{kind}" codecs="{codecs}" bandwidth="9">
+                <BaseURL>all.mp4</BaseURL></Representation></AdaptationSet>"#
+            )
+        };
+        let sets = single("video", "avc1.64001f") + &single("audio", "mp4a.40.2");
+        rig.ads.serve("/one/index.mpd", documents::mpd(r#"mediaPresentationDuration="PT4S""#, &[], &sets));
+        rig.offer(&["one"]);
+    };
+    let mut rig = Rig::new(&[VAST]).film();
+    offer(&rig);
+    assert_eq!(rig.plays(FILM, "s"), "show@0");
+    assert_eq!(rig.reasons("s"), ["untrackable"]);
+    assert_eq!(rig.all_beacons(), ["one.405"]);
+
+    let rig = Rig::new(&[VAST, "tracking.server = false"]).film();
+    offer(&rig);
+    assert_eq!(rig.plays(FILM, "s"), "show@0 one@10 show@14");
+
+    // An empty `ftyp`, then a `sidx` of two subsegments of 2 s and 100 bytes (ISO/IEC 14496-12, 8.16.3).
+    let [ftyp, sidx] = [b"ftyp", b"sidx"].map(|kind| u32::from_be_bytes(*kind));
+    let words = [8, ftyp, 56, sidx, 0, 1, 1000, 0, 0, 2, 100, 2000, 0x9000_0000, 100, 2000, 0x9000_0000];
+    let file = words.map(u32::to_be_bytes).concat();
+    let mut rig = Rig::new(&[VAST]).film();
+    offer(&rig);
+    rig.ads.serve("/one/all.mp4", file);
+    let ad = &rig.mpd(FILM, "s").periods[1];
+    assert_eq!(ad.get("SegmentURL", "mediaRange"), Some("64-163"));
+    let base = ad.0.split("BaseURL>").nth(1).unwrap().trim_end_matches("</");
+    rig.proxy.get(&format!("{base}{}", ad.get("SegmentURL", "media").unwrap())).expect(302);
+    assert!(rig.all_beacons().contains(&"one.impression".to_owned()));
+}

@@ -102,3 +102,20 @@ fn without_ffmpeg_one_log_line_says_so() {
     assert_eq!(rig.proxy.log().lines().filter(|line| line.contains("ffmpeg")).count(), 1);
     assert_eq!(rig.read("/creatives"), json!({ "can_transcode": false, "creatives": [] }));
 }
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn the_rules_can_fix_the_ladder() {
+    let rungs = "ads.ladder.video = [{ codecs = 'avc1.4d401f', width = 64, height = 36, bandwidth = 50000 }]";
+    let rig = Rig::with(&[VAST, rungs], WITH_FFMPEG).film();
+    rig.ads.serve("/ad.mp4", mp4(&rig));
+    rig.ads.serve("/vast", vast(&inline(&rig.ads.url, "mp4", &format!("{}/ad.mp4", rig.ads.url))));
+    rig.mpd(FILM, "early");
+    await_creative(&rig, "ready");
+    let ad = &rig.mpd(FILM, "s").periods[1];
+    assert_eq!(
+        ["width", "bandwidth"].map(|name| ad.get("Representation", name)),
+        [Some("64"), Some("50000")]
+    );
+    assert!(ad.0.contains("avc1.4d") && ad.0.contains("mp4a.40.2"));
+}

@@ -59,3 +59,13 @@ fn break_beacons_go_around_the_ads_and_an_empty_break_reports_an_error() {
     rig.proxy.get(&mpd.periods[0].url(0, Some(1)));
     assert_eq!(of_break(rig.all_beacons()), ["break-a.breakEnd", "break-a.breakStart", "break-gone.error"]);
 }
+
+#[test]
+fn a_break_that_allows_one_ad_takes_the_first_of_a_waterfall_that_plays() {
+    let rig = Rig::new(&[VAST]).film();
+    let steps = crate::ad_server::waterfall(["gone", "b", "c"].map(|name| rig.ad(name)));
+    let source =
+        format!(r#"<AdSource allowMultipleAds="false"><VASTAdData>{}</VASTAdData></AdSource>"#, vast(&steps));
+    rig.ads.serve("/vast", format!(r##"<VMAP><AdBreak timeOffset="#1">{source}</AdBreak></VMAP>"##));
+    assert_eq!(rig.plays(FILM, "s"), "show@0 b@10 show@14");
+}

@@ -99,10 +99,34 @@ impl Tracking {
         Self { event: event.to_owned(), offset: None, url }
     }
 
+    /// When it is due in an ad of that length. `None` for an event that only the player can see.
+    pub fn due(&self, duration: Time) -> Option<Time> {
+        let quarters = match self.event.to_ascii_lowercase().as_str() {
+            "impression" | "creativeview" | "loaded" | "start" | "breakstart" => Some(0),
+            "firstquartile" => Some(1),
+            "midpoint" => Some(2),
+            "thirdquartile" => Some(3),
+            "complete" | "breakend" => Some(4),
+            "progress" => None,
+            _ => return None,
+        };
+        let time = match self.offset {
+            Some(offset) => offset.within(duration),
+            None => duration.scaled(quarters?, 4),
+        };
+        (time <= duration).then_some(time)
+    }
+
     pub(super) fn read_all(parent: &Element) -> Vec<Self> {
         let read = |tracking: &Element| {
-            let offset = tracking.get_loosely("offset").and_then(Offset::parse);
-            Some(Self { event: attribute(tracking, "event")?, offset, url: url(tracking)? })
+            let event = attribute(tracking, "event")?;
+            // VAST gives an offset no meaning on other events.
+            let offset = if event.eq_ignore_ascii_case("progress") {
+                tracking.get_loosely("offset").and_then(Offset::parse)
+            } else {
+                None
+            };
+            Some(Self { event, offset, url: url(tracking)? })
         };
         listed(parent, "TrackingEvents", "Tracking").filter_map(read).collect()
     }

@@ -37,7 +37,12 @@ pub(super) async fn handle(
         Some(creative) => creative,
         None => channel.services.creatives.recall(segment.creative).await.map_err(|_| unknown())?,
     };
+    let offered = match &session {
+        Some(session) if creative.source.asked.is_some() => session::offered_url(session, &name, &segment),
+        _ => None,
+    };
     let url = locate(&segment, &creative)
+        .map(|url| creative.signed_for(url, offered.as_ref()))
         .filter(|url| matches!(url.scheme(), "http" | "https"))
         .ok_or_else(unknown)?;
     if let Some(session) = &session

@@ -1,0 +1,191 @@
+//! Which of an ad's media plays: its own MPD, or its files conditioned to the content.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use hyper::HeaderMap;
+use moka::sync::Cache;
+use url::Url;
+
+use super::conditioning::{Conditioner, Offered, State};
+use super::dash::DashAds;
+use super::identity::Identity;
+use super::ladder::ladder;
+use super::media::Media;
+use super::options::LoadOptions;
+use super::registry::{self, RecallError, Registry};
+use crate::ads::Ad;
+use crate::format::mpd::Shape;
+use crate::format::reason::{Reason, Skip};
+use crate::platform::cache::Fetched;
+use crate::platform::fetch::Client;
+use crate::platform::store::{Store, StoreError};
+use crate::splice::{Creative, CreativeSource, Evidence, HOSTED};
+
+/// Where the player port serves conditioned creatives.
+const ROUTE: &str = "/v1/creative/";
+const KEPT_FOR: Duration = Duration::from_secs(300);
+const MAX_BYTES: u64 = 64 << 20;
+
+#[derive(Clone)]
+pub struct Creatives {
+    pub conditioner: Option<Conditioner>,
+    registry: Registry,
+    dash: DashAds,
+    conditioned: Fetched<Url, Arc<Creative>, Skip>,
+    /// By a creative's key, and the InitializationSets that it is held to.
+    held: Cache<(String, Vec<String>), Arc<Creative>>,
+}
+
+impl Creatives {
+    pub fn new(client: Client, media: Media, store: Store, conditioner: Option<Conditioner>) -> Self {
+        let registry = Registry::new(store);
+        let held = Cache::builder()
+            .max_capacity(MAX_BYTES)
+            .weigher(|_, creative| registry::weight(creative).try_into().unwrap_or(u32::MAX))
+            .time_to_idle(KEPT_FOR);
+        Self {
+            conditioner,
+            dash: DashAds::new(client, media, registry.clone()),
+            registry,
+            conditioned: Fetched::new(MAX_BYTES, KEPT_FOR, Duration::from_secs(3), registry::weight),
+            held: held.build(),
+        }
+    }
+
+    /// The ad's own MPD if that suits the content, else its media conditioned to the content's ladder.
+    pub async fn of_ad(
+        &self,
+        ad: &Ad,
+        shape: &Arc<Shape>,
+        options: LoadOptions<'_>,
+    ) -> Result<Arc<Creative>, Skip> {
+        let own = match &ad.dash {
+            Some(url) => self.own(ad, url, shape, options).await,
+            None => Err(Reason::NoMediaFile.into()),
+        };
+        let (Err(skip), Some(source)) = (&own, &ad.source) else { return own };
+        let Some(conditioner) = self.conditioner.clone() else {
+            return match ad.dash {
+                Some(_) => own,
+                None => Err(Skip::new(skip.reason, "the ad offers no MPD, and conditioning is off")),
+            };
+        };
+        let offered = Offered {
+            identity: Identity::of(ad, source),
+            url: source.clone(),
+            fallbacks: ad.other_sources.clone(),
+            guard: options.guard.clone(),
+        };
+        let ladder = ladder(shape, options.ladder, options.loudness);
+        let creative =
+            self.conditioned(async move { conditioner.request(offered, &ladder).await }, options).await?;
+        Ok(self.hold_if_able(creative, shape, options))
+    }
+
+    async fn own(
+        &self,
+        ad: &Ad,
+        url: &Url,
+        shape: &Arc<Shape>,
+        options: LoadOptions<'_>,
+    ) -> Result<Arc<Creative>, Skip> {
+        let creative = self.dash.get(url, Identity::of_mpd(ad, url), options).await?;
+        let creative = self.hold(creative, options)?;
+        let must_track = options.needs_tracking && ad.has_beacons();
+        // Fitting it to the content is left to the fill, unless the answer is needed here.
+        if ad.source.is_some() || (must_track && !creative.lists_segments()) {
+            let rendition = creative.rendition(shape, None)?;
+            if must_track && !rendition.is_trackable() {
+                return Err(Reason::Untrackable.into());
+            }
+        }
+        Ok(creative)
+    }
+
+    /// Black and silence that suits the content.
+    pub async fn filler(&self, shape: &Arc<Shape>, options: LoadOptions<'_>) -> Result<Arc<Creative>, Skip> {
+        let conditioner =
+            self.conditioner.clone().ok_or_else(|| Skip::new(Reason::NoMediaFile, "conditioning is off"))?;
+        let ladder = ladder(shape, options.ladder, options.loudness);
+        let creative = self.conditioned(async move { conditioner.filler(&ladder).await }, options).await?;
+        Ok(self.hold_if_able(creative, shape, options))
+    }
+
+    /// The slate whose MPD is at `url`.
+    pub async fn at(&self, url: &Url, options: LoadOptions<'_>) -> Result<Arc<Creative>, Skip> {
+        let creative = self.dash.get(url, url.to_string(), options).await?;
+        if !creative.parts.is_empty() {
+            return Err(Skip::new(Reason::Unplayable, "it has several Periods, and slate has one"));
+        }
+        self.hold(creative, options)
+    }
+
+    /// The creative as it keeps to the content's InitializationSets.
+    fn hold(&self, creative: Arc<Creative>, options: LoadOptions<'_>) -> Result<Arc<Creative>, Skip> {
+        let sets = options.content.map(CreativeSource::initialization_sets_of).unwrap_or_default();
+        if sets.is_empty() {
+            return Ok(creative);
+        }
+        let intern = || {
+            self.registry
+                .intern(CreativeSource { initialization_sets: sets.clone(), ..creative.source.clone() })
+        };
+        self.held.try_get_with((creative.key.clone(), sets.clone()), intern).map_err(Arc::unwrap_or_clone)
+    }
+
+    /// What was made to the content's own ladder plays even if the encoder chose a higher level.
+    fn hold_if_able(
+        &self,
+        creative: Arc<Creative>,
+        shape: &Arc<Shape>,
+        options: LoadOptions<'_>,
+    ) -> Arc<Creative> {
+        match self.hold(creative.clone(), options) {
+            Ok(held) if !Arc::ptr_eq(&held, &creative) && held.rendition(shape, None).is_ok() => held,
+            _ => creative,
+        }
+    }
+
+    async fn conditioned(
+        &self,
+        state: impl Future<Output = State> + Send + 'static,
+        options: LoadOptions<'_>,
+    ) -> Result<Arc<Creative>, Skip> {
+        let (key, mpd) = match tokio::time::timeout_at(options.deadline, tokio::spawn(state)).await {
+            Ok(Ok(State::Ready { key, mpd })) => (key, mpd),
+            Ok(Ok(State::Failed(skip))) => return Err(skip),
+            _ => return Err(Reason::Conditioning.into()),
+        };
+        let url = Url::parse(&format!("{HOSTED}{ROUTE}{key}/index.mpd"))
+            .map_err(|error| Skip::new(Reason::Unplayable, error))?;
+        let read = || self.clone().read_conditioned(url.clone(), mpd);
+        self.conditioned.get(url.clone(), options.deadline, read).await.ok_or(Reason::Conditioning)?
+    }
+
+    async fn read_conditioned(self, url: Url, mpd: Bytes) -> Result<Arc<Creative>, Skip> {
+        let mut source = CreativeSource::new(url, &mpd);
+        for header in Evidence::wanted_headers(&source.parse()?) {
+            let (Some(conditioner), Some(path)) = (&self.conditioner, header.url.path().strip_prefix(ROUTE))
+            else {
+                continue;
+            };
+            let response = conditioner.serve(path, &HeaderMap::new(), false).await;
+            if let Ok(found) = Evidence::of_header(&header, response.body()) {
+                source.evidence.add(&found);
+            }
+        }
+        self.registry.intern(source)
+    }
+
+    /// Makes sure that other replicas can [`Creatives::recall`] it while a session with that `ttl` lasts.
+    pub async fn share(&self, creative: &Creative, ttl: Duration) -> Result<(), StoreError> {
+        self.registry.share(creative, ttl).await
+    }
+
+    /// The creative with that key, exactly as it was when a decision named it.
+    pub async fn recall(&self, key: &str) -> Result<Arc<Creative>, RecallError> {
+        self.registry.recall(key).await
+    }
+}
