@@ -36,7 +36,7 @@ impl Settings {
         };
         Arc::new(Self {
             guard: rules.guard(),
-            origin_guard: rules.guard().with(rules.origin.credential()),
+            origin_guard: rules.origin.add_credentials(rules.guard()),
             options,
             content_urls: rules.content_urls(),
             rate_limit: rules.ads.max_calls_per_second.map(RateLimit::new),

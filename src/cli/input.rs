@@ -10,9 +10,11 @@ use tokio::time::Instant;
 use url::Url;
 
 use crate::Error;
+use crate::creative::media::Wanted;
 use crate::format::mpd::{self, Mpd, Resource};
 use crate::platform::fetch::{self, Client, Guard, Request};
 use crate::splice::Evidence;
+use crate::stream::RemotePeriods;
 
 const TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -72,26 +74,36 @@ impl Reader {
 
     /// The headers and indexes of `mpd`, with a warning for each that cannot be read.
     pub async fn evidence(&self, document: &Document, mpd: &Mpd) -> Evidence {
-        let headers = Evidence::wanted_headers(mpd).into_iter().map(|resource| (resource, false));
-        let wanted =
-            headers.chain(Evidence::wanted_indexes(mpd).into_iter().map(|resource| (resource, true)));
-        let read = async |(resource, is_index): (Resource, bool)| {
-            let bytes = self.resource(document, &resource, Evidence::MAX_BYTES).await?;
-            let found = if is_index {
-                Evidence::of_index(&resource, &bytes)
-            } else {
-                Evidence::of_header(&resource, &bytes)
-            };
-            found.map_err(|error| Error::new(format!("{}: {error}", resource.url.path())))
+        let get = async |resource: Resource| {
+            self.resource(document, &resource, Evidence::MAX_BYTES).await.map_err(|error| error.to_string())
         };
+        let reads = stream::iter(Wanted::all(mpd)).map(async |wanted| wanted.read(&get).await);
         let mut evidence = Evidence::default();
-        for found in stream::iter(wanted).map(read).buffered(8).collect::<Vec<_>>().await {
+        for found in reads.buffered(8).collect::<Vec<_>>().await {
             match found {
                 Ok(found) => evidence.add(&found),
                 Err(error) => eprintln!("warning: {error}"),
             }
         }
         evidence
+    }
+
+    /// `document`, with the remote Periods that load with it in their places.
+    pub async fn with_remote_periods(&self, document: Document) -> Document {
+        let get = async |url: Url| {
+            let resource = Resource { url, range: None };
+            match self.resource(&document, &resource, mpd::MAX_BYTES as u64).await {
+                Ok(bytes) => Ok((resource.url, bytes)),
+                Err(error) => Err(error.to_string()),
+            }
+        };
+        let periods = RemotePeriods::default();
+        let (bytes, errors) =
+            periods.resolve(&document.url, document.bytes.clone(), mpd::MAX_BYTES, &get).await;
+        for error in errors {
+            eprintln!("warning: {error}");
+        }
+        Document { bytes, ..document }
     }
 
     async fn get(

@@ -37,7 +37,7 @@ pub struct Args {
     /// The time at which a live MPD is seen [default: its publishTime]
     #[arg(long, value_name = "RFC3339", value_parser = parse_date_time)]
     now: Option<Timestamp>,
-    /// Also fetch CMAF headers and indexes, to link Periods and find SegmentBase keyframes
+    /// Also fetch remote Periods, and CMAF headers and indexes, to link Periods and find SegmentBase keyframes
     #[arg(long)]
     media: bool,
 }
@@ -52,6 +52,9 @@ pub async fn run(args: Args) -> Result<(), Error> {
     let local_url = content.url.clone();
     if let Some(base) = args.base_url.as_ref().filter(|_| content.local) {
         content.url = served_at(&local_url, base);
+    }
+    if args.media {
+        content = reader.with_remote_periods(content).await;
     }
     let ad = async |name: &String| {
         let mut document = reader.document(name).await?;

@@ -1,26 +1,43 @@
 //! CMAF headers and segment indexes, fetched once and kept as [`Evidence`].
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use bytes::Bytes;
+use futures_util::future::{join_all, try_join_all};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
+use crate::format::cmaf::{CmafError, IndexPlace, IndexReader};
 use crate::format::mpd::{Mpd, Resource};
 use crate::platform::cache::Fetched;
 use crate::platform::fetch::{self, Client, Guard, Request};
 use crate::splice::Evidence;
 
+/// For one request.
 const TIMEOUT: Duration = Duration::from_secs(5);
+/// For all the requests of one index, which in a chain can only follow each other.
+const INDEX_TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_FETCHES: usize = 32;
+/// For the further boxes of one index.
+const PARALLEL_READS: usize = 4;
 
 #[derive(Clone)]
 pub struct Media {
     client: Client,
-    /// By channel too, since what one channel's guard allows another's may not.
-    cache: Fetched<(Arc<str>, Resource), Arc<Evidence>, ()>,
+    cache: Fetched<Key, Arc<Evidence>, ()>,
     turns: Arc<Semaphore>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Key {
+    /// What one channel's guard allows, another's may not.
+    channel: Arc<str>,
+    /// An ad that names the content's files neither gains by the origin's credential nor leaves its
+    /// failure for the content.
+    is_anonymous: bool,
+    wanted: Wanted,
 }
 
 impl Media {
@@ -42,13 +59,10 @@ impl Media {
         mpd: &Mpd,
         deadline: Instant,
     ) -> (Evidence, bool) {
-        let indexes = Evidence::wanted_indexes(mpd).into_iter().map(|resource| (resource, true));
-        let wanted =
-            indexes.chain(Evidence::wanted_headers(mpd).into_iter().map(|resource| (resource, false)));
-        let fetches = wanted.map(|(resource, is_index)| {
-            self.cache.get((channel.clone(), resource.clone()), deadline, move || {
-                self.clone().read(resource, is_index, guard.clone())
-            })
+        let fetches = Wanted::all(mpd).into_iter().map(|wanted| {
+            let key =
+                Key { channel: channel.clone(), is_anonymous: guard.is_anonymous(), wanted: wanted.clone() };
+            self.cache.get(key, deadline, move || self.clone().read(wanted, guard.clone()))
         });
         let (mut evidence, mut complete) = (Evidence::default(), true);
         for found in join_all(fetches.collect::<Vec<_>>()).await {
@@ -60,31 +74,89 @@ impl Media {
         (evidence, complete)
     }
 
-    async fn read(self, resource: Resource, is_index: bool, guard: Guard) -> Result<Arc<Evidence>, ()> {
-        let deadline = Instant::now() + TIMEOUT;
-        let _turn = tokio::time::timeout_at(deadline, self.turns.acquire()).await.map_err(drop)?;
-        let read = async {
-            let body = self
-                .client
-                .get(request(&resource, &guard, Evidence::MAX_BYTES, deadline))
-                .await
-                .map_err(|error| error.to_string())?
-                .body;
-            let found = if is_index {
-                Evidence::of_index(&resource, &body)
-            } else {
-                Evidence::of_header(&resource, &body)
-            };
-            found.map_err(|error| format!("{}: {error}", fetch::redact(&resource.url)))
+    async fn read(self, wanted: Wanted, guard: Guard) -> Result<Arc<Evidence>, ()> {
+        let end = Instant::now() + INDEX_TIMEOUT;
+        let get = |resource| self.get(resource, &guard, end.min(Instant::now() + TIMEOUT));
+        match wanted.read(&get).await {
+            Ok(evidence) => Ok(Arc::new(evidence)),
+            Err(error) => {
+                tracing::info!(%error, "a CMAF header or index could not be read");
+                Err(())
+            }
+        }
+    }
+
+    async fn get(&self, resource: Resource, guard: &Guard, deadline: Instant) -> Result<Bytes, String> {
+        let Ok(_turn) = tokio::time::timeout_at(deadline, self.turns.acquire()).await else {
+            return Err(format!("{}: too many others are being read", fetch::redact(&resource.url)));
         };
-        read.await
-            .map(Arc::new)
-            .map_err(|error: String| tracing::info!(%error, "a CMAF header or index could not be read"))
+        let response = self.client.get(request(&resource, guard, Evidence::MAX_BYTES, deadline)).await;
+        response.map(|response| response.body).map_err(|error| error.to_string())
+    }
+}
+
+/// A part of an MPD's media that has something to say of it.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Wanted {
+    Header(Resource),
+    Index(Resource, IndexPlace),
+}
+
+impl Wanted {
+    /// The indexes come first, since a cut needs them.
+    pub fn all(mpd: &Mpd) -> Vec<Self> {
+        let indexes = Evidence::wanted_indexes(mpd).into_iter().map(|index| {
+            let place = Evidence::place_of_index(mpd, &index);
+            Self::Index(index, place)
+        });
+        indexes.chain(Evidence::wanted_headers(mpd).into_iter().map(Self::Header)).collect()
+    }
+
+    pub async fn read<F>(&self, get: &impl Fn(Resource) -> F) -> Result<Evidence, String>
+    where
+        F: Future<Output = Result<Bytes, String>>,
+    {
+        let (Self::Header(resource) | Self::Index(resource, _)) = self;
+        let refuse = |error: CmafError| match resource.url.scheme() {
+            "file" => format!("{}: {error}", resource.url.path()),
+            _ => format!("{}: {error}", fetch::redact(&resource.url)),
+        };
+        let first = get(resource.clone()).await?;
+        let Self::Index(_, place) = *self else {
+            return Evidence::of_header(resource, &first).map_err(refuse);
+        };
+
+        let offset = resource.range.as_ref().map_or(0, |range| *range.start());
+        // An index range or file often holds the further boxes too.
+        let read = |range: &Range<u64>| {
+            let held = first.get((range.start - offset) as usize..(range.end - offset) as usize);
+            let held = held.map(|bytes| first.slice_ref(bytes));
+            let part = Resource { url: resource.url.clone(), range: Some(range.start..=range.end - 1) };
+            async move {
+                match held {
+                    Some(bytes) => Ok(bytes),
+                    None => get(part).await,
+                }
+            }
+        };
+        let mut reader = IndexReader::new(&first, offset, place).map_err(refuse)?;
+        loop {
+            let wanted = reader.wanted();
+            if wanted.is_empty() {
+                return Ok(Evidence::of_segment_index(resource, reader.finish().map_err(refuse)?));
+            }
+            for ranges in wanted.chunks(PARALLEL_READS) {
+                let reads: Vec<_> = ranges.iter().map(read).collect();
+                for (range, bytes) in ranges.iter().zip(try_join_all(reads).await?) {
+                    reader.supply(range, &bytes).map_err(refuse)?;
+                }
+            }
+        }
     }
 }
 
 /// A request for a file, or for its byte range.
 pub fn request(resource: &Resource, guard: &Guard, limit: u64, deadline: Instant) -> Request {
     let range = resource.range.as_ref().map(|range| *range.start()..range.end().saturating_add(1));
-    Request { range, ..Request::new(resource.url.clone(), guard, limit, deadline) }
+    Request { range, ..Request::new(guard.complete(&resource.url), guard, limit, deadline) }
 }

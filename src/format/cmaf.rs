@@ -12,7 +12,7 @@ mod segment;
 pub use boxes::FourCc;
 pub use event::EventMessage;
 pub use header::Header;
-pub use index::SegmentIndex;
+pub use index::{IndexPlace, IndexReader, SegmentIndex};
 pub use sample_entry::Media;
 pub use segment::Segment;
 
@@ -27,7 +27,7 @@ pub enum CmafError {
     CutOff(FourCc),
     #[error("the {0} box {1}")]
     Invalid(FourCc, &'static str),
-    #[error("the sidx box refers to further sidx boxes, and only a flat index can be read")]
+    #[error("the sidx box refers to further sidx boxes, which most players cannot read")]
     HierarchicalIndex,
 }
 

@@ -1,33 +1,45 @@
 //! The HTTP client for every outgoing request, with its limits and its guard on private addresses.
 
+mod cookies;
 mod credential;
+mod egress;
 mod error;
 mod guard;
 mod message;
 mod pools;
+mod sigv4;
 #[cfg(test)]
 pub mod simulated;
+mod validators;
 
 use std::ops::Range;
 use std::path::Path;
 
 use bytes::{Bytes, BytesMut};
-use hyper::header::{AUTHORIZATION, COOKIE, LOCATION};
+use hyper::header::{AUTHORIZATION, COOKIE, IF_MODIFIED_SINCE, IF_NONE_MATCH, LOCATION};
 use hyper::{HeaderMap, StatusCode};
 use tokio::io::AsyncWriteExt;
 use url::Url;
 
-pub use credential::Credential;
+pub use cookies::{CookieJar, StoredCookie};
+pub use credential::{Credential, lend_password};
 pub use error::{Cause, FetchError, redact};
 pub use guard::Guard;
-pub use message::{Request, Response, Validators};
+pub use message::{Request, Response};
 pub use pools::{StartError, USER_AGENT, unguarded};
+pub use sigv4::AwsScope;
+pub use validators::Validators;
+
+use super::clock;
 
 const MAX_REDIRECTS: usize = 5;
 
 /// Clones share their connections.
 #[derive(Clone, Debug)]
-pub struct Client(Network);
+pub struct Client {
+    network: Network,
+    signer: sigv4::Signer,
+}
 
 #[derive(Clone, Debug)]
 enum Network {
@@ -49,19 +61,21 @@ impl Network {
 
 impl Client {
     pub fn new() -> Result<Self, StartError> {
-        pools::Pools::new().map(|pools| Self(Network::Real(pools)))
+        let pools = pools::Pools::new(egress::Egress::new(|name| std::env::var(name).ok()))?;
+        Ok(Self { network: Network::Real(pools), signer: sigv4::Signer::default() })
     }
 
     #[cfg(test)]
     pub fn simulated(servers: std::sync::Arc<dyn simulated::Servers>) -> Self {
-        Self(Network::Simulated(servers))
+        Self { network: Network::Simulated(servers), signer: sigv4::Signer::default() }
     }
 
     /// Fetches a body into memory. Any status but 2xx, or 304 to a conditional request, is an error.
     pub async fn get(&self, request: Request) -> Result<Response, FetchError> {
+        let asked_at = clock::now();
         let ((status, validators, body), mut url) = self
             .exchange(&request, async |response| {
-                let (status, validators) = (response.status(), Validators::of(response.headers()));
+                let (status, validators) = (response.status(), Validators::of(response.headers(), asked_at));
                 let mut reader = Body::new(response, &request)?;
                 let mut body = BytesMut::new();
                 while let Some(chunk) = reader.next().await? {
@@ -107,10 +121,19 @@ impl Client {
         request: &Request,
         mut headers: HeaderMap,
     ) -> Result<reqwest::Response, Cause> {
-        if let Some(credential) = request.guard.credential_for(url) {
-            credential.add_to(&mut headers);
+        let guard = &request.guard;
+        let mut target = url.clone();
+        if let Some(credential) = guard.credential_for(url) {
+            credential.add_to(&mut target, &mut headers, &self.signer).await?;
         }
-        self.0.send(url, &request.guard, headers).await
+        if let Some(jar) = &guard.cookies {
+            jar.add_to(url, &mut headers, clock::now());
+        }
+        let response = self.network.send(&target, guard, headers).await?;
+        if let Some(jar) = &guard.cookies {
+            jar.keep(url, response.headers(), clock::now());
+        }
+        Ok(response)
     }
 
     /// Follows redirects and has `read` take the last response, all within the deadline.
@@ -132,6 +155,9 @@ impl Client {
                 if redirects == MAX_REDIRECTS {
                     return Err(Cause::Redirect("it redirects more than 5 times"));
                 }
+                // A validator speaks only of the URL that gave it.
+                headers.remove(IF_NONE_MATCH);
+                headers.remove(IF_MODIFIED_SINCE);
                 if next.origin() != url.origin() {
                     headers.remove(AUTHORIZATION);
                     headers.remove(COOKIE);

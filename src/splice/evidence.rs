@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::format::cmaf::{CmafError, Header, SegmentIndex};
+use crate::format::cmaf::{CmafError, Header, IndexPlace, SegmentIndex};
 use crate::format::mpd::{Mpd, Representation, Resource, Run, Timeline};
 use crate::format::time::{Ticks, Timescale};
 use crate::format::xml::Element;
@@ -51,8 +51,22 @@ impl Evidence {
         Ok(Self { headers: [(place(resource), Header::parse(bytes)?.family())].into(), ..Self::default() })
     }
 
+    /// Whether one of those indexes is a file of its own.
+    pub fn place_of_index(mpd: &Mpd, index: &Resource) -> IndexPlace {
+        let has_own_file = |track: &Representation| {
+            let stated = track.segments.element.child("RepresentationIndex");
+            stated.is_some() && track.base != index.url && track.index().as_ref() == Some(index)
+        };
+        if mpd.representations().any(has_own_file) { IndexPlace::OwnFile } else { IndexPlace::WithMedia }
+    }
+
+    #[cfg(test)]
     pub fn of_index(resource: &Resource, bytes: &[u8]) -> Result<Self, CmafError> {
-        let read = SegmentIndex::parse(bytes, resource.range.as_ref().map_or(0, |range| *range.start()))?;
+        let offset = resource.range.as_ref().map_or(0, |range| *range.start());
+        Ok(Self::of_segment_index(resource, SegmentIndex::parse(bytes, offset)?))
+    }
+
+    pub fn of_segment_index(resource: &Resource, read: SegmentIndex) -> Self {
         // Some packagers never set the flag, and then it says nothing.
         let flagged = read.references.iter().any(|reference| reference.starts_with_sap);
         let mut subsegments: Vec<(u64, u64, Ticks)> = Vec::new();
@@ -65,7 +79,7 @@ impl Evidence {
         }
         let SegmentIndex { timescale, earliest_presentation_time, .. } = read;
         let index = Arc::new(Index { timescale, earliest_presentation_time, subsegments });
-        Ok(Self { indexes: [(place(resource), index)].into(), ..Self::default() })
+        Self { indexes: [(place(resource), index)].into(), ..Self::default() }
     }
 
     pub fn add(&mut self, other: &Self) {

@@ -14,6 +14,7 @@ use crate::channel::{BreakName, Channel, Settings, TitleId};
 use crate::format::mpd::{Mpd, Shape};
 use crate::format::time::Time;
 use crate::platform::clock;
+use crate::platform::fetch::CookieJar;
 use crate::render::{AdTexts, Renderer};
 use crate::splice::Snapshot;
 use crate::splice::breaks::{Mode, Schedule, Signal, Source};
@@ -29,11 +30,12 @@ pub(super) struct Builder {
     channel: Arc<Channel>,
     title: TitleId,
     follower: Follower,
+    cookies: CookieJar,
 }
 
 impl Builder {
-    pub fn new(channel: Arc<Channel>, title: TitleId) -> Self {
-        Self { channel, title, follower: Follower::default() }
+    pub fn new(channel: Arc<Channel>, title: TitleId, cookies: CookieJar) -> Self {
+        Self { channel, title, follower: Follower::default(), cookies }
     }
 
     pub fn schedule(&self) -> Schedule {
@@ -54,7 +56,7 @@ impl Builder {
             self.follower = Follower::default();
         }
         if mpd.dynamic && settings.rules.breaks.inband && recipe.basis != Basis::Adopted {
-            self.follower.follow(&mpd, now, &services.client, settings).await;
+            self.follower.follow(&mpd, now, &services.client, settings, &self.cookies).await;
         }
         let schedule = self.schedule();
         if may_be_cut(&mpd, &recipe.record.ledger, &schedule, settings) {
@@ -64,8 +66,9 @@ impl Builder {
                 (true, Some(_)) => Duration::ZERO,
             };
             let deadline = Instant::now() + wait;
+            let guard = settings.origin_guard.with_cookies(&self.cookies);
             let (evidence, is_complete) =
-                services.media.evidence(&self.channel.name, &settings.origin_guard, &mpd, deadline).await;
+                services.media.evidence(&self.channel.name, &guard, &mpd, deadline).await;
             evidence.apply(&mut mpd);
             if !is_complete && !mpd.dynamic {
                 due = Some(MEDIA_RETRY.after(now));

@@ -12,7 +12,7 @@ use super::build::{Builder, prepare_creatives};
 use super::built::{Basis, Built};
 use super::current::{Current, Ending, MAX_AGE};
 use super::error::OriginError;
-use super::origin::Fetcher;
+use super::origin::{Fetcher, Kept};
 use super::record::OriginMpd;
 use super::refresh::{Action, Event, Inputs, Refresh, Saved, StoreState, Version};
 use super::stored::Stored;
@@ -36,6 +36,7 @@ pub(super) struct Driver {
     builder: Builder,
     /// That of the origin in use.
     fetcher: Option<Fetcher>,
+    kept: Kept,
 }
 
 /// A request to the origin in use.
@@ -53,10 +54,12 @@ struct Heard {
 
 impl Driver {
     pub fn new(channel: Arc<Channel>, target: Arc<str>, title: TitleId) -> Self {
+        let kept = Kept::default();
         Self {
             refresh: Refresh::new(channel.services.store.is_shared(), channel.origin_to_start_with()),
-            builder: Builder::new(channel.clone(), title.clone()),
+            builder: Builder::new(channel.clone(), title.clone(), kept.cookies.clone()),
             fetcher: None,
+            kept,
             channel,
             target,
             title,
@@ -92,7 +95,7 @@ impl Driver {
                     }
                 }
                 Action::Try { origin } => {
-                    let fetcher = Fetcher::new(self.url_at(origin, &settings));
+                    let fetcher = Fetcher::new(self.url_at(origin, &settings), &self.kept);
                     Event::Fetched(fetcher.fetch(&self.channel.services.client, &settings).await.1)
                 }
                 Action::Build(recipe) => {
@@ -123,7 +126,7 @@ impl Driver {
     }
 
     fn stored(&self) -> Stored<'_> {
-        Stored::new(&self.channel, &self.target)
+        Stored::new(&self.channel, &self.target, &self.kept)
     }
 
     fn url_at(&self, origin: usize, settings: &Settings) -> Url {
@@ -147,7 +150,7 @@ impl Driver {
         let start = self.url_at(origin, settings);
         let mut fetcher = match &self.fetcher {
             Some(fetcher) if fetcher.start == start => fetcher.clone(),
-            _ => Fetcher::new(start),
+            _ => Fetcher::new(start, &self.kept),
         };
         // What was published may be another replica's fetch, so the fleet shares one session at the origin.
         match self.refresh.published() {

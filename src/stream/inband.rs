@@ -15,7 +15,7 @@ use crate::format::cmaf::{self, Header};
 use crate::format::mpd::{Mpd, Period, Representation, Resource};
 use crate::format::scte35::SpliceInfoSection;
 use crate::format::time::{Ticks, Time};
-use crate::platform::fetch::Client;
+use crate::platform::fetch::{Client, CookieJar, Guard};
 use crate::splice::breaks::{Cue, CueReader};
 
 /// How many segments are read at once when the stream is first seen, or after a silence.
@@ -62,15 +62,23 @@ impl Follower {
     }
 
     /// Reads the segments that `mpd` lists for the first time.
-    pub async fn follow(&mut self, mpd: &Mpd, now: Timestamp, client: &Client, settings: &Arc<Settings>) {
+    pub async fn follow(
+        &mut self,
+        mpd: &Mpd,
+        now: Timestamp,
+        client: &Client,
+        settings: &Arc<Settings>,
+        cookies: &CookieJar,
+    ) {
         let wanted = self.unread(mpd, now);
         if wanted.is_empty() {
             return;
         }
         let (found, client, settings) = (self.found.clone(), client.clone(), settings.clone());
+        let guard = settings.origin_guard.with_cookies(cookies);
         let reading = tokio::spawn(async move {
             let read = async |wanted: Wanted| {
-                if let Err(error) = read(&wanted, &found, &client, &settings).await {
+                if let Err(error) = read(&wanted, &found, &client, &guard, &settings).await {
                     tracing::warn!(period = %wanted.period, %error, "a segment's cues could not be read");
                 }
             };
@@ -125,17 +133,12 @@ async fn read(
     wanted: &Wanted,
     found: &Mutex<Found>,
     client: &Client,
+    guard: &Guard,
     settings: &Settings,
 ) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
     let get = async |resource: &Resource| {
-        let attempt = || {
-            client.get(media::request(
-                resource,
-                &settings.origin_guard,
-                MAX_SEGMENT_BYTES,
-                Instant::now() + TIMEOUT,
-            ))
-        };
+        let attempt =
+            || client.get(media::request(resource, guard, MAX_SEGMENT_BYTES, Instant::now() + TIMEOUT));
         if let Ok(response) = attempt().await {
             return Ok(response.body);
         }

@@ -9,10 +9,14 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::built::Built;
+use super::origin::Kept;
 use super::record::{OriginMpd, StreamRecord};
 use super::refresh::{Saved, StoreState, Version};
+use super::remote::StoredPeriods;
 use crate::channel::Channel;
 use crate::format::{digest, xml};
+use crate::platform::clock;
+use crate::platform::fetch::StoredCookie;
 use crate::platform::store::{self, Slot, StoreError};
 
 /// A stream outlives its sessions in the store by this much.
@@ -22,17 +26,24 @@ const SPARE: Duration = Duration::from_secs(60);
 struct StoredMpd {
     url: Url,
     mpd: String,
+    /// So that any replica can go on once the token in the URL has expired.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    cookies: Vec<StoredCookie>,
+    /// So that every replica puts the same Periods in place of a link.
+    #[serde(default, skip_serializing_if = "StoredPeriods::is_empty")]
+    remote_periods: StoredPeriods,
 }
 
 /// One stream's key.
 pub(super) struct Stored<'a> {
     channel: &'a Channel,
     key: String,
+    kept: &'a Kept,
 }
 
 impl<'a> Stored<'a> {
-    pub fn new(channel: &'a Channel, target: &str) -> Self {
-        Self { channel, key: format!("stream:{}:{}", channel.name, digest::hex(target.as_bytes(), 32)) }
+    pub fn new(channel: &'a Channel, target: &str, kept: &'a Kept) -> Self {
+        Self { channel, key: format!("stream:{}:{}", channel.name, digest::hex(target.as_bytes(), 32)), kept }
     }
 
     pub fn slot(&self) -> Slot {
@@ -60,7 +71,7 @@ impl<'a> Stored<'a> {
         else {
             return Ok(StoreState::Version(version));
         };
-        match unpack(record, mpd) {
+        match self.unpack(record, mpd) {
             Ok((record, mpd)) => Ok(StoreState::Changed { version, record: Box::new(record), mpd }),
             Err(error) => {
                 self.channel.services.metrics.unreadable("stream", &self.key, &error);
@@ -76,7 +87,12 @@ impl<'a> Stored<'a> {
     pub async fn save(&self, expected: Option<&Version>, built: &Built) -> Saved {
         let services = &self.channel.services;
         let version = fastrand::u64(..).to_string().into_bytes();
-        let mpd = StoredMpd { url: built.mpd.url.clone(), mpd: xml::decode(&built.mpd.body).into_owned() };
+        let mpd = StoredMpd {
+            url: built.mpd.url.clone(),
+            mpd: xml::decode(&built.mpd.body).into_owned(),
+            cookies: self.kept.cookies.to_stored(),
+            remote_periods: self.kept.remote_periods.to_stored(),
+        };
         let fields: [(&str, &[u8]); 3] =
             [("version", &version), ("record", &store::pack(&built.record)), ("copy", &store::pack(&mpd))];
         match services
@@ -92,9 +108,12 @@ impl<'a> Stored<'a> {
             }
         }
     }
-}
 
-fn unpack(record: &[u8], mpd: &[u8]) -> Result<(StreamRecord, OriginMpd), StoreError> {
-    let StoredMpd { url, mpd } = store::unpack(mpd)?;
-    Ok((store::unpack(record)?, OriginMpd { url, body: mpd.into() }))
+    /// Also takes in what the other replica has kept of the origin.
+    fn unpack(&self, record: &[u8], mpd: &[u8]) -> Result<(StreamRecord, OriginMpd), StoreError> {
+        let StoredMpd { url, mpd, cookies, remote_periods } = store::unpack(mpd)?;
+        self.kept.cookies.merge(cookies, clock::now());
+        self.kept.remote_periods.merge(remote_periods);
+        Ok((store::unpack(record)?, OriginMpd { url, body: mpd.into() }))
+    }
 }

@@ -10,11 +10,30 @@ use crate::support::*;
 
 /// One file of 2 s subsegments with a `sidx`. Returns its MPD, and the index's range.
 fn indexed(site: &Site, folder: &str, name: &str, seconds: u32, cues: &[Cue]) -> (String, String) {
+    let index = sidx(0, &[SUBSEGMENT].repeat(seconds as usize / 2));
+    single_file(site, folder, name, seconds, cues, [index, vec![0; 50 * seconds as usize]])
+}
+
+/// The size, duration and flags of a reference to 2 s of media.
+const SUBSEGMENT: [u32; 3] = [100, 2000, 0x9000_0000];
+
+fn sidx(start: u32, references: &[[u32; 3]]) -> Vec<u8> {
+    boxed(b"sidx", &[&words(&[0, 1, 1000, start, 0, references.len() as u32]), &words(&references.concat())])
+}
+
+/// `parts` are the first `sidx`, and all that follows it.
+fn single_file(
+    site: &Site,
+    folder: &str,
+    name: &str,
+    seconds: u32,
+    cues: &[Cue],
+    parts: [Vec<u8>; 2],
+) -> (String, String) {
     let header = avc_header((160, 90), &[]);
-    let references = words(&[100, 2000, 0x9000_0000].repeat(seconds as usize / 2));
-    let index = boxed(b"sidx", &[&words(&[0, 1, 1000, 0, 0, seconds / 2]), &references]);
+    let [index, rest] = parts;
     let (own, range) = (header.len() - 1, format!("{}-{}", header.len(), header.len() + index.len() - 1));
-    let file = [header, index, vec![0; 50 * seconds as usize]].concat();
+    let file = [header, index, rest].concat();
     site.handle(&format!("/{folder}/video.mp4"), move |request| Reply::range(&file, request));
     let set = format!(
         r#"<AdaptationSet id="1" contentType="video" mimeType="video/mp4">
@@ -39,6 +58,76 @@ fn segment_base_content_is_cut_by_its_index() {
     let reads = rig.origin.seen("/tv/video.mp4");
     assert!(reads.iter().all(|read| read.header("range").starts_with("bytes=")));
     assert_eq!(reads.iter().filter(|read| read.header("range").ends_with(&range)).count(), 1);
+}
+
+#[test]
+fn content_with_a_tree_or_a_chain_of_indexes_is_cut_too() {
+    let further = |bytes: &[u8], seconds: u32| [1 << 31 | bytes.len() as u32, seconds * 1000, 0x9000_0000];
+    let leaf = |start, count| [sidx(start, &[SUBSEGMENT].repeat(count)), vec![0; 100 * count]].concat();
+    let (first, second) = (leaf(0, 4), leaf(8000, 16));
+    let tree = [sidx(0, &[further(&first, 8), further(&second, 32)]), [first, second].concat()];
+    let last = leaf(4000, 18);
+    let middle = [sidx(2000, &[SUBSEGMENT, further(&last, 36)]), vec![0; 100], last].concat();
+    let chain = [sidx(0, &[SUBSEGMENT, further(&middle, 38)]), [vec![0; 100], middle].concat()];
+    for parts in [tree, chain] {
+        let rig = Rig::new(&["ads.pod = ['{ads}/a/index.mpd']", "breaks.at = ['10.7s']"]);
+        rig.origin.serve("/tv/film.mpd", single_file(&rig.origin, "tv", "show", 40, &[], parts).0);
+        assert_eq!(rig.plays(FILM, "s"), "show@0 a@10 show@14");
+        assert_eq!(stitched(&rig, &["--at", "10.7"]), "show@0 a@10 show@14");
+    }
+}
+
+/// What `stitch --media` makes of the film and the ad `a`.
+fn stitched(rig: &Rig, more: &[&str]) -> String {
+    let film = format!("{}/tv/film.mpd", rig.origin.url);
+    let output = command().args(["stitch", &film, "--media", "--ad", &rig.ad_url("a")]).args(more).output();
+    Mpd::read(String::from_utf8(output.unwrap().stdout).unwrap()).plays()
+}
+
+#[test]
+fn a_remote_period_is_cut_at_its_cue() {
+    let (rig, private) = (Rig::new(&["ads.pod = ['{ads}/a/index.mpd']"]), Site::start());
+    let whole = clip("show", 40, &[Cue::Out(10, 4)]);
+    let period = &whole[whole.find("<Period").unwrap()..whole.find("</MPD>").unwrap()];
+    let linked = |href: &str| {
+        let xlink = r#"xmlns:xlink="http://www.w3.org/1999/xlink" xlink:actuate="onLoad""#;
+        whole.replace(period, &format!(r#"<Period {xlink} xlink:href="{href}"/>"#))
+    };
+    rig.origin.serve("/tv/film.mpd", linked("parts/1.xml"));
+    rig.origin.serve("/tv/parts/1.xml", period);
+    let mpd = rig.mpd(FILM, "s");
+    assert_eq!(mpd.plays(), "show@0 a@10 show@14");
+    assert_eq!(mpd.periods[0].url(0, Some(0)), format!("{}/tv/video/1.m4s", rig.origin.url));
+    assert_eq!(stitched(&rig, &[]), "show@0 a@10 show@14");
+
+    // The guard keeps the proxy from a host that the rules do not name, and the player gets the link.
+    let href = format!("{}/1.xml", private.url);
+    rig.origin.serve("/tv/other.mpd", linked(&href));
+    assert_eq!(rig.mpd("other.mpd", "t").periods[0].get("Period", "xlink:href"), Some(&*href));
+    assert!(private.seen("/").is_empty());
+}
+
+#[test]
+fn headers_and_indexes_are_read_with_the_origins_credentials() {
+    let rig = Rig::new(&[
+        "origin.url = '{origin}/tv/?key=own'",
+        "origin.headers = { X-Key = 'own' }",
+        "ads.pod = ['{ads}/a/index.mpd']",
+        "breaks.at = ['10s']",
+    ]);
+    let mpd = indexed(&rig.origin, "tv", "show", 40, &[]).0;
+    rig.origin.serve("/tv/film.mpd", Reply::from(mpd).header("Set-Cookie", "pass=own"));
+    let mpd = rig.mpd(FILM, "s");
+    assert_eq!(mpd.plays(), "show@0 a@10 show@14");
+    let reads = rig.origin.seen("/tv/video.mp4");
+    assert_eq!(reads.len(), 2);
+    for read in reads {
+        assert_eq!(
+            [read.header("x-key"), read.header("cookie"), &read.parameter("key")],
+            ["own", "pass=own", "own"]
+        );
+    }
+    assert!(!mpd.text.contains("=own") && !format!("{:?}", rig.ads.seen("/")).contains("own\""));
 }
 
 #[test]

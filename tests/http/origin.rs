@@ -1,9 +1,11 @@
 //! Fetching from the origin, and what viewers get when it misbehaves.
 
+use std::io::{BufRead, BufReader, Write};
 use std::process::Command;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
@@ -218,4 +220,246 @@ fn origin_tokens_reach_content_segments_and_never_an_ad_host() {
     assert!(!redirect.header("location").contains("secret"));
     assert!(!rig.all_beacons().is_empty());
     assert!(!format!("{:?}", rig.ads.seen("/")).contains("secret"));
+}
+
+#[test]
+fn origin_headers_go_to_the_origin_and_nowhere_else() {
+    let rules = ["origin.headers = { X-Key = 'Bearer ${KEY}' }", VAST];
+    let rig = Rig::with(&rules, &[("KEY", "hush")]);
+    let elsewhere = format!("{}/film.mpd", rig.ads.url);
+    rig.origin.serve("/tv/film.mpd", Reply::redirect("/edge/film.mpd"));
+    rig.origin.serve("/edge/film.mpd", Reply::redirect(&elsewhere));
+    rig.ads.serve("/film.mpd", clip("show", 40, &[Cue::Out(10, 4)]));
+    // The ad server names a URL on the origin's own host.
+    rig.origin.serve("/ad/index.mpd", clip("a", 4, &[]));
+    let ad = documents::inline(&rig.ads.url, "a", &format!("{}/ad/index.mpd", rig.origin.url));
+    rig.ads.serve("/vast", vast(&ad));
+    assert_eq!(rig.plays(FILM, "s"), "show@0 a@10 show@14");
+    for path in ["/tv/film.mpd", "/edge/film.mpd"] {
+        assert_eq!(rig.origin.seen(path)[0].header("x-key"), "Bearer hush");
+    }
+    let others = format!("{:?} {:?} {}", rig.ads.seen("/"), rig.origin.seen("/ad"), rig.read("/channels"));
+    assert!(!others.contains("hush") && !rig.proxy.log().contains("hush"));
+}
+
+#[test]
+fn each_hop_to_the_origin_is_signed_with_the_environments_keys() {
+    let keys =
+        [("AWS_ACCESS_KEY_ID", "ID"), ("AWS_SECRET_ACCESS_KEY", "hush"), ("AWS_SESSION_TOKEN", "pass")];
+    let rig = Rig::with(&["origin.sigv4 = 'eu-west-1/s3'"], &keys);
+    rig.origin.serve("/tv/film.mpd", Reply::redirect("/tv/film(2).mpd"));
+    rig.origin.serve("/tv/film%282%29.mpd", Reply::redirect(&format!("{}/a/index.mpd", rig.ads.url)));
+    assert_eq!(rig.plays(FILM, "s"), "a@0");
+    let hops = rig.origin.seen("/tv/film");
+    for hop in &hops {
+        let scope = format!("Credential=ID/{}/eu-west-1/s3/aws4_request,", &hop.header("x-amz-date")[..8]);
+        assert!(hop.header("authorization").contains(&scope), "{hop:?}");
+        assert_eq!(hop.header("x-amz-security-token"), "pass");
+    }
+    assert_ne!(hops[0].header("authorization"), hops[1].header("authorization"));
+    let last = &rig.ads.seen("/a/index.mpd")[0];
+    assert_eq!([last.header("authorization"), last.header("x-amz-security-token")], ["", ""]);
+}
+
+/// Waits until a viewer is given the live stream up to `edge`. None may get an error meanwhile.
+#[track_caller]
+fn await_edge(rig: &Rig, edge: u32) -> Mpd {
+    eventually("the live edge", || {
+        let mpd = rig.mpd(LIVE, "s");
+        let timeline = format!(r#"d="2000" r="{}""#, edge / 2 - 1);
+        mpd.text.contains(&timeline).then_some(mpd)
+    })
+}
+
+#[test]
+fn a_cookie_carries_the_stream_on_when_the_urls_token_has_expired() {
+    let rig = Rig::new(&[]);
+    let with_pass = |pass: &'static str, edge, otherwise: Reply| {
+        rig.origin.handle("/tv/live.mpd", move |request| match request.header("cookie") {
+            cookie if cookie == pass => live(edge, &[]).into(),
+            "" => otherwise.clone(),
+            _ => Reply::status(403),
+        });
+        await_edge(&rig, edge);
+    };
+    with_pass("pass=1", 20, Reply::redirect("/tv/live.mpd").header("Set-Cookie", "pass=1; Path=/"));
+    with_pass("pass=1", 22, Reply::status(403));
+    // The origin forgets the session, and opens another for a request with no cookie.
+    with_pass("pass=2", 24, Reply::redirect("/tv/live.mpd").header("Set-Cookie", "pass=2; Path=/"));
+    with_pass("pass=2", 26, Reply::status(403));
+    rig.ask("other.mpd", "t").expect(404);
+    assert_eq!(rig.origin.seen("/tv/other.mpd")[0].header("cookie"), "");
+}
+
+#[test]
+fn a_rewrite_in_the_second_of_the_last_response_is_not_missed() {
+    const SECOND: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
+    let rig = Rig::new(&[]);
+    for edge in [20, 22] {
+        rig.origin.handle("/tv/live.mpd", move |request| {
+            if !request.header("if-modified-since").is_empty() || !request.header("if-none-match").is_empty()
+            {
+                return Reply::status(304);
+            }
+            let reply = Reply::from(live(edge, &[])).header("ETag", "\"2ebc98a1-5dc\"");
+            reply.header("Date", SECOND).header("Last-Modified", SECOND)
+        });
+        await_edge(&rig, edge);
+    }
+}
+
+fn located(edge: u32, location: &str) -> String {
+    live(edge, &[]).replace("<Period", &format!("<Location>{location}</Location><Period"))
+}
+
+#[test]
+fn a_live_stream_is_refreshed_from_its_location() {
+    let rig = Rig::new(&[]);
+    rig.origin.serve("/tv/live.mpd", located(20, "session/7.mpd"));
+    rig.origin.serve("/tv/session/7.mpd", located(20, "7.mpd"));
+    await_edge(&rig, 20);
+    rig.origin.serve("/tv/session/7.mpd", located(22, "7.mpd"));
+    assert!(await_edge(&rig, 22).location().unwrap().starts_with(&rig.proxy.player));
+    assert_eq!(rig.origin.seen("/tv/live.mpd").len(), 1);
+}
+
+#[test]
+fn a_location_that_fails_in_any_way_is_left_for_the_url_in_the_rules() {
+    for bad in [Reply::status(403), Reply::status(503), "<html>Oops</html>".into(), live(10, &[]).into()] {
+        let rig = Rig::new(&[]);
+        rig.origin.serve("/tv/bad.mpd", bad);
+        for edge in [20, 22, 24, 26] {
+            rig.origin.serve("/tv/live.mpd", located(edge, "bad.mpd"));
+            await_edge(&rig, edge);
+        }
+        assert_eq!(rig.origin.seen("/tv/bad.mpd").len(), 1);
+    }
+}
+
+#[test]
+fn a_session_at_the_origin_outlives_a_fault_and_the_token_that_opened_it() {
+    let rig = Rig::new(&[]);
+    rig.origin.serve("/tv/live.mpd", Reply::redirect("/session/live.mpd"));
+    rig.origin.serve("/session/live.mpd", live(20, &[]));
+    await_edge(&rig, 20);
+    rig.origin.serve("/tv/live.mpd", Reply::status(403));
+    rig.origin.serve("/session/live.mpd", Reply::status(503));
+    until("the failure", || rig.ask(LIVE, "s").expect(200).status == 200 && is_failing(&rig));
+    rig.origin.serve("/session/live.mpd", live(22, &[]));
+    await_edge(&rig, 22);
+    rig.origin.serve("/session/live.mpd", Reply::status(404));
+    first_error(&rig).problem(403, "403");
+}
+
+#[test]
+fn an_edge_that_hangs_is_left_for_the_one_that_the_balancer_names() {
+    let rig = Rig::new(&["origin.timeout = '1s'"]);
+    rig.origin.serve("/tv/live.mpd", Reply::redirect("/a/live.mpd"));
+    rig.origin.serve("/a/live.mpd", live(20, &[]));
+    until("an MPD", || rig.ask(LIVE, "s").status == 200);
+    rig.origin.serve("/b/live.mpd", live(22, &[]));
+    rig.origin.hold("/a/live.mpd", "");
+    rig.origin.serve("/tv/live.mpd", Reply::redirect("/b/live.mpd"));
+    await_edge(&rig, 22);
+}
+
+/// A channel that is on air from its origin, at 20 s, with a backup that has reached `edge`.
+fn with_backup(edge: u32) -> (Rig, Site) {
+    let backup = Site::start();
+    backup.serve("/b/live.mpd", live(edge, &[]));
+    let backups = format!("origin.backups = ['{}/b/']", backup.url);
+    let rig = Rig::new(&[&backups, "origin.timeout = '2s'", "origin.headers = { X-Key = 'own' }"]);
+    rig.step(20, &[]);
+    (rig, backup)
+}
+
+#[track_caller]
+fn await_failover(rig: &Rig, backup: &Site) {
+    let header = format!("{}/b/video/init.mp4", backup.url);
+    until("the backup", || rig.mpd(LIVE, "s").periods.last().unwrap().url(0, None) == header);
+    backup.serve("/b/live.mpd", live(24, &[]));
+    await_edge(rig, 24);
+    assert_eq!(backup.seen("/")[0].header("x-key"), "own");
+}
+
+#[test]
+fn a_backup_takes_over_from_an_origin_that_errs_and_keeps_the_stream() {
+    let (rig, backup) = with_backup(20);
+    rig.origin.serve("/tv/live.mpd", Reply::status(503));
+    await_failover(&rig, &backup);
+    // The origin's return is no reason to change again.
+    backup.serve("/b/live.mpd", live(26, &[]));
+    rig.origin.serve("/tv/live.mpd", live(40, &[]));
+    await_edge(&rig, 26);
+}
+
+#[test]
+fn a_backup_takes_over_from_an_origin_that_hangs() {
+    let (rig, backup) = with_backup(20);
+    rig.origin.hold("/tv/live.mpd", "");
+    await_failover(&rig, &backup);
+}
+
+#[test]
+fn a_backup_takes_over_from_an_origin_that_stands_still() {
+    let (rig, backup) = with_backup(22);
+    await_failover(&rig, &backup);
+}
+
+#[test]
+fn a_backup_does_not_admit_whom_the_origin_refuses() {
+    let (rig, backup) = with_backup(20);
+    for status in [401, 403, 404] {
+        let stream = format!("{status}.mpd");
+        rig.origin.serve(&format!("/tv/{stream}"), Reply::status(status));
+        backup.serve(&format!("/b/{stream}"), clip("show", 40, &[]));
+        // A file that the origin lacks is another matter.
+        rig.ask(&stream, &stream).expect(if status == 404 { 200 } else { status });
+        assert_eq!(backup.seen(&format!("/b/{stream}")).is_empty(), status != 404);
+    }
+}
+
+/// A forward proxy that notes the head of each request. It answers a GET itself, and opens no tunnel.
+fn forward_proxy(answer: String) -> (String, Arc<Mutex<String>>) {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://user:pass@{}", listener.local_addr().unwrap());
+    let heads = Arc::<Mutex<String>>::default();
+    let noted = heads.clone();
+    std::thread::spawn(move || {
+        for mut socket in listener.incoming().flatten() {
+            let lines = BufReader::new(&socket).lines().map_while(Result::ok);
+            let head = lines.take_while(|line| !line.is_empty()).collect::<Vec<_>>().join("\n");
+            noted.lock().push_str(&head);
+            let status = if head.starts_with("GET") { 200 } else { 502 };
+            let _ = write!(socket, "HTTP/1.1 {status} -\r\nConnection: close\r\n\r\n{answer}");
+        }
+    });
+    (url, heads)
+}
+
+#[test]
+fn the_hosts_in_the_rules_are_reached_through_the_environments_proxy() {
+    let (url, heads) = forward_proxy(clip("show", 40, &[]));
+    let rig = Rig::with(&["origin.url = 'http://origin.test/tv/'"], &[("HTTP_PROXY", &url)]);
+    assert_eq!(rig.plays(FILM, "s"), "show@0");
+    assert!(heads.lock().starts_with("GET http://origin.test/tv/film.mpd "));
+    assert!(heads.lock().contains("Basic dXNlcjpwYXNz"));
+
+    let rig = Rig::with(&["origin.url = 'https://origin.test/tv/'"], &[("HTTPS_PROXY", &url)]);
+    rig.ask(FILM, "s").expect(502);
+    assert!(heads.lock().contains("CONNECT origin.test:443 "));
+}
+
+#[test]
+fn a_forward_proxy_is_no_way_round_the_guard() {
+    let ((url, heads), private) = (forward_proxy(String::new()), Site::start());
+    let rig = Rig::with(&[], &[("HTTPS_PROXY", &url), ("HTTP_PROXY", &url)]);
+    let port = private.host().split_once(':').unwrap().1;
+    for (index, server) in ["https://127.0.0.1", "https://localhost", "https://localhost"].iter().enumerate()
+    {
+        rig.origin.serve(&format!("/tv/{index}.mpd"), Reply::redirect(&format!("{server}:{port}/")));
+        rig.ask(&format!("{index}.mpd"), &index.to_string()).problem(502, "private");
+    }
+    assert_eq!(*heads.lock(), "");
+    until("one warning", || rig.proxy.log().matches("the forward proxy is not used").count() == 1);
 }

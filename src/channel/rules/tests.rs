@@ -67,7 +67,7 @@ fn a_headers_value_is_never_shown() {
     let rules = format!("{ORIGIN}headers = {{ X-Key = \"hush\" }}");
     let rules = Rules::parse("news.toml", rules.as_bytes()).unwrap();
     assert_eq!(rules.origin.headers.0["x-key"], "hush");
-    assert!(!format!("{rules:?} {:?}", rules.guard().with(rules.origin.credential())).contains("hush"));
+    assert!(!format!("{rules:?} {:?}", rules.origin.add_credentials(rules.guard())).contains("hush"));
     for (headers, cause) in [
         (r#""X-Key: hush""#, "expected a table"),
         (r#"{ "X-Key: hush" = "" }"#, "a header's name has"),
@@ -84,4 +84,14 @@ fn a_headers_value_is_never_shown() {
         assert!(error.starts_with(&format!("news.toml:3: origin.headers: {cause}")), "{error}");
         assert!(!error.contains("hush"), "{error}");
     }
+}
+
+#[test]
+fn sigv4_needs_a_region_and_service_from_the_host_or_the_key() {
+    assert!(error("sigv4 = true").starts_with("news.toml:1: origin: sigv4: the host does not name"));
+    assert!(error("sigv4 = 's3'").starts_with("news.toml:3: origin.sigv4: expected true, or a region"));
+    for rest in ["sigv4 = 'auto/s3'", "sigv4 = true\nbackups = ['https://b.s3.eu-west-1.amazonaws.com/']"] {
+        Rules::parse("news.toml", format!("{ORIGIN}{rest}").as_bytes()).unwrap();
+    }
+    assert!(Rules::json_schema()["$defs"]["Origin"]["properties"]["sigv4"].is_object());
 }

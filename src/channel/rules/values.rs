@@ -10,7 +10,7 @@ use url::Url;
 
 use crate::format::time::Time;
 use crate::format::{vast, xml};
-use crate::platform::fetch::Guard;
+use crate::platform::fetch::{AwsScope, Guard};
 
 /// Implements `Deserialize` and `JsonSchema` for a value that is written as a string.
 macro_rules! written_as_string {
@@ -220,6 +220,39 @@ impl JsonSchema for Headers {
 
     fn json_schema(generator: &mut SchemaGenerator) -> Schema {
         json_schema!({ "type": "object", "additionalProperties": generator.subschema_for::<Secret>() })
+    }
+}
+
+/// Whether requests are signed for AWS.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum SigV4 {
+    #[default]
+    Off,
+    /// `otherwise` is for the hosts that do not name their own region and service.
+    On { otherwise: Option<AwsScope> },
+}
+
+impl<'de> Deserialize<'de> for SigV4 {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let value = serde_json::Value::deserialize(deserializer)?;
+        match (value.as_bool(), value.as_str().and_then(AwsScope::parse)) {
+            (Some(false), _) => Ok(Self::Off),
+            (None, None) => {
+                Err(D::Error::custom(r#"expected true, or a region and service such as "us-east-1/s3""#))
+            }
+            (_, otherwise) => Ok(Self::On { otherwise }),
+        }
+    }
+}
+
+impl JsonSchema for SigV4 {
+    fn schema_name() -> Cow<'static, str> {
+        "SigV4".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        let description = "true, or a region and service such as us-east-1/s3";
+        json_schema!({ "type": ["boolean", "string"], "description": description })
     }
 }
 

@@ -120,6 +120,55 @@ fn an_index_gives_ranges_in_the_file() {
     assert_eq!(SegmentIndex::parse(&nested, 0), Err(CmafError::HierarchicalIndex));
 }
 
+/// A version 0 `sidx` at 1000 ticks a second. Each reference is a size, with its type, and a duration.
+fn sidx(first_offset: u32, references: &[(u32, u32)]) -> Vec<u8> {
+    let rows: Vec<u32> = references.iter().flat_map(|&(size, duration)| [size, duration, 0]).collect();
+    table(b"sidx", &[&[0, 1, 1000, 0, first_offset, references.len() as u32], &rows[..]].concat())
+}
+
+const FURTHER: u32 = 1 << 31;
+
+/// The first byte and the duration of each subsegment.
+fn read_index(file: &[u8], place: IndexPlace) -> Result<Vec<(u64, i64)>, CmafError> {
+    let mut reader = IndexReader::new(file, 0, place)?;
+    while let Some(range) = reader.wanted().pop() {
+        let within = |offset: u64| file.len().min(offset as usize);
+        reader.supply(&range, &file[within(range.start)..within(range.end)])?;
+    }
+    Ok(reader.finish()?.references.iter().map(|one| (one.bytes.start, one.duration.0 as i64)).collect())
+}
+
+#[test]
+fn trees_and_chains_of_indexes_are_read_in_order() {
+    // A box is 32 bytes, and 12 for each reference.
+    let media = |length| vec![0; length];
+    let (first, second) = (sidx(0, &[(100, 1), (200, 2)]), sidx(0, &[(300, 3)]));
+    let root = sidx(0, &[(FURTHER | 356, 3), (FURTHER | 344, 3)]);
+    let tree = [root, first, media(300), second.clone(), media(300)].concat();
+    assert_eq!(read_index(&tree, IndexPlace::WithMedia).unwrap(), [(112, 1), (212, 2), (456, 3)]);
+
+    let links = [sidx(0, &[(100, 1), (FURTHER | 600, 5)]), sidx(0, &[(200, 2), (FURTHER | 344, 3)])];
+    let chain = [&links[0][..], &media(100), &links[1], &media(200), &second, &media(300)].concat();
+    assert_eq!(read_index(&chain, IndexPlace::WithMedia).unwrap(), [(56, 1), (212, 2), (456, 3)]);
+
+    let root = sidx(700, &[(FURTHER | 56, 3), (FURTHER | 44, 3)]);
+    let own_file = [root, sidx(700, &[(100, 1), (200, 2)]), sidx(1000, &[(300, 3)])].concat();
+    assert_eq!(read_index(&own_file, IndexPlace::OwnFile).unwrap(), [(700, 1), (800, 2), (1000, 3)]);
+
+    let long = [sidx(0, &[(FURTHER | 99_000, 500)]), sidx(0, &[(10, 1); 500])].concat();
+    assert_eq!(read_index(&long, IndexPlace::WithMedia).unwrap()[499], (44 + 6032 + 4990, 1));
+}
+
+#[test]
+fn an_index_that_leads_nowhere_or_on_and_on_is_refused() {
+    let link = sidx(0, &[(FURTHER | 44, 1)]);
+    let read = |file: &[u8]| read_index(file, IndexPlace::WithMedia).unwrap_err().to_string();
+    assert_eq!(read(&link), "the data has no sidx box");
+    assert_eq!(read(&link.repeat(2)[..80]), "the sidx box is cut off");
+    assert!(read(&link.repeat(5000)).contains("more boxes or subsegments"));
+    assert!(read(&[link, table(b"sidx", &[0, 1, 25, 0, 0, 0])].concat()).contains("another timescale"));
+}
+
 #[test]
 fn the_earliest_sample_need_not_be_the_first() {
     // Version 1, first_sample_flags, and composition offsets of 40 and -20.

@@ -5,15 +5,17 @@ use std::sync::Arc;
 
 use url::{Host, Url};
 
+use super::cookies::CookieJar;
 use super::credential::Credential;
 
-/// The hosts and ports that may have a private address, and the credentials for some of them.
-/// The default has neither.
+/// The hosts and ports that may have a private address, the credentials for some of them, and a
+/// jar for cookies. The default has none of these.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Guard {
     open: bool,
     allowed: Arc<Vec<(Host, u16)>>,
     credentials: Arc<Vec<Credential>>,
+    pub(super) cookies: Option<CookieJar>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -49,6 +51,21 @@ impl Guard {
     pub fn with(mut self, credential: Credential) -> Self {
         Arc::make_mut(&mut self.credentials).push(credential);
         self
+    }
+
+    /// This guard, with each hop's cookies taken from `jar` and kept there.
+    pub fn with_cookies(&self, jar: &CookieJar) -> Self {
+        Self { cookies: Some(jar.clone()), ..self.clone() }
+    }
+
+    /// Whether a request under it gets only what anyone could.
+    pub fn is_anonymous(&self) -> bool {
+        self.credentials.is_empty() && self.cookies.is_none()
+    }
+
+    /// `url`, with the token or password of the origin's URL that it lies below, if any.
+    pub fn complete(&self, url: &Url) -> Url {
+        self.credentials.iter().find_map(|credential| credential.complete(url)).unwrap_or_else(|| url.clone())
     }
 
     pub(super) fn credential_for(&self, url: &Url) -> Option<&Credential> {

@@ -9,7 +9,7 @@ use hyper::{HeaderMap, StatusCode};
 use tokio::time::Instant;
 use url::Url;
 
-use super::{Cause, Guard};
+use super::{Cause, Guard, Validators};
 
 /// A GET request. Start from [`Request::new`] and set the rest by field.
 #[derive(Clone, Debug)]
@@ -66,23 +66,6 @@ impl Request {
         }
         let retry_after = text(header::RETRY_AFTER).and_then(|secs| secs.parse().ok());
         Err(Cause::Status { status, retry_after: retry_after.map(Duration::from_secs) })
-    }
-}
-
-/// The fields by which a server can tell that a copy is still current (RFC 9110 8.8).
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Validators {
-    pub etag: Option<HeaderValue>,
-    /// Counts whole seconds, so it cannot tell apart two versions of the same second.
-    pub last_modified: Option<HeaderValue>,
-}
-
-impl Validators {
-    pub(super) fn of(headers: &HeaderMap) -> Self {
-        Self {
-            etag: headers.get(header::ETAG).cloned(),
-            last_modified: headers.get(header::LAST_MODIFIED).cloned(),
-        }
     }
 }
 

@@ -1,13 +1,14 @@
-//! Connections, kept in two pools so that one guard's permission never serves another's request.
+//! Connections, kept in separate pools so that one guard's permission never serves another's request.
 
 use std::net::SocketAddr;
-use std::sync::Once;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use hyper::HeaderMap;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use url::{Host, Url};
 
+use super::egress::Egress;
 use super::guard::is_public;
 use super::{Cause, Guard};
 
@@ -25,11 +26,18 @@ pub(super) struct Pools {
     public: reqwest::Client,
     /// For the hosts that a guard names.
     named: reqwest::Client,
+    /// Through the environment's forward proxy.
+    proxied: Option<Arc<(Egress, reqwest::Client)>>,
 }
 
 impl Pools {
-    pub fn new() -> Result<Self, StartError> {
-        Ok(Self { public: unguarded(|b| b.dns_resolver(PublicOnly))?, named: unguarded(|b| b)? })
+    pub fn new(egress: Option<Egress>) -> Result<Self, StartError> {
+        let mut proxied = None;
+        if let Some(egress) = egress {
+            let pool = unguarded(|b| egress.proxies.iter().cloned().fold(b, reqwest::ClientBuilder::proxy))?;
+            proxied = Some(Arc::new((egress, pool)));
+        }
+        Ok(Self { public: unguarded(|b| b.dns_resolver(PublicOnly))?, named: unguarded(|b| b)?, proxied })
     }
 
     /// Makes one hop.
@@ -39,18 +47,46 @@ impl Pools {
         guard: &Guard,
         headers: HeaderMap,
     ) -> Result<reqwest::Response, Cause> {
-        let pool = match url.host() {
+        let is_named = guard.allows_private(url);
+        let mut pool = match url.host() {
             _ if !matches!(url.scheme(), "http" | "https") => {
                 return Err(Cause::Refused("only http and https URLs are fetched"));
             }
-            _ if guard.allows_private(url) => &self.named,
+            _ if is_named => &self.named,
             // A literal address never reaches the resolver.
             Some(Host::Ipv4(address)) if !is_public(address.into()) => return Err(PRIVATE),
             Some(Host::Ipv6(address)) if !is_public(address.into()) => return Err(PRIVATE),
             _ => &self.public,
         };
+        if let Some((egress, proxied)) = self.proxied.as_deref()
+            && egress.covers(url)
+            && (is_named || stays_public_through_proxy(url).await)
+        {
+            pool = proxied;
+        }
         Ok(pool.get(url.clone()).headers(headers).send().await?)
     }
+}
+
+/// A forward proxy looks a name up again, and may be given another address. Over TLS that gains
+/// nothing, since a private server has no certificate for a stranger's name.
+async fn stays_public_through_proxy(url: &Url) -> bool {
+    let Some(name) = url.domain() else { return true };
+    if url.scheme() == "https"
+        && let Ok(mut found) = tokio::net::lookup_host((name, 0)).await
+        && found.all(|address| is_public(address.ip()))
+    {
+        return true;
+    }
+    static WARNING: Once = Once::new();
+    WARNING.call_once(|| {
+        tracing::warn!(
+            host = name,
+            "the forward proxy is not used where the address guard cannot hold through it: for plain http, \
+             and for a name with no public address here. Name such a host in ads.allow_hosts to use the proxy"
+        );
+    });
+    false
 }
 
 /// Builds an unguarded client that trusts the system's roots, uses no proxy and follows no redirect.
