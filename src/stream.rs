@@ -1,7 +1,10 @@
 //! Streams: each origin MPD, fetched one request at a time and kept for all its viewers.
 //!
 //! What a refresh does next is `refresh`'s to say, and `driver` does it. `current` holds the result.
+//! `admission` says whether a request may reach a stream.
 
+mod admission;
+mod budget;
 mod build;
 mod built;
 mod current;
@@ -10,6 +13,7 @@ mod driver;
 mod error;
 mod failover;
 mod inband;
+mod limits;
 mod origin;
 mod record;
 mod refresh;
@@ -17,11 +21,15 @@ mod remote;
 mod state;
 mod stored;
 mod target;
+mod token_check;
+mod verdicts;
 mod view;
 
+pub use admission::{Admission, Claim};
+pub use budget::Caller;
 pub use current::Health;
 pub use directory::Streams;
-pub use error::OriginError;
+pub use error::{NotAdmitted, OriginError};
 pub use remote::RemotePeriods;
 pub use state::Stream;
 pub use target::check_path;

@@ -8,11 +8,13 @@ mod origin;
 mod output;
 mod tracking;
 mod values;
+mod viewer;
 
 pub use breaks::BehindLiveEdge;
 pub use document::Rules;
 pub use folder::{File, read_folder};
 pub use values::{Headers, HttpUrl, Secret, Span};
+pub use viewer::{Check, Parameter};
 
 #[cfg(test)]
 mod tests;

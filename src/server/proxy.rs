@@ -23,7 +23,7 @@ use crate::platform::rate_limit::RateLimit;
 use crate::platform::store::Store;
 use crate::render::AdTexts;
 use crate::session::Sessions;
-use crate::stream::Streams;
+use crate::stream::{Admission, Streams};
 use crate::tracking::Beacons;
 
 /// Ad server calls a second that leave a core most of its time for manifests.
@@ -39,6 +39,7 @@ pub struct Proxy {
     pub services: Arc<Services>,
     pub channels: ArcSwap<BTreeMap<String, Arc<Channel>>>,
     pub streams: Streams,
+    pub admission: Admission,
     pub sessions: Sessions,
     pub notices: Notices,
     /// What `/readyz` reports.
@@ -61,10 +62,12 @@ impl Proxy {
             Beacons::new(client.clone(), move |channel, outcome| counts.beacon(channel, outcome.name()));
         let services = Arc::new(services(&config, store, client, metrics, conditioner, &beacons));
         let public_url = config.public_url.as_ref().map(|url| &url[..url::Position::AfterPath]);
+        let streams = Streams::new(services.memory());
         let proxy = Self {
             public_url: public_url.map(|url| url.trim_end_matches('/').to_owned()),
             channels: ArcSwap::default(),
-            streams: Streams::new(services.memory()),
+            admission: Admission::new(streams.clone(), config.sessions.max_sessions),
+            streams,
             sessions: Sessions::new(config.sessions, beacons),
             notices: Notices::new(),
             ready: AtomicBool::new(true),

@@ -55,6 +55,8 @@ pub(super) fn redirect(location: String) -> Result<Response, Problem> {
 pub struct Problem {
     pub status: StatusCode,
     pub detail: String,
+    /// What the log says in place of `detail`.
+    logged: Option<Box<str>>,
     header: Option<Box<(HeaderName, HeaderValue)>>,
 }
 
@@ -73,7 +75,7 @@ pub(super) struct ProblemBody {
 
 impl Problem {
     pub fn new(status: StatusCode, detail: impl ToString) -> Self {
-        let problem = Self { status, detail: detail.to_string(), header: None };
+        let problem = Self { status, detail: detail.to_string(), logged: None, header: None };
         if status == StatusCode::SERVICE_UNAVAILABLE {
             return problem.with(header::RETRY_AFTER, HeaderValue::from_static("2"));
         }
@@ -90,6 +92,15 @@ impl Problem {
 
     pub fn no_channel(name: &str) -> Self {
         Self::not_found(format!("there is no channel {name:?}"))
+    }
+
+    pub fn no_token() -> Self {
+        Self::new(StatusCode::FORBIDDEN, "the request has no token")
+    }
+
+    /// Only the log learns the origin's address.
+    pub fn for_player(error: &OriginError) -> Self {
+        Self { logged: Some(error.to_string().into()), ..Self::new(error.status(), error.without_address()) }
     }
 
     pub fn conflict(detail: impl ToString) -> Self {
@@ -182,7 +193,8 @@ pub(super) fn finish(
         Err(problem) => {
             if may_log() {
                 let status = problem.status.as_u16();
-                tracing::info!(request_id, method, route, channel, status, "{}", problem.detail);
+                let cause = problem.logged.as_deref().unwrap_or(&problem.detail);
+                tracing::info!(request_id, method, route, channel, status, "{cause}");
             }
             problem.respond(request_id)
         }

@@ -10,6 +10,7 @@ use serde_json::Value;
 
 use super::reply::Problem;
 
+pub(super) const MAX_URL_BYTES: usize = 8192;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// hyper's body, or one that a test has made.

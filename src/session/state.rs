@@ -106,6 +106,10 @@ impl Session {
         self.titles.lock().iter().find(|title| *title.target == *target)?.stream.upgrade()
     }
 
+    pub fn has_watched(&self) -> bool {
+        !self.titles.lock().is_empty()
+    }
+
     /// That of the stream that it last began to watch.
     pub fn target(&self) -> Option<Arc<str>> {
         match self.titles.lock().last() {

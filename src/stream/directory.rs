@@ -10,6 +10,7 @@ use tokio::time::Instant;
 use super::current::MIN_AGE;
 use super::error::OriginError;
 use super::state::Stream;
+use super::target::is_variant;
 use super::view::View;
 use crate::channel::{Channel, TitleId};
 use crate::platform::store::Slot;
@@ -20,10 +21,14 @@ const MAX_BYTES: u64 = 1 << 30;
 const UNLISTED_AFTER: Duration = Duration::from_secs(600);
 const LISTED_FOR: Duration = Duration::from_secs(24 * 3600);
 
+/// By `{channel}/{target}`.
+type ByKey = Cache<String, Arc<Stream>, foldhash::fast::RandomState>;
+
 #[derive(Clone)]
 pub struct Streams {
-    /// By `{channel}/{target}`.
-    by_key: Cache<String, Arc<Stream>, foldhash::fast::RandomState>,
+    plain: ByKey,
+    /// Streams with a query. Anyone can make one up, so they evict only each other.
+    variants: ByKey,
     /// A target of each title, and the store's generation when it was listed there.
     by_title: Cache<(Arc<str>, TitleId), (Arc<str>, u32)>,
 }
@@ -33,10 +38,13 @@ impl Streams {
     pub fn new(idle: Duration) -> Self {
         let weigher = |_: &String, stream: &Arc<Stream>| stream.weight().try_into().unwrap_or(u32::MAX);
         // The default policy can turn away a new entry, whose viewers would each fetch the origin.
-        let by_key =
-            Cache::builder().max_capacity(MAX_BYTES).weigher(weigher).eviction_policy(EvictionPolicy::lru());
+        let by_key = || {
+            let cache = Cache::builder().max_capacity(MAX_BYTES).weigher(weigher).time_to_idle(idle);
+            cache.eviction_policy(EvictionPolicy::lru()).build_with_hasher(Default::default())
+        };
         Self {
-            by_key: by_key.time_to_idle(idle).build_with_hasher(foldhash::fast::RandomState::default()),
+            plain: by_key(),
+            variants: by_key(),
             by_title: Cache::builder()
                 .max_capacity(100_000)
                 .eviction_policy(EvictionPolicy::lru())
@@ -45,19 +53,29 @@ impl Streams {
         }
     }
 
+    fn cache_of(&self, target: &str) -> &ByKey {
+        if is_variant(target) { &self.variants } else { &self.plain }
+    }
+
+    /// The stream, if this replica holds it.
+    pub(super) fn find(&self, channel: &Arc<Channel>, target: &str) -> Option<Arc<Stream>> {
+        let stream = self.cache_of(target).get(&[&channel.name, "/", target].concat())?;
+        Arc::ptr_eq(&stream.channel, channel).then_some(stream)
+    }
+
     /// `target` has passed [`super::check_path`].
     pub fn open(&self, channel: &Arc<Channel>, target: &str) -> Arc<Stream> {
         let key = [&channel.name, "/", target].concat();
         let create = || Arc::new(Stream::new(channel.clone(), target));
-        match self.by_key.get(&key) {
+        let cache = self.cache_of(target);
+        match cache.get(&key) {
             Some(stream) if Arc::ptr_eq(&stream.channel, channel) => stream,
             // Its channel was removed, and has come back.
-            Some(_) => self
-                .by_key
+            Some(_) => cache
                 .entry(key)
                 .or_insert_with_if(create, |old| !Arc::ptr_eq(&old.channel, channel))
                 .into_value(),
-            None => self.by_key.get_with(key, create),
+            None => cache.get_with(key, create),
         }
     }
 
@@ -123,7 +141,11 @@ impl Streams {
 
     /// The channel's streams on this replica.
     pub fn held<'a>(&'a self, channel: &'a Arc<Channel>) -> impl Iterator<Item = Arc<Stream>> + 'a {
-        self.by_key.iter().map(|(_, stream)| stream).filter(|stream| Arc::ptr_eq(&stream.channel, channel))
+        self.plain
+            .iter()
+            .chain(&self.variants)
+            .map(|(_, stream)| stream)
+            .filter(|stream| Arc::ptr_eq(&stream.channel, channel))
     }
 
     /// One stream for each title that this replica has served, and for each live one that any has.
@@ -160,9 +182,10 @@ impl Streams {
     /// weighed again if it has grown or shrunk.
     fn keep(&self, stream: &Arc<Stream>, weight_before: usize) {
         let key = [&stream.channel.name, "/", &stream.target].concat();
-        let cached = self.by_key.get_with_by_ref(&key, || stream.clone());
+        let cache = self.cache_of(&stream.target);
+        let cached = cache.get_with_by_ref(&key, || stream.clone());
         if Arc::ptr_eq(&cached, stream) && stream.weight().ilog2() != weight_before.ilog2() {
-            self.by_key.insert(key, cached);
+            cache.insert(key, cached);
         }
     }
 

@@ -86,7 +86,7 @@ impl Driver {
                             let is_unchanged =
                                 before.as_ref().and_then(Fetcher::last) == fetched.as_ref().ok();
                             heard = Heard { took: began.elapsed(), is_unchanged };
-                            Event::Fetched(fetched)
+                            Event::Fetched(fetched.map_err(|error| error.of_shared_fetch(&settings)))
                         }
                         Err(_) => {
                             fetch = Some(under_way);

@@ -1,7 +1,8 @@
-//! Why a refresh gave no new MPD.
+//! Why a refresh gave no new MPD, or a request reached no stream.
 
 use hyper::StatusCode;
 
+use crate::channel::Settings;
 use crate::platform::fetch::{Cause, FetchError};
 use crate::splice::live::Regression;
 
@@ -9,6 +10,11 @@ use crate::splice::live::Regression;
 pub enum OriginError {
     #[error("the origin failed: {0}")]
     Fetch(#[from] FetchError),
+    /// Not the viewer's fault, so it is treated as any other failure of the origin.
+    #[error("the origin refused the proxy's own credential: {0}")]
+    Credential(FetchError),
+    #[error("the origin refused the token")]
+    TokenRefused(StatusCode),
     #[error("the origin's MPD cannot be used: {0}")]
     Invalid(String),
     #[error(transparent)]
@@ -17,7 +23,48 @@ pub enum OriginError {
     Interrupted,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum NotAdmitted {
+    #[error(transparent)]
+    Origin(#[from] OriginError),
+    #[error("too many new tokens or queries are failing at the origin, or waiting for it")]
+    Checks,
+    #[error("too many new queries are being asked for, each a stream of its own; see origin.query")]
+    Variants,
+}
+
 impl OriginError {
+    /// A failure of the fetch that all viewers share.
+    pub(super) fn of_shared_fetch(self, settings: &Settings) -> Self {
+        let is_own = self.is_denial() && settings.rules.viewer.has_own_credential();
+        match self {
+            Self::Fetch(error) if is_own => Self::Credential(error),
+            other => other,
+        }
+    }
+
+    /// The cause, with nothing that says where the origin is.
+    pub fn without_address(&self) -> String {
+        let error = match self {
+            Self::Fetch(error) => error,
+            Self::Credential(_) => return "the origin refused the proxy's own credential".into(),
+            _ => {
+                let text = self.to_string();
+                let words = text.split(' ').map(|word| if word.contains("://") { "(a URL)" } else { word });
+                return words.collect::<Vec<_>>().join(" ");
+            }
+        };
+        // The words of a resolver or of TLS can name the host.
+        match &error.cause {
+            Cause::Unreachable(why) if why.contains("certificate") => {
+                "the origin failed: its certificate is not trusted".into()
+            }
+            Cause::Unreachable(_) => "the origin failed: cannot connect".into(),
+            Cause::CutOff(_) => "the origin failed: the answer was cut off or corrupt".into(),
+            cause => format!("the origin failed: {cause}"),
+        }
+    }
+
     pub fn status(&self) -> StatusCode {
         match self {
             Self::Fetch(FetchError { cause: Cause::Timeout, .. }) => StatusCode::GATEWAY_TIMEOUT,
@@ -26,6 +73,7 @@ impl OriginError {
             {
                 *status
             }
+            Self::TokenRefused(status) => *status,
             _ => StatusCode::BAD_GATEWAY,
         }
     }
@@ -44,7 +92,8 @@ impl OriginError {
         match self {
             Self::Fetch(_) if self.is_passed_on() => "refused",
             Self::Fetch(FetchError { cause: Cause::Timeout, .. }) => "timeout",
-            Self::Fetch(_) | Self::Interrupted => "error",
+            Self::TokenRefused(_) => "refused",
+            Self::Fetch(_) | Self::Credential(_) | Self::Interrupted => "error",
             Self::Invalid(_) => "invalid",
             Self::WentBack(_) => "went_back",
         }

@@ -7,6 +7,11 @@ pub(super) fn path_of(target: &str) -> &str {
     target.split_once('?').map_or(target, |(path, _)| path)
 }
 
+/// Whether it has a query. A title can have any number of such streams.
+pub(super) fn is_variant(target: &str) -> bool {
+    target.contains('?')
+}
+
 /// The URL of `target` at the origin whose URL is `base`. The base's own query comes first.
 pub(super) fn url_at(base: &Url, target: &str) -> Url {
     let (path, query) = target.split_once('?').unwrap_or((target, ""));

@@ -20,5 +20,6 @@ mod origin;
 mod outputs;
 mod player;
 mod startup;
+mod tokens;
 mod tracking;
 mod vmap;

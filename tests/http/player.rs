@@ -31,6 +31,61 @@ fn a_live_mpd_has_the_sessions_location_and_not_the_origins() {
 }
 
 #[test]
+fn cmcd_and_the_proxys_own_parameters_never_reach_the_origin() {
+    let rig = Rig::new(&[]);
+    rig.origin.serve("/tv/live.mpd", live(20, &[]));
+    let own = format!("{}/v1/dash/tv/live.mpd?start=5&splice.x=1", rig.proxy.player);
+    for cmcd in ["CMCD=bl%3D100%2Cot%3Dm", "CMCD=bl%3D(200)%2Cv%3D2&cmcd=su", "CMCD-Request=bl%3D300"] {
+        assert_eq!(
+            rig.proxy.get(&format!("{own}&{cmcd}&session=s")).mpd().location().unwrap(),
+            format!("{own}&session=s")
+        );
+        assert!(
+            rig.proxy
+                .get(&format!("{own}&{cmcd}"))
+                .header("location")
+                .starts_with(&format!("{own}&session="))
+        );
+    }
+    assert!(rig.origin.seen("/tv/live.mpd").iter().all(|request| request.url.query() == Some("start=5")));
+}
+
+#[test]
+fn origin_query_names_the_only_parameters_that_pick_a_stream() {
+    let rig = Rig::new(&["origin.query = ['start']"]);
+    rig.origin
+        .handle("/tv/live.mpd", |request| live(request.parameter("start").parse().unwrap_or(20), &[]).into());
+    let plain = rig.mpd(LIVE, "s&_=1&startle=2");
+    assert!(plain.location().unwrap().ends_with("?session=s&_=1&startle=2"));
+    assert_eq!(plain.periods[0].get("S ", "r"), Some("9"));
+    assert_eq!(rig.mpd(LIVE, "t&_=2&start=40").periods[0].get("S ", "r"), Some("19"));
+    let asked = rig.origin.seen("/tv/live.mpd");
+    assert!(asked.iter().all(|request| matches!(request.url.query(), None | Some("start=40"))));
+}
+
+#[test]
+fn only_the_log_and_the_admin_port_name_the_origin() {
+    let rig = Rig::new(&[]);
+    rig.origin.serve("/tv/sick.mpd", Reply::status(500));
+    rig.origin.serve("/tv/cut.mpd", Reply::from("<MPD").cut_off());
+    rig.origin.serve("/tv/text.mpd", "http://127.0.0.1/moved");
+    for (name, status, cause) in [
+        ("sick.mpd", 502, "500"),
+        ("cut.mpd", 502, "cut off"),
+        ("text.mpd", 502, "not XML"),
+        ("no.mpd", 404, "404"),
+    ] {
+        let answer = rig.ask(name, "s").problem(status, cause);
+        assert!(!answer.text().contains("127.0.0.1"), "{}", answer.text());
+    }
+    let place = format!("{}/tv/sick.mpd", rig.origin.url);
+    rig.proxy.api("GET", &format!("{BREAKS}?stream=sick.mpd"), serde_json::Value::Null).problem(502, &place);
+    until("the log to name the origin", || {
+        rig.proxy.log().lines().any(|line| line.contains("request_id") && line.contains(&place))
+    });
+}
+
+#[test]
 fn the_public_url_is_in_every_url_given_out() {
     let rig = Rig::with(&[VAST], &[("DASHSPLICE_PUBLIC_URL", "https://tv.invalid/ssai/")]).film();
     rig.offer(&["a"]);

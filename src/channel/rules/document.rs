@@ -10,6 +10,7 @@ use super::origin::Origin;
 use super::output::Output;
 use super::tracking::Tracking;
 use super::values::At;
+use super::viewer::Viewer;
 use crate::format::time::Time;
 use crate::format::xml;
 use crate::platform::fetch::Guard;
@@ -25,6 +26,8 @@ pub struct RulesError(pub(super) String);
 #[serde(deny_unknown_fields)]
 pub struct Rules {
     pub origin: Origin,
+    #[serde(default, deserialize_with = "Viewer::checked")]
+    pub viewer: Viewer,
     #[serde(default)]
     pub ads: Ads,
     #[serde(default)]
@@ -74,10 +77,13 @@ impl Rules {
 
     /// `None` if players get the origin's URLs as they are.
     pub fn content_urls(&self) -> Option<ContentUrls> {
-        Some(ContentUrls {
-            origins: self.origin.urls().cloned().collect(),
-            public: Some(self.origin.public_url.clone()?.0),
-            ..ContentUrls::default()
+        let Self { origin, viewer, .. } = self;
+        (origin.public_url.is_some() || viewer.has_own_credential()).then(|| ContentUrls {
+            origins: origin.urls().cloned().collect(),
+            public: origin.public_url.clone().map(|url| url.0),
+            token_names: viewer.tokens.clone(),
+            path_token: viewer.path_token,
+            hides_credential: viewer.has_own_credential(),
         })
     }
 

@@ -5,7 +5,7 @@ use crate::render::Form;
 use crate::server::reply::Problem;
 
 /// Parameters that begin so are the proxy's own, and never go to the origin.
-pub(super) const PREFIX: &str = "splice.";
+const PREFIX: &str = "splice.";
 
 /// The channel's output, changed by each `name=value` that is a choice. The last one counts.
 pub(super) fn form<'a>(channel: &Channel, pairs: impl Iterator<Item = &'a str>) -> Result<Form, Problem> {

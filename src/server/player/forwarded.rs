@@ -31,7 +31,7 @@ impl Peer {
     }
 
     /// Each trusted proxy vouches for the address before its own. The rest is the viewer's word.
-    fn viewer_ip(&self, request: &Parts) -> IpAddr {
+    pub fn viewer_ip(&self, request: &Parts) -> IpAddr {
         let lists = request.headers.get_all("x-forwarded-for").into_iter().rev();
         let hops = lists.flat_map(|list| list.to_str().unwrap_or_default().rsplit(',')).map(str::trim);
         let mut ip = self.ip;

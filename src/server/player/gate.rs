@@ -1,0 +1,137 @@
+//! Who is let in: to a channel's MPDs, to a new stream and to a new session.
+
+use std::sync::Arc;
+
+use hyper::StatusCode;
+use hyper::http::request::Parts;
+use tokio::time::Instant;
+use url::{Position, Url};
+
+use super::address::Address;
+use super::choice;
+use crate::channel::rules::{Check, Parameter};
+use crate::channel::{Channel, Settings};
+use crate::platform::clock;
+use crate::render::Tokens;
+use crate::server::peer::Peer;
+use crate::server::reply::Problem;
+use crate::session::{self, Profile, Refusal, Session};
+use crate::stream::{Caller, Claim, NotAdmitted, Stream};
+
+const MAX_PARAMS_BYTES: usize = 4096;
+
+/// One request to one channel.
+pub(super) struct Gate<'a> {
+    pub peer: &'a Peer,
+    pub channel: &'a Arc<Channel>,
+    pub settings: Arc<Settings>,
+    pub request: &'a Parts,
+}
+
+impl<'a> Gate<'a> {
+    pub fn new(peer: &'a Peer, channel: &'a Arc<Channel>, request: &'a Parts) -> Self {
+        Self { peer, channel, settings: channel.settings.load_full(), request }
+    }
+
+    /// Every request proves its own right. A `known` session only queues in a better lane.
+    pub async fn check(
+        &self,
+        address: &Address<'_>,
+        known: Option<&Session>,
+        now: Instant,
+    ) -> Result<(), Problem> {
+        let (viewer, tokens) = (&self.settings.rules.viewer, address.tokens());
+        match viewer.check() {
+            Check::None => Ok(()),
+            Check::Header
+                if viewer.header.as_ref().is_some_and(|proof| proof.is_in(&self.request.headers)) =>
+            {
+                Ok(())
+            }
+            Check::Header => {
+                Err(Problem::new(StatusCode::FORBIDDEN, "the request did not come through the CDN"))
+            }
+            Check::Origin if tokens == Tokens::default() => Err(Problem::no_token()),
+            Check::Origin => {
+                let admission = &self.peer.proxy.admission;
+                let claim = Claim {
+                    channel: self.channel,
+                    settings: &self.settings,
+                    target: &address.target,
+                    tokens,
+                };
+                if admission.has_passed(claim, now) {
+                    return Ok(());
+                }
+                Box::pin(admission.check(claim, self.caller(known))).await.map_err(|why| self.turn_away(why))
+            }
+        }
+    }
+
+    pub async fn stream(&self, target: &str, known: Option<&Session>) -> Result<Arc<Stream>, Problem> {
+        if let Some(stream) = known.and_then(|session| session.stream(target)) {
+            return Ok(stream);
+        }
+        let opening = self.peer.proxy.admission.open(self.channel, target, self.caller(known));
+        Box::pin(opening).await.map_err(|why| self.turn_away(why))
+    }
+
+    /// The profile of a session that this request starts. It holds no token.
+    pub fn profile(&self, address: &Address<'_>) -> Result<Profile, Problem> {
+        let (mut device, rules) = (self.peer.device(self.request), &self.settings.rules);
+        // The whole header, since the device keeps only its start, which may end inside a token.
+        let page = self.request.headers.get(hyper::header::REFERER).and_then(|value| value.to_str().ok());
+        if let Some(page) = page.filter(|page| address.has_token_in(page, rules)) {
+            device.referer = Url::parse(page).ok().map(|url| format!("{}/", &url[..Position::BeforePath]));
+        }
+        let params = address.player_params(rules).into();
+        let form = choice::form(self.channel, address.of_kind(Parameter::Splice))?;
+        Ok(Profile { started: clock::now(), params, device, client_tracking: false, target: None, form })
+    }
+
+    pub async fn open_session(&self, id: &str, profile: Profile) -> Result<Arc<Session>, Problem> {
+        if profile.params.len() > MAX_PARAMS_BYTES {
+            let detail = format!("the player parameters are longer than {MAX_PARAMS_BYTES} bytes");
+            return Err(Problem::bad_request(detail));
+        }
+        let opened = self.peer.proxy.sessions.open(self.channel, id, profile, self.is_crowded()).await;
+        opened.map_err(|refusal| shed(self.peer, refusal))
+    }
+
+    /// The id for a new session, if one would be taken on now.
+    pub fn new_session_id(&self) -> Result<String, Problem> {
+        if let Some(refusal) = self.peer.proxy.sessions.refusal(self.is_crowded()) {
+            return Err(shed(self.peer, refusal));
+        }
+        session::new_id()
+            .ok_or_else(|| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the system gave no random bytes"))
+    }
+
+    /// The last tenth of the connections is kept for viewers who are already watching.
+    fn is_crowded(&self) -> bool {
+        let proxy = &self.peer.proxy;
+        let open = proxy.services.metrics.connections.get().unsigned_abs() as usize;
+        open > proxy.config.max_connections - proxy.config.max_connections / 10
+    }
+
+    fn caller(&self, known: Option<&Session>) -> Caller {
+        // A POST starts a session with no word from the origin, so that alone earns nothing.
+        let watching = known.filter(|session| session.has_watched());
+        Caller::new(self.peer.viewer_ip(self.request), watching.map(|session| session.id.as_str()))
+    }
+
+    fn turn_away(&self, why: NotAdmitted) -> Problem {
+        let cause = match why {
+            NotAdmitted::Origin(error) => return Problem::for_player(&error),
+            NotAdmitted::Checks => "origin_checks",
+            NotAdmitted::Variants => "new_queries",
+        };
+        self.peer.proxy.services.metrics.shed(cause);
+        Problem::new(StatusCode::SERVICE_UNAVAILABLE, why)
+    }
+}
+
+pub(super) fn shed(peer: &Peer, refusal: Refusal) -> Problem {
+    peer.proxy.services.metrics.shed(refusal.cause());
+    refusal.into()
+}

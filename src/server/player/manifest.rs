@@ -1,0 +1,66 @@
+//! A session's MPD, and the tracking JSON that goes with it.
+
+use hyper::StatusCode;
+use hyper::header::{self, HeaderValue};
+use tokio::time::Instant;
+
+use super::address::{Address, with_session};
+use super::gate::Gate;
+use crate::platform::clock;
+use crate::render::{SegmentPath, Viewer};
+use crate::server::reply::{self, Problem, Response};
+use crate::server::request::accepts_gzip;
+use crate::session::{self, Visit};
+
+pub(super) async fn manifest(gate: &Gate<'_>, path: &str, began: Instant) -> Result<Response, Problem> {
+    let (proxy, channel, request) = (&gate.peer.proxy, gate.channel, gate.request);
+    let address = Address::parse(path, request.uri.query().unwrap_or_default(), &gate.settings.rules)?;
+    let (public_url, location) = (gate.peer.public_url(request)?, address.location(request.uri.path()));
+    let id = address.session()?;
+    let held = id.and_then(|id| proxy.sessions.held(channel, id, began));
+    gate.check(&address, held.as_deref(), began).await?;
+    let Some(id) = id else {
+        return reply::redirect(with_session(&format!("{public_url}{location}"), &gate.new_session_id()?));
+    };
+    let stream = gate.stream(&address.target, held.as_deref()).await?;
+    // First, so that a request that the origin refuses starts no session.
+    let view = proxy.streams.view(&stream, began).await.map_err(|error| Problem::for_player(&error))?;
+    let session = match held {
+        Some(session) => session,
+        None => Box::pin(gate.open_session(id, gate.profile(&address)?)).await?,
+    };
+    let viewer = Viewer {
+        proxy: &public_url,
+        path: &location,
+        segments: &SegmentPath::session_part(&channel.name, id, stream.title.as_str()),
+        tokens: address.tokens(),
+        form: session.profile.form,
+        now: clock::now(),
+        gzip: accepts_gzip(&request.headers),
+    };
+    let output = session::manifest(&Visit { session, stream, view }, &proxy.sessions, &viewer).await?;
+    let mut response = reply::whole(StatusCode::OK, "application/dash+xml", output.into_bytes());
+    response.headers_mut().insert(header::VARY, const { HeaderValue::from_static("Accept-Encoding") });
+    if viewer.gzip {
+        response.headers_mut().insert(header::CONTENT_ENCODING, const { HeaderValue::from_static("gzip") });
+    }
+    Ok(response)
+}
+
+/// It names no URL of the content, so it needs no token.
+pub(super) async fn tracking(gate: &Gate<'_>, id: &str) -> Result<Response, Problem> {
+    let proxy = &gate.peer.proxy;
+    let unknown = || Problem::not_found("there is no such session, or it has expired");
+    if !session::is_valid_id(id) {
+        return Err(unknown());
+    }
+    let session = proxy.sessions.find(gate.channel, id).await.ok_or_else(unknown)?;
+    let stream = match session.target() {
+        Some(target) => gate.stream(&target, Some(&session)).await?,
+        None => session::watched_streams(&session, &proxy.streams).await.pop().ok_or_else(unknown)?,
+    };
+    let view =
+        proxy.streams.view(&stream, Instant::now()).await.map_err(|error| Problem::for_player(&error))?;
+    let avails = session::tracking(&Visit { session, stream, view }, &proxy.sessions).await?;
+    Ok(reply::json(StatusCode::OK, &avails))
+}

@@ -1,0 +1,111 @@
+//! A session that is started by POST, as MediaTailor's are.
+
+use std::collections::BTreeMap;
+
+use hyper::StatusCode;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tokio::time::Instant;
+use url::form_urlencoded;
+
+use super::address::{Address, with_session};
+use super::gate::Gate;
+use crate::render::Route;
+use crate::server::reply::{self, Problem, Response};
+use crate::server::request::{MAX_URL_BYTES, RequestBody, read_json, scalar};
+use crate::session::Profile;
+
+const MAX_BODY_BYTES: usize = 64 << 10;
+const RESERVED: [&str; 7] = [
+    "playerParams",
+    "streamId",
+    "availSuppression",
+    "overlayAvails",
+    "adSignaling",
+    "insertionMode",
+    "session",
+];
+/// Only what a query's value cannot hold, since some CDNs do not decode a token before they check it.
+const UNSAFE_IN_TOKEN: &AsciiSet =
+    &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'%').add(b'&').add(b'+').add(b'<').add(b'>');
+
+/// MediaTailor's body. Keys that it does not reserve are read as the query's are.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Start {
+    ads_params: Option<BTreeMap<String, Value>>,
+    reporting_mode: Option<Reporting>,
+    #[serde(flatten)]
+    others: BTreeMap<String, Value>,
+}
+
+#[derive(Deserialize, PartialEq)]
+#[serde(rename_all = "lowercase")]
+enum Reporting {
+    Client,
+    Server,
+}
+
+impl Start {
+    /// The parameters as a GET would carry them.
+    fn pairs(&self, token_names: &[String]) -> Result<Vec<String>, Problem> {
+        let encode = |key: &str, value: &str| {
+            form_urlencoded::Serializer::new(String::new()).append_pair(key, value).finish()
+        };
+        let mut pairs = Vec::new();
+        for (key, value) in self.ads_params.iter().flatten() {
+            let value = scalar(value).ok_or_else(|| {
+                Problem::bad_request(format!("adsParams.{key}: expected a string, a number or a boolean"))
+            })?;
+            pairs.push(encode(&format!("ads.{key}"), &value));
+        }
+        for (key, value) in &self.others {
+            let is_taken =
+                RESERVED.contains(&key.as_str()) || key.starts_with("ads.") || token_names.contains(key);
+            if !is_taken && let Some(value) = scalar(value) {
+                pairs.push(encode(key, &value));
+            }
+        }
+        for name in token_names {
+            // MediaTailor's players send a CDN's token in `manifestParams`.
+            let given = self.others.get(name).or_else(|| self.others.get("manifestParams")?.get(name));
+            if let Some(value) = given.and_then(scalar) {
+                pairs.push(format!("{name}={}", utf8_percent_encode(&value, UNSAFE_IN_TOKEN)));
+            }
+        }
+        Ok(pairs)
+    }
+}
+
+pub(super) async fn handle<B: RequestBody>(
+    gate: &Gate<'_>,
+    path: &str,
+    body: B,
+) -> Result<Response, Problem> {
+    let (channel, rules) = (&gate.channel.name, &gate.settings.rules);
+    let start: Start = read_json(body, MAX_BODY_BYTES).await?;
+    let own = gate.request.uri.query().unwrap_or_default();
+    let query = format!("{own}&{}", start.pairs(&rules.viewer.tokens)?.join("&"));
+    let address = Address::parse(path, &query, rules)?;
+    let manifest = address.location_of_started(&Route::Manifest { channel, path }.to_string());
+    if address.target.len() > MAX_URL_BYTES / 2 || manifest.len() > MAX_URL_BYTES * 3 / 4 {
+        return Err(Problem::bad_request("the parameters for the origin are too long"));
+    }
+    gate.check(&address, None, Instant::now()).await?;
+    let profile = Profile {
+        client_tracking: start.reporting_mode != Some(Reporting::Server),
+        target: Some(address.target.as_ref().into()),
+        ..gate.profile(&address)?
+    };
+    let id = gate.new_session_id()?;
+    gate.open_session(&id, profile).await?;
+    // Relative to the host, as MediaTailor's are, and below the public URL's path if it has one.
+    let prefix =
+        gate.peer.proxy.config.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/'));
+    let urls = json!({
+        "manifestUrl": format!("{prefix}{}", with_session(&manifest, &id)),
+        "trackingUrl": format!("{prefix}{}", Route::Tracking { channel, session: &id }),
+    });
+    Ok(reply::json(StatusCode::OK, &urls))
+}
