@@ -10,7 +10,7 @@ use crate::format::mpd::{self, Mpd};
 use crate::format::time::Time;
 use crate::render::{AdTexts, Renderer, Viewer};
 use crate::splice::breaks::{BreakId, Mode, Schedule, Signal, Source};
-use crate::splice::live::{self, Ledger};
+use crate::splice::live::{self, Ledger, Suspicion};
 use crate::splice::viewing::{Event, Joined, Policy, Viewing};
 use crate::splice::{Candidate, Creative, CreativeSource, Offer, Options, Pod, Role, Snapshot};
 
@@ -84,6 +84,7 @@ pub struct Stitcher {
     offer: Offer,
     points: Vec<(Time, Option<Time>)>,
     ledger: Ledger,
+    suspicion: Suspicion,
     latest: Option<(Renderer, Timestamp)>,
     ad_texts: AdTexts,
     viewing: Viewing<Pod>,
@@ -97,6 +98,7 @@ impl Stitcher {
             offer: Offer { allow_repeats: true, ..Offer::default() },
             points: Vec::new(),
             ledger: Ledger::default(),
+            suspicion: Suspicion::default(),
             latest: None,
             ad_texts: AdTexts::default(),
             viewing: Viewing::new(Joined::default()),
@@ -134,11 +136,7 @@ impl Stitcher {
                 return Err(Error::new("insert and remove are for on-demand MPDs, and this one is dynamic"));
             }
             live::follow_clock(&mut mpd, now);
-            let before = (&self.ledger, self.latest.as_ref().map(|(renderer, _)| &*renderer.snapshot));
-            let snapshot;
-            (snapshot, self.ledger) =
-                Snapshot::live(mpd, &self.options, &schedule, before, now).map_err(Error::new)?;
-            snapshot
+            self.follow(mpd, &schedule, now)?
         } else {
             self.viewing = Viewing::new(Joined::default());
             Snapshot::on_demand(mpd, &self.options, &schedule)
@@ -156,6 +154,22 @@ impl Stitcher {
         self.decide(&snapshot, now, &mut warnings);
         self.latest = Some((Renderer::new(snapshot, self.ad_texts.clone()), now));
         Ok(warnings)
+    }
+
+    fn follow(&mut self, mpd: Mpd, schedule: &Schedule, now: Timestamp) -> Result<Snapshot, Error> {
+        let before = (&self.ledger, self.latest.as_ref().map(|(renderer, _)| &*renderer.snapshot));
+        let spare = self.suspicion.is_raised().then(|| mpd.clone());
+        let mut result = Snapshot::live(mpd, &self.options, schedule, before, now);
+        if let Err(regression) = &result
+            && self.suspicion.confirms(regression, now)
+            && let Some(mpd) = spare
+        {
+            result = Snapshot::restarted(mpd, &self.options, schedule, before, now);
+        }
+        let (snapshot, ledger) = result.map_err(Error::new)?;
+        self.ledger = ledger;
+        self.suspicion.clear();
+        Ok(snapshot)
     }
 
     /// With no ad server in the policy, the only action is to decide a break that has begun.
@@ -177,6 +191,16 @@ impl Stitcher {
             self.viewing.record(id, Event::Decision(pod));
         }
         self.viewing.follow_window(snapshot);
+    }
+
+    /// Goes on as a replica that has just started, from the stored ledger and the origin's last MPD.
+    #[cfg(test)]
+    pub(crate) fn hand_over(&mut self, Content(mut mpd): Content) {
+        self.ledger = serde_json::from_str(&serde_json::to_string(&self.ledger).unwrap()).unwrap();
+        let (renderer, now) = self.latest.as_mut().unwrap();
+        live::follow_clock(&mut mpd, *now);
+        let snapshot = Snapshot::published(mpd, &self.options, (&self.ledger, None));
+        *renderer = Renderer::new(snapshot, self.ad_texts.clone());
     }
 
     /// The viewer's MPD, once there has been a refresh.

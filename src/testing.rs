@@ -1,13 +1,17 @@
 //! Fixtures for the core's tests, and a reader of MPDs that shares no timing code with the product.
 
+mod fault_judge;
 mod live_rules;
 mod origin;
+mod packager;
 mod player;
 
 use std::time::{Duration, SystemTime};
 
+pub use fault_judge::FaultJudge;
 pub use live_rules::LiveJudge;
 pub use origin::{Addressing, Origin, Track, cue_in, cue_out, event};
+pub use packager::{Fault, Layout, Packager};
 pub use player::{MS, SECOND, Seen, SeenPeriod, read};
 
 use crate::{Ad, Content, Stitcher};

@@ -12,6 +12,7 @@ mod pattern;
 mod period;
 mod segments;
 mod shape;
+mod stored;
 mod timeline;
 mod url_parameters;
 

@@ -7,6 +7,7 @@ mod schedule;
 mod signal;
 mod size_limit;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use compact_str::CompactString;
@@ -127,6 +128,11 @@ impl Break {
 
     pub fn is_blackout(&self) -> bool {
         self.signal.source == Source::Blackout
+    }
+
+    /// The outage that ends it, should it last that long. A blackout outlasts any.
+    pub fn outage<'a>(&self, grid: &'a Grid) -> Option<&'a Range<Time>> {
+        if self.is_blackout() { None } else { grid.outage_after(self.start()) }
     }
 
     /// Notes the streams whose events an ad Period of this break may have to carry.

@@ -41,7 +41,7 @@ pub fn cut_sidecar(file: &Url, length: Option<Time>, extent: &Extent) -> Option<
         Element::new("SegmentTemplate").with("timescale", timescale).with("media", name.replace('$', "$$"));
     let run = Run { t: Ticks::ZERO, d: timescale.ticks(length), count: 1, number: 1, extra: None };
     let info = info.with("presentationTimeOffset", timescale.ticks(extent.from));
-    (extent.from > Time::ZERO).then(|| Cut { info, timeline: Some(Timeline { runs: vec![run] }), urls: &[] })
+    (extent.from > Time::ZERO).then(|| Cut { info, timeline: Some(Timeline::of(run)), urls: &[] })
 }
 
 /// `None` for a lone file that plays from its start.

@@ -29,6 +29,8 @@ pub(super) struct Identity {
     media_start: Time,
     /// The origin Period that the origin itself links it to.
     named: Option<usize>,
+    /// See [`Period::restarts`]. `None` for an ad.
+    restarts: Option<u32>,
     /// Its id is its own within the Period, and it is in every part of the Period.
     linkable: bool,
 }
@@ -73,6 +75,7 @@ impl Identity {
                     .map(|s| s.timescale.time(s.presentation_time_offset))
                     .unwrap_or_default(),
                 named,
+                restarts: None,
                 linkable: sets.iter().filter(|other| other.id == set.id).count() == 1
                     && set.representations.iter().any(|track| track.absent.is_empty()),
             }
@@ -84,12 +87,15 @@ impl Identity {
     pub fn of_content(mpd: &Mpd) -> Vec<Vec<Self>> {
         let (mut all, mut places) = (Vec::<Vec<Self>>::new(), HashMap::new());
         for (index, period) in mpd.periods.iter().enumerate() {
-            let identities = Self::of_sets(period, |set| {
+            let mut identities = Self::of_sets(period, |set| {
                 let Some(link) = set.links.first() else { return (hash(&period.id), None) };
                 let named: Option<usize> = places.get(&link.period).copied();
                 let target = named.and_then(|at| all[at].iter().find(|earlier| earlier.id == hash(&set.id)));
                 (target.map_or(hash(&link.period), |target| target.lineage), named)
             });
+            for identity in &mut identities {
+                identity.restarts = Some(period.restarts);
+            }
             all.push(identities);
             places.insert(&period.id, index);
         }
@@ -102,7 +108,9 @@ impl Identity {
             (Some(ours), Some(theirs)) => ours == theirs,
             _ => self.lineage == earlier.lineage,
         };
-        same && self.linkable
+        let restarted = self.restarts.zip(earlier.restarts).is_some_and(|(ours, theirs)| ours != theirs);
+        same && !restarted
+            && self.linkable
             && earlier.linkable
             && self.content_type == earlier.content_type
             && self.id == earlier.id

@@ -1,20 +1,22 @@
 //! A live stream's memory: what has been published, so that no later refresh contradicts it.
+//!
+//! A refresh is first laid on the published timeline (`alignment`). Its Periods are then held to
+//! what was published of them (`periods`, `tracks`). Where the origin no longer bears that out, the
+//! published Periods are closed and kept in the ledger (`retained`), and a new Period follows them.
+//! Last, its cues become breaks (`following`, `fixing`).
 
+mod alignment;
+mod clock;
+mod fixing;
 mod following;
-mod frames;
 mod ledger;
+mod periods;
+mod regression;
+mod retained;
+mod tracks;
 mod window;
 
+pub use clock::follow_clock;
 pub use ledger::{Ledger, Refresh};
-pub use window::{Window, follow_clock};
-
-use crate::format::time::Time;
-
-/// Why a refresh cannot follow what was published.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Regression {
-    #[error("the origin went back: its segments end at {now} s, and had reached {before} s")]
-    Edge { before: Time, now: Time },
-    #[error("the origin changed its availabilityStartTime")]
-    Anchor,
-}
+pub use regression::{Regression, Suspicion};
+pub use window::Window;

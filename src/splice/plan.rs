@@ -113,6 +113,10 @@ impl Snapshot {
         }
         let mut slots = planner.slots;
         if let Some(window) = self.window {
+            // The Period before a hole lasts until the next one starts. Players jump the gap.
+            for index in 1..slots.len() {
+                slots[index - 1].end = Some(slots[index].start);
+            }
             let opened = slots.partition_point(|slot| slot.start < shown.end || window.ended);
             slots.truncate(opened.max(1));
             let expired = slots.partition_point(|slot| slot.end.is_some_and(|end| end <= shown.start));
@@ -189,7 +193,8 @@ impl<'a> Planner<'a> {
             let unknown = period.is_remote()
                 || mpd.periods.get(index + 1).is_some_and(|next| next.floating && next.start == period.start);
             let placeholder = unknown && period.start >= cursor;
-            if placeholder || end.is_none_or(|end| end > from) {
+            let first_media = self.snapshot.grid.hole_at(from).map_or(from, |hole| hole.end);
+            if placeholder || end.is_none_or(|end| end > first_media) {
                 let body = Body::Content { period: index, from, to, between };
                 self.slots.push(Slot {
                     start: from + self.shift,
@@ -203,7 +208,9 @@ impl<'a> Planner<'a> {
 
     /// The pod from `from`, then its slate or filler, up to `until` or else the live edge.
     fn ads(&mut self, at: &'a Break, pod: &'a Pod, mut from: Time, until: Option<Time>) {
-        let stop = until.unwrap_or(self.shown.end.min(self.snapshot.grid.edge()));
+        let grid = &self.snapshot.grid;
+        let until = until.into_iter().chain(at.outage(grid).map(|outage| outage.start)).min();
+        let stop = until.unwrap_or(self.shown.end.min(grid.edge()));
         let (shift, shown_from, slots) = (self.shift, self.shown.start, &mut self.slots);
         let mut push =
             |from: Time, place: usize, ad: Option<&'a PodAd>, rendition: &'a Arc<Rendition>, length: Time| {
@@ -219,18 +226,22 @@ impl<'a> Planner<'a> {
             from = push(from, place, Some(ad), &ad.rendition, ad.rendition.duration);
         }
         // Filler is for a keyframe that is known to have been missed.
-        let missed = self.snapshot.grid.edge() > from + ROUNDING;
+        let missed = grid.edge() > from + ROUNDING;
         let Some(slate) = pod.slate.as_ref().or(pod.filler.as_ref().filter(|_| missed)) else { return };
         let mut place = pod.ads.len() + 1;
         if from < stop {
             from = push(from, place, None, slate, slate.duration - pod.slate_trim);
         }
-        let expired =
-            ((shown_from.min(stop) - from).as_nanos() / slate.duration.as_nanos().max(1) - 1).max(0);
-        (from, place) = (from + slate.duration.scaled(expired, 1), place + expired as usize);
         while from < stop {
-            place += 1;
-            from = push(from, place, None, slate, slate.duration);
+            // Loops that have left the window, or that lie in a hole, are counted and not listed.
+            let hole_end = grid.hole_at(from + ROUNDING).map_or(Time::MIN, |hole| hole.end);
+            if hole_end >= stop {
+                return;
+            }
+            let listed_from = hole_end.max(shown_from.min(stop) - slate.duration);
+            let skipped = ((listed_from - from).as_nanos() / slate.duration.as_nanos().max(1)).max(0);
+            place += skipped as usize + 1;
+            from = push(from + slate.duration.scaled(skipped, 1), place, None, slate, slate.duration);
         }
     }
 }

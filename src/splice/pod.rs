@@ -51,6 +51,8 @@ impl Pod {
             return end;
         } else if grid.edge() <= ads_end + ROUNDING {
             return None;
+        } else if let Some(hole) = grid.hole_at(ads_end + ROUNDING) {
+            return Some(hole.end.min(end.unwrap_or(Time::MAX)));
         }
         let before = grid.at_or_before(ads_end + ROUNDING).unwrap_or(ads_end);
         match self.filler {

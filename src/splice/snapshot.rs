@@ -63,6 +63,7 @@ pub struct Snapshot {
 
 impl Snapshot {
     pub fn on_demand(mut mpd: Mpd, options: &Options, schedule: &Schedule) -> Self {
+        options.resolve_url_parameters(&mut mpd);
         let (found, mut warnings) =
             CueReader { types: &options.segmentation_types, live: false }.read(&mut mpd);
         let mut cues = Vec::new();
@@ -83,52 +84,52 @@ impl Snapshot {
         Self::new(mpd, grid, None, breaks, warnings, options)
     }
 
-    /// The snapshot that follows `ledger`, and the ledger that follows it. Open templates in
-    /// `mpd` have been listed by [`crate::splice::live::follow_clock`].
+    /// The snapshot that follows `ledger`, and the ledger that follows it. `mpd` has been through
+    /// [`crate::splice::live::follow_clock`].
     pub fn live(
-        mut mpd: Mpd,
+        mpd: Mpd,
         options: &Options,
         schedule: &Schedule,
         (ledger, previous): (&Ledger, Option<&Self>),
         now: Timestamp,
     ) -> Result<(Self, Ledger), Regression> {
-        let refresh = Refresh {
-            now,
-            previous: previous.map(|previous| &previous.mpd),
-            schedule,
-            mode: options.live_mode(),
-            max_duration: options.max_duration,
-            memory: options.memory,
-            blind: options.blind,
-        };
-        let mut warnings = Vec::new();
-        let next = ledger.advance(&mut mpd, &refresh, |mpd| {
-            let cues;
-            (cues, warnings) = CueReader { types: &options.segmentation_types, live: true }.read(mpd);
-            cues.into_iter().chain(schedule.inband.iter().cloned()).collect()
-        })?;
+        Self::advance(mpd, options, ledger, &options.refresh(schedule, previous, now))
+    }
+
+    /// As [`Snapshot::live`], but what that refuses as [`Regression::Restart`] becomes a new Period.
+    /// [`crate::splice::live::Suspicion`] says when to call it.
+    pub fn restarted(
+        mpd: Mpd,
+        options: &Options,
+        schedule: &Schedule,
+        (ledger, previous): (&Ledger, Option<&Self>),
+        now: Timestamp,
+    ) -> Result<(Self, Ledger), Regression> {
+        let refresh = Refresh { accepts_restart: true, ..options.refresh(schedule, previous, now) };
+        Self::advance(mpd, options, ledger, &refresh)
+    }
+
+    fn advance(
+        mut mpd: Mpd,
+        options: &Options,
+        ledger: &Ledger,
+        refresh: &Refresh<'_>,
+    ) -> Result<(Self, Ledger), Regression> {
+        options.resolve_url_parameters(&mut mpd);
+        let (next, warnings) = ledger.advance(&mut mpd, refresh)?;
         Ok((Self::of_ledger(mpd, &next, warnings, options), next))
     }
 
     /// The snapshot that another replica made from `mpd`, and left `ledger` for.
     pub fn published(mut mpd: Mpd, options: &Options, (ledger, previous): (&Ledger, Option<&Self>)) -> Self {
+        options.resolve_url_parameters(&mut mpd);
         ledger.replay(&mut mpd, previous.map(|previous| &previous.mpd));
-        let warnings = CueReader { types: &options.segmentation_types, live: true }.read(&mut mpd).1;
+        let warnings = options.live_cue_reader().read(&mut mpd).1;
         Self::of_ledger(mpd, ledger, warnings, options)
     }
 
     fn of_ledger(mut mpd: Mpd, ledger: &Ledger, warnings: Vec<String>, options: &Options) -> Self {
-        let root = &mut mpd.element;
-        root.set("type", "dynamic");
-        ledger.publish_time.inspect(|time| root.set("publishTime", time));
-        if mpd.availability_start_time != ledger.availability_start_time {
-            mpd.availability_start_time = ledger.availability_start_time;
-            ledger.availability_start_time.inspect(|time| root.set("availabilityStartTime", time));
-        }
-        match mpd.minimum_update_period.filter(|_| ledger.window.is_some_and(|window| !window.ended)) {
-            Some(period) => root.set("minimumUpdatePeriod", period.to_xs()),
-            None => drop(root.remove("minimumUpdatePeriod")),
-        }
+        ledger.finish(&mut mpd);
         Self::new(mpd, ledger.grid.clone(), ledger.window, ledger.breaks.clone(), warnings, options)
     }
 
@@ -140,10 +141,6 @@ impl Snapshot {
         warnings: Vec<String>,
         options: &Options,
     ) -> Self {
-        if options.proxied || mpd.url.query().is_some() || mpd.has_shared_url_parameters() {
-            let query = mpd.url.query().filter(|_| options.segment_query).map(str::to_owned);
-            mpd.resolve_url_parameters(query.as_deref());
-        }
         if options.early_audio {
             let audio = mpd
                 .periods
@@ -184,6 +181,37 @@ impl Snapshot {
 }
 
 impl Options {
+    /// Before the ledger has its say, since what that adds to an MPD is resolved already.
+    fn resolve_url_parameters(&self, mpd: &mut Mpd) {
+        if self.proxied || mpd.url.query().is_some() || mpd.has_shared_url_parameters() {
+            let query = mpd.url.query().filter(|_| self.segment_query).map(str::to_owned);
+            mpd.resolve_url_parameters(query.as_deref());
+        }
+    }
+
+    fn live_cue_reader(&self) -> CueReader<'_> {
+        CueReader { types: &self.segmentation_types, live: true }
+    }
+
+    fn refresh<'a>(
+        &'a self,
+        schedule: &'a Schedule,
+        previous: Option<&'a Snapshot>,
+        now: Timestamp,
+    ) -> Refresh<'a> {
+        Refresh {
+            now,
+            previous: previous.map(|previous| &previous.mpd),
+            schedule,
+            cue_reader: self.live_cue_reader(),
+            mode: self.live_mode(),
+            max_duration: self.max_duration,
+            memory: self.memory,
+            blind: self.blind,
+            accepts_restart: false,
+        }
+    }
+
     /// A live timeline can be neither lengthened nor shortened.
     fn live_mode(&self) -> Option<Mode> {
         match self.mode {

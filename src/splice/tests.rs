@@ -1,9 +1,13 @@
 mod addressing;
 mod cancelling;
+mod faults;
 mod filling;
 mod live;
 mod markup;
 mod properties;
+mod random_faults;
+mod restarts;
+mod rig;
 
 use crate::testing::{Addressing, MS, Origin, SECOND, Seen, ad, cue_in, cue_out, read, seconds, stitch};
 use crate::{Ad, Mode, Stitcher};

@@ -120,7 +120,8 @@ fn track(set: &Element, own: &Element, base: &str, start: i128, end: Option<i128
         id: id.into(),
         kind,
         explicit,
-        segments: spans.iter().enumerate().map(segment).collect(),
+        // As in dash.js, an `S` with no duration takes a number and `@n` is not read.
+        segments: spans.iter().enumerate().filter(|(_, span)| span.1 > 0).map(segment).collect(),
         link,
         info: info.shell(),
     }

@@ -182,10 +182,25 @@ fn what_is_no_mpd_is_refused_with_its_cause() {
 }
 
 #[test]
-fn an_origin_that_starts_over_ends_old_sessions_and_serves_new_ones() {
-    let rig = Rig::new(&["origin.stale_for = '300ms'"]);
+fn an_origin_that_starts_over_is_a_new_period_for_old_sessions_and_new_ones() {
+    let rig = Rig::new(&[]);
     rig.step(100, &[]);
     rig.mpd(LIVE, "old");
+    rig.step_to(210, live(10, &[]).replace(&instant(0), &instant(200)));
+    for session in ["old", "new"] {
+        let mpd = rig.mpd(LIVE, session);
+        assert_eq!(mpd.get("availabilityStartTime").unwrap(), instant(0));
+        assert_eq!(mpd.plays(), "show@0 show@200");
+    }
+}
+
+#[test]
+fn the_next_event_ends_old_sessions_and_serves_new_ones() {
+    let rig = Rig::new(&[]);
+    rig.step(100, &[]);
+    rig.mpd(LIVE, "old");
+    rig.origin.serve("/tv/live.mpd", clip("show", 100, &[]));
+    until("the end", || rig.mpd(LIVE, "old").get("minimumUpdatePeriod").is_none());
     rig.step_to(10, live(10, &[]).replace(&instant(0), &instant(200)));
     assert_eq!(rig.mpd(LIVE, "new").get("availabilityStartTime").unwrap(), instant(200));
     rig.ask(LIVE, "old").problem(502, "start a new one");

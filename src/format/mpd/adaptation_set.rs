@@ -37,7 +37,7 @@ impl ContentType {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum LinkKind {
     Continuity,
     Connectivity,
@@ -63,14 +63,14 @@ impl LinkKind {
 }
 
 /// A period-continuity or period-connectivity descriptor.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Link {
     pub kind: LinkKind,
     /// The id of the Period that it names.
     pub period: CompactString,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct AdaptationSet {
     /// Less its Representations, segment information and links.
     pub element: Element,
@@ -81,7 +81,7 @@ pub struct AdaptationSet {
     pub representations: Vec<Representation>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Representation {
     /// Less its segment information.
     pub element: Element,

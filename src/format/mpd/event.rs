@@ -19,7 +19,7 @@ pub struct StreamId {
     pub value: Option<CompactString>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct EventStream {
     /// Less its Events.
     pub element: Element,
@@ -30,7 +30,7 @@ pub struct EventStream {
     pub events: Vec<Event>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Event {
     pub element: Element,
     /// `None` when its time cannot be read. That costs the event its meaning, not its place.

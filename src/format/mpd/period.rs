@@ -1,8 +1,10 @@
 //! Periods, and their places on the MPD timeline.
 
 use std::collections::HashSet;
+use std::ops::Range;
 
 use compact_str::{CompactString, ToCompactString, format_compact};
+use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::attributes::weight;
@@ -16,8 +18,10 @@ use crate::format::xml::Element;
 const ROUNDING: Time = Time::from_millis(1);
 /// A track this far behind the others has stopped.
 const STOPPED: Time = Time::from_secs(10);
+/// Live video that is this far behind the audio, and two of its own segments, has stopped.
+const VIDEO_STOPPED: Time = Time::from_millis(1900);
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Period {
     /// Less its BaseURLs, segment information, EventStreams and Adaptation Sets.
     pub element: Element,
@@ -33,6 +37,8 @@ pub struct Period {
     pub base_urls: Vec<Element>,
     pub event_streams: Vec<EventStream>,
     pub sets: Vec<AdaptationSet>,
+    /// How often a live origin's media times had started over when it began.
+    pub restarts: u32,
     /// Where [`Period::reference`] is in `sets`, and in its set.
     reference: Option<(usize, usize)>,
 }
@@ -99,6 +105,7 @@ impl Period {
             base_urls: Vec::new(),
             event_streams: Vec::new(),
             sets: Vec::new(),
+            restarts: 0,
             reference: None,
             element,
         })
@@ -154,8 +161,8 @@ impl Period {
     /// About the bytes that each further part of it takes to write. Its segments are shared out
     /// among the parts, but its markup is copied and its events are looked through.
     pub fn cost_of_part(&self) -> usize {
-        let tracks = self.sets.iter().flat_map(|set| &set.representations);
-        let markup = tracks
+        let markup = self
+            .tracks()
             .flat_map(|track| [&track.element, &track.segments.element])
             .chain(self.sets.iter().map(|set| &set.element))
             .chain(self.event_streams.iter().map(|stream| &stream.element))
@@ -169,6 +176,11 @@ impl Period {
     pub fn reference(&self) -> Option<&Representation> {
         let (set, track) = self.reference?;
         self.sets.get(set)?.representations.get(track)
+    }
+
+    /// The set that [`Period::reference`] is in.
+    pub fn reference_set(&self) -> Option<&AdaptationSet> {
+        self.sets.get(self.reference?.0)
     }
 
     /// Call after changing the sets or their timelines. Of several video sets the one with the
@@ -193,6 +205,68 @@ impl Period {
             Some((rank, (index, running.unwrap_or(0))))
         };
         self.reference = self.sets.iter().enumerate().filter_map(rank).max().map(|(_, place)| place);
+    }
+
+    /// As [`Period::choose_reference`], but audio leads while all the video has stopped.
+    pub fn choose_live_reference(&mut self) {
+        self.choose_reference();
+        let Some(video) = self.reference().map(|track| &track.segments) else { return };
+        let is_audio = |set: &AdaptationSet| set.content_type == ContentType::Audio && set.is_main();
+        if video.timeline.is_none() || self.reference_set().is_some_and(is_audio) {
+            return;
+        }
+        let has_outrun = |track: &Representation| {
+            let Some((first, end)) = track.segments.span() else { return false };
+            let length = video.usual_duration().max(track.segments.usual_duration()).unwrap_or_default();
+            end >= video.span().map_or(first, |span| span.1) + length.scaled(2, 1) + VIDEO_STOPPED
+        };
+        let mut audio = self.sets.iter().enumerate().filter(|(_, set)| is_audio(set));
+        let running =
+            audio.find_map(|(index, set)| Some((index, set.representations.iter().position(has_outrun)?)));
+        self.reference = running.or(self.reference);
+    }
+
+    /// The part of the MPD timeline for which the reference track lists segments.
+    pub fn listed(&self) -> Option<Range<Time>> {
+        let (first, end) = self.reference()?.segments.span()?;
+        Some(self.start + first.max(Time::ZERO)..(self.start + end).min(self.end.unwrap_or(Time::MAX)))
+    }
+
+    /// The first start of a reference segment at or after `time`.
+    pub fn segment_start_from(&self, time: Time) -> Option<Time> {
+        let segments = &self.reference()?.segments;
+        let later = segments.timeline.as_ref()?.window(Some(segments.ticks(time - self.start)), None);
+        let mut starts = later.segments().take(2).map(|segment| self.start + segments.elapsed(segment.t));
+        let start = starts.find(|&start| start >= time)?;
+        (start < self.end.unwrap_or(Time::MAX)).then_some(start)
+    }
+
+    /// Moves it along the MPD timeline, with its media and events.
+    pub fn shift(&mut self, by: Time) {
+        self.start += by;
+        self.end = self.end.map(|end| end + by);
+        for stream in &mut self.event_streams {
+            stream.shift(by);
+        }
+    }
+
+    /// Makes it start later. Its media stays where it is on the MPD timeline.
+    pub fn start_at(&mut self, start: Time) {
+        let elapsed = start - self.start;
+        self.start = start;
+        for track in self.tracks_mut() {
+            let offset = track.segments.ticks(elapsed);
+            track.segments.set_presentation_time_offset(offset);
+            track.segments.keep(Some(offset), None);
+        }
+    }
+
+    pub fn tracks(&self) -> impl Iterator<Item = &Representation> {
+        self.sets.iter().flat_map(|set| &set.representations)
+    }
+
+    pub fn tracks_mut(&mut self) -> impl Iterator<Item = &mut Representation> {
+        self.sets.iter_mut().flat_map(|set| &mut set.representations)
     }
 
     /// The instant of this Period that owns an event, even one timed outside it.

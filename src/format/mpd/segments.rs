@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::attributes::weight;
@@ -13,7 +14,7 @@ use crate::format::xml::{Element, Node};
 /// The attributes that only a SegmentTemplate has.
 const TEMPLATES: [&str; 4] = ["media", "index", "initialization", "bitstreamSwitching"];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Addressing {
     Template,
     List,
@@ -30,7 +31,7 @@ pub struct Resource {
     pub range: Option<RangeInclusive<u64>>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Segments {
     pub addressing: Addressing,
     /// The attributes and children of all levels merged, less the timeline and the SegmentURLs.
@@ -65,8 +66,8 @@ pub(super) struct LastTimeline(Option<ReadTimeline>);
 
 struct ReadTimeline {
     source: Arc<Element>,
-    /// The start number and the Period's end that it was read with.
-    bounds: (u64, Option<Ticks>),
+    /// The start number and the Period's end that it was read with, and whether numbers matter.
+    bounds: (u64, Option<Ticks>, bool),
     timeline: Arc<Timeline>,
     open: bool,
 }
@@ -141,12 +142,13 @@ impl Inherited {
         };
         let stop = length.map(|length| segments.ticks(length));
         if let Some(source) = timeline {
-            let bounds = (segments.start_number, stop);
+            let numbered = !segments.uses_time() || segments.uses_number();
+            let bounds = (segments.start_number, stop, numbered);
             let same = |last: &ReadTimeline| last.bounds == bounds && last.source == source;
             let read = match last.0.take().filter(same) {
                 Some(shared) => shared,
                 None => {
-                    let (timeline, open) = Timeline::read(&source, bounds.0, stop, budget)?;
+                    let (timeline, open) = Timeline::read(&source, bounds.0, stop, numbered, budget)?;
                     ReadTimeline { source, bounds, timeline: Arc::new(timeline), open }
                 }
             };
@@ -250,6 +252,35 @@ impl Segments {
         self.element.set("timescale", self.timescale);
         self.element.set("presentationTimeOffset", self.presentation_time_offset);
         (self.timeline, self.duration) = (Some(Arc::new(early)), None);
+    }
+
+    pub fn set_presentation_time_offset(&mut self, offset: Ticks) {
+        if offset != self.presentation_time_offset {
+            self.presentation_time_offset = offset;
+            self.element.set("presentationTimeOffset", offset);
+        }
+    }
+
+    /// Keeps the segments that end after `from` and start before `to`.
+    pub fn keep(&mut self, from: Option<Ticks>, to: Option<Ticks>) {
+        let Some(timeline) = &self.timeline else { return };
+        let kept = timeline.window(from, to);
+        if let Some(first) = kept.first().filter(|_| self.addressing == Addressing::List) {
+            let dropped =
+                usize::try_from(first.number.saturating_sub(self.start_number)).unwrap_or(usize::MAX);
+            if dropped > 0 {
+                self.list = self.list.get(dropped..).unwrap_or_default().into();
+                self.start_number = first.number;
+                self.element.set("startNumber", first.number);
+            }
+        }
+        self.timeline = Some(Arc::new(kept));
+    }
+
+    /// About the bytes that its segments take to store.
+    pub fn weight(&self) -> usize {
+        let runs = self.timeline.as_ref().map_or(0, |timeline| timeline.runs.len());
+        64 * runs + self.list.iter().map(weight).sum::<usize>()
     }
 
     /// The SegmentURL of the segment with that number.

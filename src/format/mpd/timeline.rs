@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::pattern::Patterns;
 use super::{Attributes, Budget, MpdError};
 use crate::format::time::Ticks;
@@ -11,7 +13,7 @@ use crate::format::xml::Element;
 const ENDLESS: u64 = 1 << 48;
 
 /// `count` segments of `d` ticks each, from `t` and from `number`.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Run {
     pub t: Ticks,
     pub d: Ticks,
@@ -28,9 +30,12 @@ pub struct Segment {
     pub number: u64,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Timeline {
     pub runs: Vec<Run>,
+    /// The numbers that it skips were taken by an `S` with no duration.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    marks_lost: bool,
 }
 
 impl Run {
@@ -60,12 +65,17 @@ impl Run {
 }
 
 impl Timeline {
+    pub fn of(run: Run) -> Self {
+        Self { runs: vec![run], marks_lost: false }
+    }
+
     /// Reads a SegmentTimeline. `stop` is the Period's end, in media time. Also says whether the
-    /// last `S` repeats without a count.
+    /// last `S` repeats without a count. `numbered`: URLs depend on segment numbers.
     pub(super) fn read(
         element: &Element,
         mut number: u64,
         stop: Option<Ticks>,
+        numbered: bool,
         budget: &mut Budget,
     ) -> Result<(Self, bool), MpdError> {
         // An inherited timeline is read again for each track that numbers it in its own way.
@@ -86,6 +96,11 @@ impl Timeline {
                 (next, number) = (timeline.end().unwrap_or(t), number.saturating_add(count));
                 continue;
             } else if d <= Ticks::ZERO {
+                // A packager marks a lost segment so, and gives it a number.
+                if numbered && s.get("d").is_some() {
+                    number = number.saturating_add(u64::try_from(repeat).unwrap_or(0)).saturating_add(1);
+                    timeline.marks_lost = true;
+                }
                 continue;
             }
             open = repeat < 0 && entries.peek().is_none();
@@ -157,7 +172,7 @@ impl Timeline {
             let skipped = from.map_or(0, |from| (from - run.t).whole(run.d));
             run.part(skipped, to.map_or(run.count, |to| (to - run.t).covered_by(run.d)))
         };
-        Self { runs: inside.filter_map(part).collect() }
+        Self { runs: inside.filter_map(part).collect(), ..*self }
     }
 
     /// The last segment that starts before `time`.
@@ -168,18 +183,24 @@ impl Timeline {
 
     /// The segments that are complete at `time`.
     pub fn ended_by(&self, time: Ticks) -> Self {
-        Self { runs: self.runs.iter().filter_map(|run| run.part(0, (time - run.t).whole(run.d))).collect() }
+        Self {
+            runs: self.runs.iter().filter_map(|run| run.part(0, (time - run.t).whole(run.d))).collect(),
+            ..*self
+        }
     }
 
     /// The segments numbered up to `last`.
     pub(super) fn numbered_to(&self, last: u64) -> Self {
         let part = |run: &Run| run.part(0, last.saturating_add(1).saturating_sub(run.number));
-        Self { runs: self.runs.iter().filter_map(part).collect() }
+        Self { runs: self.runs.iter().filter_map(part).collect(), ..*self }
     }
 
     /// The same segments, with each start and duration mapped.
     pub fn mapped(&self, t: impl Fn(Ticks) -> Ticks, d: impl Fn(Ticks) -> Ticks) -> Self {
-        Self { runs: self.runs.iter().map(|run| Run { t: t(run.t), d: d(run.d), ..run.clone() }).collect() }
+        Self {
+            runs: self.runs.iter().map(|run| Run { t: t(run.t), d: d(run.d), ..run.clone() }).collect(),
+            ..*self
+        }
     }
 
     /// Appends the SegmentTimeline element. The first `S` always has its `@t`.
@@ -190,6 +211,16 @@ impl Timeline {
         let mut expected: Option<Segment> = None;
         out.push_str("<SegmentTimeline>");
         for run in &self.runs {
+            // dash.js reads no `@n`, and counts these instead.
+            let lost = expected.map_or(0, |next| run.number.saturating_sub(next.number));
+            if self.marks_lost && lost > 0 {
+                out.push_str("<S");
+                attribute(out, " d=\"", 0);
+                if lost > 1 {
+                    attribute(out, " r=\"", i128::from(lost) - 1);
+                }
+                out.push_str("/>");
+            }
             out.push_str("<S");
             if expected.is_none_or(|next| next.t != run.t) {
                 attribute(out, " t=\"", run.t.0);

@@ -1,12 +1,17 @@
 //! The places where content can resume: the starts of its video segments.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
-use crate::format::mpd::{Mpd, Period};
+use crate::format::mpd::{Mpd, Period, Segments};
 use crate::format::time::{Ticks, Time, Timescale};
 
 /// A segment start this close to a Period's start or end is that start or end, rounded.
 const SLIVER: Time = Time::from_millis(50);
+/// A hole this long is an outage. A shorter one is a few lost frames.
+const OUTAGE: Time = Time::from_millis(500);
+const MAX_HOLES: usize = 256;
 /// Rounding in a forecast.
 const TOLERANCE: Time = Time::from_millis(1);
 
@@ -17,6 +22,9 @@ pub struct Grid {
     edge: Time,
     /// The usual segment duration at the edge.
     step: Time,
+    /// Where a live stream has no segments, in order.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    holes: Vec<Range<Time>>,
 }
 
 /// `count` starts, `d` apart, from `t` ticks after `zero`. A lone start has a `d` of zero.
@@ -63,6 +71,8 @@ impl Grid {
         let Some((segments, (first, last))) =
             segments.and_then(|segments| Some((segments, segments.span()?)))
         else {
+            // An empty timeline says that there are no segments, not that they are unknown.
+            let blind = blind && !(live && segments.is_some_and(|segments| segments.timeline.is_some()));
             self.spans.push(Span::point(zero));
             let count = Timescale::MILLIS.ticks(end - zero).whole(Ticks(1)).saturating_sub(1);
             if blind && count > 0 && !whole {
@@ -71,7 +81,10 @@ impl Grid {
             self.edge = if blind { end } else { period.end.unwrap_or(zero) };
             return;
         };
-        if first <= SLIVER || !live || !self.spans.is_empty() {
+        if live && !whole {
+            self.add_holes(period, segments);
+        }
+        if first <= SLIVER || !live || !self.spans.is_empty() && self.hole_at(zero).is_none() {
             self.spans.push(Span::point(zero));
         }
         let (from, to) = (segments.ticks(SLIVER) + Ticks(1), segments.ticks(end - zero - SLIVER));
@@ -89,6 +102,24 @@ impl Grid {
         }
         self.edge = end.min(zero + last);
         self.step = segments.usual_duration().unwrap_or_default();
+    }
+
+    fn add_holes(&mut self, period: &Period, segments: &Segments) {
+        let step = segments.usual_duration().unwrap_or_default();
+        let mut reached = (!self.spans.is_empty()).then_some(self.edge);
+        for run in segments.timeline.iter().flat_map(|timeline| &timeline.runs) {
+            let elapsed = segments.elapsed(run.t);
+            // Some packagers start each Period a little before its first segment.
+            let opens_period = elapsed < step && reached.is_some_and(|reached| reached <= period.start);
+            let start = if opens_period { period.start } else { period.start + elapsed };
+            if start >= period.end.unwrap_or(Time::MAX) {
+                break;
+            }
+            if let Some(from) = reached.filter(|&from| from + SLIVER < start) {
+                self.holes.push(from..start);
+            }
+            reached = Some(period.start + segments.elapsed(run.end()));
+        }
     }
 
     fn push(&mut self, span: Span) {
@@ -112,6 +143,11 @@ impl Grid {
 
     /// Takes the starts of a later refresh that are new, and forgets runs that end before `keep_from`.
     pub fn extend(&mut self, later: Self, keep_from: Time) {
+        // A hole in what was published is too late to act on.
+        let published = if self.spans.is_empty() { Time::MIN } else { self.edge - SLIVER };
+        self.holes.extend(later.holes.into_iter().filter(|hole| hole.start >= published));
+        let past = self.holes.partition_point(|hole| hole.end < keep_from);
+        self.holes.drain(..past.max(self.holes.len().saturating_sub(MAX_HOLES)));
         for span in later.spans {
             let known = self.last().map_or(0, |last| span.count_to(last));
             self.push(Span { t: span.t + span.d.times(known), count: span.count - known, ..span });
@@ -127,6 +163,20 @@ impl Grid {
 
     pub fn step(&self) -> Time {
         self.step
+    }
+
+    pub fn holes(&self) -> &[Range<Time>] {
+        &self.holes
+    }
+
+    pub fn hole_at(&self, time: Time) -> Option<&Range<Time>> {
+        self.holes.get(self.holes.partition_point(|hole| hole.end <= time)).filter(|hole| hole.start <= time)
+    }
+
+    /// The first outage that begins after `time`.
+    pub fn outage_after(&self, time: Time) -> Option<&Range<Time>> {
+        let later = &self.holes[self.holes.partition_point(|hole| hole.start <= time)..];
+        later.iter().find(|hole| hole.end - hole.start >= OUTAGE)
     }
 
     pub fn last(&self) -> Option<Time> {
@@ -148,7 +198,10 @@ impl Grid {
     /// The nearest start, the later of two as near. `None` while that one is not listed yet.
     pub fn nearest(&self, time: Time) -> Option<Time> {
         let (before, after) = (self.at_or_before(time), self.at_or_after(time));
-        before.filter(|&before| time - before < after.unwrap_or(self.edge) - time).or(after)
+        let next = after.unwrap_or(self.edge);
+        // The segment before a hole ends where the hole starts.
+        let end = self.hole_at(next - Time::EPSILON).map_or(next, |hole| hole.start);
+        before.filter(|&before| time - before < end - time).or(after)
     }
 
     /// The first start at or after `time`, supposing that segments go on as they are now.

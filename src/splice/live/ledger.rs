@@ -1,19 +1,29 @@
-//! The break ledger: a stream's breaks, fixed once for every viewer and replica.
+//! The ledger: a stream's timeline, Periods and breaks, fixed once for every viewer and replica.
 
+use compact_str::{CompactString, ToCompactString};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::Regression;
+use super::alignment::{Alignment, Published};
 use super::following::{self, Cancellations};
-use super::frames::{self, Frame};
+use super::periods::{self, PublishedPeriod, Restoring};
+use super::regression::Regression;
+use super::retained::Retained;
 use super::window::{self, Window};
-use crate::format::mpd::Mpd;
+use super::{clock, fixing};
+use crate::format::mpd::{Mpd, Period};
 use crate::format::time::Time;
-use crate::splice::breaks::{self, Break, Cue, Grid, Mode, Opening, Schedule};
+use crate::splice::breaks::{self, Break, Cue, CueReader, Grid, Mode, SAME_INSTANT, Schedule};
+
+/// Players are about this far behind the edge, and need the segments there to stay listed.
+const LATENCY: Time = Time::from_secs(10);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Ledger {
+    /// The origin's first. It is kept whatever the origin says later.
     pub availability_start_time: Option<Timestamp>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    anchor_as_written: Option<CompactString>,
     pub publish_time: Option<Timestamp>,
     /// `None` before the first refresh.
     pub window: Option<Window>,
@@ -25,7 +35,16 @@ pub struct Ledger {
     cues: Vec<Cue>,
     #[serde(default, skip_serializing_if = "Cancellations::is_empty")]
     cancellations: Cancellations,
-    frames: Vec<Frame>,
+    #[serde(default)]
+    alignment: Alignment,
+    /// Those that follow the origin. They come after the retained ones.
+    #[serde(rename = "frames")]
+    periods: Vec<PublishedPeriod>,
+    #[serde(default, skip_serializing_if = "Retained::is_empty")]
+    retained: Retained,
+    /// See [`Restoring::ids_repeat`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    ids_repeat: bool,
 }
 
 /// What a refresh brings beside its MPD.
@@ -34,106 +53,258 @@ pub struct Refresh<'a> {
     /// The MPD that the last refresh left, if this process has it.
     pub previous: Option<&'a Mpd>,
     pub schedule: &'a Schedule,
+    pub cue_reader: CueReader<'a>,
     /// `None` leaves the stream uncut.
     pub mode: Option<Mode>,
     pub max_duration: Time,
     /// How long a break is remembered after it leaves the window. No session may be away longer.
     pub memory: Time,
     pub blind: bool,
+    /// Earlier refreshes have shown that a [`Regression::Restart`] is one.
+    pub accepts_restart: bool,
 }
 
 impl Ledger {
-    /// Holds `mpd` to what was published, and returns the ledger that follows from it.
-    ///
-    /// `read_cues` runs once the MPD's timing is restored.
-    pub fn advance(
-        &self,
-        mpd: &mut Mpd,
-        refresh: &Refresh<'_>,
-        read_cues: impl FnOnce(&mut Mpd) -> Vec<Cue>,
-    ) -> Result<Self, Regression> {
+    /// Holds `mpd` to what was published. Returns the ledger that follows from it, and what was
+    /// wrong with its cues.
+    pub fn advance(&self, mpd: &mut Mpd, refresh: &Refresh<'_>) -> Result<(Self, Vec<String>), Regression> {
         let ended = !mpd.dynamic || mpd.minimum_update_period.is_none();
-        if self.window.is_some() && mpd.dynamic && mpd.availability_start_time != self.availability_start_time
-        {
-            return Err(Regression::Anchor);
-        }
         let mut next = self.clone();
-        let horizon = self.horizon.unwrap_or(Time::MIN);
+        let mut announced = take_announced(mpd);
+        next.align(mpd, refresh)?;
+        next.alignment.shift(mpd, &mut announced);
+        next.alignment.note_ahead(mpd, next.availability_start_time, refresh.now, self.edge());
+        announced.splice(..0, next.hold_back(mpd));
         let turned_static = !std::mem::replace(&mut mpd.dynamic, true);
-        next.availability_start_time = self.availability_start_time.or(mpd.availability_start_time);
-        let announced = window::take_announced(mpd);
-        frames::restore(&mut next.frames, mpd, refresh.previous, horizon);
+        next.retain_what_is_lost(mpd, refresh.previous, next.alignment.restarts != self.alignment.restarts);
+        next.restore(mpd, refresh.previous, false);
 
         let mut grid = Grid::of(mpd, refresh.blind);
         if let Some(last) = mpd.periods.last_mut().filter(|_| ended) {
             last.end = last.end.or(turned_static.then_some(grid.edge()));
-            last.end.inspect(|&end| grid.close(end.max(self.window.map_or(end, |window| window.edge))));
+            last.end.inspect(|&end| grid.close(end.max(self.edge())));
         }
         let mut window = Window::of(mpd, grid.edge(), ended);
         if let Some(before) = self.window {
-            if window.edge + breaks::SAME_INSTANT < before.edge {
+            if window.edge + SAME_INSTANT < before.edge || mpd.periods.is_empty() {
                 return Err(Regression::Edge { before: before.edge, now: window.edge });
             }
-            refresh.previous.inspect(|previous| frames::keep_published_segments(mpd, previous));
             window.start = window.start.max(before.start);
             window.edge = window.edge.max(before.edge);
             window.ready = window.ready.max(before.ready);
         }
+        if window.edge > self.edge() {
+            next.alignment.advanced = Some(refresh.now);
+        }
         let keep_from = window.start - refresh.memory;
         let first_start = mpd.periods.first().map_or(Time::MIN, |period| period.start);
         next.grid.extend(grid, keep_from);
-        next.frames.retain(|frame| frame.reached >= keep_from || frame.reached >= first_start);
+        next.periods.retain(|known| known.reached >= keep_from || known.reached >= first_start);
         next.breaks.retain(|known| known.end.is_none_or(|end| end >= keep_from));
 
         // An announced Period is not published, but its cues are the notice of its break.
         let published = mpd.periods.len();
         mpd.periods.extend(announced);
-        let seen = read_cues(mpd);
-        let published_edge = self.window.map_or(Time::MIN, |window| window.edge);
-        next.cancellations.note(&next.breaks, &refresh.schedule.cancelled);
-        for moved in Cue::withdraw_replaced(&mut next.cues, &seen, published_edge) {
-            following::move_break(&mut next.breaks, &moved);
-            next.cancellations.follow_move(&moved);
+        let (mut seen, warnings) = refresh.cue_reader.read(mpd);
+        // In-band cues that were read before the origin's timeline moved are known already.
+        if next.origin_timeline() == self.origin_timeline() {
+            let shift = |cue: &Cue| Cue { time: cue.time + next.alignment.shift, ..cue.clone() };
+            seen.extend(refresh.schedule.inband.iter().map(shift));
         }
-        Cue::merge(&mut next.cues, seen, refresh.max_duration);
-        // A cue-in must outlive its cue-out, so the cut is made at one time for all.
-        let lasts = |cue: &Cue| cue.time + cue.duration.unwrap_or(refresh.max_duration) >= keep_from;
-        next.cues.drain(..next.cues.iter().position(lasts).unwrap_or(next.cues.len()));
-        if let Some(mode) = refresh.mode {
-            let mut cued = breaks::signals(&next.cues, mpd, refresh.max_duration);
-            breaks::limit_size(&mut cued, mpd);
-            let mut schedule = refresh.schedule.clone();
-            next.cancellations.remove_from(&mut cued, &mut schedule.added);
-            let mut signals = schedule.over(cued);
-            signals.retain(|signal| signal.end >= keep_from);
-            following::follow(&mut next.breaks, signals, mode, horizon, &schedule.cancelled);
-        }
+        next.follow_cues(seen, mpd, refresh, keep_from);
         mpd.periods.truncate(published);
-        next.fix(mpd, &window, horizon);
-
-        window.limit = next.next_cut().map(|cut| (cut - next.grid.step()).max(window.edge).max(horizon));
-        let listed = window::last_segment_start(mpd).map_or(horizon, |start| start + Time::EPSILON);
-        // Subtitles that run far ahead must not put off a late cue for as long.
-        let bound = window.limit.unwrap_or(Time::MAX).min(window.edge + next.grid.step().scaled(2, 1));
-        next.horizon = Some(horizon.max(listed.min(bound)));
-        next.window = Some(window);
+        next.fix_breaks(mpd, window);
         next.publish_time = self.next_publish_time(mpd.publish_time, refresh.now);
-        Ok(next)
+        Ok((next, warnings))
     }
 
-    /// Makes of `mpd` what the refresh that left this ledger made of it.
+    /// Changes `mpd` as the refresh that left this ledger did.
     pub fn replay(&self, mpd: &mut Mpd, previous: Option<&Mpd>) {
+        take_announced(mpd);
+        self.alignment.shift(mpd, &mut []);
+        self.hold_back(mpd);
         let turned_static = !std::mem::replace(&mut mpd.dynamic, true);
-        window::take_announced(mpd);
-        frames::restore(&mut self.frames.clone(), mpd, previous, self.horizon.unwrap_or(Time::MIN));
-        previous.inspect(|previous| frames::keep_published_segments(mpd, previous));
+        self.clone().restore(mpd, previous, true);
         if let Some(last) = mpd.periods.last_mut().filter(|_| turned_static) {
             last.end = last.end.or(Some(self.grid.edge()));
         }
     }
 
+    /// Gives an advanced or replayed `mpd`, whose cues have been read, the published attributes.
+    pub fn finish(&self, mpd: &mut Mpd) {
+        let root = &mut mpd.element;
+        root.set("type", "dynamic");
+        if let Some(time) = self.publish_time {
+            root.set("publishTime", time);
+        }
+        if let Some(text) = &self.anchor_as_written {
+            root.set("availabilityStartTime", text);
+        } else if let Some(anchor) = self.availability_start_time
+            && mpd.availability_start_time != Some(anchor)
+        {
+            root.set("availabilityStartTime", anchor);
+        }
+        mpd.availability_start_time = self.availability_start_time;
+        match mpd.minimum_update_period.filter(|_| self.window.is_some_and(|window| !window.ended)) {
+            Some(period) => root.set("minimumUpdatePeriod", period.to_xs()),
+            None => drop(root.remove("minimumUpdatePeriod")),
+        }
+        // Earlier events belong to the Period that was closed there.
+        let Some(from) = self.alignment.from else { return };
+        for period in mpd.periods.iter_mut().filter(|period| period.start == from) {
+            for stream in &mut period.event_streams {
+                stream.events.retain(|event| event.time.is_none_or(|time| time + SAME_INSTANT >= from));
+            }
+        }
+    }
+
+    /// Changes when the times in the origin's MPD take on another meaning. In-band cues that were
+    /// read before then must be dropped, and reading must begin anew.
+    pub fn origin_timeline(&self) -> (u32, Time) {
+        (self.alignment.restarts, self.alignment.shift)
+    }
+
     pub fn is_same_but_for_publish_time(&self, other: &Self) -> bool {
         Self { publish_time: other.publish_time, ..self.clone() } == *other
+    }
+
+    fn edge(&self) -> Time {
+        self.window.map_or(Time::MIN, |window| window.edge)
+    }
+
+    fn horizon(&self) -> Time {
+        self.horizon.unwrap_or(Time::MIN)
+    }
+
+    fn align(&mut self, mpd: &Mpd, refresh: &Refresh<'_>) -> Result<(), Regression> {
+        self.availability_start_time = self.availability_start_time.or(mpd.availability_start_time);
+        let anchor = self.availability_start_time;
+        if self.anchor_as_written.is_none() {
+            let stating = refresh.previous.unwrap_or(mpd);
+            let written = stating.element.get("availabilityStartTime").map(CompactString::from);
+            let same = written.filter(|_| stating.availability_start_time == anchor);
+            self.anchor_as_written = same.or(anchor.map(|anchor| anchor.to_compact_string()));
+        }
+        let Some(window) = self.window else {
+            self.alignment.note_labels(mpd);
+            return Ok(());
+        };
+        let published =
+            Published { anchor, window, step: self.grid.step(), last_period: self.periods.last() };
+        self.alignment = self.alignment.follow(mpd, &published, refresh.now, refresh.accepts_restart)?;
+        Ok(())
+    }
+
+    /// Returns the Periods that are wholly ahead of the clock.
+    fn hold_back(&self, mpd: &mut Mpd) -> Vec<Period> {
+        let Some(limit) = self.alignment.ahead else { return Vec::new() };
+        clock::hold_back(mpd, limit);
+        window::take_announced(mpd)
+    }
+
+    /// Closes the published Periods at the edge if `mpd` does not bear them out, and lets go of those
+    /// that have left the window.
+    fn retain_what_is_lost(&mut self, mpd: &Mpd, previous: Option<&Mpd>, restarted: bool) {
+        let (Some(window), Some(listed)) = (self.window, window::listed(mpd)) else { return };
+        if restarted || self.is_contradicted_by(mpd, &window) {
+            self.retained = previous.map(|previous| Retained::of(previous, &window)).unwrap_or_default();
+            self.alignment.from = self.alignment.from.max(Some(window.edge));
+            self.periods.clear();
+            self.ids_repeat = true;
+        }
+        if self.periods.is_empty() {
+            self.alignment.start_on_segment(mpd);
+        }
+        // Once the origin has dropped the start of the next Period, the window starts there.
+        let front = window::front(mpd, listed.end).min(listed.start);
+        let is_cut_off = self.alignment.from.is_some_and(|from| front > from + SAME_INSTANT);
+        self.retained.slide(if is_cut_off { Time::MAX } else { listed.end });
+        self.retained.complete(mpd);
+    }
+
+    fn is_contradicted_by(&self, mpd: &Mpd, window: &Window) -> bool {
+        if self.periods.is_empty() {
+            return false;
+        }
+        let last_start = window.edge - self.grid.step();
+        if self.has_lost_window(mpd, window) {
+            return true;
+        }
+        if mpd.periods.first().is_none_or(|first| Some(first.start) >= self.alignment.from) {
+            return periods::is_contradicted(&self.periods, mpd, window.start, last_start);
+        }
+        let mut open = mpd.clone();
+        self.alignment.drop_closed(&mut open);
+        periods::is_contradicted(&self.periods, &open, window.start, last_start)
+    }
+
+    /// Whether the origin has dropped segments that players are still on, as a packager does that
+    /// restarts with an empty window.
+    fn has_lost_window(&self, mpd: &Mpd, window: &Window) -> bool {
+        let Some(listed) = window::listed(mpd) else { return false };
+        let front = window::front(mpd, listed.end).min(listed.start);
+        let (length, slack) = (listed.end - front, self.grid.step().scaled(2, 1));
+        let stated = mpd.time_shift_buffer_depth;
+        let depth = stated.unwrap_or(Time::MAX).min(window.edge - window.start);
+        if front > window.edge + SAME_INSTANT {
+            // Or no refresh was made for a whole window, which then is as long as ever.
+            let depth = if length <= slack { stated.unwrap_or(depth) } else { depth };
+            return listed.end - depth < window.edge;
+        }
+        let own_depth = depth.min(window.edge - self.alignment.from.unwrap_or(window.start));
+        length + slack < own_depth && front > window.edge - LATENCY
+    }
+
+    /// Makes the Periods of `mpd`, which is on the published timeline, the published ones.
+    fn restore(&mut self, mpd: &mut Mpd, previous: Option<&Mpd>, replays: bool) {
+        self.alignment.drop_closed(mpd);
+        let mut restoring = Restoring {
+            previous,
+            replays,
+            window_start: self.window.map_or(Time::MIN, |window| window.start),
+            horizon: self.horizon(),
+            ids_repeat: self.ids_repeat,
+        };
+        restoring.restore(&mut self.periods, mpd);
+        self.ids_repeat = restoring.ids_repeat;
+        self.retained.prepend_to(mpd);
+        for index in 1..mpd.periods.len() {
+            mpd.periods[index - 1].end = Some(mpd.periods[index].start);
+        }
+    }
+
+    /// Brings the breaks in line with the cues and the schedule, as far as nothing is fixed.
+    fn follow_cues(&mut self, seen: Vec<Cue>, mpd: &Mpd, refresh: &Refresh<'_>, keep_from: Time) {
+        let (edge, horizon) = (self.edge(), self.horizon());
+        self.cancellations.note(&self.breaks, &refresh.schedule.cancelled);
+        for moved in Cue::withdraw_replaced(&mut self.cues, &seen, edge) {
+            following::move_break(&mut self.breaks, &moved);
+            self.cancellations.follow_move(&moved);
+        }
+        Cue::merge(&mut self.cues, seen, refresh.max_duration);
+        // A cue-in must outlive its cue-out, so the cut is made at one time for all.
+        let lasts = |cue: &Cue| cue.time + cue.duration.unwrap_or(refresh.max_duration) >= keep_from;
+        self.cues.drain(..self.cues.iter().position(lasts).unwrap_or(self.cues.len()));
+        let Some(mode) = refresh.mode else { return };
+        let mut cued = breaks::signals(&self.cues, mpd, refresh.max_duration);
+        breaks::limit_size(&mut cued, mpd);
+        let mut schedule = refresh.schedule.clone();
+        self.cancellations.remove_from(&mut cued, &mut schedule.added);
+        let mut signals = schedule.over(cued);
+        signals.retain(|signal| signal.end >= keep_from);
+        following::follow(&mut self.breaks, signals, mode, horizon, &schedule.cancelled);
+    }
+
+    /// Fixes the breaks that `window` has reached, and publishes it as far as the next one allows.
+    fn fix_breaks(&mut self, mpd: &Mpd, mut window: Window) {
+        let (horizon, step) = (self.horizon(), self.grid.step());
+        fixing::fix(&mut self.breaks, &self.grid, mpd, &window, horizon);
+        window.limit = fixing::next_cut(&self.breaks).map(|cut| (cut - step).max(window.edge).max(horizon));
+        let listed = window::last_segment_start(mpd).map_or(horizon, |start| start + Time::EPSILON);
+        // Subtitles that run far ahead must not put off a late cue for as long.
+        let bound = window.limit.unwrap_or(Time::MAX).min(window.edge + step.scaled(2, 1));
+        self.horizon = Some(horizon.max(listed.min(bound)));
+        self.window = Some(window);
     }
 
     /// The origin's own when that has risen; it need not, as with an `@duration` template.
@@ -142,53 +313,11 @@ impl Ledger {
         let now = Timestamp::from_millisecond(now.as_millisecond()).unwrap_or(now);
         Some(stated.filter(|&stated| stated > before).unwrap_or(now.max(Time::from_millis(1).after(before))))
     }
+}
 
-    /// Fixes each start and end whose segment the origin now lists. One that was signalled too
-    /// late moves to the first segment not yet published.
-    fn fix(&mut self, mpd: &Mpd, window: &Window, horizon: Time) {
-        let grid = &self.grid;
-        let place = |time: Time, earliest: Time| match grid.nearest(time) {
-            // Before the window there is nothing to cut, and the break keeps its true time.
-            _ if time >= earliest
-                && time < window.start
-                && grid.at_or_before(time).is_none_or(|b| time - b > grid.step()) =>
-            {
-                Some(time)
-            }
-            Some(nearest) if nearest >= earliest => Some(nearest),
-            Some(_) => grid.at_or_after(earliest),
-            None => grid.last().filter(|&last| window.ended && last == grid.edge()),
-        };
-        let last_fixed = self.breaks.iter().rposition(|known| known.opening.is_some());
-        let (mut free_from, mut index, mut opened) = (Some(Time::MIN), 0, None);
-        self.breaks.retain_mut(|known| {
-            index += 1;
-            if known.opening.is_none() {
-                let earliest = free_from.map(|free_from| free_from.max(horizon));
-                let over = earliest.is_some_and(|earliest| known.signal.end < earliest.max(window.start));
-                if over || last_fixed.is_some_and(|last| index <= last) {
-                    return false;
-                }
-                let start = earliest.and_then(|earliest| place(known.signal.start, earliest));
-                let Some(start) = start.filter(|&start| start < window.edge) else {
-                    free_from = None;
-                    return true;
-                };
-                opened = Opening::after(opened.as_ref(), start, mpd);
-                known.opening.clone_from(&opened);
-            }
-            if known.end.is_none() {
-                known.note_event_streams(mpd);
-                known.end = place(known.signal.end, known.start().max(horizon));
-            }
-            free_from = known.end;
-            true
-        });
+fn take_announced(mpd: &mut Mpd) -> Vec<Period> {
+    for period in &mut mpd.periods {
+        period.choose_live_reference();
     }
-
-    /// The next start or end that is signalled and not yet fixed.
-    fn next_cut(&self) -> Option<Time> {
-        let unfixed = self.breaks.iter().find(|known| known.end.is_none())?;
-        Some(if unfixed.opening.is_some() { unfixed.signal.end } else { unfixed.signal.start })
-    }
+    window::take_announced(mpd)
 }

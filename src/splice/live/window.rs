@@ -1,12 +1,11 @@
 //! The live window and its edge, as the origin's segments define them.
 
-use std::sync::Arc;
+use std::ops::Range;
 
-use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::format::mpd::{Mpd, Period, Representation};
-use crate::format::time::{Ticks, Time};
+use crate::format::mpd::{ContentType, Mpd, Period, Representation, Segments};
+use crate::format::time::Time;
 
 /// A track this far behind the video, and three of its own segments, is not waited for.
 const STALLED: Time = Time::from_secs(10);
@@ -25,107 +24,66 @@ pub struct Window {
     pub ended: bool,
 }
 
-/// Lists the segments of open templates by the clock, since players run ahead of an open
-/// template and past a splice. Returns when the next one becomes available, if one will.
-pub fn follow_clock(mpd: &mut Mpd, now: Timestamp) -> Option<Timestamp> {
-    let anchor = mpd.availability_start_time.unwrap_or(now);
-    let now = Time::between(anchor, now);
-    let last_end = mpd.periods.last().and_then(|period| period.end).unwrap_or(Time::MAX);
-    let front = mpd.time_shift_buffer_depth.map(|depth| now.min(last_end) - depth);
-    let (mut next, mut shortest) = (None::<Time>, None::<Time>);
-    for (index, period) in mpd.periods.iter_mut().enumerate() {
-        for set in &mut period.sets {
-            let main = set.is_main();
-            for track in set.representations.iter_mut().filter(|track| track.segments.open) {
-                let (offset, segments) = (track.availability_time_offset, &mut track.segments);
-                let Some(all) = segments.timeline.clone() else { continue };
-                let from = front
-                    .filter(|_| segments.duration.is_some())
-                    .map(|front| segments.ticks(front - period.start));
-                // Rounding to ticks must not make a segment available early.
-                let elapsed = now + offset - period.start;
-                let reached = segments.ticks(elapsed)
-                    - Ticks((segments.elapsed(segments.ticks(elapsed)) > elapsed).into());
-                // A subtitle or thumbnail segment can be long, and is listed from its start.
-                let mut listed = if main { all.ended_by(reached) } else { all.window(None, Some(reached)) };
-                if let Some(coming) = all.window(listed.end(), None).first().filter(|_| main) {
-                    let at = period.start + segments.elapsed(coming.t + coming.d) - offset;
-                    next = Some(next.map_or(at, |next| next.min(at)));
-                    // Low-latency players need to hear of a segment while it is being made.
-                    let period =
-                        segments.timescale.time(coming.d).scaled(1, if offset > Time::ZERO { 2 } else { 1 });
-                    shortest = Some(shortest.map_or(period, |shortest| shortest.min(period)));
-                }
-                // Players refuse an empty timeline, and wait for a segment that is not due.
-                if listed.is_empty() && index == 0 {
-                    listed = all.window(None, all.first().map(|first| first.t + first.d));
-                }
-                segments.timeline = Some(Arc::new(
-                    listed.window(from.min(last_start(main, &listed, period.end.is_none())), None),
-                ));
-            }
-        }
-    }
-    if let Some(shortest) = shortest {
-        let lowered = mpd.minimum_update_period.filter(|&stated| stated > Time::ZERO && stated < shortest);
-        mpd.minimum_update_period = lowered.or(Some(Time::from_millis(shortest.as_millis().max(100))));
-    }
-    suggest_delay(mpd);
-    next.map(|next| next.after(anchor))
-}
-
-/// With a timeline a player hears of a segment only on a refresh. Unless told to stay behind, a
-/// low-latency player sits at the very edge and stalls on each one.
-fn suggest_delay(mpd: &mut Mpd) {
-    let reference = mpd
-        .periods
-        .last()
-        .and_then(Period::reference)
-        .filter(|track| track.segments.open && track.availability_time_offset > Time::ZERO);
-    let Some(segment) = reference
-        .and_then(|track| track.segments.usual_duration())
-        .filter(|_| mpd.suggested_presentation_delay.is_none())
-    else {
-        return;
-    };
-    let target = mpd
-        .element
-        .descendant("Latency")
-        .and_then(|latency| latency.get("target")?.parse().ok())
-        .map(Time::from_millis);
-    let delay = target.unwrap_or_default().max(segment.scaled(3, 2));
-    mpd.suggested_presentation_delay = Some(delay);
-    mpd.element.set("suggestedPresentationDelay", delay.to_xs());
-}
-
-/// However short the buffer, an open Period keeps its newest audio or video segment.
-fn last_start(main: bool, listed: &crate::format::mpd::Timeline, open: bool) -> Option<Ticks> {
-    listed.last().filter(|_| main && open).map_or(Some(Ticks(i128::MAX)), |last| Some(last.t))
-}
-
 /// Drops the Periods that a track has already left, and takes out those that are only announced.
 pub(super) fn take_announced(mpd: &mut Mpd) -> Vec<Period> {
     let is_empty = |track: &Representation| track.segments.timeline.as_ref().is_some_and(|t| t.is_empty());
     let announced =
         |period: &Period| period.floating || (!period.is_remote() && period.reference().is_none_or(is_empty));
     let real = mpd.periods.iter().rposition(|period| !announced(period)).unwrap_or(0);
-    let held = mpd.periods.drain(real + 1..).take_while(|period| !period.floating).collect();
-    let expired = mpd.periods[..real].iter().take_while(|period| period.main_tracks().any(is_empty)).count();
+    let first_announced = mpd.periods.len().min(real + 1);
+    let held = mpd.periods.drain(first_announced..).take_while(|period| !period.floating).collect();
+    let has_left =
+        |period: &&Period| period.main_tracks().any(is_empty) && audio_before_video(period).is_none();
+    let expired = mpd.periods[..real].iter().take_while(has_left).count();
     mpd.periods.drain(..expired);
     held
+}
+
+/// Where the Period's audio starts, if its video had stopped there and is listed only later or not at all.
+fn audio_before_video(period: &Period) -> Option<Time> {
+    let of_type = |wanted: ContentType| {
+        let sets = period.sets.iter().filter(move |set| set.is_main() && set.content_type == wanted);
+        sets.flat_map(|set| &set.representations).map(|track| &track.segments)
+    };
+    let (audio_start, audio_end) = of_type(ContentType::Audio).filter_map(Segments::span).max()?;
+    let video_start =
+        of_type(ContentType::Video).filter_map(Segments::span).min().map_or(audio_end, |span| span.0);
+    // Each track drops its segments whole, so their starts can be a segment apart.
+    let longest = period.main_tracks().filter_map(|track| track.segments.usual_duration()).max()?;
+    let has_video = of_type(ContentType::Video).any(|segments| segments.timeline.is_some());
+    (has_video && video_start > audio_start + longest.scaled(3, 2)).then_some(period.start + audio_start)
+}
+
+/// From where every audio and video track has segments, but for video that had stopped.
+pub(super) fn front(mpd: &Mpd, edge: Time) -> Time {
+    let Some(period) = mpd.periods.first() else { return Time::MIN };
+    let tracks = period.main_tracks().filter(|track| track.absent.is_empty());
+    let latest =
+        period.start + tracks.filter_map(|track| Some(track.segments.span()?.0)).max().unwrap_or_default();
+    let Some(audio) = audio_before_video(period) else { return latest };
+    // Or the origin just lists more audio than video.
+    let promised = mpd.time_shift_buffer_depth.map_or(Time::MIN, |depth| edge - depth);
+    let first_video = mpd.periods.iter().find_map(|period| {
+        period
+            .listed()
+            .filter(|_| period.reference_set().is_some_and(|set| set.content_type == ContentType::Video))
+    });
+    audio.max(promised.min(first_video.map_or(Time::MIN, |listed| listed.start)))
 }
 
 impl Window {
     /// `edge` is the end of the last video segment.
     pub(super) fn of(mpd: &Mpd, edge: Time, ended: bool) -> Self {
         let offered = |track: &&Representation| track.is_offered_at(edge);
-        let start = mpd.periods.first().map_or(Time::MIN, |period| {
-            let starts = period.main_tracks().filter(|track| track.absent.is_empty());
-            period.start + starts.filter_map(|track| Some(track.segments.span()?.0)).max().unwrap_or_default()
-        });
         let ready = mpd.periods.last().filter(|_| !ended).map_or(edge, |period| {
-            let reached =
-                period.main_tracks().filter(offered).filter(|track| track.segments.timeline.is_some());
+            // Video that has stopped has given up the lead, and is not waited for.
+            let has_video = period.reference_set().is_some_and(|set| set.content_type == ContentType::Video);
+            let sets = period
+                .sets
+                .iter()
+                .filter(|set| set.is_main() && (has_video || set.content_type == ContentType::Audio));
+            let tracks = sets.flat_map(|set| &set.representations);
+            let reached = tracks.filter(offered).filter(|track| track.segments.timeline.is_some());
             let awaited = reached.filter_map(|track| {
                 let end = period.start + track.segments.span().map_or(Time::ZERO, |span| span.1);
                 let patience = track.segments.usual_duration().unwrap_or_default().scaled(3, 1).max(STALLED);
@@ -133,15 +91,21 @@ impl Window {
             });
             awaited.min().map_or(edge.max(period.start + Time::EPSILON), |end| end.min(edge))
         });
-        Self { start, edge, ready, limit: None, ended }
+        Self { start: front(mpd, edge), edge, ready, limit: None, ended }
     }
 }
 
 /// The latest start of any listed segment.
 pub(super) fn last_segment_start(mpd: &Mpd) -> Option<Time> {
     let period = mpd.periods.last()?;
-    let tracks = period.sets.iter().flat_map(|set| &set.representations).map(|track| &track.segments);
+    let tracks = period.tracks().map(|track| &track.segments);
     tracks
         .filter_map(|segments| Some(period.start + segments.elapsed(segments.timeline.as_ref()?.last()?.t)))
         .max()
+}
+
+/// From the first reference segment that `mpd` lists to the end of its last Period's.
+pub(super) fn listed(mpd: &Mpd) -> Option<Range<Time>> {
+    let end = mpd.periods.last()?.listed()?.end;
+    Some(mpd.periods.iter().find_map(Period::listed)?.start..end)
 }

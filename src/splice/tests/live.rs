@@ -74,7 +74,7 @@ fn a_list_that_slides_by_its_start_number_is_held_still() {
 }
 
 #[test]
-fn a_track_that_drops_out_stays_in_its_period_and_a_new_one_waits_for_the_next() {
+fn subtitles_that_drop_out_stay_in_their_period_and_new_ones_wait_for_the_next() {
     let mut origin = cued(Addressing::Time);
     origin.tracks.insert(1, Track { id: "t".into(), kind: "text", ..Track::video(1000, 2000, 100 * SECOND) });
     let mut stitcher = with_ads(Mode::Auto, &[6000]);
@@ -85,17 +85,17 @@ fn a_track_that_drops_out_stays_in_its_period_and_a_new_one_waits_for_the_next()
             .collect::<Vec<_>>()
     };
     refresh(&mut stitcher, &at(&origin, 50), 50);
-    origin.tracks[1] = Track::audio_for(&origin.tracks[0], 48_000, "fr");
+    origin.tracks[1].id = "t-fr".into();
     assert_eq!(tracks(&refresh(&mut stitcher, &at(&origin, 52), 52)), ["v+t+a-en"]);
     let later = tracks(&refresh(&mut stitcher, &at(&origin, 66), 66));
-    assert_eq!([&later[0], &later[2]], ["v+t+a-en", "v+t+a-en+a-fr"]);
+    assert_eq!([&later[0], &later[2]], ["v+t+a-en", "v+t+a-en+t-fr"]);
 }
 
 #[test]
 fn an_origin_that_goes_back_is_refused_and_the_last_mpd_stands() {
     let (origin, mut stitcher) = (cued(Addressing::Time), Stitcher::new(Mode::Auto));
     let before = stitch(&mut stitcher, &origin.live(&[41 * SECOND, 43 * SECOND], DEPTH, &[]), 41.0).0;
-    for older in [at(&origin, 38), at(&origin, 44).replace("1970-01-01T00:00:00Z", "1970-01-01T00:00:01Z")] {
+    for older in [at(&origin, 38), at(&origin, 38).replace("1970-01-01T00:00:00Z", "1970-01-01T00:00:01Z")] {
         assert!(
             stitcher
                 .refresh(crate::Content::parse(older.as_bytes(), URL).unwrap(), std::time::UNIX_EPOCH)
@@ -112,7 +112,8 @@ fn an_encoder_that_restarts_under_the_same_id_gets_a_new_period() {
     let (origin, mut stitcher) = (Origin::plain(100, Addressing::Time), Stitcher::new(Mode::Auto));
     refresh(&mut stitcher, &at(&origin, 40), 40);
     let seen = refresh(&mut stitcher, &at(&origin, 4).replace("start=\"PT0.0", "start=\"PT42.0"), 46);
-    assert_eq!((seen.periods[0].id.as_str(), seen.periods[0].start), ("p0_42000", 42 * SECOND));
+    let periods: Vec<_> = seen.periods.iter().map(|period| (period.id.as_str(), period.start)).collect();
+    assert_eq!(periods, [("p0", 0), ("p0_42000", 42 * SECOND)]);
 }
 
 #[test]
@@ -208,17 +209,22 @@ fn the_stream_goes_on_when_its_first_rung_is_dropped_or_stops() {
             mpd => refresh(&mut stitcher, &with_top_rung(mpd, &origin, now.min(40)), now),
         });
         let seen = refreshes.fold(None, |_, seen| Some(seen)).unwrap();
-        assert_eq!(seen.outline(), "c@0 a@56000 c@62000", "dropped: {dropped}");
+        let first = if dropped { "c@40000" } else { "c@0" };
+        assert_eq!(seen.outline(), format!("{first} a@56000 c@62000"));
     }
 }
 
 #[test]
-fn a_new_first_rung_waits_for_the_next_period_and_new_keys_do_not() {
+fn a_new_first_rung_opens_a_period_and_new_keys_do_not() {
     let (origin, mut stitcher) = (Origin::plain(100, Addressing::Time), Stitcher::new(Mode::Auto));
     refresh(&mut stitcher, &at(&origin, 30), 30);
     let key = r#"<ContentProtection schemeIdUri="urn:uuid:1" value="rotated"/><SegmentTemplate"#;
-    let later = with_top_rung(at(&origin, 32), &origin, 32).replacen("<SegmentTemplate", key, 1);
-    let period = refresh(&mut stitcher, &later, 32).periods.remove(0);
-    assert_eq!(period.tracks.iter().map(|track| track.id.as_str()).collect::<Vec<_>>(), ["v", "a-en"]);
-    assert!(period.element.to_string().contains("rotated"));
+    let seen = refresh(&mut stitcher, &at(&origin, 32).replacen("<SegmentTemplate", key, 1), 32);
+    assert_eq!(seen.outline(), "c@0");
+    assert!(seen.periods[0].element.to_string().contains("rotated"));
+    let seen = refresh(&mut stitcher, &with_top_rung(at(&origin, 34), &origin, 34), 34);
+    let ids = |index: usize| seen.periods[index].tracks.iter().map(|track| &track.id).collect::<Vec<_>>();
+    assert_eq!(seen.outline(), "c@0 c@32000");
+    assert_eq!(ids(0), ["v", "a-en"]);
+    assert_eq!(ids(1), ["top", "v", "a-en"]);
 }
