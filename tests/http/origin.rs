@@ -1,5 +1,9 @@
 //! Fetching from the origin, and what viewers get when it misbehaves.
 
+#[path = "../../src/platform/store/tests/rig.rs"]
+#[allow(dead_code, reason = "the store's tests use the rest")]
+mod redis_rig;
+
 use std::io::{BufRead, BufReader, Write};
 use std::process::Command;
 use std::sync::Arc;
@@ -304,6 +308,39 @@ fn a_cookie_carries_the_stream_on_when_the_urls_token_has_expired() {
     with_pass("pass=2", 26, Reply::status(403));
     rig.ask("other.mpd", "t").expect(404);
     assert_eq!(rig.origin.seen("/tv/other.mpd")[0].header("cookie"), "");
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_later_replica_goes_on_with_the_cookies_and_remote_periods_of_the_first() {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let redis = runtime.block_on(redis_rig::Redis::start(""));
+    let store = format!("{}?timeout_ms=5000", redis.url());
+    let mut rig = Rig::with(&[], &[("DASHSPLICE_STORE", &store)]);
+    let link = r#"<Period xlink:href="next.xml" xlink:actuate="onLoad"/></MPD>"#;
+    let linked = move |edge| Reply::from(live(edge, &[]).replace("</MPD>", link));
+    let period = |id| {
+        let clip =
+            clip(id, 4, &[]).replace(r#"id="p" start="PT0S""#, r#"id="q" start="PT20S" duration="PT4S""#);
+        clip[clip.find("<Period").unwrap()..clip.find("</MPD>").unwrap()].to_owned()
+    };
+    rig.origin.serve("/tv/next.xml", period("first"));
+    rig.origin.serve("/tv/live.mpd", linked(20).header("Set-Cookie", "pass=long"));
+    assert_eq!(rig.plays(LIVE, "s"), "show@0 first@20");
+    rig.proxy.stop();
+
+    rig.origin.serve("/tv/next.xml", period("second"));
+    rig.origin.handle("/tv/live.mpd", move |request| match request.header("cookie") {
+        "pass=long" => linked(20),
+        _ => Reply::status(403),
+    });
+    let asked = rig.origin.seen("/tv/live.mpd").len();
+    rig.proxy = Proxy::serve(rig.folder.path(), &[("DASHSPLICE_STORE", &store)]);
+    until("two refreshes", || {
+        assert_eq!(rig.plays(LIVE, "s"), "show@0 first@20");
+        rig.origin.seen("/tv/live.mpd").len() > asked + 2
+    });
+    assert_eq!(rig.origin.seen("/tv/next.xml").len(), 1);
 }
 
 #[test]
