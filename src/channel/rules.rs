@@ -13,7 +13,7 @@ mod viewer;
 pub use breaks::BehindLiveEdge;
 pub use document::Rules;
 pub use folder::{File, read_folder};
-pub use values::{Headers, HttpUrl, Secret, Span};
+pub use values::{HttpUrl, Span};
 pub use viewer::{Check, Parameter};
 
 #[cfg(test)]

@@ -10,6 +10,7 @@ mod pools;
 mod sigv4;
 #[cfg(test)]
 pub mod simulated;
+mod transport;
 mod validators;
 
 use std::ops::Range;
@@ -26,8 +27,8 @@ pub use credential::{Credential, lend_password};
 pub use error::{Cause, FetchError, redact};
 pub use guard::Guard;
 pub use message::{Request, Response};
-pub use pools::{StartError, USER_AGENT, unguarded};
 pub use sigv4::AwsScope;
+pub use transport::{StartError, USER_AGENT, unguarded};
 pub use validators::Validators;
 
 use super::clock;

@@ -1,4 +1,4 @@
-use super::values::At;
+use super::values::{At, Secret};
 use super::*;
 use crate::format::time::Time;
 

@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Once};
-use std::time::Duration;
 
 use hyper::HeaderMap;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
@@ -10,15 +9,11 @@ use url::{Host, Url};
 
 use super::egress::Egress;
 use super::guard::is_public;
+use super::transport::{StartError, unguarded};
 use super::{Cause, Guard};
 
-pub const USER_AGENT: &str = concat!("dashsplice/", env!("CARGO_PKG_VERSION"));
 const PRIVATE: Cause =
     Cause::Refused("the address is private, and allow_hosts does not name this host and port");
-
-#[derive(Debug, thiserror::Error)]
-#[error("the HTTP client cannot start: {0}")]
-pub struct StartError(#[from] reqwest::Error);
 
 #[derive(Clone, Debug)]
 pub(super) struct Pools {
@@ -87,35 +82,6 @@ async fn stays_public_through_proxy(url: &Url) -> bool {
         );
     });
     false
-}
-
-/// Builds an unguarded client that trusts the system's roots, uses no proxy and follows no redirect.
-pub fn unguarded(
-    adjust: impl Fn(reqwest::ClientBuilder) -> reqwest::ClientBuilder,
-) -> Result<reqwest::Client, StartError> {
-    // This fails only if a provider is installed already.
-    #[allow(
-        deprecated,
-        reason = "ring has no post-quantum key exchange, and is the provider that is built in"
-    )]
-    let _ = rustls::crypto::ring::default_provider().install_default();
-    let start = || {
-        adjust(
-            reqwest::Client::builder()
-                .user_agent(USER_AGENT)
-                .redirect(reqwest::redirect::Policy::none())
-                .no_proxy()
-                .connect_timeout(Duration::from_secs(3))
-                .pool_idle_timeout(Duration::from_secs(30))
-                .pool_max_idle_per_host(64),
-        )
-    };
-    start().build().or_else(|_| {
-        static WARNING: Once = Once::new();
-        let client = start().tls_certs_only([]).build()?;
-        WARNING.call_once(|| tracing::warn!("no CA certificates were found, so https URLs will fail"));
-        Ok(client)
-    })
 }
 
 /// Filters the very answer that is connected to, so a name cannot change address after its check.

@@ -10,7 +10,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_e
 use url::{Position, Url};
 
 use super::error::Cause;
-use super::pools::unguarded;
+use super::transport::unguarded;
 
 /// All but the unreserved characters of RFC 3986 2.3, and the slash.
 const RESERVED_IN_PATH: &AsciiSet =

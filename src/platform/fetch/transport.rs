@@ -1,0 +1,39 @@
+//! The settings that every outgoing connection shares.
+
+use std::sync::Once;
+use std::time::Duration;
+
+pub const USER_AGENT: &str = concat!("dashsplice/", env!("CARGO_PKG_VERSION"));
+
+#[derive(Debug, thiserror::Error)]
+#[error("the HTTP client cannot start: {0}")]
+pub struct StartError(#[from] reqwest::Error);
+
+/// Builds an unguarded client that trusts the system's roots, uses no proxy and follows no redirect.
+pub fn unguarded(
+    adjust: impl Fn(reqwest::ClientBuilder) -> reqwest::ClientBuilder,
+) -> Result<reqwest::Client, StartError> {
+    // This fails only if a provider is installed already.
+    #[allow(
+        deprecated,
+        reason = "ring has no post-quantum key exchange, and is the provider that is built in"
+    )]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let start = || {
+        adjust(
+            reqwest::Client::builder()
+                .user_agent(USER_AGENT)
+                .redirect(reqwest::redirect::Policy::none())
+                .no_proxy()
+                .connect_timeout(Duration::from_secs(3))
+                .pool_idle_timeout(Duration::from_secs(30))
+                .pool_max_idle_per_host(64),
+        )
+    };
+    start().build().or_else(|_| {
+        static WARNING: Once = Once::new();
+        let client = start().tls_certs_only([]).build()?;
+        WARNING.call_once(|| tracing::warn!("no CA certificates were found, so https URLs will fail"));
+        Ok(client)
+    })
+}
