@@ -105,3 +105,31 @@ impl Registry {
         Ok(self.by_key.get_with(key.to_owned(), || Arc::new(creative)))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::platform::store::simulated::Redis;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_creative_is_written_again_only_when_a_session_would_outlast_it() {
+        let redis = Redis::new();
+        let (store, _link) = redis.connect().await;
+        let registry = Registry::new(store.clone());
+        let source = CreativeSource::new("https://cdn.test/".parse().unwrap(), b"<MPD><Period/></MPD>");
+        let creative = registry.intern(source).unwrap();
+        let mut writes = Vec::new();
+        for (waited, ttl) in [(0, 800), (50, 800), (100, 800), (0, 8000), (100, 800)] {
+            tokio::time::sleep(Duration::from_secs(waited)).await;
+            registry.share(&creative, Duration::from_secs(ttl)).await.unwrap();
+            writes.push(redis.calls("creative:"));
+        }
+        assert_eq!(writes, [1, 1, 2, 3, 3]);
+
+        let other = Registry::new(store);
+        assert_eq!(other.recall(&creative.key).await.unwrap().source, creative.source);
+        assert!(matches!(other.recall("0000000000000000").await, Err(RecallError::Missing)));
+        redis.stop();
+        assert!(matches!(other.recall("0000000000000000").await, Err(RecallError::StoreAway(_))));
+    }
+}

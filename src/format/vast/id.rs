@@ -37,7 +37,9 @@ impl UniversalAdId {
         }
         // VAST 4.0 has the value in an attribute.
         let mut values = attribute(id, "idValue").into_iter().chain([id.text()]);
-        Some(Self { registry, value: values.find(|value| !is_placeholder(value))? })
+        // A server may number a creative 12345, but no registry does.
+        let is_real = |value: &String| !is_placeholder(value) && !"1234567890".starts_with(value.as_str());
+        Some(Self { registry, value: values.find(is_real)? })
     }
 
     /// Whether it has the form of an Ad-ID code, which is issued to one creative in the world:
@@ -58,6 +60,5 @@ pub fn is_placeholder(id: &str) -> bool {
     is_macro
         || plain.len() < 2
         || ['0', '9', 'x'].into_iter().any(is_filled_with)
-        || (plain.len() > 2 && "1234567890".starts_with(&plain))
         || PLACEHOLDERS.split(' ').any(|word| word == plain)
 }

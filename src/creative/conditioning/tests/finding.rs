@@ -70,7 +70,7 @@ async fn ads_share_a_creative_only_if_they_are_one() {
     let cases = [
         (universal("Zx81", red()), universal("Zx81", red_again()), true),
         (universal("Zx81", red()), universal("Zx81", numbered("77", ad("retitled", "/2/r.mp4"))), true),
-        (numbered("77", red()), numbered("77", red_again()), true),
+        (numbered("12345", red()), numbered("12345", red_again()), true),
         (ad("red", "/r.mp4?Expires=1&Signature=a"), ad("red", "/r.mp4?Expires=2&Signature=b"), true),
         (universal("Zx81", prepared.clone()), universal("Zx81", red()), true),
         (prepared, numbered("77", blue()), true),
