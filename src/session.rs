@@ -25,7 +25,7 @@ pub use beacons::{creative_at, fire, offered_url};
 pub use directory::{Limits, Refusal, Sessions};
 pub use explanation::{Explanation, ReasonName, Skipped};
 pub use profile::{Profile, is_valid_id, new_id};
-pub use recall::{recall, watched_streams};
+pub use recall::{last_target, recall, watched_streams};
 pub use report::explain;
 pub use serve::{manifest, tracking};
 pub use state::Session;

@@ -22,7 +22,7 @@ pub use cut::{Cut, Extent, cut, cut_sidecar};
 pub use evidence::Evidence;
 pub use fill::{Candidate, Offer, Role};
 pub use link::{Kinds, Seam};
-pub use plan::{Body, Slot};
+pub use plan::{Body, Resume, Slot};
 pub use pod::{MAX_TRIM, Pod, PodAd};
 pub use rendition::{Rendition, index_to_list};
 pub use snapshot::{Options, Snapshot};

@@ -12,6 +12,7 @@ mod directory;
 mod driver;
 mod error;
 mod failover;
+mod heritage;
 mod inband;
 mod limits;
 mod origin;

@@ -6,6 +6,7 @@
 mod broadcast;
 mod faults;
 mod hours;
+mod packager_seeds;
 mod replica;
 mod scenarios;
 mod seeds;

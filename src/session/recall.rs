@@ -9,12 +9,15 @@ use tokio::time::Instant;
 use super::ask::{answer_event, load_ads};
 use super::decision::{Decision, DecisionRecord, RestoreError};
 use super::state::{Playing, Session};
-use super::stored::{Field, Fields};
+use super::stored::{Field, Fields, Stored};
 use super::visit::{Subject, Visit};
+use crate::channel::{Channel, TitleId};
 use crate::creative::{LoadOptions, RecallError};
 use crate::format::mpd::Shape;
 use crate::format::reason::Reason;
+use crate::format::time::Time;
 use crate::platform::store;
+use crate::splice::Resume;
 use crate::splice::breaks::BreakId;
 use crate::splice::viewing::{Attempt, Event};
 use crate::stream::{Stream, Streams};
@@ -39,6 +42,20 @@ pub async fn watched_streams(session: &Session, streams: &Streams) -> Vec<Arc<St
     found
 }
 
+/// The target that a session last had, on any replica, for the title of `target`.
+pub async fn last_target(
+    channel: &Channel,
+    id: &str,
+    held: Option<&Session>,
+    target: &str,
+) -> Option<Arc<str>> {
+    let title = TitleId::of(target.split('?').next().unwrap_or_default());
+    match Stored::new(channel, id).get(Field::Target(&title)).await {
+        Ok(Some(stored)) => Some(String::from_utf8_lossy(&stored).into()),
+        _ => held?.with_title(&title, |title| title.target.clone()),
+    }
+}
+
 /// Takes in all that the store has of the visit's title.
 pub async fn recall(visit: &Visit) {
     let _gate = visit.session.gate.lock().await;
@@ -51,16 +68,23 @@ pub async fn recall(visit: &Visit) {
 /// Takes up a viewing that another replica began, and where its content last resumed.
 pub(super) fn take_in_title(visit: &Visit, fields: &Fields) {
     let (stored, title) = (visit.session.stored(), &visit.stream.title);
-    if visit.with_title(|_| ()).is_none()
+    let is_new_here = visit.with_title(|_| ()).is_none();
+    if is_new_here
         && let Some(packed) = fields.get(Field::Joined(title))
         && let Some(joined) = stored.unpack(Field::Joined(title), packed)
     {
         visit.begin(joined);
     }
-    if let Some(packed) = fields.get(Field::Resume(title)) {
-        let resume = stored.unpack(Field::Resume(title), packed);
-        visit.with_title(|title| title.viewing.resume = title.viewing.resume.max(resume));
-    }
+    let Some(packed) = fields.get(Field::Resume(title)) else { return };
+    let Some(resume) = stored.unpack::<Resume>(Field::Resume(title), packed) else { return };
+    visit.with_viewing(|viewing, snapshot| {
+        // After an outage this replica may have published that break its own way, and must keep to it.
+        let oldest = snapshot.window.map_or(Time::MIN, |window| window.start - snapshot.options.memory);
+        let is_unknown = snapshot.find_break(resume.after).is_none() && resume.at >= oldest;
+        if is_new_here || !(is_unknown || viewing.decision(resume.after).is_some()) {
+            viewing.resume = viewing.resume.max(Some(resume));
+        }
+    });
 }
 
 /// Takes in the claims, answers and decisions of the breaks that are not decided here.

@@ -93,6 +93,7 @@ fn if_decided<T>(
         }
         if title.stream.as_ptr() != Arc::as_ptr(stream) {
             title.target = stream.target.clone();
+            write_back::save_target(session, title);
             title.stream = Arc::downgrade(stream);
         }
         if let Some(forgotten) = title.viewing.follow_window(snapshot) {

@@ -20,6 +20,8 @@ pub(super) enum Field<'a> {
     Profile,
     Joined(&'a TitleId),
     Resume(&'a TitleId),
+    /// The target that the title was last served from, if that has a query.
+    Target(&'a TitleId),
     /// Whoever writes it asks the ad server.
     Ask(&'a BreakName, Attempt),
     Answer(&'a BreakName, Attempt),
@@ -39,6 +41,7 @@ impl Field<'_> {
             Self::Profile => "profile".into(),
             Self::Joined(title) => format!("joined:{}", title.as_str()),
             Self::Resume(title) => format!("resume:{}", title.as_str()),
+            Self::Target(title) => format!("target:{}", title.as_str()),
             Self::Ask(name, Attempt::First) => format!("{name}:ask"),
             Self::Ask(name, Attempt::Second) => format!("{name}:ask:2"),
             Self::Answer(name, Attempt::First) => format!("{name}:answer"),

@@ -1,6 +1,6 @@
 //! One request of one session for one stream.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use tokio::time::Instant;
 
@@ -83,7 +83,8 @@ impl Visit {
         self.session.add_title(Title {
             id: self.stream.title.clone(),
             target: self.stream.target.clone(),
-            stream: Arc::downgrade(&self.stream),
+            // Set once it is served, which is also when its target is stored.
+            stream: Weak::new(),
             viewing: Viewing::new(joined),
         });
     }

@@ -61,6 +61,16 @@ async fn share_creatives(session: &Session) -> Result<(), StoreError> {
     Ok(())
 }
 
+/// Lets another replica find the stream that the session leaves, should its query change.
+pub(super) fn save_target(session: &Arc<Session>, title: &Title) {
+    if title.target.contains('?') {
+        let (title, target) = (title.id.clone(), title.target.clone());
+        in_background(session, |session| async move {
+            session.stored().put(Field::Target(&title), target.as_bytes()).await
+        });
+    }
+}
+
 /// Stores where the content last resumed, then drops the breaks that this makes needless.
 pub(super) fn save_resume(session: &Arc<Session>, title: &Title, forgotten: Vec<BreakId>) {
     let (title, resume) = (title.id.clone(), title.viewing.resume);

@@ -106,11 +106,13 @@ impl Admission {
     }
 
     /// The stream of `target`. One with a query is fetched first if it is new or was refused.
+    /// `predecessor` gives the target that the caller's session last had for that title.
     pub async fn open(
         &self,
         channel: &Arc<Channel>,
         target: &str,
         caller: Caller,
+        predecessor: impl Future<Output = Option<Arc<str>>>,
     ) -> Result<Arc<Stream>, NotAdmitted> {
         if !is_variant(target) {
             return Ok(self.streams.open(channel, target));
@@ -131,6 +133,11 @@ impl Admission {
             }
         }
         let (streams, stream) = (self.streams.clone(), self.streams.open(channel, target));
+        if stream.health().view.is_none()
+            && let Some(predecessor) = predecessor.await
+        {
+            streams.inherit(&stream, &predecessor).await;
+        }
         // On a task of its own, so that a caller who hangs up is still charged.
         let fetching = tokio::spawn(async move {
             ticket.settle(streams.view(&stream, Instant::now()).await.err().as_ref());

@@ -8,7 +8,9 @@ use tokio::time::Instant;
 
 use super::built::{Basis, Built, Recipe};
 use super::error::OriginError;
+use super::heritage::Heritage;
 use super::inband::Follower;
+use super::record::StreamRecord;
 use super::view::View;
 use crate::channel::{BreakName, Channel, Settings, TitleId};
 use crate::format::mpd::{Mpd, Shape};
@@ -31,11 +33,13 @@ pub(super) struct Builder {
     title: TitleId,
     follower: Follower,
     cookies: CookieJar,
+    /// For the first view to follow from, if it suits.
+    pub heritage: Option<Heritage>,
 }
 
 impl Builder {
     pub fn new(channel: Arc<Channel>, title: TitleId, cookies: CookieJar) -> Self {
-        Self { channel, title, follower: Follower::default(), cookies }
+        Self { channel, title, follower: Follower::default(), cookies, heritage: None }
     }
 
     pub fn schedule(&self) -> Schedule {
@@ -43,6 +47,23 @@ impl Builder {
     }
 
     pub async fn build(&mut self, recipe: Recipe, settings: &Arc<Settings>) -> Result<Built, OriginError> {
+        let is_first = recipe.basis == Basis::Continued && recipe.record.ledger.window.is_none();
+        let fresh = self.follow_recipe(recipe, settings).await?;
+        let Some(heritage) = self.heritage.take().filter(|heritage| is_first && heritage.suits(&fresh))
+        else {
+            return Ok(fresh);
+        };
+        let record =
+            StreamRecord { clock: fresh.record.clock, origin: fresh.record.origin, ..heritage.record };
+        let recipe = Recipe { mpd: fresh.mpd.clone(), record, basis: Basis::Continued, previous: None };
+        Ok(self.follow_recipe(recipe, settings).await.unwrap_or(fresh))
+    }
+
+    async fn follow_recipe(
+        &mut self,
+        recipe: Recipe,
+        settings: &Arc<Settings>,
+    ) -> Result<Built, OriginError> {
         let (source, now) = (recipe.mpd.clone(), recipe.record.clock);
         let (mut mpd, mut due) = blocking(move || {
             let mut mpd = Mpd::parse(&source.body, &source.url)

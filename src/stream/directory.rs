@@ -79,6 +79,12 @@ impl Streams {
         }
     }
 
+    /// Lets a stream that has no view yet carry on from that of `predecessor`, another target of its title.
+    pub(super) async fn inherit(&self, stream: &Stream, predecessor: &str) {
+        let heritage = self.open(&stream.channel, predecessor).driver.lock().await.heritage().await;
+        stream.driver.lock().await.inherit(heritage);
+    }
+
     /// The stream as it is now, refreshed first if it is too old.
     pub async fn view(&self, stream: &Arc<Stream>, now: Instant) -> Result<Arc<View>, OriginError> {
         {

@@ -12,6 +12,7 @@ use super::build::{Builder, prepare_creatives};
 use super::built::{Basis, Built};
 use super::current::{Current, Ending, MAX_AGE};
 use super::error::OriginError;
+use super::heritage::Heritage;
 use super::origin::{Fetcher, Kept};
 use super::record::OriginMpd;
 use super::refresh::{Action, Event, Inputs, Refresh, Saved, StoreState, Version};
@@ -123,6 +124,20 @@ impl Driver {
         let success = if heard.is_unchanged { "unchanged" } else { "ok" };
         self.channel.metrics.origin_fetch(failure.as_ref().map_or(success, OriginError::outcome), heard.took);
         self.finish(began, failure, &settings, current);
+    }
+
+    /// What the fleet has published of this stream, or else this replica.
+    pub async fn heritage(&self) -> Option<Heritage> {
+        if let StoreState::Changed { record, mpd, .. } = self.stored().read(None).await {
+            return Some(Heritage { record: *record, mpd });
+        }
+        self.refresh
+            .published()
+            .map(|built| Heritage { record: built.record.clone(), mpd: built.mpd.clone() })
+    }
+
+    pub fn inherit(&mut self, heritage: Option<Heritage>) {
+        self.builder.heritage = heritage;
     }
 
     fn stored(&self) -> Stored<'_> {

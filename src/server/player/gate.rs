@@ -68,11 +68,17 @@ impl<'a> Gate<'a> {
         }
     }
 
-    pub async fn stream(&self, target: &str, known: Option<&Session>) -> Result<Arc<Stream>, Problem> {
+    pub async fn stream(
+        &self,
+        target: &str,
+        id: &str,
+        known: Option<&Session>,
+    ) -> Result<Arc<Stream>, Problem> {
         if let Some(stream) = known.and_then(|session| session.stream(target)) {
             return Ok(stream);
         }
-        let opening = self.peer.proxy.admission.open(self.channel, target, self.caller(known));
+        let predecessor = session::last_target(self.channel, id, known, target);
+        let opening = self.peer.proxy.admission.open(self.channel, target, self.caller(known), predecessor);
         Box::pin(opening).await.map_err(|why| self.turn_away(why))
     }
 

@@ -22,7 +22,7 @@ pub(super) async fn manifest(gate: &Gate<'_>, path: &str, began: Instant) -> Res
     let Some(id) = id else {
         return reply::redirect(with_session(&format!("{public_url}{location}"), &gate.new_session_id()?));
     };
-    let stream = gate.stream(&address.target, held.as_deref()).await?;
+    let stream = gate.stream(&address.target, id, held.as_deref()).await?;
     // First, so that a request that the origin refuses starts no session.
     let view = proxy.streams.view(&stream, began).await.map_err(|error| Problem::for_player(&error))?;
     let session = match held {
@@ -56,7 +56,7 @@ pub(super) async fn tracking(gate: &Gate<'_>, id: &str) -> Result<Response, Prob
     }
     let session = proxy.sessions.find(gate.channel, id).await.ok_or_else(unknown)?;
     let stream = match session.target() {
-        Some(target) => gate.stream(&target, Some(&session)).await?,
+        Some(target) => gate.stream(&target, id, Some(&session)).await?,
         None => session::watched_streams(&session, &proxy.streams).await.pop().ok_or_else(unknown)?,
     };
     let view =

@@ -203,3 +203,22 @@ fn replicas_fail_over_together_and_return_once_the_first_origin_has_proven_itsel
         assert_eq!(hosts_after(60).await, ["origin.test"; 2]);
     });
 }
+
+#[test]
+fn a_session_whose_query_changes_in_mid_break_keeps_the_break_that_the_origin_has_dropped() {
+    for next_replica in [0, 1] {
+        with_fleet(RULES, async |fleet| {
+            let cued = Cued { shown: 110 * SECOND..(BREAK + 3) * SECOND, ..Cued::new(BREAK, 20) };
+            let mut page = broadcast(vec![cued]);
+            // One query picks another programme on the same timeline.
+            fleet.world.lock().mpd = Box::new(move |url| match url.query() {
+                Some("programme=other") => page(url).map(|mpd| mpd.replace("media=\"", "media=\"other/")),
+                _ => page(url),
+            });
+            assert!(watch(&fleet.replica(0), "ann&token=first", BREAK + 6).await);
+            assert!(watch(&fleet.replica(next_replica), "ann&token=second", BREAK + 8).await);
+            let other = fleet.replica(next_replica).mpd("ann&programme=other").await;
+            assert_eq!(read(&other.body).outline(), "c@0");
+        });
+    }
+}
