@@ -11,6 +11,20 @@ use url::Url;
 use crate::format::vast::{self, UrlError};
 use crate::platform::{clock, fetch};
 
+/// Macros that only the player can know. It passes each as the parameter of that name.
+const FROM_PLAYER: &str = "ADCATEGORIES ADTYPE APIFRAMEWORKS APPBUNDLE BLOCKEDADCATEGORIES CLIENTUA CONTENTCAT CONTENTID \
+    CONTENTURI DOMAIN DSAPARAMS DSAPUBRENDER DSAREQUIRED GDPRCONSENT GPPSECTIONID GPPSTRING IFA IFATYPE \
+    INVENTORYSTATE LATLONG LIMITADTRACKING OMIDPARTNER PAGEURL PLACEMENTTYPE PLAYBACKMETHODS \
+    PLAYERCAPABILITIES PLAYERSIZE REGULATIONS STOREID STOREURL VERIFICATIONVENDORS";
+/// The keys that some of them usually have in ad tags.
+const USUAL_KEYS: [(&str, &str); 5] = [
+    ("GDPRCONSENT", "gdpr_consent"),
+    ("GPPSECTIONID", "gpp_sid"),
+    ("GPPSTRING", "gpp"),
+    ("IFATYPE", "ifa_type"),
+    ("LIMITADTRACKING", "lmt"),
+];
+
 /// The viewer's device, on whose behalf requests are made.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -61,7 +75,19 @@ impl Context {
     }
 
     pub fn expand(&self, template: &str) -> Result<Url, UrlError> {
-        vast::expand(template, |name| self.variables.get(name).cloned().or_else(|| self.implied(name)))
+        vast::expand(template, |name| self.value(name))
+    }
+
+    /// The value of a variable or macro, unencoded.
+    pub fn value(&self, name: &str) -> Option<String> {
+        self.variables.get(name).cloned().or_else(|| self.implied(name))
+    }
+
+    /// A player parameter whose key has any case.
+    fn player_param(&self, key: &str) -> Option<String> {
+        let is_it =
+            |name: &str| name.strip_prefix("player_params.").is_some_and(|own| own.eq_ignore_ascii_case(key));
+        self.variables.iter().find(|(name, _)| is_it(name)).map(|(_, value)| value.clone())
     }
 
     fn implied(&self, name: &str) -> Option<String> {
@@ -76,7 +102,14 @@ impl Context {
             "DEVICEUA" | "session.user_agent" => self.device.user_agent.clone(),
             "session.referer" => self.device.referer.clone(),
             "session.accept_language" => self.device.accept_language.clone(),
-            _ => None,
+            "PODSEQUENCE" => self.variables.get("ADCOUNT").cloned(),
+            // VAST 2.0 to 4.2 and their wrappers, as AdCOM numbers them.
+            "VASTVERSIONS" => Some("2,3,5,6,7,8,11,12,13,14".to_owned()),
+            _ if FROM_PLAYER.split(' ').any(|known| known == name) => {
+                let usual = USUAL_KEYS.iter().find(|(known, _)| *known == name);
+                usual.and_then(|(_, key)| self.player_param(key)).or_else(|| self.player_param(name))
+            }
+            _ => self.player_param(name.strip_prefix("player_params.")?),
         }
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use futures_util::future::{BoxFuture, join_all, maybe_done, select};
+use hyper::header::{CONTENT_TYPE, HeaderValue};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout, timeout_at};
 use url::Url;
@@ -12,7 +13,9 @@ use super::ad::{Ad, absolute, error_urls, label};
 use super::context::Context;
 use super::waterfall::{self, Audition, Slot};
 use crate::format::reason::{Reason, Skip};
-use crate::format::vast::{self, AdBreak, AdData, AdSource, Document, Vast, VastError, Wrapper};
+use crate::format::vast::{
+    self, AdBreak, AdData, AdSource, BodyTemplate, Document, Vast, VastError, Wrapper,
+};
 use crate::platform::fetch::{Cause, Client, Guard, Request};
 
 const MAX_WRAPPERS: usize = 7;
@@ -63,14 +66,15 @@ impl Resolver {
         guard: &Guard,
         deadline: Instant,
     ) -> Reply {
-        self.resolve_for(&waterfall::Unknown, source, context, guard, deadline).await
+        self.resolve_for(&waterfall::Unknown, source, None, context, guard, deadline).await
     }
 
-    /// Returns by the deadline, with whatever has resolved by then.
+    /// Returns by the deadline, with whatever has resolved by then. `body` is posted to the source's URL.
     pub async fn resolve_for(
         &self,
         audition: &dyn Audition,
         source: &AdSource,
+        body: Option<&BodyTemplate>,
         context: &Context,
         guard: &Guard,
         deadline: Instant,
@@ -89,7 +93,7 @@ impl Resolver {
             }
             AdData::Url(tag) => {
                 trail.tags.push(absolute(tag, None));
-                search.load(&absolute(tag, None)).await.map(|(document, url)| (document, Some(url)))
+                search.load(&absolute(tag, None), body).await.map(|(document, url)| (document, Some(url)))
             }
         };
         let found = match loaded {
@@ -158,14 +162,18 @@ impl From<VastError> for Failure {
 }
 
 impl Search<'_> {
-    async fn load(&self, tag: &str) -> Result<(Document, Url), Failure> {
+    async fn load(&self, tag: &str, body: Option<&BodyTemplate>) -> Result<(Document, Url), Failure> {
         if self.requests.fetch_add(1, Relaxed) >= MAX_REQUESTS {
             let detail = format!("the answer needs more than {MAX_REQUESTS} requests");
             return Err(Failure::new(Reason::WrapperLimit, detail));
         }
         let url = self.context.expand(tag).map_err(|error| Failure::new(Reason::AddressRefused, error))?;
         let request = Request::new(url, self.guard, vast::MAX_SIZE as u64, self.deadline);
-        let request = Request { headers: self.context.device.headers(), ..request };
+        let mut request = Request { headers: self.context.device.headers(), ..request };
+        if let Some(body) = body {
+            request.headers.insert(CONTENT_TYPE, HeaderValue::from_static(body.content_type()));
+            request.body = Some(body.expand(|name| self.context.value(name)).into());
+        }
         let response = self.resolver.client.get(request).await.map_err(|error| {
             let reason = match error.cause {
                 Cause::Timeout => Reason::AdServerTimeout,
@@ -335,7 +343,7 @@ impl Search<'_> {
         if let Some(objection) = trail.objection_to(&tag) {
             return Err(Failure::new(Reason::WrapperLimit, objection));
         }
-        let (Document::Vast(vast), url) = self.load(&tag).await? else {
+        let (Document::Vast(vast), url) = self.load(&tag, None).await? else {
             return Err(off_schema("the Wrapper leads to VMAP, not VAST"));
         };
         let trail = Trail {

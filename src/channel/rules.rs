@@ -10,10 +10,11 @@ mod tracking;
 mod values;
 mod viewer;
 
+pub use ads::Dialect;
 pub use breaks::BehindLiveEdge;
 pub use document::Rules;
 pub use folder::{File, read_folder};
-pub use values::{HttpUrl, Span};
+pub use values::{Body, HttpUrl, Span, UrlTemplate};
 pub use viewer::{Check, Parameter};
 
 #[cfg(test)]

@@ -15,6 +15,9 @@ pub struct Settings {
     pub guard: Guard,
     /// `guard`, with the proxy's own credential for the origin and its backups.
     pub origin_guard: Guard,
+    /// `guard`, with the credential for the ad server, and for the second one.
+    pub ad_server_guard: Guard,
+    pub backfill_guard: Guard,
     pub options: Options,
     /// `None` if players get the origin's URLs as they are.
     pub content_urls: Option<ContentUrls>,
@@ -37,6 +40,8 @@ impl Settings {
         Arc::new(Self {
             guard: rules.guard(),
             origin_guard: rules.origin.add_credentials(rules.guard()),
+            ad_server_guard: rules.ad_server_guard(),
+            backfill_guard: rules.backfill_guard(),
             options,
             content_urls: rules.content_urls(),
             rate_limit: rules.ads.max_calls_per_second.map(RateLimit::new),

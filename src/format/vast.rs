@@ -3,6 +3,7 @@
 //! Only a document that is not one of these is an error. A bad value costs that value.
 
 mod ad;
+mod body;
 mod id;
 mod linear;
 mod macros;
@@ -13,6 +14,7 @@ mod vmap;
 use crate::format::xml::{self, Element, XmlError};
 
 pub use ad::{Ad, Verification, Wrapper};
+pub use body::BodyTemplate;
 pub use id::{UniversalAdId, is_placeholder};
 pub use linear::{Linear, MediaFile, Tracking};
 pub use macros::{UrlError, expand};

@@ -1,5 +1,6 @@
 //! The HTTP client for every outgoing request, with its limits and its guard on private addresses.
 
+mod certificate;
 mod cookies;
 mod credential;
 mod egress;
@@ -22,6 +23,7 @@ use hyper::{HeaderMap, StatusCode};
 use tokio::io::AsyncWriteExt;
 use url::Url;
 
+pub use certificate::ClientCertificate;
 pub use cookies::{CookieJar, StoredCookie};
 pub use credential::{Credential, lend_password};
 pub use error::{Cause, FetchError, redact};
@@ -51,9 +53,15 @@ enum Network {
 
 impl Network {
     /// Makes one hop.
-    async fn send(&self, url: &Url, guard: &Guard, headers: HeaderMap) -> Result<reqwest::Response, Cause> {
+    async fn send(
+        &self,
+        url: &Url,
+        guard: &Guard,
+        headers: HeaderMap,
+        body: Option<Bytes>,
+    ) -> Result<reqwest::Response, Cause> {
         match self {
-            Self::Real(pools) => pools.send(url, guard, headers).await,
+            Self::Real(pools) => pools.send(url, guard, headers, body).await,
             #[cfg(test)]
             Self::Simulated(servers) => servers.clone().answer(url.clone(), headers).await.map(Into::into),
         }
@@ -121,6 +129,7 @@ impl Client {
         url: &Url,
         request: &Request,
         mut headers: HeaderMap,
+        body: Option<Bytes>,
     ) -> Result<reqwest::Response, Cause> {
         let guard = &request.guard;
         let mut target = url.clone();
@@ -130,7 +139,7 @@ impl Client {
         if let Some(jar) = &guard.cookies {
             jar.add_to(url, &mut headers, clock::now());
         }
-        let response = self.network.send(&target, guard, headers).await?;
+        let response = self.network.send(&target, guard, headers, body).await?;
         if let Some(jar) = &guard.cookies {
             jar.keep(url, response.headers(), clock::now());
         }
@@ -147,14 +156,23 @@ impl Client {
         let mut redirects = 0;
         let steps = async {
             let mut headers = request.all_headers();
+            let mut body = request.body.clone();
             loop {
-                let response = self.hop(&url, request, headers.clone()).await?;
+                let response = self.hop(&url, request, headers.clone(), body.clone()).await?;
                 let Some(next) = redirect(&response, &url)? else {
                     request.accept(&response)?;
                     return read(response).await;
                 };
                 if redirects == MAX_REDIRECTS {
                     return Err(Cause::Redirect("it redirects more than 5 times"));
+                }
+                // RFC 9110 15.4: only these two ask for the same method again.
+                if !matches!(
+                    response.status(),
+                    StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT
+                ) {
+                    body = None;
+                    headers.remove(hyper::header::CONTENT_TYPE);
                 }
                 // A validator speaks only of the URL that gave it.
                 headers.remove(IF_NONE_MATCH);

@@ -70,8 +70,8 @@ async fn dispatch<B: RequestBody>(
     began: Instant,
 ) -> Result<Response, Problem> {
     match route {
-        Route::Session { .. } if request.method == Method::POST => {}
-        Route::Session { .. } => return Err(Problem::method("POST, OPTIONS")),
+        Route::Session { .. } if matches!(request.method, Method::GET | Method::POST) => {}
+        Route::Session { .. } => return Err(Problem::method("GET, POST, OPTIONS")),
         _ if matches!(request.method, Method::GET | Method::HEAD) => {}
         _ => return Err(Problem::method("GET, HEAD, OPTIONS")),
     }

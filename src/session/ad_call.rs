@@ -6,13 +6,16 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::Instant;
 
+use super::context;
 use super::decision::AdResponse;
 use super::visit::{Subject, Visit};
-use crate::ads::{Answer, Reply};
+use crate::ads::{Answer, Context, Reply};
 use crate::channel::Settings;
+use crate::channel::rules::{Body, UrlTemplate};
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
 use crate::format::vast::{AdBreak, AdData};
+use crate::platform::fetch::Guard;
 use crate::splice::Snapshot;
 use crate::splice::breaks::{Break, Mode};
 use crate::splice::viewing::{Scope, insertion_point};
@@ -21,6 +24,7 @@ use crate::splice::viewing::{Scope, insertion_point};
 pub(super) const MAX_BREAKS: usize = 100;
 /// However late a call is, it takes a turn that is this near.
 const SHORTEST_QUEUE: Duration = Duration::from_millis(50);
+const SHORTEST_AD: Time = Time::from_secs(2);
 
 pub(super) enum Called {
     Ads(AdResponse),
@@ -36,6 +40,23 @@ pub(super) struct Vmap {
 pub(super) struct AdCall<'a> {
     pub visit: &'a Visit,
     pub settings: &'a Settings,
+}
+
+/// An ad server, and how it is asked.
+struct Server<'a> {
+    url: &'a UrlTemplate,
+    body: Option<&'a Body>,
+    guard: &'a Guard,
+}
+
+/// The context of a call for what `answer` leaves of the break, unless that is too little to sell.
+fn for_unsold_time(mut context: Context, ad_break: &Break, answer: &Answer) -> Option<Context> {
+    let Some(length) = ad_break.signal.duration.filter(|&length| length > Time::ZERO) else {
+        return answer.ads.is_empty().then_some(context);
+    };
+    let unsold = answer.ads.iter().filter_map(|ad| ad.duration).fold(length, |left, ad| left - ad);
+    context::set_length(&mut context, unsold);
+    (unsold >= SHORTEST_AD).then_some(context)
 }
 
 fn no_ads(url: Option<String>, skip: Skip) -> AdResponse {
@@ -63,28 +84,69 @@ pub(super) fn has_failed(answer: &Answer) -> bool {
 impl AdCall<'_> {
     /// The call begins by `last_turn` or not at all. With no `deadline` it then has its whole timeout.
     pub async fn call(&self, subject: &Subject, last_turn: Instant, deadline: Option<Instant>) -> Called {
-        let (channel, rules) = (&self.visit.session.channel, &self.settings.rules);
-        let template = match &rules.preroll {
-            Some(preroll) if subject.scope == Scope::LivePreroll => &preroll.vast,
-            _ => &rules.ads.vast,
-        };
-        let Some(template) = template else { return Called::Ads(AdResponse::default()) };
+        let (context, rules) = (self.visit.context(subject), &self.settings.rules.ads);
+        let Some(server) = self.server(subject, &context) else { return Called::Ads(AdResponse::default()) };
         if let Some(limit) = &self.settings.rate_limit
             && let Err(reason) = limit.turn(last_turn.max(Instant::now() + SHORTEST_QUEUE)).await
         {
             return Called::Ads(no_ads(None, reason.into()));
         }
-        let (began, context) = (Instant::now(), self.visit.context(subject));
+        let now = Instant::now();
+        let deadline = deadline.unwrap_or(now + rules.timeout.std());
+        let Some(backfill) = rules.backfill.as_ref().filter(|_| subject.scope != Scope::LivePreroll) else {
+            return self.ask(&server, subject, &context, deadline).await;
+        };
+        // A first server that hangs must leave the second some time.
+        let first_deadline = now + deadline.saturating_duration_since(now) * 2 / 3;
+        let mut called = self.ask(&server, subject, &context, first_deadline).await;
+        if let Called::Ads(response) = &mut called
+            && let Some(context) = for_unsold_time(context, &subject.ad_break, &response.answer)
+        {
+            let server = Server {
+                url: &backfill.vast,
+                body: backfill.body.as_ref(),
+                guard: &self.settings.backfill_guard,
+            };
+            let more = match self.ask(&server, subject, &context, deadline).await {
+                Called::Ads(more) => more,
+                Called::Vmap(vmap) => self.first_pod(&vmap, subject, deadline).await,
+            };
+            response.answer.ads.extend(more.answer.ads);
+            response.answer.spares.extend(more.answer.spares);
+            response.answer.skips.extend(more.answer.skips);
+        }
+        called
+    }
+
+    fn server(&self, subject: &Subject, context: &Context) -> Option<Server<'_>> {
+        let (rules, guard) = (&self.settings.rules, &self.settings.ad_server_guard);
+        if subject.scope == Scope::LivePreroll {
+            return Some(Server { url: rules.preroll.as_ref()?.vast.as_ref()?, body: None, guard });
+        }
+        let chosen = rules.ads.choice.as_ref().and_then(|choice| {
+            choice.vast.get(&context.value(&format!("player_params.{}", choice.parameter))?)
+        });
+        Some(Server { url: chosen.or(rules.ads.vast.as_ref())?, body: rules.ads.body.as_ref(), guard })
+    }
+
+    async fn ask(
+        &self,
+        server: &Server<'_>,
+        subject: &Subject,
+        context: &Context,
+        deadline: Instant,
+    ) -> Called {
+        let (channel, began) = (&self.visit.session.channel, Instant::now());
         // Expanded here, so that what is reported is what was sent, random parts and all.
-        let url = context.expand(&template.text).ok();
+        let url = context.expand(&server.url.text).ok();
         let source =
-            AdData::Url(url.as_ref().map_or_else(|| template.text.clone(), ToString::to_string)).into();
-        let deadline = deadline.unwrap_or(began + rules.ads.timeout.std());
-        let loader = self.visit.loader(subject, self.settings, deadline);
+            AdData::Url(url.as_ref().map_or_else(|| server.url.text.clone(), ToString::to_string)).into();
+        let (loader, body) =
+            (self.visit.loader(subject, self.settings, deadline), server.body.map(|body| &body.0));
         let reply = channel
             .services
             .resolver
-            .resolve_for(&loader, &source, &context, &self.settings.guard, deadline)
+            .resolve_for(&loader, &source, body, context, server.guard, deadline)
             .await;
         let url = url.map(|mut url| {
             let _ = (url.set_username(""), url.set_password(None));
@@ -158,7 +220,10 @@ impl AdCall<'_> {
         let resolver = &self.visit.session.channel.services.resolver;
         let (loader, context) =
             (self.visit.loader(subject, self.settings, deadline), self.visit.context(subject));
-        match resolver.resolve_for(&loader, source, &context, &self.settings.guard, deadline).await {
+        match resolver
+            .resolve_for(&loader, source, None, &context, &self.settings.ad_server_guard, deadline)
+            .await
+        {
             Reply::Ads(answer) => answer,
             Reply::Schedule(_) => {
                 no_ads(None, Skip::new(Reason::InvalidVast, "a VMAP break's source is another VMAP")).answer

@@ -1,8 +1,11 @@
 //! The values of URL variables and macros for a session, a break and an ad.
 
+use percent_encoding::percent_decode_str;
+
 use super::state::Session;
 use crate::ads::Context;
 use crate::channel::BreakName;
+use crate::channel::rules::Dialect;
 use crate::format::digest;
 use crate::format::time::Time;
 use crate::format::vast::Offset;
@@ -12,14 +15,15 @@ use crate::splice::viewing::{Scope, ScopedBreak};
 
 /// What ad servers are told of a break with no length, as MediaTailor does.
 const UNKNOWN_LENGTH: Time = Time::from_secs(300);
-/// Macros that only the player can know, and the parameters that it passes them in.
-const FROM_PLAYER: [(&str, &str); 4] =
-    [("ifa", "IFA"), ("ifa_type", "IFATYPE"), ("gpp", "GPPSTRING"), ("gdpr_consent", "GDPRCONSENT")];
 
 /// A UUID of version 8 that is the same wherever it is worked out.
 fn uuid(name: &str) -> String {
     let hex = digest::hex(name.as_bytes(), 32);
     format!("{}-{}-8{}-a{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..])
+}
+
+fn speaks_mediatailor(session: &Session) -> bool {
+    session.channel.settings.load().rules.ads.dialect == Dialect::Mediatailor
 }
 
 /// The values that need no stream.
@@ -34,10 +38,19 @@ pub(super) fn of_session(session: &Session, name: &BreakName) -> Context {
     context.set("session.uuid", uuid(&format!("{channel}/{id}")));
     context.set("TRANSACTIONID", uuid(&format!("{channel}/{id}/{name}")));
     context.set("avail.id", name);
+    let is_mediatailor = speaks_mediatailor(session);
+    if is_mediatailor {
+        // Ad tags use it as a correlator, which must be a number that JavaScript holds exactly.
+        let number = u64::from_str_radix(&digest::hex(format!("{channel}/{id}").as_bytes(), 12), 16);
+        context.set("session.id", number.unwrap_or_default());
+    }
     for (key, value) in session.profile.params() {
-        if let Some((_, name)) = FROM_PLAYER.iter().find(|(parameter, _)| *parameter == key) {
-            context.set(*name, &value);
-        }
+        // MediaTailor's players encode a value for the ad server themselves. It is encoded again as it is written.
+        let value = if is_mediatailor {
+            percent_decode_str(&value).decode_utf8_lossy()
+        } else {
+            value.as_ref().into()
+        };
         context.set(format!("player_params.{key}"), value);
     }
     context
@@ -52,10 +65,7 @@ pub(super) fn of_break(
     let (mut context, ad_break) = (of_session(session, name), scoped.ad_break);
     let start = ad_break.start();
     let length = ad_break.signal.duration.filter(|&length| length > Time::ZERO).unwrap_or(UNKNOWN_LENGTH);
-    let seconds = (length.as_millis() + 500) / 1000;
-    context.set("session.avail_duration_ms", length.as_millis());
-    context.set("session.avail_duration_secs", seconds);
-    context.set("BREAKMAXDURATION", seconds);
+    set_length(&mut context, length);
     context.set("avail.index", 1 + snapshot.breaks.iter().filter(|other| other.start() < start).count());
     let anchor = snapshot.window.and(snapshot.mpd.availability_start_time);
     let millis = anchor.map_or(start.as_millis(), |anchor| start.after(anchor).as_millisecond());
@@ -66,9 +76,21 @@ pub(super) fn of_break(
         context.set("CONTENTPLAYHEAD", Offset::Time(start));
     }
     for (key, value) in ad_break.signal.cue().iter().flat_map(|cue| &cue.variables) {
-        context.set(format!("scte.{key}"), value);
+        if key.ends_with("_flag") && speaks_mediatailor(session) {
+            context.set(format!("scte.{key}"), u8::from(value == "true"));
+        } else {
+            context.set(format!("scte.{key}"), value);
+        }
     }
     context
+}
+
+/// Tells an ad server how much time there is to fill.
+pub(super) fn set_length(context: &mut Context, length: Time) {
+    let seconds = (length.as_millis() + 500) / 1000;
+    context.set("session.avail_duration_ms", length.as_millis());
+    context.set("session.avail_duration_secs", seconds);
+    context.set("BREAKMAXDURATION", seconds);
 }
 
 /// Numbered as VAST's `[BREAKPOSITION]`.

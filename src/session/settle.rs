@@ -303,7 +303,10 @@ impl Settling<'_> {
             return Some(push);
         }
         let has = |(key, value): (&String, &String)| {
-            session.profile.params().any(|(own_key, own_value)| own_key == *key && own_value == *value)
+            session
+                .profile
+                .params()
+                .any(|(own_key, own_value)| own_key.eq_ignore_ascii_case(key) && own_value == *value)
         };
         let shared = session.channel.board.pushes(name).into_iter();
         shared.filter(|push| push.audience.iter().all(has)).max_by_key(|push| (push.audience.len(), push.at))

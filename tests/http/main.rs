@@ -5,6 +5,7 @@
 
 mod support;
 
+mod ad_calls;
 mod ad_server;
 mod api_breaks;
 mod api_decisions;

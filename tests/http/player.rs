@@ -139,7 +139,7 @@ fn every_answer_has_cors_and_stays_out_of_shared_caches() {
         ("GET", "/api/v1/channels", 404),
         ("GET", "/metrics", 404),
         ("PUT", "/v1/dash/tv/film.mpd", 405),
-        ("GET", "/v1/session/tv/film.mpd", 405),
+        ("PUT", "/v1/session/tv/film.mpd", 405),
         ("GET", &long, 414),
         ("GET", "/v1/dash/tv/bad.mpd?session=s", 502),
     ] {

@@ -1,11 +1,12 @@
 //! `[ads]` and `[preroll]` in a channel file.
 
+use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::values::{self, Host, HttpUrl, Span, UrlTemplate};
+use super::values::{self, Body, CertificateFile, Headers, Host, HttpUrl, Span, UrlTemplate};
 use crate::creative::FixedLadder;
 
 /// What fills a break.
@@ -14,6 +15,18 @@ use crate::creative::FixedLadder;
 pub struct Ads {
     /// The ad server, which answers with VAST or VMAP. Variables such as `[session.id]` are filled in.
     pub vast: Option<UrlTemplate>,
+    /// Sent to the ad server's host, and to no other. `${NAME}` in a value reads the environment.
+    pub headers: Headers,
+    /// A PEM file with the certificate and private key that the ad server is shown.
+    pub client_certificate: Option<CertificateFile>,
+    /// Makes the call a POST of this JSON or XML, with variables filled in.
+    pub body: Option<Body>,
+    /// Other URLs for the ad server, of which a player parameter picks one.
+    pub choice: Option<Choice>,
+    /// A second ad server, for the time that the first leaves unsold.
+    pub backfill: Option<Backfill>,
+    /// The forms that variables take.
+    pub dialect: Dialect,
     /// MPDs of fixed ads: alone, or when the ad server gives none.
     pub pod: Vec<HttpUrl>,
     /// An MPD that loops through what the ads leave of a replaced break.
@@ -46,6 +59,12 @@ impl Default for Ads {
     fn default() -> Self {
         Self {
             vast: None,
+            headers: Headers::default(),
+            client_certificate: None,
+            body: None,
+            choice: None,
+            backfill: None,
+            dialect: Dialect::default(),
             pod: Vec::new(),
             slate: None,
             timeout: Span::secs::<2>(),
@@ -59,6 +78,38 @@ impl Default for Ads {
             ladder: FixedLadder::default(),
         }
     }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Choice {
+    /// The player parameter.
+    pub parameter: String,
+    /// The URL for each of its values. Any other value gets `ads.vast`.
+    pub vast: BTreeMap<String, UrlTemplate>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Backfill {
+    /// Its variables for the break's length give the time that is unsold.
+    pub vast: UrlTemplate,
+    /// As in `[ads]`.
+    #[serde(default)]
+    pub headers: Headers,
+    /// As in `[ads]`.
+    pub client_certificate: Option<CertificateFile>,
+    /// As in `[ads]`.
+    pub body: Option<Body>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Dialect {
+    #[default]
+    Dashsplice,
+    /// A numeric session id, flags as 0 and 1, and player parameters that come encoded.
+    Mediatailor,
 }
 
 /// Ads that play when a viewer joins a live stream.

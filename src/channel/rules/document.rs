@@ -9,11 +9,11 @@ use super::breaks::Breaks;
 use super::origin::Origin;
 use super::output::Output;
 use super::tracking::Tracking;
-use super::values::At;
+use super::values::{At, UrlTemplate};
 use super::viewer::Viewer;
 use crate::format::time::Time;
 use crate::format::xml;
-use crate::platform::fetch::Guard;
+use crate::platform::fetch::{Credential, Guard};
 use crate::render::ContentUrls;
 
 /// What is wrong with a rules file or folder. The message names the file, line and key.
@@ -67,7 +67,7 @@ impl Rules {
     /// Allows the hosts that the rules name to have private addresses.
     pub fn guard(&self) -> Guard {
         let mut guard = Guard::default();
-        let templates = self.ads.vast.iter().chain(self.preroll.iter().flat_map(|preroll| &preroll.vast));
+        let templates = self.ad_servers().chain(self.ads.backfill.iter().map(|backfill| &backfill.vast));
         let named =
             self.creatives().chain(self.origin.urls()).chain(templates.map(|template| &template.example));
         named.for_each(|url| guard.allow_url(url));
@@ -85,6 +85,27 @@ impl Rules {
             path_token: viewer.path_token,
             hides_credential: viewer.has_own_credential(),
         })
+    }
+
+    fn ad_servers(&self) -> impl Iterator<Item = &UrlTemplate> {
+        let choices = self.ads.choice.iter().flat_map(|choice| choice.vast.values());
+        self.ads.vast.iter().chain(choices).chain(self.preroll.iter().flat_map(|preroll| &preroll.vast))
+    }
+
+    /// [`Rules::guard`], with the credential for the ad server. A pre-roll server on another host gets none.
+    pub fn ad_server_guard(&self) -> Guard {
+        let choices = self.ads.choice.iter().flat_map(|choice| choice.vast.values());
+        let urls = self.ads.vast.iter().chain(choices).map(|template| &template.example);
+        let certificate = self.ads.client_certificate.as_ref().map(|file| file.0.clone());
+        self.guard().with(Credential::new(urls, self.ads.headers.0.clone()).with_certificate(certificate))
+    }
+
+    /// [`Rules::guard`], with the credential for the second ad server.
+    pub fn backfill_guard(&self) -> Guard {
+        let Some(backfill) = &self.ads.backfill else { return self.guard() };
+        let certificate = backfill.client_certificate.as_ref().map(|file| file.0.clone());
+        let credential = Credential::new([&backfill.vast.example], backfill.headers.0.clone());
+        self.guard().with(credential.with_certificate(certificate))
     }
 
     /// The MPDs of fixed ads, slate and bumpers.

@@ -10,6 +10,7 @@ use url::Url;
 
 use crate::format::time::Time;
 use crate::format::{vast, xml};
+use crate::platform::fetch::ClientCertificate;
 use crate::platform::fetch::{AwsScope, Guard};
 
 /// Implements `Deserialize` and `JsonSchema` for a value that is written as a string.
@@ -105,6 +106,28 @@ impl UrlTemplate {
         let example =
             vast::expand(text.trim(), |_| None).map_err(|error| error.to_string()).and_then(http)?;
         Ok(Self { text: text.trim().to_owned(), example })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Body(pub vast::BodyTemplate);
+written_as_string!(Body, "a JSON object or an XML document, with variables");
+
+impl Body {
+    fn parse(text: &str) -> Result<Self, String> {
+        vast::BodyTemplate::parse(text).map(Self)
+    }
+}
+
+/// It is read with the rules, so a renewed certificate is picked up as a change of them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CertificateFile(pub ClientCertificate);
+written_as_string!(CertificateFile, "the path of a PEM file");
+
+impl CertificateFile {
+    fn parse(path: &str) -> Result<Self, String> {
+        let pem = std::fs::read(path).map_err(|error| format!("{path}: {error}"))?;
+        ClientCertificate::new(pem).map(Self).map_err(|cause| format!("{path}: {cause}"))
     }
 }
 

@@ -6,34 +6,19 @@ use url::Url;
 const MAX_URL_LENGTH: usize = 25_000;
 /// All but RFC 3986's unreserved characters.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const RESERVED_IN_LIST: &AsciiSet = &RESERVED.remove(b',');
 const VARIABLE_PREFIXES: [&str; 4] = ["session.", "avail.", "scte.", "player_params."];
-/// The macros that become -1, "unknown", when there is no value for them (VAST 4.1, 6.1).
-const IAB_MACROS: [&str; 24] = [
-    "ADCOUNT",
-    "ADPLAYHEAD",
-    "ADSERVINGID",
-    "ASSETURI",
-    "BREAKMAXADLENGTH",
-    "BREAKMAXADS",
-    "BREAKMAXDURATION",
-    "BREAKMINADLENGTH",
-    "BREAKPOSITION",
-    "CACHEBUSTING",
-    "CONTENTPLAYHEAD",
-    "DEVICEIP",
-    "DEVICEUA",
-    "ERRORCODE",
-    "GDPRCONSENT",
-    "GPPSTRING",
-    "IFA",
-    "IFATYPE",
-    "MEDIAPLAYHEAD",
-    "SERVERSIDE",
-    "SERVERUA",
-    "TIMESTAMP",
-    "TRANSACTIONID",
-    "UNIVERSALADID",
-];
+/// IAB's macros, which become -1, "unknown", when there is no value for them (VAST 4.1, 6.1).
+const SINGLE_MACROS: &str = "ADCOUNT ADPLAYHEAD ADSERVINGID ADTYPE APPBUNDLE ASSETURI BREAKMAXADLENGTH BREAKMAXADS \
+    BREAKMAXDURATION BREAKMINADLENGTH BREAKPOSITION CACHEBUSTING CLICKTYPE CLIENTUA CONTENTID \
+    CONTENTPLAYHEAD CONTENTURI DEVICEIP DEVICEUA DOMAIN DSAPUBRENDER DSAREQUIRED ERRORCODE \
+    GDPRCONSENT GPPSTRING IFA IFATYPE LIMITADTRACKING MEDIAPLAYHEAD OMIDPARTNER PAGEURL \
+    PLACEMENTTYPE PLAYBACKMETHODS PODSEQUENCE REASON SERVERSIDE SERVERUA STOREID STOREURL TIMESTAMP \
+    TRANSACTIONID";
+/// Those whose value is a list. Each item is encoded, and the commas between them are not.
+const LIST_MACROS: &str = "ADCATEGORIES APIFRAMEWORKS BLOCKEDADCATEGORIES CLICKPOS CONTENTCAT DSAPARAMS EXTENSIONS \
+    GPPSECTIONID INVENTORYSTATE LATLONG MEDIAMIME PLAYERCAPABILITIES PLAYERSIZE PLAYERSTATE \
+    REGULATIONS UNIVERSALADID VASTVERSIONS VERIFICATIONVENDORS";
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum UrlError {
@@ -69,9 +54,16 @@ fn substitute(text: &str, value: impl Fn(&str) -> Option<String>) -> Result<Stri
     let mut pieces = text.split('[');
     let mut out = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {
-        let known = |(name, rest)| Some((value(name).or_else(|| when_unknown(name))?, rest));
+        let known = |(name, rest)| Some((name, value(name).or_else(|| when_unknown(name))?, rest));
         match piece.split_once(']').and_then(known) {
-            Some((value, rest)) => out.extend(utf8_percent_encode(&value, RESERVED).chain([rest])),
+            Some((name, value, rest)) => {
+                let reserved = if value.contains(',') && is_among(LIST_MACROS, name) {
+                    RESERVED_IN_LIST
+                } else {
+                    RESERVED
+                };
+                out.extend(utf8_percent_encode(&value, reserved).chain([rest]));
+            }
             None => out.extend(["[", piece]),
         }
         if out.len() > MAX_URL_LENGTH {
@@ -81,8 +73,12 @@ fn substitute(text: &str, value: impl Fn(&str) -> Option<String>) -> Result<Stri
     Ok(out)
 }
 
-fn when_unknown(name: &str) -> Option<String> {
-    if IAB_MACROS.contains(&name) {
+fn is_among(names: &str, name: &str) -> bool {
+    names.split(' ').any(|known| known == name)
+}
+
+pub(super) fn when_unknown(name: &str) -> Option<String> {
+    if is_among(SINGLE_MACROS, name) || is_among(LIST_MACROS, name) {
         Some("-1".to_owned())
     } else {
         VARIABLE_PREFIXES.iter().any(|prefix| name.starts_with(prefix)).then(String::new)

@@ -3,6 +3,7 @@
 use hyper::HeaderMap;
 use url::{Origin, Url};
 
+use super::certificate::ClientCertificate;
 use super::error::Cause;
 use super::sigv4::{AwsScope, Signer};
 
@@ -15,6 +16,7 @@ pub struct Credential {
     aws_scope: Option<AwsScope>,
     /// A URL whose query, user and password are lent to the URLs below it.
     prefix: Option<Url>,
+    pub(super) certificate: Option<ClientCertificate>,
 }
 
 impl Credential {
@@ -26,6 +28,10 @@ impl Credential {
     /// For the server of an origin's URL, which may itself hold a token or a password.
     pub fn of_prefix(prefix: &Url, headers: HeaderMap, aws_scope: Option<AwsScope>) -> Self {
         Self { aws_scope, prefix: Some(prefix.clone()), ..Self::new([prefix], headers) }
+    }
+
+    pub fn with_certificate(self, certificate: Option<ClientCertificate>) -> Self {
+        Self { certificate, ..self }
     }
 
     pub(super) fn is_for(&self, url: &Url) -> bool {

@@ -11,7 +11,7 @@ use url::Url;
 
 use super::{Cause, Guard, Validators};
 
-/// A GET request. Start from [`Request::new`] and set the rest by field.
+/// A request. Start from [`Request::new`] and set the rest by field.
 #[derive(Clone, Debug)]
 pub struct Request {
     pub url: Url,
@@ -25,12 +25,14 @@ pub struct Request {
     pub range: Option<Range<u64>>,
     /// Those of an earlier response, to make the request conditional.
     pub validators: Validators,
+    /// Makes it a POST.
+    pub body: Option<Bytes>,
 }
 
 impl Request {
     pub fn new(url: Url, guard: &Guard, limit: u64, deadline: Instant) -> Self {
         let (headers, validators) = Default::default();
-        Self { url, guard: guard.clone(), limit, deadline, headers, range: None, validators }
+        Self { url, guard: guard.clone(), limit, deadline, headers, range: None, validators, body: None }
     }
 
     pub(super) fn all_headers(&self) -> HeaderMap {

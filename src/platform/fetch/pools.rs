@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::{Arc, Once};
 
+use bytes::Bytes;
 use hyper::HeaderMap;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use url::{Host, Url};
@@ -41,6 +42,7 @@ impl Pools {
         url: &Url,
         guard: &Guard,
         headers: HeaderMap,
+        body: Option<Bytes>,
     ) -> Result<reqwest::Response, Cause> {
         let is_named = guard.allows_private(url);
         let mut pool = match url.host() {
@@ -53,13 +55,25 @@ impl Pools {
             Some(Host::Ipv6(address)) if !is_public(address.into()) => return Err(PRIVATE),
             _ => &self.public,
         };
+        let mut through = None;
         if let Some((egress, proxied)) = self.proxied.as_deref()
             && egress.covers(url)
             && (is_named || stays_public_through_proxy(url).await)
         {
             pool = proxied;
+            through = Some(egress);
         }
-        Ok(pool.get(url.clone()).headers(headers).send().await?)
+        // Only a server that the rules name has a credential, so its address needs no check.
+        if let Some(certificate) =
+            guard.credential_for(url).and_then(|credential| credential.certificate.as_ref())
+        {
+            pool = certificate.pool(through)?;
+        }
+        let request = match body {
+            Some(body) => pool.post(url.clone()).body(body),
+            None => pool.get(url.clone()),
+        };
+        Ok(request.headers(headers).send().await?)
     }
 }
 

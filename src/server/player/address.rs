@@ -14,6 +14,9 @@ const MIN_TOKEN_BYTES: usize = 6;
 /// A URL inside a URL inside a parameter has been encoded this often.
 const MAX_ENCODINGS: usize = 3;
 
+/// Names the parameters that are only carried along in a session's URLs, with commas between.
+pub(super) const CARRIED: &str = "splice.carry";
+
 pub(super) struct Address<'a> {
     /// The stream: the path with no token, and the parameters that go to the origin.
     pub target: Cow<'a, str>,
@@ -37,15 +40,18 @@ impl<'a> Address<'a> {
         stream::check_path(path).map_err(Problem::bad_request)?;
         let (path_token, path) = if rules.viewer.path_token { split_token(path)? } else { ("", path) };
         let (mut target, mut pairs) = (Cow::Borrowed(path), Vec::<Pair<'_>>::with_capacity(4));
+        let carried = query.split('&').find_map(|pair| pair.strip_prefix(CARRIED)?.strip_prefix('='));
         for text in query.split('&').filter(|text| !text.is_empty()) {
             let name = name_of(text);
             let kind = Parameter::named(&name);
             let token = rules.viewer.tokens.iter().position(|token| *token == name);
             let is_listed =
                 || rules.origin.query.as_ref().is_none_or(|names| names.iter().any(|n| *n == name));
+            let is_carried =
+                || carried.is_some_and(|names| names.split(',').any(|carried| name_of(carried) == name));
             if token.is_some() {
                 pairs.retain(|pair| pair.token != token);
-            } else if kind == Parameter::Other && is_listed() {
+            } else if kind == Parameter::Other && is_listed() && !is_carried() {
                 let separator = if target.len() == path.len() { "?" } else { "&" };
                 target.to_mut().extend([separator, text]);
             }
@@ -97,7 +103,8 @@ impl<'a> Address<'a> {
 
     /// The same for a session that holds its parameters and choices already, and has no id in the query yet.
     pub fn location_of_started(&self, route: &str) -> String {
-        let kept = self.pairs.iter().filter(|pair| pair.kind == Parameter::Other);
+        let kept =
+            self.pairs.iter().filter(|pair| pair.kind == Parameter::Other || name_of(pair.text) == CARRIED);
         with_query(route, kept.map(|pair| pair.text))
     }
 

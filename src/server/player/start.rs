@@ -1,4 +1,4 @@
-//! A session that is started by POST, as MediaTailor's are.
+//! A session that is started by a call of its own, as MediaTailor's are.
 
 use std::collections::BTreeMap;
 
@@ -9,8 +9,9 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 use url::form_urlencoded;
 
-use super::address::{Address, with_session};
+use super::address::{Address, CARRIED, with_session};
 use super::gate::Gate;
+use crate::channel::rules::Parameter;
 use crate::render::Route;
 use crate::server::reply::{self, Problem, Response};
 use crate::server::request::{MAX_URL_BYTES, RequestBody, read_json, scalar};
@@ -68,13 +69,28 @@ impl Start {
             }
         }
         for name in token_names {
-            // MediaTailor's players send a CDN's token in `manifestParams`.
-            let given = self.others.get(name).or_else(|| self.others.get("manifestParams")?.get(name));
-            if let Some(value) = given.and_then(scalar) {
+            if let Some(value) = self.others.get(name).and_then(scalar) {
                 pairs.push(format!("{name}={}", utf8_percent_encode(&value, UNSAFE_IN_TOKEN)));
             }
         }
+        let carried = self.carried();
+        let names = carried.iter().filter_map(|pair| Some(pair.split_once('=')?.0));
+        let names: Vec<&str> = names.filter(|name| token_names.iter().all(|token| token != name)).collect();
+        pairs.extend(carried.iter().cloned());
+        if !names.is_empty() {
+            pairs.push(format!("{CARRIED}={}", names.join(",")));
+        }
         Ok(pairs)
+    }
+
+    /// `manifestParams`, which go in the session's URLs for a CDN to read, and not to the origin.
+    fn carried(&self) -> Vec<String> {
+        let params = self.others.get("manifestParams").and_then(Value::as_object).into_iter().flatten();
+        let pair = |(name, value): (&String, &Value)| {
+            let name: String = form_urlencoded::byte_serialize(name.as_bytes()).collect();
+            Some(format!("{name}={}", utf8_percent_encode(&scalar(value)?, UNSAFE_IN_TOKEN)))
+        };
+        params.filter(|(name, _)| Parameter::named(name) == Parameter::Other).filter_map(pair).collect()
     }
 }
 
@@ -103,9 +119,13 @@ pub(super) async fn handle<B: RequestBody>(
     // Relative to the host, as MediaTailor's are, and below the public URL's path if it has one.
     let prefix =
         gate.peer.proxy.config.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/'));
+    let mut tracking = Route::Tracking { channel, session: &id }.to_string();
+    for (index, pair) in start.carried().iter().enumerate() {
+        tracking.extend([if index == 0 { "?" } else { "&" }, pair]);
+    }
     let urls = json!({
         "manifestUrl": format!("{prefix}{}", with_session(&manifest, &id)),
-        "trackingUrl": format!("{prefix}{}", Route::Tracking { channel, session: &id }),
+        "trackingUrl": format!("{prefix}{tracking}"),
     });
     Ok(reply::json(StatusCode::OK, &urls))
 }

@@ -32,8 +32,8 @@ use crate::session::{self, ReasonName, Skipped};
 
 const MAX_ADS: usize = 64;
 const MAX_AD_ID_CHARS: usize = 256;
-const MEDIA_FILE_ENDINGS: [&str; 10] =
-    [".mp4", ".m4v", ".m4a", ".mov", ".mkv", ".webm", ".ts", ".mxf", ".mp3", ".wav"];
+const MEDIA_FILE_ENDINGS: [&str; 11] =
+    [".m3u8", ".mp4", ".m4v", ".m4a", ".mov", ".mkv", ".webm", ".ts", ".mxf", ".mp3", ".wav"];
 const IS_VMAP: &str = "vast: it is a VMAP, and a decision is for one break";
 const LATE: &str = "too late for sessions that have been given the break; it holds for those that have not";
 
