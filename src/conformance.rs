@@ -3,11 +3,13 @@
 mod cmaf_profile;
 mod continuous;
 mod coverage;
+mod guided;
 mod links;
 mod media;
 mod periods;
 mod report;
 mod rule;
+mod svta;
 mod track;
 mod update;
 
@@ -31,6 +33,8 @@ impl Report {
     pub fn check(&mut self, mpd: &Mpd, media: &Media, profiles: Profiles) {
         let seams = links::Seams::new(mpd);
         periods::check(mpd, self);
+        guided::check(mpd, self);
+        svta::check(mpd, self);
         links::check(&seams, media, self);
         for track in tracks(mpd) {
             coverage::check(track, &seams, media, self);
@@ -40,6 +44,13 @@ impl Report {
         cmaf_profile::check(mpd, media, claimed || profiles.cmaf || profiles.continuous, self);
         if (claimed || profiles.continuous) && mpd.periods.len() > 1 {
             continuous::check(&seams, media, self);
+        }
+    }
+
+    /// Judges the MPD that the Period at `index` of a List MPD imports, as an import.
+    pub fn check_import(&mut self, list: &Mpd, index: usize, imported: &Mpd) {
+        if let Some(at) = track::periods(list).nth(index) {
+            guided::check_import(at, imported, self);
         }
     }
 

@@ -8,11 +8,14 @@ use url::Url;
 
 use crate::format::mpd::{self, Mpd};
 use crate::format::time::Time;
-use crate::render::{AdTexts, Renderer, Viewer};
-use crate::splice::breaks::{BreakId, Mode, Schedule, Signal, Source};
+use crate::render::{AdTexts, Form, Guide, PodUrls, Renderer, Viewer, svta_slot, svta_stream};
+use crate::splice::breaks::{Break, BreakId, Mode, Schedule, Signal, Source};
 use crate::splice::live::{self, Ledger, Suspicion};
 use crate::splice::viewing::{Event, Joined, Policy, Viewing};
-use crate::splice::{Candidate, Creative, CreativeSource, Offer, Options, Pod, Role, Snapshot};
+use crate::splice::{Candidate, Creative, CreativeSource, Fill, Offer, Options, Pod, Role, Snapshot};
+
+/// How long before a guided break a player may fetch its pod.
+const POD_LEAD: Time = Time::from_secs(10);
 
 /// Why a document could not be read or spliced. The message names the cause and the place.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -88,6 +91,8 @@ pub struct Stitcher {
     latest: Option<(Renderer, Timestamp)>,
     ad_texts: AdTexts,
     viewing: Viewing<Pod>,
+    /// Only the `stitch` command chooses.
+    pub(crate) form: Form,
 }
 
 impl Stitcher {
@@ -102,6 +107,7 @@ impl Stitcher {
             latest: None,
             ad_texts: AdTexts::default(),
             viewing: Viewing::new(Joined::default()),
+            form: Form::default(),
         }
     }
 
@@ -174,18 +180,11 @@ impl Stitcher {
 
     /// With no ad server in the policy, the only action is to decide a break that has begun.
     fn decide(&mut self, snapshot: &Snapshot, now: Timestamp, warnings: &mut Vec<String>) {
+        self.viewing.is_guided = self.form.guided;
         let mut decided = Vec::new();
         for (scoped, _) in self.viewing.next(snapshot, Policy::default(), now) {
-            let Some(opening) = &scoped.ad_break.opening else { continue };
-            let filled = snapshot.fill(scoped.ad_break, opening, &self.offer);
-            for (candidate, skip) in filled.skips {
-                let what = candidate.map_or("the slate".into(), |index| format!("ad {}", index + 1));
-                warnings.push(format!(
-                    "the break at {} s: {what} is skipped ({}): {}",
-                    opening.start, skip.reason, skip.detail
-                ));
-            }
-            decided.push((scoped.ad_break.id, filled.pod));
+            decided
+                .extend(self.fill(snapshot, scoped.ad_break, warnings).map(|pod| (scoped.ad_break.id, pod)));
         }
         for (id, pod) in decided {
             self.viewing.record(id, Event::Decision(pod));
@@ -203,18 +202,59 @@ impl Stitcher {
         *renderer = Renderer::new(snapshot, self.ad_texts.clone());
     }
 
+    /// `None` if the break has not begun.
+    fn fill(&self, snapshot: &Snapshot, ad_break: &Break, warnings: &mut Vec<String>) -> Option<Pod> {
+        let opening = ad_break.opening.as_ref()?;
+        let mut filled = snapshot.fill(ad_break, opening, &self.offer);
+        for (candidate, skip) in filled.skips {
+            let what = candidate.map_or("the slate".into(), |index| format!("ad {}", index + 1));
+            warnings.push(format!(
+                "the break at {} s: {what} is skipped ({}): {}",
+                opening.start, skip.reason, skip.detail
+            ));
+        }
+        if self.form.svta {
+            for (id, ad) in (ad_break.id.0 as u32..=u32::MAX).zip(&mut filled.pod.ads) {
+                ad.callbacks = Some(svta_stream(&svta_slot(&ad.rendition), &ad.rendition, id).into());
+            }
+        }
+        Some(filled.pod)
+    }
+
     /// The viewer's MPD, once there has been a refresh.
     pub fn mpd(&self) -> Option<String> {
         let (renderer, now) = self.latest.as_ref()?;
-        let viewer = Viewer {
+        Some(renderer.write(&self.viewing.plan(&renderer.snapshot), &self.viewer(*now)).into_text())
+    }
+
+    /// The guided MPD, whose pods are to be served from `folder`.
+    pub(crate) fn guided_mpd(&self, folder: String) -> Option<String> {
+        let (renderer, now) = self.latest.as_ref()?;
+        let (snapshot, pods) = (&renderer.snapshot, PodUrls { folder, query: None });
+        let guide = Guide { breaks: self.viewing.guided_breaks(snapshot), pods: &pods, lead: POD_LEAD };
+        Some(renderer.write_guided(&self.viewing.plan(snapshot), &self.viewer(*now), &guide).into_text())
+    }
+
+    /// One of the guided MPD's pods. `None` if it has no such break.
+    pub(crate) fn pod_mpd(&self, id: BreakId, warnings: &mut Vec<String>) -> Option<String> {
+        let (renderer, now) = self.latest.as_ref()?;
+        let snapshot = &renderer.snapshot;
+        let ad_break = snapshot.as_if_begun(snapshot.find_break(id)?);
+        snapshot.guided_break(&ad_break)?;
+        let pod = self.fill(snapshot, &ad_break, warnings)?;
+        let slots = snapshot.plan_pod(Fill { at: &ad_break, pod: &pod });
+        Some(renderer.write_pod(&slots, &self.viewer(*now)).into_text())
+    }
+
+    fn viewer(&self, now: Timestamp) -> Viewer<'static> {
+        Viewer {
             proxy: "",
             path: "",
             segments: "",
             tokens: Default::default(),
-            form: Default::default(),
-            now: *now,
+            form: self.form,
+            now,
             gzip: false,
-        };
-        Some(renderer.write(&self.viewing.plan(&renderer.snapshot), &viewer).into_text())
+        }
     }
 }

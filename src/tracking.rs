@@ -3,7 +3,9 @@
 mod json;
 mod outbox;
 mod schedule;
+mod svta;
 
 pub use json::{TrackedBreak, to_json};
 pub use outbox::Beacons;
 pub use schedule::{AdPlace, callbacks, describe_ad, moments};
+pub use svta::SignaledAd;

@@ -14,6 +14,7 @@ pub use ads::Dialect;
 pub use breaks::BehindLiveEdge;
 pub use document::Rules;
 pub use folder::{File, read_folder};
+pub use tracking::Tracking;
 pub use values::{Body, HttpUrl, Span, UrlTemplate};
 pub use viewer::{Check, Parameter};
 

@@ -18,6 +18,7 @@ use crate::platform::clock;
 
 /// For each of headers, indexes and segments.
 const MAX_FETCHES: usize = 200;
+const MAX_IMPORTS: usize = 32;
 const MAX_MEDIA_BYTES: u64 = 64 << 20;
 const PARALLEL_FETCHES: usize = 4;
 /// The bounds on the wait between refreshes, whatever `@minimumUpdatePeriod` says.
@@ -30,7 +31,7 @@ pub struct Args {
     /// Write JSON
     #[arg(long)]
     json: bool,
-    /// Also fetch headers, indexes and a few segments of each track
+    /// Also fetch headers, indexes, a few segments of each track, and the MPDs that a list imports
     #[arg(long)]
     media: bool,
     /// Refresh a live MPD for this long, such as 2m, and judge each update
@@ -58,6 +59,9 @@ pub async fn run(args: Args) -> Result<ExitCode, Error> {
         Ok(mpd) => {
             let media = if args.media { checker.media(&document, &mpd).await } else { Media::default() };
             checker.report.check(&mpd, &media, profiles);
+            if args.media {
+                checker.imports(&document, &mpd).await;
+            }
             if let Some(span) = args.follow {
                 checker.follow(args.mpd, mpd, Instant::now() + span.to_std()).await;
             }
@@ -91,6 +95,41 @@ impl Checker {
                 Err(error) => self.report.unreadable(Rule::Unreadable, "MPD", error),
             }
         }
+    }
+
+    /// Judges each MPD that a List MPD imports, with its media.
+    async fn imports(&mut self, document: &Document, list: &Mpd) {
+        let named = list.periods.iter().enumerate();
+        let urls =
+            named.filter_map(|(index, period)| Some((index, list.url.join(&period.imported_mpd()?).ok()?)));
+        for (count, (index, url)) in urls.enumerate() {
+            if count == MAX_IMPORTS {
+                let message = format!("Only the first {MAX_IMPORTS} imported MPDs were fetched.");
+                return self.report.warning(Rule::ListImport, "MPD", message);
+            }
+            let place = format!("the ImportedMPD of Period number {}", index + 1);
+            match self.import(document, &url).await {
+                Ok((document, imported)) => {
+                    self.report.check_import(list, index, &imported);
+                    let of_list = std::mem::take(&mut self.report);
+                    let media = self.media(&document, &imported).await;
+                    self.report.check(&imported, &media, self.profiles);
+                    let of_import = std::mem::replace(&mut self.report, of_list);
+                    self.report.include(of_import, &place);
+                }
+                Err(error) => self.report.unreadable(Rule::ListImport, place, error),
+            }
+        }
+    }
+
+    async fn import(&self, list: &Document, url: &Url) -> Result<(Document, Mpd), Error> {
+        let may_read = matches!(url.scheme(), "http" | "https") || (list.local && url.scheme() == "file");
+        if !may_read {
+            return Err(Error::new("its URL is not HTTP, and only a local MPD may name a file"));
+        }
+        let document = self.reader.document(url.as_str()).await?;
+        let mpd = document.mpd()?;
+        Ok((document, mpd))
     }
 
     async fn media(&mut self, document: &Document, mpd: &Mpd) -> Media {
@@ -204,6 +243,26 @@ mod tests {
         let media = checker.media(&document, &mpd).await;
         checker.report.check(&mpd, &media, Profiles::default());
         assert_eq!(errors(&checker), [Rule::MediaUnreadable, Rule::MediaTime]);
+    }
+
+    #[tokio::test]
+    async fn a_list_is_judged_with_the_mpds_that_it_imports() {
+        let folder = tempfile::tempdir().unwrap();
+        let write = |name, text: &str| std::fs::write(folder.path().join(name), text).unwrap();
+        let period = |name| format!(r#"<Period duration="PT2S"><ImportedMPD>{name}</ImportedMPD></Period>"#);
+        write("list.mpd", &format!(r#"<MPD type="list">{}{}</MPD>"#, period("a.mpd"), period("gone.mpd")));
+        write("a.mpd", r#"<MPD mediaPresentationDuration="PT3S"><Period duration="PT2S"/></MPD>"#);
+
+        let mut checker = checker();
+        let mut list =
+            checker.reader.document(folder.path().join("list.mpd").to_str().unwrap()).await.unwrap();
+        checker.imports(&list, &list.mpd().unwrap()).await;
+        assert_eq!(errors(&checker), [Rule::TotalDuration, Rule::ListImport]);
+
+        list.local = false;
+        checker.report = Report::default();
+        checker.imports(&list, &list.mpd().unwrap()).await;
+        assert_eq!(errors(&checker), [Rule::ListImport, Rule::ListImport], "a remote list names no files");
     }
 
     #[tokio::test]

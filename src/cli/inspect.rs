@@ -1,5 +1,7 @@
 //! `dashsplice inspect`.
 
+mod ads;
+
 use serde_json::{Value, json};
 
 use super::input::Reader;
@@ -71,12 +73,23 @@ fn report(mut mpd: Mpd, seams: bool) -> Value {
             "id": period.id.as_str(),
             "start": period.start.as_secs_f64(),
             "duration": period.length().map(Time::as_secs_f64),
+            "imported_mpd": period.imported_mpd(),
+            "alternatives": ads::alternatives(period, &mut warnings),
+            "svta": ads::signaled_ads(period, &mut warnings),
             "adaptation_sets": period.sets.iter().map(|set| set_report(set, period, before)).collect::<Value>(),
         })
     });
+    let periods: Value = periods.collect();
+    let kind = if mpd.dynamic {
+        "dynamic"
+    } else if mpd.is_list() {
+        "list"
+    } else {
+        "static"
+    };
     json!({
-        "type": if mpd.dynamic { "dynamic" } else { "static" },
-        "periods": periods.collect::<Value>(),
+        "type": kind,
+        "periods": periods,
         "breaks": breaks.collect::<Value>(),
         "warnings": warnings,
     })
@@ -117,6 +130,15 @@ fn describe(report: &Value) -> String {
     let mut lines = vec![format!("{} MPD", text(&report["type"]).unwrap_or_default())];
     for period in list(&report["periods"]) {
         lines.push(format!("Period {} {}", text(&period["id"]).unwrap_or_default(), span(&period)));
+        lines.extend(text(&period["imported_mpd"]).map(|url| format!("  Imported MPD: {url}")));
+        for event in list(&period["alternatives"]) {
+            let [kind, uri] = ["kind", "uri"].map(|key| text(&event[key]).unwrap_or_default());
+            lines.push(format!("  Alternative MPD ({kind}) {}: {uri}", span(&event)));
+        }
+        for ad in list(&period["svta"]) {
+            let facts = text(&ads::describe_ad(&ad).into()).unwrap_or_default();
+            lines.push(format!("  SVTA ad {}: {facts}", span(&ad)));
+        }
         for set in list(&period["adaptation_sets"]) {
             let facts = ["content_type", "lang", "codecs", "addressing"].map(|key| text(&set[key]));
             let seam = text(&set["seam"]).map(|seam| format!("seam: {seam}"));
@@ -131,9 +153,55 @@ fn describe(report: &Value) -> String {
     }
     let breaks = list(&report["breaks"]);
     lines.extend(breaks.iter().map(|found| format!("Break {}", span(found))));
-    lines.extend(breaks.is_empty().then(|| "No breaks".to_owned()));
+    let is_guided = list(&report["periods"]).iter().any(|period| !list(&period["alternatives"]).is_empty());
+    if breaks.is_empty() && !is_guided {
+        lines.push("No breaks".to_owned());
+    }
     lines.extend(
         list(&report["warnings"]).iter().filter_map(text).map(|warning| format!("Warning: {warning}")),
     );
     lines.join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn described(mpd: &str) -> String {
+        let mpd = Mpd::parse(mpd.as_bytes(), &"https://origin.test/a.mpd".parse().unwrap()).unwrap();
+        describe(&report(mpd, false))
+    }
+
+    #[test]
+    fn alternative_events_are_listed_on_the_mpd_timeline() {
+        let text = described(
+            r#"<MPD><Period id="p" start="PT10S" duration="PT90S">
+            <EventStream schemeIdUri="urn:mpeg:dash:event:alternativeMPD:replace:2025" timescale="1000">
+              <Event presentationTime="58000" duration="8000"><ReplacePresentation uri="https://a.test/7.mpd"/></Event>
+              <Event/></EventStream></Period></MPD>"#,
+        );
+        let expected = "static MPD
+Period p at 10 s for 90 s
+  Alternative MPD (replace) at 68 s for 8 s: https://a.test/7.mpd
+Warning: an Alternative MPD event of Period p: Event: it has no ReplacePresentation";
+        assert_eq!(text, expected);
+    }
+
+    #[test]
+    fn a_list_shows_its_imports_and_their_svta_signalling() {
+        let text = described(
+            r#"<MPD type="list"><Period id="a" duration="PT4S"><ImportedMPD> https://a.test/a.mpd </ImportedMPD>
+            <EventStream schemeIdUri="urn:svta:advertising-wg:ad-creative-signaling"><Event><![CDATA[
+              {"version": 2, "type": "slot", "payload": [{"type": "linear", "start": 1, "duration": 3,
+               "identifiers": [{"scheme": "urn:example:ad", "value": "a"}], "clickThrough": "https://shop.test/",
+               "tracking": [{"type": "start", "urls": ["https://a.test/1", "https://a.test/2"]}]}]}
+            ]]></Event></EventStream></Period></MPD>"#,
+        );
+        let expected = "list MPD
+Period a at 0 s for 4 s
+  Imported MPD: https://a.test/a.mpd
+  SVTA ad at 1 s for 3 s: urn:example:ad a, 2 beacon(s), 0 verification(s), click-through https://shop.test/
+No breaks";
+        assert_eq!(text, expected);
+    }
 }

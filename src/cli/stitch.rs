@@ -9,6 +9,7 @@ use url::Url;
 use super::input::{Document, Reader};
 use crate::format::time::{Time, parse_date_time};
 use crate::platform::clock;
+use crate::splice::breaks::BreakId;
 use crate::splice::{Creative, CreativeSource};
 use crate::{Ad, Content, Error, Mode, Stitcher};
 
@@ -40,6 +41,15 @@ pub struct Args {
     /// Also fetch remote Periods, and CMAF headers and indexes, to link Periods and find SegmentBase keyframes
     #[arg(long)]
     media: bool,
+    /// Leave the content uncut, and write each break as an Alternative MPD event
+    #[arg(long)]
+    guided: bool,
+    /// Write the pod that the guided MPD names as pods/ID.mpd, in place of that MPD
+    #[arg(long, value_name = "ID", requires = "guided", allow_negative_numbers = true)]
+    pod: Option<i64>,
+    /// Write SVTA 2053 signalling into each ad Period
+    #[arg(long)]
+    svta: bool,
 }
 
 fn parse_mode(text: &str) -> Result<Mode, String> {
@@ -65,6 +75,8 @@ pub async fn run(args: Args) -> Result<(), Error> {
     };
 
     let mut stitcher = Stitcher::new(args.mode);
+    stitcher.form.guided = args.guided;
+    stitcher.form.svta = args.svta;
     let mut ads = Vec::new();
     for name in &args.ad {
         ads.push(ad(name).await?);
@@ -83,9 +95,19 @@ pub async fn run(args: Args) -> Result<(), Error> {
     }
     let now = args.now.or(mpd.publish_time).unwrap_or_else(clock::now);
     let now = SystemTime::try_from(now).map_err(Error::new)?;
-    let warnings = stitcher.refresh(Content(mpd), now).map_err(|error| content.refuse(error))?;
+    let mut warnings = stitcher.refresh(Content(mpd), now).map_err(|error| content.refuse(error))?;
+    let text = match args.pod {
+        Some(id) => stitcher
+            .pod_mpd(BreakId(id), &mut warnings)
+            .ok_or_else(|| content.refuse(format_args!("its guided MPD names no pods/{id}.mpd")))?,
+        None if args.guided => {
+            let folder = content.url.join("pods/").map_err(|error| content.refuse(error))?;
+            stitcher.guided_mpd(folder.into()).unwrap_or_default()
+        }
+        None => stitcher.mpd().unwrap_or_default(),
+    };
     warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-    super::print(stitcher.mpd().unwrap_or_default())
+    super::print(text)
 }
 
 /// `base` names the MPD itself, or the folder that it is in.

@@ -24,14 +24,21 @@ pub(super) fn check(mpd: &Mpd, report: &mut Report) {
         for set in at.sets().filter(|set| set.set.element.get("id").is_some_and(|id| !set_ids.insert(id))) {
             report.error(Rule::SetId, set, "An earlier Adaptation Set of this Period has the same id.");
         }
-        // A remote Period's times are those of whatever replaces it.
-        if !at.period.is_remote() {
+        // A remote or imported Period's times are those of whatever replaces it.
+        let is_imported = at.period.imported_mpd().is_some() && at.period.element.get("duration").is_none();
+        if !at.period.is_remote() && !is_imported && !is_empty_list(mpd) {
             timing(at, report);
         }
     }
-    if !mpd.periods.iter().any(Period::is_remote) {
+    if !mpd.is_list() && !mpd.periods.iter().any(Period::is_remote) {
         total_duration(mpd, report);
     }
+}
+
+/// The answer for a break with no ads.
+fn is_empty_list(mpd: &Mpd) -> bool {
+    mpd.is_list()
+        && mpd.periods.iter().all(|period| period.sets.is_empty() && period.imported_mpd().is_none())
 }
 
 fn timing(at: PeriodAt, report: &mut Report) {

@@ -76,6 +76,18 @@ impl Report {
         self.error(rule, place, format!("It cannot be read: {cause}."));
     }
 
+    /// Takes in the findings of another document, which is at `place` in this one.
+    pub fn include(&mut self, other: Self, place: &str) {
+        for finding in other.findings {
+            self.add(
+                finding.severity,
+                finding.rule,
+                format_args!("{place}, {}", finding.place),
+                finding.message,
+            );
+        }
+    }
+
     pub fn findings(&self, severity: Severity) -> impl Iterator<Item = &Finding> {
         self.findings.iter().filter(move |finding| finding.severity == severity)
     }

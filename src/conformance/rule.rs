@@ -1,6 +1,7 @@
 //! The rules, with their ids and clauses.
 //!
-//! "DASH" is ISO/IEC 23009-1, and "IOP" the DASH-IF Interoperability Points, version 5.
+//! "DASH" is ISO/IEC 23009-1, and "IOP" the DASH-IF Interoperability Points, version 5. Clause 5.16
+//! is new in DASH's 6th edition.
 
 macro_rules! rules {
     ($($name:ident $id:literal $clause:literal,)*) => {
@@ -50,6 +51,12 @@ rules! {
     MediaUnreadable "media-unreadable" "DASH 6.3",
     MediaTime "media-time" "IOP 6.4.2.4",
     MediaDuration "media-duration" "IOP 6.4.2.4",
+    AlternativeEvent "alternative-event" "DASH 5.16",
+    AlternativeTiming "alternative-timing" "DASH 5.16",
+    ListMpd "list-mpd" "DASH 5.16",
+    ListImport "list-import" "DASH 5.16",
+    SvtaEvent "svta-event" "SVTA 2053-1",
+    SvtaTracking "svta-tracking" "SVTA 2053-1",
     CmafRepresentation "cmaf-representation" "DASH 8.X.3",
     CmafSet "cmaf-set" "DASH 8.X.4",
     CmafPeriod "cmaf-period" "DASH 8.X.5",

@@ -1,5 +1,7 @@
 //! Each test spoils a sound MPD in one way, and names all that must then be found.
 
+mod guided;
+
 use super::*;
 use crate::format::cmaf::{self, Header, SegmentIndex, build};
 use crate::format::time::Time;

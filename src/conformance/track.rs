@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::report::{Quoted, ROUNDING};
-use crate::format::mpd::{AdaptationSet, Mpd, Period, Representation, Segments};
+use crate::format::mpd::{AdaptationSet, Event, Mpd, Period, Representation, Segments};
 use crate::format::time::{Ticks, Time};
 
 #[derive(Clone, Copy)]
@@ -11,6 +11,21 @@ pub struct PeriodAt<'a> {
     pub mpd: &'a Mpd,
     pub index: usize,
     pub period: &'a Period,
+}
+
+#[derive(Clone, Copy)]
+pub struct EventAt<'a> {
+    pub at: PeriodAt<'a>,
+    pub event: &'a Event,
+}
+
+impl fmt::Display for EventAt<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.event.element.get("id") {
+            Some(id) => write!(f, "{}, Event {}", self.at, Quoted(id)),
+            None => write!(f, "{}, the Event at {} s", self.at, self.at.period.place_of(self.event)),
+        }
+    }
 }
 
 #[derive(Clone, Copy)]

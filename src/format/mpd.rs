@@ -4,6 +4,7 @@
 //! proxy does not understand is written back. The elements keep their attributes as stated.
 
 mod adaptation_set;
+mod alternative;
 mod attributes;
 mod base_url;
 mod event;
@@ -20,6 +21,7 @@ use jiff::Timestamp;
 use url::Url;
 
 pub use adaptation_set::{AdaptationSet, ContentType, Link, LinkKind, Representation};
+pub use alternative::{Alternative, AlternativeKind, LIST_PROFILE};
 pub use event::{Event, EventStream, StreamId};
 pub use period::Period;
 pub use segments::{Addressing, Resource, Segments};

@@ -14,7 +14,7 @@ pub(super) enum Hole {
     Timing,
     /// The start of an ad's BaseURL, when that is on the proxy.
     Base,
-    /// An ad Period's EventStreams.
+    /// An ad Period's EventStreams, or those that guide the player to a content Period's pods.
     Events,
     /// The Period that the set of this index links to.
     Link(usize),

@@ -5,13 +5,14 @@ use std::fmt::Write;
 use super::content_urls::ContentUrls;
 use super::hole::{Hole, Template, with_token_holes};
 use super::period::{LIVE_PROFILE, ON_DEMAND_PROFILE};
-use crate::format::mpd::{Addressing, Mpd};
+use crate::format::mpd::{Addressing, Mpd, NAMESPACE};
 use crate::format::time::Time;
-use crate::format::xml::{Node, escape_into};
+use crate::format::xml::{Element, Node, escape_into};
 use crate::splice::{Body, Slot, Snapshot};
 
 const MIXED_PROFILE: &str = "http://dashif.org/guidelines/dash-if-mixed-ondemand";
 const FULL_PROFILE: &str = "urn:mpeg:dash:profile:full:2011";
+const URL_PARAMETERS: &str = "urn:mpeg:dash:urlparam:2025";
 const TOTALS: [&str; 4] = ["profiles", "mediaPresentationDuration", "minBufferTime", "maxSegmentDuration"];
 
 /// The text before the first Period and after the last.
@@ -23,6 +24,38 @@ pub(super) struct Root {
 impl Root {
     /// `with_ads`: Periods from elsewhere are in it, or may come.
     pub fn of(mpd: &Mpd, located: bool, with_ads: bool, urls: Option<&ContentUrls>) -> Self {
+        Self::with_tail(mpd, &mpd.tail, located, with_ads, urls)
+    }
+
+    /// With no `Location`, which would name a session, and declaring that it has a `RequestParam`.
+    pub fn guided(mpd: &Mpd, with_ads: bool, urls: Option<&ContentUrls>) -> Self {
+        let is_metrics = |node: &Node| matches!(node, Node::Element(e) if e.name == "Metrics");
+        let descriptor = Element::new("EssentialProperty").with("schemeIdUri", URL_PARAMETERS);
+        let mut tail = mpd.tail.clone();
+        tail.insert(tail.iter().rposition(is_metrics).map_or(0, |last| last + 1), Node::Element(descriptor));
+        Self::with_tail(mpd, &tail, false, with_ads, urls)
+    }
+
+    /// That of a static MPD of one pod. It has what a Period of the content may refer to.
+    pub fn of_pod(mpd: &Mpd) -> Self {
+        let mut tag = mpd.element.shell();
+        tag.attributes.retain(|(name, _)| name.starts_with("xmlns:"));
+        let mut head = open_tag(&tag.with("xmlns", NAMESPACE).with("type", "static"));
+        for protection in mpd.element.all("ContentProtection") {
+            protection.write(&mut head.text);
+        }
+        let mut tail = Template::default();
+        tail.text.push_str("</MPD>\n");
+        Self { head: head.finish(), tail: tail.finish() }
+    }
+
+    fn with_tail(
+        mpd: &Mpd,
+        after: &[Node],
+        located: bool,
+        with_ads: bool,
+        urls: Option<&ContentUrls>,
+    ) -> Self {
         let for_players = |children: &[Node]| -> Vec<Node> {
             let one = |node: &Node| match (node, urls) {
                 (Node::Element(element), Some(urls)) => Node::Element(urls.root_child(element, &mpd.url)),
@@ -32,11 +65,7 @@ impl Root {
         };
         let mut tag = mpd.element.shell();
         tag.attributes.retain(|(name, _)| !TOTALS.contains(&name.as_str()));
-        let mut head = Template::default();
-        head.text.push_str("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n");
-        tag.write_open(&mut head.text);
-        head.hole(Hole::Totals);
-        head.text.push_str(">\n");
+        let mut head = open_tag(&tag);
         let children = for_players(&mpd.element.children);
         let is_information = |node: &Node| matches!(node, Node::Element(e) if e.name == "ProgramInformation");
         let (information, others) =
@@ -49,10 +78,19 @@ impl Root {
         }
         write_children(others, with_ads, &mut head);
         let mut tail = Template::default();
-        write_children(&for_players(&mpd.tail), with_ads, &mut tail);
+        write_children(&for_players(after), with_ads, &mut tail);
         tail.text.push_str("</MPD>\n");
         Self { head: with_token_holes(head.finish()), tail: with_token_holes(tail.finish()) }
     }
+}
+
+fn open_tag(tag: &Element) -> Template {
+    let mut head = Template::default();
+    head.text.push_str("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n");
+    tag.write_open(&mut head.text);
+    head.hole(Hole::Totals);
+    head.text.push_str(">\n");
+    head
 }
 
 fn write_children(children: &[Node], with_ads: bool, out: &mut Template) {
@@ -135,6 +173,11 @@ impl Totals {
             (None, _) => Some(Time::ZERO),
         };
         totals
+    }
+
+    /// A pod's MPD ends with its last Period, whatever the content's does.
+    pub fn of_pod(snapshot: &Snapshot, slots: &[Slot<'_>]) -> Self {
+        Self { end: slots.last().and_then(|slot| slot.end), ..Self::of(snapshot, slots) }
     }
 
     pub fn write(&self, mpd: &Mpd, out: &mut String) {

@@ -15,6 +15,8 @@ pub enum Route<'a> {
     Tracking { channel: &'a str, session: &'a str },
     /// `/v1/segment/{channel}/{path}`, where `path` is a [`SegmentPath`].
     Segment { channel: &'a str, path: &'a str },
+    /// `/v1/pod/{channel}/{path}`, where `path` is a [`PodPath`].
+    Pod { channel: &'a str, path: &'a str },
     /// `/v1/creative/{path}`
     Creative { path: &'a str },
 }
@@ -29,6 +31,7 @@ impl<'a> Route<'a> {
             "session" => Some(Self::Session { channel, path }),
             "tracking" => Some(Self::Tracking { channel, session: path }),
             "segment" => Some(Self::Segment { channel, path }),
+            "pod" => Some(Self::Pod { channel, path }),
             "creative" => Some(Self::Creative { path: below }),
             _ => None,
         }
@@ -41,6 +44,7 @@ impl<'a> Route<'a> {
             Self::Session { .. } => "session",
             Self::Tracking { .. } => "tracking",
             Self::Segment { .. } => "segment",
+            Self::Pod { .. } => "pod",
             Self::Creative { .. } => "creative",
         }
     }
@@ -50,6 +54,7 @@ impl<'a> Route<'a> {
             Self::Manifest { channel, .. }
             | Self::Session { channel, .. }
             | Self::Tracking { channel, .. }
+            | Self::Pod { channel, .. }
             | Self::Segment { channel, .. } => Some(channel),
             Self::Creative { .. } => None,
         }
@@ -63,8 +68,34 @@ impl fmt::Display for Route<'_> {
             Self::Session { channel, path } => write!(f, "/v1/session/{channel}/{path}"),
             Self::Tracking { channel, session } => write!(f, "/v1/tracking/{channel}/{session}"),
             Self::Segment { channel, path } => write!(f, "/v1/segment/{channel}/{path}"),
+            Self::Pod { channel, path } => write!(f, "/v1/pod/{channel}/{path}"),
             Self::Creative { path } => write!(f, "/v1/creative/{path}"),
         }
+    }
+}
+
+/// One break of a guided MPD: `{the MPD's path}/{break}.mpd`. With any other ending, Shaka Player
+/// would first send a HEAD.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PodPath<'a> {
+    /// As in [`Route::Manifest`].
+    pub manifest: &'a str,
+    pub break_id: BreakId,
+}
+
+impl<'a> PodPath<'a> {
+    pub fn parse(path: &'a str) -> Option<Self> {
+        let (manifest, file) = path.rsplit_once('/')?;
+        Some(Self { manifest, break_id: BreakId(file.strip_suffix(".mpd")?.parse().ok()?) })
+    }
+
+    /// The part that an MPD's pods share, from the root of the proxy.
+    pub fn folder(channel: &str, manifest: &str) -> String {
+        format!("{}/", Route::Pod { channel, path: manifest })
+    }
+
+    pub(super) fn file_name(break_id: BreakId) -> String {
+        format!("{break_id}.mpd")
     }
 }
 
@@ -144,6 +175,18 @@ impl<'a> SegmentPath<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_parts_of_a_pod_url_read_back_as_one() {
+        let url = PodPath::folder("tv", "news/index.mpd") + &PodPath::file_name(BreakId(58_000));
+        assert_eq!(url, "/v1/pod/tv/news/index.mpd/58000.mpd");
+        let Some(Route::Pod { channel: "tv", path }) = Route::parse(&url) else { panic!("{url}") };
+        assert_eq!(
+            PodPath::parse(path),
+            Some(PodPath { manifest: "news/index.mpd", break_id: BreakId(58_000) })
+        );
+        assert_eq!(PodPath::parse("news/index.mpd"), None);
+    }
 
     #[test]
     fn the_parts_of_a_segment_url_read_back_as_one() {

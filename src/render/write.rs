@@ -11,6 +11,7 @@ use super::ad_texts::{AdTexts, Variant};
 use super::content_urls::ContentUrls;
 use super::events;
 use super::form::Form;
+use super::guide::{Guide, PeriodPlace};
 use super::hole::{Hole, Template, with_token_holes};
 use super::output::Output;
 use super::period::PeriodText;
@@ -58,6 +59,7 @@ struct Part {
     between: [Option<BreakId>; 2],
     links: Kinds,
     mixed: bool,
+    guided: bool,
 }
 
 /// Writes the MPDs of one snapshot, and keeps the text that they share.
@@ -68,6 +70,7 @@ pub struct Renderer {
     events: events::Index,
     /// Without ads and with.
     roots: [Root; 2],
+    guided_roots: [Root; 2],
     pieces: RwLock<Pieces>,
     ad_texts: AdTexts,
     /// The length of a recent response, to size the next one's buffer.
@@ -87,6 +90,7 @@ impl Renderer {
                 .map(|urls| mpd.periods.iter().map(|period| urls.period(period, &mpd.url)).collect()),
             events: events::Index::of(mpd),
             roots: [false, true].map(|with_ads| Root::of(mpd, located, with_ads, urls)),
+            guided_roots: [false, true].map(|with_ads| Root::guided(mpd, with_ads, urls)),
             pieces: RwLock::default(),
             size_hint: AtomicUsize::new(0),
             snapshot: Arc::new(snapshot),
@@ -95,10 +99,32 @@ impl Renderer {
     }
 
     pub fn write(&self, slots: &[Slot<'_>], viewer: &Viewer<'_>) -> Output {
+        let totals = Totals::of(&self.snapshot, slots);
+        self.write_in(&self.roots[usize::from(totals.with_ads)], &totals, slots, viewer, None)
+    }
+
+    /// An MPD that leaves the guide's breaks to the player, and names no session.
+    pub fn write_guided(&self, slots: &[Slot<'_>], viewer: &Viewer<'_>, guide: &Guide<'_>) -> Output {
+        let totals = Totals::of(&self.snapshot, slots);
+        self.write_in(&self.guided_roots[usize::from(totals.with_ads)], &totals, slots, viewer, Some(guide))
+    }
+
+    /// One of a guided MPD's pods, as a static MPD.
+    pub fn write_pod(&self, slots: &[Slot<'_>], viewer: &Viewer<'_>) -> Output {
+        let totals = Totals::of_pod(&self.snapshot, slots);
+        self.write_in(&Root::of_pod(&self.snapshot.mpd), &totals, slots, viewer, None)
+    }
+
+    fn write_in(
+        &self,
+        root: &Root,
+        totals: &Totals,
+        slots: &[Slot<'_>],
+        viewer: &Viewer<'_>,
+        guide: Option<&Guide<'_>>,
+    ) -> Output {
         let hint = self.size_hint.load(Ordering::Relaxed);
         let mut out = Output::new(viewer.gzip, hint);
-        let totals = Totals::of(&self.snapshot, slots);
-        let root = &self.roots[usize::from(totals.with_ads)];
         let tokens = LazyCell::new(|| TokenText::of(viewer.tokens));
         let fill_root = |hole, out: &mut Output| match hole {
             Hole::Totals => out.personal(|text| totals.write(&self.snapshot.mpd, text)),
@@ -114,13 +140,16 @@ impl Renderer {
         for (index, slot) in slots.iter().enumerate() {
             ids.push(slot, &self.snapshot);
             let links = self.snapshot.links(&slots[..=index]);
-            let template = self.template(slot, links.kinds, totals.mixed);
+            let template = self.template(slot, links.kinds, totals.mixed, guide.is_some());
             out.template(&template, |hole, out| match hole {
                 Hole::Link(set) => out.personal(|text| text.push_str(ids.back(links.back[set].into()))),
                 Hole::Timing => self.write_timing(slot, ids.back(0), out),
                 Hole::Base => base.get_or_insert_with(|| Base::of(viewer)).write(slot, out),
                 Hole::Token(place) => out.personal(|text| tokens.write(place, text)),
-                _ => self.write_ad_events(slot, out),
+                _ => match guide.zip(PeriodPlace::of(slots, index)) {
+                    Some((guide, place)) => out.personal(|text| guide.write_events(&place, text)),
+                    None => self.write_ad_events(slot, out),
+                },
             });
         }
         out.template(&root.tail, fill_root);
@@ -130,10 +159,10 @@ impl Renderer {
         out
     }
 
-    fn template(&self, slot: &Slot<'_>, links: Kinds, mixed: bool) -> Arc<Template> {
+    fn template(&self, slot: &Slot<'_>, links: Kinds, mixed: bool, guided: bool) -> Arc<Template> {
         match slot.body {
             Body::Content { period, from, to, between } => {
-                self.content(Part { period, from, to, between, links, mixed })
+                self.content(Part { period, from, to, between, links, mixed, guided })
             }
             Body::Ad { rendition, ad, length, .. } => {
                 let edge = self
@@ -170,7 +199,7 @@ impl Renderer {
         template
     }
 
-    fn write_content(&self, Part { period, from, to, between, links, mixed }: Part) -> Template {
+    fn write_content(&self, Part { period, from, to, between, links, mixed, guided }: Part) -> Template {
         let period = &self.public_periods.as_ref().unwrap_or(&self.snapshot.mpd.periods)[period];
         let extent = Extent {
             from: from - period.start,
@@ -180,8 +209,11 @@ impl Renderer {
             ept_delta: self.snapshot.options.ept_delta,
         };
         // A cue is not offered downstream once its break is filled, nor while it yet may be.
-        let spent =
-            |at: &Break| between.contains(&Some(at.id)) || (self.snapshot.may_fill && at.opening.is_none());
+        let spent = |at: &Break| {
+            between.contains(&Some(at.id))
+                || (self.snapshot.may_fill && at.opening.is_none())
+                || (guided && at.is_left_to_player())
+        };
         let shown = |event: &&Event| {
             (from..to.unwrap_or(Time::MAX)).contains(&period.place_of(event))
                 && !(event.is_cue
@@ -195,6 +227,9 @@ impl Renderer {
                 {
                     events::write(stream, stream.events.iter().filter(shown), from, &mut out.text);
                 }
+            }
+            if guided {
+                out.hole(Hole::Events);
             }
         })
     }

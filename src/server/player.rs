@@ -5,6 +5,7 @@ mod choice;
 mod cors;
 mod forwarded;
 mod gate;
+mod guided;
 mod manifest;
 mod segment;
 mod start;
@@ -22,7 +23,7 @@ use super::peer::Peer;
 use super::reply::{self, Problem, Response};
 use super::request::{MAX_URL_BYTES, RequestBody};
 use crate::channel::Channel;
-use crate::render::Route;
+use crate::render::{PodPath, Route};
 use crate::session::Refusal;
 use gate::{Gate, shed};
 
@@ -78,7 +79,11 @@ async fn dispatch<B: RequestBody>(
     let gate = channel.map(|channel| Gate::new(peer, channel, request));
     // All but the manifest are boxed, which keeps the future of the commonest request small.
     match (route, &gate) {
-        (Route::Manifest { path, .. }, Some(gate)) => manifest::manifest(gate, path, began).await,
+        (Route::Manifest { path, .. }, Some(gate)) => manifest::manifest(gate, path, None, began).await,
+        (Route::Pod { path, .. }, Some(gate)) => {
+            let pod = PodPath::parse(path).ok_or_else(|| Problem::not_found("there is no such pod"))?;
+            Box::pin(manifest::manifest(gate, pod.manifest, Some(pod.break_id), began)).await
+        }
         (Route::Session { path, .. }, Some(gate)) => Box::pin(start::handle(gate, path, body)).await,
         (Route::Tracking { session, .. }, Some(gate)) => Box::pin(manifest::tracking(gate, session)).await,
         (Route::Segment { path, .. }, Some(gate)) => {

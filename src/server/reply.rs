@@ -32,6 +32,15 @@ pub(super) fn whole(status: StatusCode, content_type: &'static str, body: impl I
     response
 }
 
+pub(super) fn mpd(body: Vec<u8>, is_gzip: bool) -> Response {
+    let mut response = whole(StatusCode::OK, "application/dash+xml", body);
+    response.headers_mut().insert(header::VARY, const { HeaderValue::from_static("Accept-Encoding") });
+    if is_gzip {
+        response.headers_mut().insert(header::CONTENT_ENCODING, const { HeaderValue::from_static("gzip") });
+    }
+    response
+}
+
 pub(super) fn json(status: StatusCode, value: &impl Serialize) -> Response {
     whole(status, "application/json", json_line(value))
 }

@@ -63,6 +63,10 @@ fn no_ads(url: Option<String>, skip: Skip) -> AdResponse {
     AdResponse { url, answer: Answer { skips: vec![skip], ..Answer::default() }, ..AdResponse::default() }
 }
 
+fn no_break(vmap: &Vmap) -> AdResponse {
+    no_ads(vmap.url.clone(), Skip::new(Reason::NoAd, "the VMAP has no break here"))
+}
+
 /// How a call went, as the metrics name it.
 fn outcome(answer: &Answer) -> &'static str {
     match answer.skips.first().map(|skip| skip.reason) {
@@ -172,6 +176,15 @@ impl AdCall<'_> {
         self.resolve_pod(vmap, &pod, subject, deadline).await
     }
 
+    /// A guided MPD's breaks are the same for all, so a VMAP gives ads to one of them and adds none.
+    pub async fn pod_at(&self, vmap: &Vmap, subject: &Subject, deadline: Instant) -> AdResponse {
+        let placed = place(vmap, &subject.snapshot);
+        match placed.iter().find(|(other, _)| other.ad_break.start() == subject.ad_break.start()) {
+            Some((_, entries)) => self.resolve_pod(vmap, entries, subject, deadline).await,
+            None => no_break(vmap),
+        }
+    }
+
     /// Each break of an on-demand title, and each that the VMAP adds, with its ads.
     pub async fn follow_vmap(
         &self,
@@ -187,10 +200,7 @@ impl AdCall<'_> {
             if !all.iter().any(|(subject, _)| subject.ad_break.id == ad_break.id) {
                 let subject =
                     Subject { ad_break: ad_break.clone(), scope: Scope::Stream, snapshot: snapshot.clone() };
-                all.push((
-                    subject,
-                    no_ads(vmap.url.clone(), Skip::new(Reason::NoAd, "the VMAP has no break here")),
-                ));
+                all.push((subject, no_break(vmap)));
             }
         }
         all

@@ -146,6 +146,10 @@ impl Asker {
                 let deadline = deadline.unwrap_or(Instant::now() + self.timeout());
                 Called::Ads(call.first_pod(&vmap, subject, deadline).await)
             }
+            Called::Vmap(vmap) if self.visit.session.profile.form.guided => {
+                let deadline = deadline.unwrap_or(Instant::now() + self.timeout());
+                Called::Ads(call.pod_at(&vmap, subject, deadline).await)
+            }
             called => called,
         }
     }

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 
 use super::context::{Position, position};
 use super::decision::{AdResponse, DecidedBy, Decision, DecisionRecord, label};
+use super::reporter::Reporter;
 use super::visit::{Subject, Visit};
 use crate::ads::{Ad, Answer};
 use crate::channel::rules::HttpUrl;
@@ -21,7 +22,7 @@ use crate::platform::clock;
 use crate::splice::breaks::{BreakId, Mode, Opening};
 use crate::splice::viewing::Scope;
 use crate::splice::{Creative, Offer, Pod, Role};
-use crate::tracking::{self, AdPlace};
+use crate::tracking::{self, AdPlace, SignaledAd};
 
 /// An answer's ads past this many are not looked at.
 const MAX_ADS: usize = 64;
@@ -74,7 +75,7 @@ struct MemoKey {
     /// A push's audience, and when it was posted.
     push: Option<(BTreeMap<String, String>, Timestamp)>,
     missing: Option<Reason>,
-    client_tracking: bool,
+    reporter: Reporter,
     second: i64,
 }
 
@@ -129,9 +130,14 @@ impl Decider<'_> {
         memos.0.get_with(key, Box::pin(async { Arc::new(self.work_out().await) })).await
     }
 
+    fn reporter(&self) -> Reporter {
+        Reporter::of(&self.visit.session.profile, &self.settings.rules.tracking)
+    }
+
     /// `None` if the decision is the session's own.
     fn memo_key(&self) -> Option<MemoKey> {
-        if self.settings.rules.tracking.callbacks || self.subject.scope != Scope::Stream {
+        let has_own_events = self.reporter() == Reporter::Callbacks || self.visit.session.profile.form.svta;
+        if has_own_events || self.subject.scope != Scope::Stream {
             return None;
         }
         let (push, missing) = match &self.offered {
@@ -148,7 +154,7 @@ impl Decider<'_> {
             end: self.subject.ad_break.expected_end(),
             push,
             missing,
-            client_tracking: self.visit.session.profile.client_tracking,
+            reporter: self.reporter(),
             second: clock::now().as_second(),
         })
     }
@@ -267,16 +273,20 @@ impl Decider<'_> {
         Filling { mut pod, played, .. }: Filling,
         Notes { record, mut errors }: Notes,
     ) -> Outcome {
-        let rules = &self.settings.rules.tracking;
-        let is_server_tracked = rules.server && !self.visit.session.profile.client_tracking;
+        let (reporter, form) = (self.reporter(), self.visit.session.profile.form);
         for (index, (own, ad)) in pod.ads.iter_mut().zip(&played).enumerate() {
             let place = AdPlace { place: index + 1, of: played.len(), duration: own.rendition.duration };
             let moments = tracking::moments(ad, place, &record.tracking);
-            own.tracked = is_server_tracked && !moments.is_empty() && own.rendition.is_trackable();
+            own.tracked = reporter == Reporter::Server && !moments.is_empty() && own.rendition.is_trackable();
             own.rendition = own.rendition.signed_for(ad.dash.as_ref(), own.tracked);
-            if rules.callbacks && !moments.is_empty() {
-                own.callbacks =
-                    Some(tracking::callbacks(&moments, ad, place, self.visit.context(self.subject)).into());
+            let context = || self.visit.context(self.subject);
+            if form.svta {
+                let signaled =
+                    SignaledAd { ad, rendition: &own.rendition, place, of_break: &record.tracking };
+                own.callbacks = Some(signaled.to_stream(reporter == Reporter::Svta, context()).into());
+            } else if reporter == Reporter::Callbacks && !moments.is_empty() {
+                let opens_mpd = form.guided && index == 0;
+                own.callbacks = Some(tracking::callbacks(&moments, ad, place, opens_mpd, context()).into());
             }
         }
         let error_urls = record.tracking.iter().filter(|tracking| tracking.event == "error");

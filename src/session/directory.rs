@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::decide::Memos;
-use super::profile::Profile;
+use super::profile::{Profile, is_valid_id};
 use super::state::Session;
 use super::stored::{Field, Stored};
 use super::write_back;
@@ -249,7 +249,8 @@ impl Sessions {
     /// A few of the channel's sessions, for the console.
     pub fn sample(&self, channel: &Arc<Channel>, count: usize) -> Vec<Arc<Session>> {
         let all = self.0.held.iter().take(10_000).map(|(_, session)| session);
-        all.filter(|session| Arc::ptr_eq(&session.channel, channel)).take(count).collect()
+        let viewers = all.filter(|session| is_valid_id(&session.id));
+        viewers.filter(|session| Arc::ptr_eq(&session.channel, channel)).take(count).collect()
     }
 
     /// Keeps a decision for one session. Returns whether that session's break is decided already.

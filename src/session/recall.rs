@@ -96,7 +96,11 @@ pub(super) async fn take_in_breaks(visit: &Visit, fields: &Fields) -> Unrestored
             fields.get(Field::Ask(&name, Attempt::First)).or(fields.get(Field::Decision(&name))).is_some()
         };
         let stored = breaks.filter(|scoped| is_stored(scoped.ad_break.id));
-        stored.map(|scoped| Subject::new(scoped, snapshot)).collect::<Vec<_>>()
+        let subject = |scoped| {
+            let subject = Subject::new(scoped, snapshot);
+            if viewing.is_guided { subject.as_if_begun() } else { subject }
+        };
+        stored.map(subject).collect::<Vec<_>>()
     });
     let undecided = undecided.unwrap_or_default();
     let taking = undecided.iter().map(|subject| take_in_break(visit, subject, fields));

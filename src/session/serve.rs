@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use super::ask::Asker;
 use super::directory::Sessions;
+use super::recall::recall;
 use super::settle::settle;
 use super::state::Playing;
 use super::visit::{SessionError, Subject, Visit, policy};
@@ -43,13 +44,19 @@ pub async fn tracking(visit: &Visit, sessions: &Sessions) -> Result<Value, Sessi
                 context: context::of_break(&visit.session, &visit.stream.break_name(id), scoped, snapshot),
             })
         };
-        tracking::to_json(snapshot, &viewing.plan(snapshot), visit.session.profile.started, tracked)
+        let mut slots = viewing.plan(snapshot);
+        slots.extend(viewing.guided_pods(snapshot));
+        tracking::to_json(snapshot, &slots, visit.session.profile.started, tracked)
     };
+    if visit.session.profile.form.guided {
+        // Another replica may have given the player a pod.
+        recall(visit).await;
+    }
     once_decided(visit, sessions, clock::now(), describe).await
 }
 
 /// Runs `read` once every break that has begun is decided. Most requests find that so already.
-async fn once_decided<T>(
+pub(super) async fn once_decided<T>(
     visit: &Visit,
     sessions: &Sessions,
     now: Timestamp,

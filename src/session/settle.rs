@@ -34,8 +34,7 @@ pub(super) async fn settle(visit: Visit, sessions: Sessions) -> Result<(), Sessi
     let _gate = visit.session.gate.lock().await;
     let settings = visit.session.channel.settings.load_full();
     let deadline = Instant::now() + settings.rules.ads.timeout.std();
-    let mut settling =
-        Settling { visit: &visit, sessions: &sessions, settings, stored: None, unrestored: Vec::new() };
+    let mut settling = Settling::new(&visit, &sessions, settings);
     // Another request may have done the work while this one waited at the gate.
     if settling.due().is_some_and(|due| due.is_empty()) {
         return Ok(());
@@ -58,6 +57,23 @@ pub(super) async fn settle(visit: Visit, sessions: Sessions) -> Result<(), Sessi
     Ok(())
 }
 
+/// Decides the guided break whose pod the player has asked for, unless some replica has.
+pub(super) async fn settle_pod(visit: Visit, sessions: Sessions, subject: Subject) {
+    let _gate = visit.session.gate.lock().await;
+    let (id, settings) = (subject.ad_break.id, visit.session.channel.settings.load_full());
+    let deadline = Instant::now() + settings.rules.ads.timeout.std();
+    let mut settling = Settling::new(&visit, &sessions, settings);
+    settling.read_store().await;
+    settling.take_in_breaks().await;
+    if visit.session.decision(&visit.stream.break_name(id)).is_some() {
+        return;
+    }
+    if settling.unrestored.iter().all(|(other, _)| *other != id) {
+        settling.ask(&[id], Waiting { wait: Wait::Pod(id), deadline }).await;
+    }
+    settling.decide(&subject, deadline.max(Instant::now() + CREATIVE_WAIT)).await;
+}
+
 struct Settling<'a> {
     visit: &'a Visit,
     sessions: &'a Sessions,
@@ -67,7 +83,11 @@ struct Settling<'a> {
     unrestored: Unrestored,
 }
 
-impl Settling<'_> {
+impl<'a> Settling<'a> {
+    fn new(visit: &'a Visit, sessions: &'a Sessions, settings: Arc<Settings>) -> Self {
+        Self { visit, sessions, settings, stored: None, unrestored: Vec::new() }
+    }
+
     /// The breaks that must be decided now. `None` if the title has yet to be joined.
     fn due(&self) -> Option<Vec<Subject>> {
         let policy = policy(&self.settings, Wait::Never);
@@ -155,12 +175,16 @@ impl Settling<'_> {
         let Some(window) = snapshot.window else {
             return Joined::on_demand(snapshot, rules.ads.vast.is_some());
         };
+        // A guided MPD is the same for all: it offers each break in the window, and has no pre-roll.
+        let is_guided = self.visit.session.profile.form.guided;
         let ads_from = match rules.breaks.behind_live_edge {
+            _ if is_guided => window.start,
             BehindLiveEdge::Ads => window.start,
             BehindLiveEdge::Content => window.edge,
         };
         let join = LiveJoin { epoch: self.visit.view.epoch, ads_from, window_start: window.start };
-        Joined::live(join, snapshot, rules.preroll.as_ref().map(|preroll| preroll.max_duration.0))
+        let preroll = if is_guided { None } else { rules.preroll.as_ref() };
+        Joined::live(join, snapshot, preroll.map(|preroll| preroll.max_duration.0))
     }
 
     async fn ask_about_title(&self, snapshot: &Arc<Snapshot>, waiting: Waiting) {

@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 use tokio::time::Instant;
 
 use super::context;
+use super::reporter::Reporter;
 use super::state::{Playing, Session, Title};
 use crate::ads::Context;
 use crate::channel::Settings;
@@ -41,6 +42,11 @@ pub(super) struct Subject {
 impl Subject {
     pub fn new(scoped: ScopedBreak<'_>, snapshot: &Arc<Snapshot>) -> Self {
         Self { ad_break: scoped.ad_break.clone(), scope: scoped.scope, snapshot: snapshot.clone() }
+    }
+
+    /// A guided break is decided before it begins.
+    pub fn as_if_begun(self) -> Self {
+        Self { ad_break: self.snapshot.as_if_begun(&self.ad_break), ..self }
     }
 
     pub fn scoped(&self) -> ScopedBreak<'_> {
@@ -80,12 +86,14 @@ impl Visit {
     }
 
     pub(super) fn begin(&self, joined: Joined) {
+        let mut viewing = Viewing::new(joined);
+        viewing.is_guided = self.session.profile.form.guided;
         self.session.add_title(Title {
             id: self.stream.title.clone(),
             target: self.stream.target.clone(),
             // Set once it is served, which is also when its target is stored.
             stream: Weak::new(),
-            viewing: Viewing::new(joined),
+            viewing,
         });
     }
 
@@ -99,7 +107,7 @@ impl Visit {
         let (channel, tracking) = (&self.session.channel, &settings.rules.tracking);
         let options = LoadOptions {
             content: Some(&subject.snapshot.mpd),
-            needs_tracking: tracking.server && !tracking.callbacks && !self.session.profile.client_tracking,
+            needs_tracking: Reporter::of(&self.session.profile, tracking) == Reporter::Server,
             ..channel.load_options(settings, deadline)
         };
         BreakLoader {

@@ -12,6 +12,9 @@ use crate::splice::breaks::{Break, BreakId, Mode};
 
 /// The live edge is rounded, and must be clearly past a Period's start for that Period to open.
 const OPENING_MARGIN: Time = Time::from_millis(10);
+/// How much of the content an empty pod has. Shaka Player notes one quartile of a pod at each of
+/// the video's time updates, and never leaves a pod that ends before it has noted them all.
+pub const EMPTY_POD: Time = Time::from_secs(2);
 
 /// A break, and what a viewer gets in it.
 #[derive(Clone, Copy)]
@@ -128,6 +131,37 @@ impl Snapshot {
         slots
     }
 
+    /// One break alone, from time zero, for a player that puts it in its place.
+    pub fn plan_pod<'a>(&'a self, fill: Fill<'a>) -> Vec<Slot<'a>> {
+        let (Fill { at, pod }, span) = (fill, self.expected_span(fill.at));
+        let mut planner = Planner::from_zero(self, span.start);
+        let listed = self.window.map_or(Time::MIN..Time::MAX, |window| window.start..window.ready);
+        let ads_end = span.start + pod.delay + pod.ads_duration();
+        let has_resumed = pod.slate.is_none() && ads_end + EMPTY_POD <= listed.end;
+        if listed.start <= span.start && (span.end < listed.end || has_resumed) {
+            planner.cut(fill);
+            planner.content(span.end.min(listed.end), Some(at.id));
+        } else {
+            // The content is not listed, so the pod ends with its ads or slate. A player would
+            // not leave the slate at a cue-in, so a break with no length gets none.
+            let has_slate = pod.slate.is_some() && pod.delay == Time::ZERO && at.signal.duration.is_some();
+            let end = if has_slate { span.end } else { span.end.min(span.start + pod.ads_duration()) };
+            planner.ads(at, pod, span.start, Some(end));
+        }
+        if planner.slots.is_empty() { self.plan_empty_pod(span.start) } else { planner.slots }
+    }
+
+    /// A little of the content, from the last keyframe by `time`. Shaka Player takes a pod with
+    /// no media at all for an error.
+    pub fn plan_empty_pod(&self, time: Time) -> Vec<Slot<'_>> {
+        let listed = self.window.map_or(Time::MIN..self.grid.edge(), |window| window.start..window.ready);
+        let before = self.grid.at_or_before(time.min(listed.end - EMPTY_POD));
+        let start = before.max(self.grid.at_or_after(listed.start)).unwrap_or(time);
+        let mut planner = Planner::from_zero(self, start);
+        planner.content(start + EMPTY_POD, None);
+        planner.slots
+    }
+
     /// Where a filled break's content resumed, if that has left the window.
     pub fn left_window(&self, Fill { at, pod }: Fill<'_>) -> Option<Resume> {
         let start = self.window?.start;
@@ -143,6 +177,18 @@ impl Snapshot {
 }
 
 impl<'a> Planner<'a> {
+    /// For an output whose time zero is `start` on the origin's timeline.
+    fn from_zero(snapshot: &'a Snapshot, start: Time) -> Self {
+        Self {
+            snapshot,
+            slots: Vec::new(),
+            cursor: Some(start),
+            shift: Time::ZERO - start,
+            last_filled: None,
+            shown: Time::MIN..Time::MAX,
+        }
+    }
+
     fn cut(&mut self, Fill { at, pod }: Fill<'a>) {
         let (Some(cursor), Some(opening)) = (self.cursor, &at.opening) else { return };
         let start = opening.start;

@@ -30,7 +30,7 @@ pub struct PodAd {
     pub rendition: Arc<Rendition>,
     /// Its segment requests pass through the proxy, which fires the beacons.
     pub tracked: bool,
-    /// An EventStream of callback events, as XML.
+    /// An EventStream of callback events or SVTA signalling, as XML.
     pub callbacks: Option<Arc<str>>,
 }
 

@@ -15,6 +15,7 @@ pub use joined::{Joined, LiveJoin, Scope, insertion_point};
 pub use progress::{Action, Attempt, Event, Progress};
 
 use super::breaks::{Break, BreakId, Mode};
+use super::guided::GuidedBreak;
 use super::plan::{Fill, Resume, Slot};
 use super::pod::Pod;
 use super::snapshot::Snapshot;
@@ -28,6 +29,8 @@ const NOTICE: Time = Time::from_secs(60);
 pub struct Viewing<D> {
     pub joined: Joined,
     pub resume: Option<Resume>,
+    /// Only blackouts are cut. Another break is decided when the player asks for its pod.
+    pub is_guided: bool,
     /// In order of id.
     progress: Vec<(BreakId, Progress<D>)>,
 }
@@ -56,6 +59,8 @@ pub enum Wait {
     Never,
     StreamBreaks,
     AllBreaks,
+    /// The one whose pod the player has asked for, even if it has not begun.
+    Pod(BreakId),
 }
 
 impl Policy {
@@ -69,9 +74,11 @@ impl Policy {
     /// `None` while there is nothing to do for the break.
     fn stage(&self, scoped: ScopedBreak<'_>, snapshot: &Snapshot) -> Option<Stage> {
         let ScopedBreak { ad_break, scope } = scoped;
-        if ad_break.opening.is_some() {
-            let waits =
-                self.wait == Wait::AllBreaks || (self.wait == Wait::StreamBreaks && scope == Scope::Stream);
+        let is_reached = self.wait == Wait::Pod(ad_break.id);
+        if ad_break.opening.is_some() || is_reached {
+            let waits = is_reached
+                || self.wait == Wait::AllBreaks
+                || (self.wait == Wait::StreamBreaks && scope == Scope::Stream);
             return Some(if waits && self.asks_about(scoped) { Stage::Waited } else { Stage::Due });
         }
         let notice = ad_break.start() - snapshot.grid.edge();
@@ -87,7 +94,7 @@ impl Policy {
 
 impl<D: Borrow<Pod>> Viewing<D> {
     pub fn new(joined: Joined) -> Self {
-        Self { joined, resume: None, progress: Vec::new() }
+        Self { joined, resume: None, is_guided: false, progress: Vec::new() }
     }
 
     /// What is to be done now, for each break that needs something.
@@ -101,6 +108,9 @@ impl<D: Borrow<Pod>> Viewing<D> {
             let progress = self.progress(scoped.ad_break.id);
             // Most breaks of most requests are decided.
             if matches!(progress, Some(Progress::Decided(_))) || !self.wants(scoped.ad_break) {
+                return None;
+            }
+            if self.leaves_to_player(scoped.ad_break) && policy.wait != Wait::Pod(scoped.ad_break.id) {
                 return None;
             }
             Some((scoped, Progress::next(progress, policy.stage(scoped, snapshot)?, now)?))
@@ -170,11 +180,37 @@ impl<D: Borrow<Pod>> Viewing<D> {
         self.breaks(snapshot).find(|scoped| scoped.ad_break.id == id)
     }
 
+    fn leaves_to_player(&self, ad_break: &Break) -> bool {
+        self.is_guided && ad_break.is_left_to_player()
+    }
+
+    /// The breaks that the viewer's MPD leaves to the player.
+    pub fn guided_breaks(&self, snapshot: &Snapshot) -> Vec<GuidedBreak> {
+        let left = self.breaks(snapshot).filter(|scoped| self.leaves_to_player(scoped.ad_break));
+        left.filter_map(|scoped| snapshot.guided_break(scoped.ad_break)).collect()
+    }
+
+    /// The Periods of the pods that the player has asked for, each pod from its break's start.
+    pub fn guided_pods<'a>(&'a self, snapshot: &'a Snapshot) -> Vec<Slot<'a>> {
+        let mut slots = Vec::new();
+        for GuidedBreak { id, span, .. } in self.guided_breaks(snapshot) {
+            let Some((scoped, decision)) = self.find_break(snapshot, id).zip(self.decision(id)) else {
+                continue;
+            };
+            for slot in snapshot.plan_pod(Fill { at: scoped.ad_break, pod: decision.borrow() }) {
+                let end = slot.end.map(|end| end + span.start);
+                slots.push(Slot { start: slot.start + span.start, end, ..slot });
+            }
+        }
+        slots
+    }
+
     /// `None` for a break that is not cut for this viewer.
     fn fill<'a>(&'a self, ad_break: &'a Break) -> Option<Fill<'a>> {
         static UNFILLED: LazyLock<Pod> = LazyLock::new(Pod::default);
         let pod = match ad_break.mode {
             Mode::Split | Mode::Remove => &UNFILLED,
+            _ if self.leaves_to_player(ad_break) => return None,
             _ => self.decision(ad_break.id)?.borrow(),
         };
         Some(Fill { at: ad_break, pod })

@@ -8,7 +8,7 @@ use crate::splice::MAX_TRIM;
 
 /// One bit records each moment, so an ad has this many at most.
 const MAX_MOMENTS: usize = 64;
-/// A player can miss an event at the very end of its Period.
+/// A player can miss an event at the very end of its Period, or the very start of an MPD.
 const CALLBACK_MARGIN: Time = Time::from_millis(500);
 
 /// An ad's place in its break, and its length.
@@ -49,17 +49,28 @@ pub fn moments<'a>(ad: &'a Ad, place: AdPlace, of_break: &'a [Tracking]) -> Vec<
     moments
 }
 
-/// The moments as an EventStream of DASH callback events.
-pub fn callbacks(moments: &[Moment<'_>], ad: &Ad, place: AdPlace, mut context: Context) -> String {
+/// The id of an ad's first event. Players tell events apart by id, some of them across Periods.
+pub(super) fn event_id(context: &Context, place: AdPlace) -> u32 {
+    let transaction = context.variables.get("TRANSACTIONID").map_or(&[][..], String::as_bytes);
+    crc32fast::hash(transaction).wrapping_add(1000 * place.place as u32)
+}
+
+/// The moments as an EventStream of DASH callback events. `opens_mpd`: the ad is a guided pod's first.
+pub fn callbacks(
+    moments: &[Moment<'_>],
+    ad: &Ad,
+    place: AdPlace,
+    opens_mpd: bool,
+    mut context: Context,
+) -> String {
     let stream = Element::new("EventStream").with("schemeIdUri", "urn:mpeg:dash:event:callback:2015");
     let mut stream = stream.with("value", 1).with("timescale", 1000);
     context.set("SERVERSIDE", 0);
-    // Players tell events apart by id, some of them across Periods.
-    let transaction = context.variables.get("TRANSACTIONID").map_or(&[][..], String::as_bytes);
-    let mut id = crc32fast::hash(transaction).wrapping_add(1000 * place.place as u32);
+    let mut id = event_id(&context, place);
+    let earliest = if opens_mpd { CALLBACK_MARGIN.min(place.duration.scaled(1, 2)) } else { Time::ZERO };
     for moment in moments {
         describe_ad(&mut context, ad, place.place, moment.time);
-        let time = moment.time.min(place.duration - MAX_TRIM - CALLBACK_MARGIN).max(Time::ZERO);
+        let time = moment.time.min(place.duration - MAX_TRIM - CALLBACK_MARGIN).max(earliest);
         let urls = moment.urls.iter().filter_map(|url| context.expand(url).ok());
         for url in urls.filter(|url| url.scheme().starts_with("http")) {
             id = id.wrapping_add(1);

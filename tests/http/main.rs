@@ -14,6 +14,7 @@ mod calls;
 mod conditioning;
 mod docs;
 mod fill;
+mod guided;
 mod media;
 mod monitoring;
 mod openapi;

@@ -9,7 +9,7 @@ use serde::Deserialize;
 pub struct Tracking {
     /// Send the beacons of sessions that were started by GET. Default true.
     pub server: bool,
-    /// Write beacons into ad Periods as DASH callback events, which some players send.
+    /// Write beacons into ad Periods as DASH callback events, and leave them to the player.
     pub callbacks: bool,
     /// Write SVTA 2053 signalling into ad Periods, and leave the beacons to the player. A session
     /// can choose with `splice.svta`.

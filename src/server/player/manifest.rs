@@ -1,18 +1,25 @@
 //! A session's MPD, and the tracking JSON that goes with it.
 
-use hyper::StatusCode;
-use hyper::header::{self, HeaderValue};
+use hyper::{Method, StatusCode};
 use tokio::time::Instant;
 
 use super::address::{Address, with_session};
 use super::gate::Gate;
+use super::guided;
 use crate::platform::clock;
 use crate::render::{SegmentPath, Viewer};
 use crate::server::reply::{self, Problem, Response};
 use crate::server::request::accepts_gzip;
 use crate::session::{self, Visit};
+use crate::splice::breaks::BreakId;
 
-pub(super) async fn manifest(gate: &Gate<'_>, path: &str, began: Instant) -> Result<Response, Problem> {
+/// The MPD at `path`, or with `pod` what it leaves to the player in that break.
+pub(super) async fn manifest(
+    gate: &Gate<'_>,
+    path: &str,
+    pod: Option<BreakId>,
+    began: Instant,
+) -> Result<Response, Problem> {
     let (proxy, channel, request) = (&gate.peer.proxy, gate.channel, gate.request);
     let address = Address::parse(path, request.uri.query().unwrap_or_default(), &gate.settings.rules)?;
     let (public_url, location) = (gate.peer.public_url(request)?, address.location(request.uri.path()));
@@ -25,9 +32,18 @@ pub(super) async fn manifest(gate: &Gate<'_>, path: &str, began: Instant) -> Res
     let stream = gate.stream(&address.target, id, held.as_deref()).await?;
     // First, so that a request that the origin refuses starts no session.
     let view = proxy.streams.view(&stream, began).await.map_err(|error| Problem::for_player(&error))?;
+    if pod.is_some() && request.method == Method::HEAD {
+        // Only a viewer who is about to watch costs a call to the ad server.
+        return Ok(reply::mpd(Vec::new(), false));
+    }
     let session = match held {
         Some(session) => session,
-        None => Box::pin(gate.open_session(id, gate.profile(&address)?)).await?,
+        None => {
+            // Behind a CDN, the first that a replica hears of a session can be a request for a pod.
+            let mut profile = gate.profile(&address)?;
+            profile.form.guided |= pod.is_some();
+            Box::pin(gate.open_session(id, profile)).await?
+        }
     };
     let viewer = Viewer {
         proxy: &public_url,
@@ -38,13 +54,14 @@ pub(super) async fn manifest(gate: &Gate<'_>, path: &str, began: Instant) -> Res
         now: clock::now(),
         gzip: accepts_gzip(&request.headers),
     };
-    let output = session::manifest(&Visit { session, stream, view }, &proxy.sessions, &viewer).await?;
-    let mut response = reply::whole(StatusCode::OK, "application/dash+xml", output.into_bytes());
-    response.headers_mut().insert(header::VARY, const { HeaderValue::from_static("Accept-Encoding") });
-    if viewer.gzip {
-        response.headers_mut().insert(header::CONTENT_ENCODING, const { HeaderValue::from_static("gzip") });
+    let visit = Visit { session, stream, view };
+    if let Some(id) = pod {
+        return Box::pin(guided::pod(gate, id, &visit, &viewer)).await;
+    } else if viewer.form.guided {
+        return Box::pin(guided::manifest(gate, &address, path, &visit, &viewer)).await;
     }
-    Ok(response)
+    let output = session::manifest(&visit, &proxy.sessions, &viewer).await?;
+    Ok(reply::mpd(output.into_bytes(), viewer.gzip))
 }
 
 /// It names no URL of the content, so it needs no token.
