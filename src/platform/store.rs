@@ -1,14 +1,16 @@
-//! What the replicas of a fleet share: keys that each hold a hash of fields, in Redis.
+//! What the replicas of a fleet share: keys that each hold a hash of fields or a queue, in Redis.
 //!
 //! Callers keep their own copy of what they use. The store makes replicas agree, and may be away.
 
 mod address;
+mod claim;
 mod cluster;
 mod commands;
 mod connection;
 mod error;
 mod packing;
 mod probe;
+mod queue;
 mod router;
 mod sentinel;
 mod shard;
@@ -29,12 +31,15 @@ use std::time::Duration;
 use redis::FromRedisValue;
 use tokio::time::Instant;
 
+pub use claim::{Claim, Claimed};
 pub use error::StoreError;
 pub use packing::{pack, unpack};
+pub use queue::{EntryId, TakenOver};
 pub use slot::Slot;
 
 use address::Address;
-use commands::{Fields, Operation};
+use commands::{Command, Fields, Operation, lifetime_millis};
+use queue::QueueOperation;
 use shared::Shared;
 
 /// A handle to the store. Clones share its connections.
@@ -152,6 +157,72 @@ impl Store {
         self.call(key, (), remove).await
     }
 
+    /// Makes a claim on each key, all in one round trip.
+    pub async fn claim_all(&self, claims: Vec<(String, Claim)>) -> Vec<Result<Claimed, StoreError>> {
+        let command =
+            |(key, claim): (String, Claim)| (Slot::of(&key), Command::OnKey(key, Operation::Claim(claim)));
+        self.call_all(claims.into_iter().map(command).collect()).await
+    }
+
+    /// Adds values to a queue, held by `consumer`, and gives their ids. The queue is kept for `ttl`.
+    pub async fn append(
+        &self,
+        queue: &str,
+        consumer: &str,
+        values: Vec<Vec<u8>>,
+        ttl: Duration,
+    ) -> Result<Vec<EntryId>, StoreError> {
+        let ttl_millis = lifetime_millis(ttl);
+        self.call_queue(queue, QueueOperation::Append { consumer: consumer.into(), values, ttl_millis }).await
+    }
+
+    /// Makes the consumer's entries no longer idle. Gives those of `ids` that it does not hold.
+    pub async fn renew(
+        &self,
+        queue: &str,
+        consumer: &str,
+        ids: Vec<EntryId>,
+        ttl: Duration,
+    ) -> Result<Vec<EntryId>, StoreError> {
+        let ttl_millis = lifetime_millis(ttl);
+        self.call_queue(queue, QueueOperation::Renew { consumer: consumer.into(), ids, ttl_millis }).await
+    }
+
+    /// Removes entries from each queue, whoever holds them, all in one round trip.
+    pub async fn remove_entries(&self, entries: Vec<(&str, Vec<EntryId>)>) -> Vec<Result<(), StoreError>> {
+        let command = |(queue, ids)| on_queue(queue, QueueOperation::Remove { ids });
+        self.call_all(entries.into_iter().map(command).collect()).await
+    }
+
+    /// Gives `consumer` up to `count` entries of each queue that have been `idle`, searching from its cursor.
+    pub async fn take_over(
+        &self,
+        cursors: Vec<(&str, EntryId)>,
+        consumer: &str,
+        idle: Duration,
+        count: usize,
+    ) -> Vec<Result<TakenOver, StoreError>> {
+        let command = |(queue, cursor)| {
+            on_queue(queue, QueueOperation::TakeOver { consumer: consumer.into(), idle, cursor, count })
+        };
+        self.call_all(cursors.into_iter().map(command).collect()).await
+    }
+
+    async fn call_queue(&self, queue: &str, operation: QueueOperation) -> Result<Vec<EntryId>, StoreError> {
+        let (slot, command) = on_queue(queue, operation);
+        self.shared.as_ref().ok_or(StoreError::NotShared)?.call(slot, command).await
+    }
+
+    async fn call_all<T: FromRedisValue + Send + 'static>(
+        &self,
+        commands: Vec<(Slot, Command)>,
+    ) -> Vec<Result<T, StoreError>> {
+        match &self.shared {
+            Some(shared) if !commands.is_empty() => shared.call_all(commands).await,
+            _ => commands.iter().map(|_| Err(StoreError::NotShared)).collect(),
+        }
+    }
+
     /// Runs an operation, or gives `unshared` when there is no Redis.
     async fn call<T: FromRedisValue + Send + 'static>(
         &self,
@@ -160,10 +231,14 @@ impl Store {
         operation: impl FnOnce() -> Operation,
     ) -> Result<T, StoreError> {
         match &self.shared {
-            Some(shared) => shared.call(key, operation()).await,
+            Some(shared) => shared.call(Slot::of(key), Command::OnKey(key.to_owned(), operation())).await,
             None => Ok(unshared),
         }
     }
+}
+
+fn on_queue(queue: &str, operation: QueueOperation) -> (Slot, Command) {
+    (Slot::of(queue), Command::OnQueue(queue.to_owned(), operation))
 }
 
 fn owned(fields: &[(&str, &[u8])]) -> Fields {

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use redis::Cmd;
 
+use super::claim::Claim;
+use super::queue::QueueOperation;
 use super::slot::PREFIX;
 
 pub type Fields = Vec<(String, Vec<u8>)>;
@@ -13,6 +15,7 @@ pub type Fields = Vec<(String, Vec<u8>)>;
 pub enum Command {
     /// The key is without [`PREFIX`].
     OnKey(String, Operation),
+    OnQueue(String, QueueOperation),
     Ping,
     ServerInfo,
     ClusterSlots,
@@ -32,6 +35,7 @@ pub enum Operation {
     PutIfAbsent { field: String, value: Vec<u8>, ttl: Duration },
     PutMissing { fields: Fields, ttl: Duration },
     Swap { expected: Option<Vec<u8>>, fields: Fields, ttl: Duration },
+    Claim(Claim),
     // Adds one to the field `count` and gives the sum. Gives nil, and writes nothing, if it is below `floor`.
     Count { floor: u64, ttl: Duration },
 }
@@ -67,6 +71,16 @@ const SWAP: &str = script!(
      write() keep() return 1"
 );
 
+/// After the lifetime come the mark, the field of the greatest number, the number, and the fields to claim.
+const CLAIM: &str = "local key, marks, wrote = KEYS[1], {}, false \
+     for i = 5, #ARGV do local mark = redis.call('HGET', key, ARGV[i]) \
+     if not mark then mark, wrote = ARGV[2], true redis.call('HSET', key, ARGV[i], mark) end marks[i - 4] = mark end \
+     local greatest = tonumber(redis.call('HGET', key, ARGV[3])) \
+     if wrote and not (greatest and greatest >= tonumber(ARGV[4])) then \
+     greatest = nil redis.call('HSET', key, ARGV[3], ARGV[4]) end \
+     if redis.call('PTTL', key) < tonumber(ARGV[1]) then redis.call('PEXPIRE', key, ARGV[1]) end \
+     return {greatest or ARGV[4], marks}";
+
 /// A full Redis refuses only the HSET, and the count then stands still. A read-only one fails the PEXPIRE.
 const COUNT: &str = "local count = tonumber(redis.call('HGET', KEYS[1], 'count')) or 0 \
      if count < tonumber(ARGV[2]) then return false end \
@@ -78,6 +92,7 @@ impl Command {
         let mut words = Cmd::new();
         match self {
             Self::OnKey(key, operation) => operation.encode(&[PREFIX, key].concat(), &mut words),
+            Self::OnQueue(key, operation) => operation.encode(&[PREFIX, key].concat(), &mut words),
             Self::Ping => words.arg("PING"),
             Self::ServerInfo => words.arg("INFO").arg("server"),
             Self::ClusterSlots => words.arg("CLUSTER").arg("SLOTS"),
@@ -100,6 +115,9 @@ impl Operation {
             }
             Self::PutMissing { fields, ttl } => eval(words, PUT_MISSING, key, *ttl).arg(fields),
             Self::Swap { expected, fields, ttl } => eval(words, SWAP, key, *ttl).arg(fields).arg(expected),
+            Self::Claim(Claim { fields, mark, greatest_field, number, ttl }) => {
+                eval(words, CLAIM, key, *ttl).arg(mark).arg(greatest_field).arg(number).arg(fields)
+            }
             Self::Count { floor, ttl } => eval(words, COUNT, key, *ttl).arg(floor),
         }
     }

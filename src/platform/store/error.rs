@@ -13,6 +13,8 @@ pub enum StoreError {
     /// Only this call failed. Others may succeed.
     #[error("Redis at {place} refused a call: {cause}")]
     Refused { place: String, cause: String },
+    #[error("the memory store keeps no queues or claims")]
+    NotShared,
     #[error("a stored value has format {0}, which only a later release reads")]
     LaterFormat(u8),
     #[error("a stored value is damaged: {0}")]

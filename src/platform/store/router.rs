@@ -53,6 +53,14 @@ pub struct Router {
     unowned: Mutex<StoreError>,
 }
 
+/// The commands of one [`Router::call_all`] that go to one shard.
+struct Batch {
+    shard: Arc<Shard>,
+    /// Each command's place among all.
+    indexes: Vec<usize>,
+    commands: Vec<Arc<Command>>,
+}
+
 struct Watched {
     shard: Arc<Shard>,
     _probe: AbortOnDropHandle<()>,
@@ -137,6 +145,56 @@ impl Router {
         self.follow(first, shard, &command, deadline).await
     }
 
+    /// Makes many calls as one for each shard. Each has its own outcome, in the order given.
+    pub async fn call_all<T: FromRedisValue + Send + 'static>(
+        &self,
+        commands: Vec<(Slot, Command)>,
+    ) -> Vec<Result<T, StoreError>> {
+        let deadline = Instant::now() + self.connector.timeout;
+        let mut outcomes = Vec::with_capacity(commands.len());
+        let mut batches: Vec<Batch> = Vec::new();
+        for (index, (slot, command)) in commands.into_iter().enumerate() {
+            let Some(shard) = self.slots.owner(slot) else {
+                outcomes.push((index, Err(self.unowned.lock().clone())));
+                continue;
+            };
+            let known = batches.iter().position(|batch| Arc::ptr_eq(&batch.shard, &shard));
+            let at = known.unwrap_or(batches.len());
+            if known.is_none() {
+                batches.push(Batch { shard, indexes: Vec::new(), commands: Vec::new() });
+            }
+            batches[at].indexes.push(index);
+            batches[at].commands.push(Arc::new(command));
+        }
+        let replies = join_all(batches.iter().map(|batch| self.call_batch(batch, deadline))).await;
+        for (batch, replies) in batches.into_iter().zip(replies) {
+            outcomes.extend(batch.indexes.into_iter().zip(replies));
+        }
+        outcomes.sort_by_key(|(index, _)| *index);
+        outcomes.into_iter().map(|(_, outcome)| outcome).collect()
+    }
+
+    async fn call_batch<T: FromRedisValue + Send + 'static>(
+        &self,
+        Batch { shard, commands, .. }: &Batch,
+        deadline: Instant,
+    ) -> Vec<Result<T, StoreError>> {
+        let exchange = async {
+            let turn = timeout_at(deadline, shard.turn()).await.map_err(|_| self.late(shard))??;
+            let sending = self.runtime.spawn(turn.send_all(commands.clone()));
+            sending.await.map_err(|stopped| StoreError::away(&shard.node, stopped))
+        };
+        let replies = match exchange.await {
+            Ok(replies) => replies,
+            Err(error) => return commands.iter().map(|_| Err(error.clone())).collect(),
+        };
+        if replies.iter().all(Result::is_ok) {
+            return replies.into_iter().flatten().map(Ok).collect();
+        }
+        let follow = |(reply, command)| self.follow(reply, shard.clone(), command, deadline);
+        join_all(replies.into_iter().zip(commands).map(follow).collect::<Vec<_>>()).await
+    }
+
     /// Follows a key through a Cluster until some node answers for it.
     async fn follow<T: FromRedisValue + Send + 'static>(
         &self,
@@ -179,15 +237,17 @@ impl Router {
         route: Route,
         deadline: Instant,
     ) -> Result<T, Fault> {
-        let late = || {
-            let millis = self.connector.timeout.as_millis();
-            StoreError::away(&shard.node, format!("no answer in {millis} ms, with the wait for a turn"))
-        };
+        let late = || self.late(shard);
         let turn = timeout_at(deadline, shard.turn()).await.map_err(|_| late())??;
         if Instant::now() >= deadline {
             return Err(late().into());
         }
         timeout_at(deadline, self.send(turn, command, route)).await.map_err(|_| late())?
+    }
+
+    fn late(&self, shard: &Shard) -> StoreError {
+        let millis = self.connector.timeout.as_millis();
+        StoreError::away(&shard.node, format!("no answer in {millis} ms, with the wait for a turn"))
     }
 
     /// The exchange outlives a caller that gives up, so that it still shows whether the shard is well.

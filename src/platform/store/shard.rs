@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 use redis::FromRedisValue;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
@@ -127,9 +128,18 @@ impl Shard {
 }
 
 impl Turn {
-    /// Gives Redis a whole timeout, however long the call queued. So only Redis's own delay marks it down.
     pub async fn send<T: FromRedisValue>(self, command: Arc<Command>, route: Route) -> Result<T, Fault> {
-        let reply = self.connection.send(&command, route).await;
+        self.exchange(&command, route).await
+    }
+
+    /// Sends them all before it waits for any, so that they share their writes to the socket.
+    pub async fn send_all<T: FromRedisValue>(self, commands: Vec<Arc<Command>>) -> Vec<Result<T, Fault>> {
+        join_all(commands.iter().map(|command| self.exchange(command, Route::Direct))).await
+    }
+
+    /// Gives Redis a whole timeout, however long the call queued. So only Redis's own delay marks it down.
+    async fn exchange<T: FromRedisValue>(&self, command: &Command, route: Route) -> Result<T, Fault> {
+        let reply = self.connection.send(command, route).await;
         if let Err(Fault::Failed(error)) = &reply
             && !matches!(error, StoreError::Refused { .. })
             && self.shard.is_using(&self.connection)

@@ -12,7 +12,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::address::{Address, Topology};
 use super::cluster::Cluster;
-use super::commands::{Command, Operation};
+use super::commands::Command;
 use super::connection::Connector;
 use super::error::StoreError;
 use super::router::{Router, SlotRange};
@@ -65,13 +65,25 @@ impl Shared {
 
     pub async fn call<T: FromRedisValue + Send + 'static>(
         &self,
-        key: &str,
-        operation: Operation,
+        slot: Slot,
+        command: Command,
     ) -> Result<T, StoreError> {
         let started = Instant::now();
-        let outcome = self.router.call(Slot::of(key), Command::OnKey(key.to_owned(), operation)).await;
+        let outcome = self.router.call(slot, command).await;
         (self.report)(outcome.as_ref().map(|_| started.elapsed()));
         outcome
+    }
+
+    /// The batch is reported as one call, which failed if any part of it did.
+    pub async fn call_all<T: FromRedisValue + Send + 'static>(
+        &self,
+        commands: Vec<(Slot, Command)>,
+    ) -> Vec<Result<T, StoreError>> {
+        let started = Instant::now();
+        let outcomes = self.router.call_all(commands).await;
+        let failure = outcomes.iter().find_map(|outcome| outcome.as_ref().err());
+        (self.report)(failure.map_or_else(|| Ok(started.elapsed()), Err));
+        outcomes
     }
 }
 

@@ -4,6 +4,7 @@
 //! Keys are named as the store's callers name them, without the prefix.
 
 mod keys;
+mod queue;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -21,9 +22,11 @@ use super::address::DEFAULT_TIMEOUT;
 use super::commands::Command;
 use super::connection::Connector;
 use super::error::StoreError;
+use super::queue::EntryId;
 use super::shared::Shared;
 use super::transport::{Fault, Node, Route, Socket, Transport};
 use keys::Keys;
+use queue::Queue;
 
 const HOST: &str = "simulated";
 
@@ -31,10 +34,18 @@ const HOST: &str = "simulated";
 #[derive(Clone, Default)]
 pub struct Redis(Arc<Mutex<Server>>);
 
+#[derive(Clone, Default)]
+struct Data {
+    keys: Keys,
+    queues: BTreeMap<String, Queue>,
+}
+
 #[derive(Default)]
 struct Server {
-    keys: Keys,
-    saved: Keys,
+    data: Data,
+    saved: Data,
+    last_entry: EntryId,
+    refuses_queues: bool,
     run_id: u32,
     is_stopped: bool,
     /// A connection is closed once this has risen.
@@ -76,18 +87,18 @@ impl Redis {
     }
 
     pub fn flush(&self) {
-        self.0.lock().keys = Keys::default();
+        self.0.lock().data = Data::default();
     }
 
     pub fn save(&self) {
         let mut server = self.0.lock();
-        server.saved = server.keys.clone();
+        server.saved = server.data.clone();
     }
 
     /// Becomes a new process with the data of the last `save`, as after a crash or a failover.
     pub fn restart_from_save(&self) {
         let mut server = self.0.lock();
-        server.keys = server.saved.clone();
+        server.data = server.saved.clone();
         server.run_id += 1;
         server.resets += 1;
     }
@@ -103,11 +114,21 @@ impl Redis {
     }
 
     pub fn fields(&self, key: &str) -> BTreeMap<String, Vec<u8>> {
-        self.0.lock().keys.with(key, |hash| hash.fields.clone())
+        self.0.lock().data.keys.with(key, |hash| hash.fields.clone())
     }
 
     pub fn set(&self, key: &str, field: &str, value: &[u8]) {
-        self.0.lock().keys.with(key, |hash| hash.fields.insert(field.into(), value.into()));
+        self.0.lock().data.keys.with(key, |hash| hash.fields.insert(field.into(), value.into()));
+    }
+
+    /// The values in all the queues.
+    pub fn queued(&self) -> Vec<Vec<u8>> {
+        self.0.lock().data.queues.values().flat_map(Queue::values).cloned().collect()
+    }
+
+    /// Acts as if its user had no right to the stream commands.
+    pub fn refuse_queues(&self, refuses: bool) {
+        self.0.lock().refuses_queues = refuses;
     }
 
     /// How many commands were applied to keys that start so. The probe's keys start with `marker`.
@@ -136,9 +157,14 @@ impl Server {
     fn apply(&mut self, command: Command) -> Result<Value, StoreError> {
         match command {
             Command::OnKey(key, operation) => {
-                let reply = self.keys.with(&key, |hash| hash.apply(operation));
+                let reply = self.data.keys.with(&key, |hash| hash.apply(operation));
                 *self.calls.entry(key).or_default() += 1;
                 Ok(reply)
+            }
+            Command::OnQueue(..) if self.refuses_queues => Err(StoreError::refused(HOST, "NOPERM")),
+            Command::OnQueue(key, operation) => {
+                *self.calls.entry(key.clone()).or_default() += 1;
+                Ok(self.data.queues.entry(key).or_default().apply(operation, &mut self.last_entry))
             }
             Command::Ping => Ok(Value::Okay),
             Command::ServerInfo => Ok(Value::BulkString(format!("run_id:{}\r\n", self.run_id).into())),

@@ -6,6 +6,7 @@ use std::time::Duration;
 use redis::Value;
 use tokio::time::Instant;
 
+use crate::platform::store::claim::Claim;
 use crate::platform::store::commands::{Operation, lifetime_millis};
 
 #[derive(Clone, Default)]
@@ -70,6 +71,7 @@ impl Hash {
                 self.keep(ttl);
                 Value::Int(1)
             }
+            Operation::Claim(claim) => self.claim(claim),
             Operation::Count { floor, ttl } => {
                 let count: u64 = redis::from_redis_value(self.get("count")).unwrap_or(0);
                 if count < floor {
@@ -80,6 +82,21 @@ impl Hash {
                 Value::Int(count as i64 + 1)
             }
         }
+    }
+
+    fn claim(&mut self, Claim { fields, mark, greatest_field, number, ttl }: Claim) -> Value {
+        let writes = fields.iter().any(|field| !self.fields.contains_key(field));
+        let mut marks = Vec::new();
+        for field in fields {
+            marks.push(Value::BulkString(self.fields.entry(field).or_insert_with(|| mark.clone()).clone()));
+        }
+        let mut greatest: Option<i64> = redis::from_redis_value(self.get(&greatest_field)).ok();
+        if writes && greatest < Some(number) {
+            greatest = Some(number);
+            self.fields.insert(greatest_field, number.to_string().into());
+        }
+        self.keep(ttl);
+        Value::Array(vec![Value::Int(greatest.unwrap_or(number)), Value::Array(marks)])
     }
 
     fn get(&self, field: &str) -> Value {

@@ -97,6 +97,8 @@ async fn a_slot_that_moves_is_served_throughout_and_loses_nothing() {
     let moving = Move::begin(&marker, low, spare);
     assert!(is_kept().await);
     exercise(&store, &key("new")).await;
+    exercise_queues(&store, &key("new")).await;
+    exercise_queues(&store, "over both shards").await;
     moving.carry_keys();
     assert!(is_kept().await);
     until("the source has another marker", async || !markers(low).is_empty()).await;

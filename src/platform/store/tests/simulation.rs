@@ -14,6 +14,7 @@ async fn calls_mean_what_they_mean_to_a_real_redis() {
     let redis = Redis::new();
     let (store, _) = redis.connect().await;
     exercise(&store, "key").await;
+    exercise_queues(&store, "key").await;
     redis.set("key", "c", b"damaged");
     assert_eq!(store.get("key", "c").await.unwrap().unwrap(), b"damaged");
 
