@@ -3,6 +3,7 @@
 pub mod cache;
 pub mod clock;
 pub mod fetch;
+pub mod journal;
 pub mod metrics;
 pub mod rate_limit;
 pub mod store;

@@ -109,6 +109,7 @@ impl Server {
             let _ = tokio::time::timeout_at(deadline - DRAIN / 3, tasks.wait()).await;
         }
         proxy.sessions.beacons().drain(deadline).await;
+        proxy.services.journal.flush();
         admin_closing.cancel();
         tracing::info!("stopped");
     }

@@ -3,6 +3,7 @@
 //! What a session does next is [`crate::splice::viewing`]'s to say. This folder is its driver:
 //! `serve` answers a request, `ask` and `settle` carry out its actions, and `stored` is the store.
 
+mod accounts;
 mod ad_call;
 mod ask;
 mod beacons;
@@ -21,6 +22,7 @@ mod settle;
 mod state;
 mod stored;
 mod visit;
+mod watching;
 mod write_back;
 
 pub use beacons::{creative_at, fire, offered_url};

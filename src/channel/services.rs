@@ -9,6 +9,7 @@ use crate::ads::Resolver;
 use crate::creative::Creatives;
 use crate::creative::media::Media;
 use crate::platform::fetch::Client;
+use crate::platform::journal::Journal;
 use crate::platform::metrics::Metrics;
 use crate::platform::rate_limit::RateLimit;
 use crate::platform::store::Store;
@@ -18,6 +19,7 @@ pub struct Services {
     pub client: Client,
     pub store: Store,
     pub metrics: Arc<Metrics>,
+    pub journal: Journal,
     pub resolver: Resolver,
     /// Spaces out the calls about a coming break, which every session makes at once.
     pub call_pace: RateLimit,

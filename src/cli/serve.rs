@@ -5,13 +5,15 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::builder::RangedU64ValueParser;
 use ipnet::IpNet;
 use tracing_subscriber::EnvFilter;
 
 use crate::channel::rules::{HttpUrl, Span};
 use crate::creative::conditioning;
+use crate::platform::journal::Journal;
 use crate::server::{Config, Server};
-use crate::{Error, session};
+use crate::{Error, session, tracking};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -47,6 +49,18 @@ pub struct Args {
     /// The most connections on the player port
     #[arg(long, env = "DASHSPLICE_MAX_CONNECTIONS", value_name = "COUNT", default_value_t = Config::MAX_CONNECTIONS)]
     max_connections: usize,
+    /// The most that waiting beacons may take, in MiB
+    #[arg(long, env = "DASHSPLICE_BEACON_QUEUE_MIB", value_name = "MIB", default_value_t = BEACONS.queue_bytes >> 20, value_parser = one_to_a_million())]
+    beacon_queue_mib: usize,
+    /// The most beacons in flight at once
+    #[arg(long, env = "DASHSPLICE_BEACON_CONNECTIONS", value_name = "COUNT", default_value_t = BEACONS.connections, value_parser = one_to_a_million())]
+    beacon_connections: usize,
+    /// The most in flight to one tracker. Below this, the number follows how well the tracker keeps up
+    #[arg(long, env = "DASHSPLICE_BEACON_CONNECTIONS_PER_TRACKER", value_name = "COUNT", default_value_t = BEACONS.connections_per_tracker, value_parser = one_to_a_million())]
+    beacon_connections_per_tracker: usize,
+    /// Append a JSON line for each ad call, decision and beacon to this file, or to standard output for -
+    #[arg(long, env = "DASHSPLICE_JOURNAL", value_name = "FILE")]
+    journal: Option<PathBuf>,
     /// How long a peer has to send a request's headers
     #[arg(long, env = "DASHSPLICE_HEADER_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = positive)]
     header_timeout: Duration,
@@ -60,6 +74,8 @@ pub struct Args {
     #[arg(long, env = "DASHSPLICE_LOG_FORMAT", value_name = "FORMAT", value_parser = ["json", "text"])]
     log_format: Option<String>,
 }
+
+const BEACONS: tracking::Limits = tracking::Limits::DEFAULT;
 
 #[derive(clap::Args)]
 pub struct Ports {
@@ -94,6 +110,10 @@ fn network(text: &str) -> Result<IpNet, String> {
     network.map_err(|_| "expected an address, or a network such as 10.0.0.0/8".into())
 }
 
+fn one_to_a_million() -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..=1_000_000)
+}
+
 fn positive(text: &str) -> Result<Duration, String> {
     Some(Span::parse(text)?.std())
         .filter(|duration| !duration.is_zero())
@@ -105,6 +125,11 @@ pub async fn run(args: Args) -> Result<(), Error> {
     start_log(args.log_format.map_or(!std::io::stderr().is_terminal(), |format| format == "json"), "info");
     let stop = stop_signal(args.drain_delay.std())?;
     let location = args.data_dir.or_else(default_data_dir);
+    let journal = match &args.journal {
+        Some(path) => Journal::open(path)
+            .map_err(|error| Error::new(format!("cannot write the journal {}: {error}", path.display())))?,
+        None => Journal::default(),
+    };
     let config = Config {
         public_url: args.public_url.map(|url| url.0),
         trusted_proxies: args.trusted_proxies,
@@ -119,6 +144,12 @@ pub async fn run(args: Args) -> Result<(), Error> {
             max_sessions: args.max_sessions,
             max_new_per_second: args.max_new_sessions,
         },
+        beacons: tracking::Limits {
+            queue_bytes: args.beacon_queue_mib.saturating_mul(1 << 20),
+            connections: args.beacon_connections,
+            connections_per_tracker: args.beacon_connections_per_tracker,
+        },
+        journal,
         max_connections: args.max_connections,
         header_timeout: args.header_timeout,
         idle_timeout: args.idle_timeout,

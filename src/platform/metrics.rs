@@ -1,5 +1,7 @@
 //! Prometheus metrics. Every label is a channel's name or comes from a fixed list.
 
+mod funnel;
+
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -11,6 +13,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::{Metric, Registry};
 
+pub use self::funnel::{Funnel, Stage, UNTRACKED};
 use crate::format::reason::Reason;
 use crate::format::time::Time;
 
@@ -43,6 +46,8 @@ pub struct Metrics {
     ad_server_requests: Counters,
     ad_server_duration: Histograms,
     skips: Counters,
+    funnel: Counters,
+    funnel_losses: Counters,
     beacons: Counters,
     conditioning_jobs: Counters,
     conditioning_duration: Histogram,
@@ -53,6 +58,10 @@ pub struct Metrics {
     store_duration: Histogram,
     store_unreadable: Counters,
     rules_reloads: Counters,
+    pub beacon_queue_bytes: Gauge,
+    pub beacons_unstored: Counter,
+    pub beacons_taken_over: Counter,
+    pub journal_lost_lines: Counter,
     pub connections: Gauge,
     pub store_up: Gauge,
     pub rules_valid: Gauge,
@@ -112,7 +121,25 @@ impl Metrics {
                 "Time for the ad server's answer, wrappers included",
             ),
             skips: plain(r, "skips", "Ads and answers that did not play, by reason"),
+            funnel: plain(r, "funnel", "Ad calls and ads, by the stage that they reached"),
+            funnel_losses: plain(r, "funnel_losses", "Answers and ads that fell short of a stage, by reason"),
             beacons: plain(r, "beacons", "Beacons, by outcome"),
+            beacon_queue_bytes: plain(r, "beacon_queue_bytes", "Size of the beacons that this replica holds"),
+            beacons_unstored: plain(
+                r,
+                "beacons_unstored",
+                "Beacons that Redis did not take, and so were only in memory",
+            ),
+            beacons_taken_over: plain(
+                r,
+                "beacons_taken_over",
+                "Beacons taken over from a replica that died or stopped",
+            ),
+            journal_lost_lines: plain(
+                r,
+                "journal_lost_lines",
+                "Lines that could not be written to the journal",
+            ),
             conditioning_jobs: plain(r, "conditioning_jobs", "Transcodes, by outcome"),
             conditioning_duration: add(
                 r,
@@ -142,7 +169,11 @@ impl Metrics {
         };
         zero(&metrics.shed, "cause", &["connections", "sessions", "new_sessions"]);
         zero(&metrics.store_requests, "outcome", &["ok", "error"]);
-        zero(&metrics.store_unreadable, "kind", &["session", "decision", "creative", "stream", "board"]);
+        zero(
+            &metrics.store_unreadable,
+            "kind",
+            &["session", "decision", "creative", "stream", "board", "beacon"],
+        );
         zero(&metrics.rules_reloads, "outcome", &["ok", "error"]);
         zero(
             &metrics.conditioning_jobs,
@@ -219,6 +250,7 @@ pub struct ChannelMetrics {
     pub break_seconds: Seconds,
     pub ad_seconds: Seconds,
     pub slate_seconds: Seconds,
+    pub funnel: Funnel,
 }
 
 impl ChannelMetrics {
@@ -254,6 +286,7 @@ impl ChannelMetrics {
             break_seconds: all.break_seconds.get_or_create_owned(&own),
             ad_seconds: all.filled_seconds.get_or_create_owned(&with("with", "ads")),
             slate_seconds: all.filled_seconds.get_or_create_owned(&with("with", "slate")),
+            funnel: Funnel::new(name, &all.funnel, &all.funnel_losses),
             all: all.clone(),
             name: name.to_owned(),
         }

@@ -73,6 +73,7 @@ impl Admin {
 fn metrics(proxy: &Proxy) -> String {
     let services = &proxy.services;
     services.metrics.store_up.set(services.store.is_up().into());
+    services.metrics.journal_lost_lines.inner().store(services.journal.lost_lines(), Ordering::Relaxed);
     for channel in proxy.channels.load().values() {
         let mut oldest = Duration::ZERO;
         let mut origin = 0;

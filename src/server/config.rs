@@ -8,7 +8,8 @@ use ipnet::IpNet;
 use url::Url;
 
 use crate::creative::conditioning;
-use crate::session;
+use crate::platform::journal::Journal;
+use crate::{session, tracking};
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -26,6 +27,8 @@ pub struct Config {
     pub rules_folder: Option<PathBuf>,
     pub session_idle: Duration,
     pub sessions: session::Limits,
+    pub beacons: tracking::Limits,
+    pub journal: Journal,
     pub max_connections: usize,
     pub header_timeout: Duration,
     pub idle_timeout: Duration,
@@ -49,6 +52,8 @@ impl Config {
             rules_folder: None,
             session_idle: Duration::from_secs(600),
             sessions: Self::SESSIONS,
+            beacons: tracking::Limits::DEFAULT,
+            journal: Journal::default(),
             max_connections: Self::MAX_CONNECTIONS,
             header_timeout: Duration::from_secs(10),
             idle_timeout: Duration::from_secs(75),

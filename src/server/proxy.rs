@@ -24,7 +24,7 @@ use crate::platform::store::Store;
 use crate::render::AdTexts;
 use crate::session::Sessions;
 use crate::stream::{Admission, Streams};
-use crate::tracking::Beacons;
+use crate::tracking::{self, Beacons};
 
 /// Ad server calls a second that leave a core most of its time for manifests.
 const CALLS_PER_CORE: u32 = 500;
@@ -57,9 +57,8 @@ impl Proxy {
         conditioner: Option<Conditioner>,
         channels: Vec<(String, Rules)>,
     ) -> Self {
-        let counts = metrics.clone();
-        let beacons =
-            Beacons::new(client.clone(), move |channel, outcome| counts.beacon(channel, outcome.name()));
+        let report = tracking::reporter(metrics.clone(), config.journal.clone());
+        let beacons = Beacons::start(client.clone(), store.clone(), config.beacons, metrics.clone(), report);
         let services = Arc::new(services(&config, store, client, metrics, conditioner, &beacons));
         let public_url = config.public_url.as_ref().map(|url| &url[..url::Position::AfterPath]);
         let streams = Streams::new(services.memory());
@@ -101,6 +100,8 @@ impl Proxy {
             };
             next.insert(name, channel);
         }
+        let guards = next.iter().map(|(name, channel)| (name.clone(), channel.settings.load().guard.clone()));
+        self.sessions.beacons().set_guards(guards.collect());
         self.channels.store(Arc::new(next));
     }
 }
@@ -125,6 +126,7 @@ fn services(
         write_back_pace: pace(WRITE_BACKS_PER_CORE),
         tasks: TaskTracker::new(),
         session_idle: config.session_idle,
+        journal: config.journal.clone(),
         client,
         store,
         metrics,

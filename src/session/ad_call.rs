@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::Instant;
 
+use super::accounts;
 use super::context;
 use super::decision::AdResponse;
 use super::visit::{Subject, Visit};
@@ -158,11 +159,11 @@ impl AdCall<'_> {
         });
         match reply {
             Reply::Ads(answer) => {
-                channel.metrics.ad_server_call(outcome(&answer), began.elapsed());
+                accounts::note_call(self.visit, context, outcome(&answer), began.elapsed());
                 Called::Ads(AdResponse { url, answer, ..AdResponse::default() })
             }
             Reply::Schedule(breaks) => {
-                channel.metrics.ad_server_call("ads", began.elapsed());
+                accounts::note_call(self.visit, context, "ads", began.elapsed());
                 Called::Vmap(Vmap { url, breaks })
             }
         }

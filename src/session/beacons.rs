@@ -1,23 +1,40 @@
-//! Server-side tracking: beacons go when the player fetches the part of the ad that they mark.
+//! Server-side tracking: beacons are queued when the player fetches the part of the ad that they mark.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use jiff::Timestamp;
 use url::Url;
 
 use super::context;
 use super::directory::Sessions;
-use super::state::Session;
+use super::state::{Session, Title};
 use super::stored::Field;
+use super::watching::Watching;
 use crate::ads::Context;
 use crate::channel::BreakName;
+use crate::format::reason::Reason;
 use crate::format::time::Time;
+use crate::platform::clock;
+use crate::platform::metrics::Stage;
 use crate::render::SegmentPath;
-use crate::splice::{Creative, MAX_TRIM};
-use crate::stream::Streams;
-use crate::tracking::{self, AdPlace};
+use crate::splice::Creative;
+use crate::splice::breaks::Mode;
+use crate::stream::{Streams, View};
+use crate::tracking::{self, Beacon, ClaimKey, Due, Fetched, FiredMoment, Firing, Playback, Source};
 
-/// A segment that starts no later than this is the ad's first.
-const FIRST_SEGMENT: Time = Time::from_millis(100);
+/// The longest that a redirect waits for its beacons to be in the store.
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
+/// A live viewer who has fetched no ad segment for this long has left the break.
+const WATCHED_FOR: Time = Time::from_secs(60);
+
+/// A player's request, which has made some of a break's moments due.
+struct Request {
+    name: BreakName,
+    /// `None` for a request for the MPD.
+    fetched: Option<Fetched>,
+    view: Option<Arc<View>>,
+}
 
 /// The creative at the segment's place in the session's break, if this replica knows the break.
 pub fn creative_at(session: &Session, name: &BreakName, segment: &SegmentPath<'_>) -> Option<Arc<Creative>> {
@@ -32,70 +49,176 @@ pub fn offered_url(session: &Session, name: &BreakName, segment: &SegmentPath<'_
     if played.creative == segment.creative { played.ad.dash } else { None }
 }
 
-/// Sends the beacons that fall in the segment, unless some replica has already.
+/// Queues the beacons that fall in the segment, unless some replica has already.
 pub async fn fire(
-    session: &Session,
+    session: &Arc<Session>,
     name: &BreakName,
     segment: &SegmentPath<'_>,
     sessions: &Sessions,
     streams: &Streams,
 ) {
-    let Some(decision) = session.decision(name) else { return };
-    let Some(own) = decision.pod.ads.get(segment.place - 1) else { return };
+    let request = session.with_title(&name.title, |title| {
+        let fetched = Some(note_fetch(title, name, segment)?);
+        // A segment never waits for the origin, so this is only what is at hand.
+        let stream = title.stream.upgrade().unwrap_or_else(|| streams.open(&session.channel, &title.target));
+        let view = stream.health().view;
+        has_due(title, view.as_deref(), fetched).then(|| Request { name: name.clone(), fetched, view })
+    });
+    let Some(request) = request.flatten() else { return };
+    // On a task of its own, so that a player who hangs up leaves nothing half done.
+    let queuing = session.channel.services.tasks.spawn(queue(session.clone(), request, sessions.clone()));
+    let _ = tokio::time::timeout(LONGEST_WAIT, queuing).await;
+}
+
+/// At each refresh of the MPD. An early return is often signalled only after the last segment before it
+/// has been fetched, and then no segment is left to end the break.
+pub(super) fn follow_stream(
+    session: &Arc<Session>,
+    title: &mut Title,
+    view: &Arc<View>,
+    sessions: &Sessions,
+    now: Timestamp,
+) {
+    let Some(watching) = &title.watching else { return };
+    if has_due(title, Some(view), None) {
+        let name = BreakName { title: title.id.clone(), id: watching.id };
+        let request = Request { name, fetched: None, view: Some(view.clone()) };
+        session.channel.services.tasks.spawn(queue(session.clone(), request, sessions.clone()));
+    } else if Time::between(watching.last_fetch, now) > WATCHED_FOR {
+        title.watching = None;
+    }
+}
+
+/// Makes the segment's break the one that is watched. `None` if the segment can have no beacons.
+fn note_fetch(title: &mut Title, name: &BreakName, segment: &SegmentPath<'_>) -> Option<Fetched> {
+    let decision = &title.viewing.decision(name.id)?.decision;
+    let own = decision.pod.ads.get(segment.place - 1)?;
     let rendition = &own.rendition;
     if !own.tracked || rendition.creative.key != segment.creative {
-        return;
+        return None;
     }
-    let Some((_, span)) = segment.number.and_then(|number| rendition.creative.segment(segment.track, number))
-    else {
-        return;
+    let (_, span) = rendition.creative.segment(segment.track, segment.number?)?;
+    let fetched =
+        Fetched { place: segment.place, from: span.start - rendition.lead, to: span.end - rendition.lead };
+    let now = clock::now();
+    title.watching.take_if(|watching| watching.id != name.id);
+    let watching = title.watching.get_or_insert_with(|| Box::new(Watching::new(name.id, decision, now)));
+    watching.reached = watching.reached.max(watching.schedule.as_ref()?.end_of(fetched));
+    watching.last_fetch = now;
+    Some(fetched)
+}
+
+fn playback(title: &Title, watching: &Watching, view: Option<&View>, fetched: Option<Fetched>) -> Playback {
+    let end = || {
+        let ad_break = title.viewing.find_break(&title.renderer(view?)?.snapshot, watching.id)?.ad_break;
+        let first_ad = ad_break.start() + title.viewing.decision(watching.id)?.decision.pod.delay;
+        if ad_break.mode == Mode::Replace { Some(ad_break.end? - first_ad) } else { None }
     };
-    let (from, to) = (span.start - rendition.lead, span.end - rendition.lead);
-    // The last half second may be trimmed away, so the segment before it also ends the ad.
-    let (is_first, is_last) = (from <= FIRST_SEGMENT, to >= rendition.duration - MAX_TRIM);
-    let record = decision.record();
-    let Some(played) = record.ads.get(segment.place - 1) else { return };
-    let place = AdPlace { place: segment.place, of: record.ads.len(), duration: rendition.duration };
-
-    let (mut context, mut urls) = (None, Vec::new());
-    for (index, moment) in tracking::moments(&played.ad, place, &record.tracking).iter().enumerate() {
-        let is_in_segment = (is_first || from <= moment.time) && (is_last || moment.time < to);
-        if !is_in_segment || !mark_fired(session, name, segment.place, index) {
-            continue;
-        }
-        // With the store away, a beacon sent twice is better than one that is lost.
-        if session.claim(Field::Fired { name, place: segment.place, moment: index }).await.unwrap_or(true) {
-            let context = context.get_or_insert_with(|| beacon_context(session, name, streams));
-            tracking::describe_ad(context, &played.ad, segment.place, moment.time);
-            // Each has its own playhead. One that is no URL is left for the queue to count.
-            let expand = |&url: &&str| context.expand(url).map_or_else(|_| url.to_owned(), String::from);
-            urls.extend(moment.urls.iter().map(expand));
-        }
-    }
-    if let Some(context) = context {
-        sessions.beacons().send_in_order(urls, &context, &session.channel.settings.load().guard);
-    }
+    Playback { fetched, reached: watching.reached, end: end() }
 }
 
-/// With the break's values if its stream is at hand: a segment never waits for the origin.
-fn beacon_context(session: &Session, name: &BreakName, streams: &Streams) -> Context {
-    let of_break = session.with_title(&name.title, |title| {
-        let view = streams.open(&session.channel, &title.target).health().view?;
-        let snapshot = &title.renderer(&view)?.snapshot;
+fn has_due(title: &Title, view: Option<&View>, fetched: Option<Fetched>) -> bool {
+    let Some(watching) = &title.watching else { return false };
+    let (Some(schedule), Some(playing)) = (&watching.schedule, title.viewing.decision(watching.id)) else {
+        return false;
+    };
+    !schedule.due(playback(title, watching, view, fetched), |id| playing.fired.has(id)).is_empty()
+}
+
+/// Hands what is due to the outbox, and only then counts it as fired.
+async fn queue(session: Arc<Session>, request: Request, sessions: Sessions) -> Option<()> {
+    let Request { name, fetched, view } = request;
+    // The other track's request waits here, and so does a write-back, which would spoil the claim.
+    let _gate = session.gate.lock().await;
+    let schedule;
+    let (due, began, context) = {
+        let titles = session.titles.lock();
+        let title = titles.iter().find(|title| title.id == name.title)?;
+        let playing = title.viewing.decision(name.id)?;
+        // A request for another break may have come between.
+        let anew;
+        let watching = match title.watching.as_deref() {
+            Some(watching) if watching.id == name.id => watching,
+            _ => {
+                anew = Watching::new(name.id, &playing.decision, clock::now());
+                &anew
+            }
+        };
+        schedule = watching.schedule.clone()?;
+        let due =
+            schedule.due(playback(title, watching, view.as_deref(), fetched), |id| playing.fired.has(id));
+        // The first of these is due now at the earliest, and the picture cannot be ahead of that.
+        let began = (Time::ZERO - due.first()?.position).after(clock::now());
+        (
+            due,
+            playing.fired.began.unwrap_or(began).max(began),
+            beacon_context(&session, &name, title, view.as_deref()),
+        )
+    };
+
+    let fired = sessions.beacons().fire(firing(&session, &name, &due, began, context)).await?;
+    for (due, _) in due.iter().zip(&fired.is_first).filter(|(_, is_first)| **is_first) {
+        count(&session, due);
+    }
+    session.with_title(&name.title, |title| {
+        let known = &mut title.viewing.decision_mut(name.id)?.fired;
+        for due in &due {
+            known.add(due.id);
+        }
+        // A segment that another replica has answered before says nothing new of the picture.
+        if fired.is_first.contains(&true) {
+            known.began = Some(fired.began);
+        }
+        let watching = title.watching.as_mut().filter(|watching| watching.id == name.id)?;
+        if schedule.is_spent(|id| known.has(id)) {
+            watching.schedule = None;
+        }
+        Some(())
+    })?
+}
+
+/// With the break's values if its stream is at hand.
+fn beacon_context(session: &Session, name: &BreakName, title: &Title, view: Option<&View>) -> Context {
+    let of_break = || {
+        let snapshot = &title.renderer(view?)?.snapshot;
         Some(context::of_break(session, name, title.viewing.find_break(snapshot, name.id)?, snapshot))
-    });
-    of_break.flatten().unwrap_or_else(|| context::of_session(session, name))
+    };
+    of_break().unwrap_or_else(|| context::of_session(session, name))
 }
 
-/// Returns whether this is the first time on this replica.
-fn mark_fired(session: &Session, name: &BreakName, place: usize, moment: usize) -> bool {
-    let is_first = session.with_title(&name.title, |title| {
-        let playing = title.viewing.decision_mut(name.id)?;
-        playing.fired.resize(playing.decision.pod.ads.len(), 0);
-        let bits = playing.fired.get_mut(place - 1)?;
-        let is_first = *bits >> moment & 1 == 0;
-        *bits |= 1 << moment;
-        Some(is_first)
-    });
-    is_first.flatten().unwrap_or(false)
+fn firing(
+    session: &Session,
+    name: &BreakName,
+    due: &[Due<'_>],
+    began: Timestamp,
+    mut context: Context,
+) -> Firing {
+    let source = Source::of_break(&context);
+    let mut moments = Vec::with_capacity(due.len());
+    for due in due {
+        let time = due.position.after(began);
+        tracking::describe_ad(&mut context, due.ad, due.place, due.playhead);
+        context.set("TIMESTAMP", format_args!("{time:.3}"));
+        let beacons = due.events.iter().map(|tracking| Beacon {
+            source: source.clone(),
+            url: Beacon::url_from(&tracking.url, &context),
+            event: tracking.event.as_str().into(),
+            ad: due.ad.id.as_deref().map(Into::into),
+            position: due.position,
+            due: time,
+        });
+        let field = Field::Fired { name, place: due.id.place, moment: due.id.index }.name();
+        moments.push(FiredMoment { field, beacons: beacons.collect() });
+    }
+    let stored = session.stored();
+    let claim = ClaimKey { key: stored.key(), began_field: Field::Began(name).name(), ttl: stored.ttl };
+    Firing { guard: session.channel.settings.load().guard.clone(), claim: Some(claim), began, moments }
+}
+
+fn count(session: &Session, due: &Due<'_>) {
+    let funnel = &session.channel.metrics.funnel;
+    funnel.reach(Stage::Started, due.starts_ad.into());
+    funnel.reach(Stage::Completed, due.completes_ad.into());
+    funnel.lose(Stage::Started, Reason::BreakShortened.name(), due.ads_unplayed);
+    funnel.lose(Stage::Completed, Reason::BreakShortened.name(), due.ads_cut);
 }

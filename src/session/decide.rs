@@ -9,6 +9,7 @@ use jiff::Timestamp;
 use moka::future::Cache;
 use tokio::time::Instant;
 
+use super::accounts::Tally;
 use super::context::{Position, position};
 use super::decision::{AdResponse, DecidedBy, Decision, DecisionRecord, label};
 use super::reporter::Reporter;
@@ -55,6 +56,7 @@ pub(super) struct Decider<'a> {
 pub(super) struct Outcome {
     pub decision: Arc<Decision>,
     pub reasons: Vec<Reason>,
+    pub tally: Tally,
     /// Error URLs and their codes.
     pub errors: Vec<(Vec<String>, u16)>,
     /// The break's seconds, and how many of them are ads and slate.
@@ -296,7 +298,8 @@ impl Decider<'_> {
         }
         let seconds = self.seconds(&pod);
         let reasons = record.skips.iter().map(|skip| skip.reason).collect();
-        Outcome { decision: Arc::new(Decision::new(pod, played, record)), reasons, errors, seconds }
+        let tally = Tally::of(&pod, &played, &record.skips);
+        Outcome { decision: Arc::new(Decision::new(pod, played, record)), reasons, tally, errors, seconds }
     }
 
     fn seconds(&self, pod: &Pod) -> [Time; 3] {

@@ -11,7 +11,7 @@ use super::recall::recall;
 use super::settle::settle;
 use super::state::Playing;
 use super::visit::{SessionError, Subject, Visit, policy};
-use super::{context, write_back};
+use super::{beacons, context, write_back};
 use crate::platform::clock;
 use crate::render::{Output, Renderer, Viewer};
 use crate::splice::breaks::BreakId;
@@ -63,7 +63,7 @@ pub(super) async fn once_decided<T>(
     read: impl Fn(&Viewing<Playing>, &Renderer) -> T,
 ) -> Result<T, SessionError> {
     for _ in 0..2 {
-        if let Some(result) = if_decided(visit, now, &read) {
+        if let Some(result) = if_decided(visit, sessions, now, &read) {
             return Ok(result);
         }
         // On a task of its own, so that a viewer who hangs up leaves nothing half done.
@@ -71,13 +71,14 @@ pub(super) async fn once_decided<T>(
             visit.session.channel.services.tasks.spawn(Box::pin(settle(visit.clone(), sessions.clone())));
         settling.await.map_err(|_| SessionError::Interrupted)??;
     }
-    if_decided(visit, now, &read).ok_or(SessionError::Interrupted)
+    if_decided(visit, sessions, now, &read).ok_or(SessionError::Interrupted)
 }
 
 /// Starts what the state machine wants done for coming breaks, and runs `read`. Gives `None` if
 /// the title has to be joined or a break decided first.
 fn if_decided<T>(
     visit: &Visit,
+    sessions: &Sessions,
     now: Timestamp,
     read: impl Fn(&Viewing<Playing>, &Renderer) -> T,
 ) -> Option<T> {
@@ -106,6 +107,7 @@ fn if_decided<T>(
         if let Some(forgotten) = title.viewing.follow_window(snapshot) {
             write_back::save_resume(session, title, forgotten);
         }
+        beacons::follow_stream(session, title, view, sessions, now);
         write_back::write_back_if_lost(session);
         Some(read(&title.viewing, renderer))
     })?

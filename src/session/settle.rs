@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::Instant;
 
+use super::accounts;
 use super::ad_call::{AdCall, MAX_BREAKS, Vmap};
 use super::ask::{Asker, Waiting};
 use super::decide::{Decider, Offered, Outcome};
@@ -279,6 +280,7 @@ impl<'a> Settling<'a> {
         let (channel, id) = (&self.visit.session.channel, subject.ad_break.id);
         self.visit.record(id, Event::Decision(Playing::new(outcome.decision.clone())));
         channel.metrics.decided(outcome.seconds);
+        accounts::note_decision(self.visit, subject, &outcome.decision, &outcome.tally);
         for &reason in &outcome.reasons {
             channel.metrics.skip(reason);
             tracing::debug!(channel = %channel.name, id = %self.visit.stream.break_name(id), %reason, "an ad was skipped");

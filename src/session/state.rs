@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use super::decision::Decision;
 use super::profile::Profile;
 use super::stored::{Field, Stored};
+use super::watching::{FiredMoments, Watching};
 use crate::channel::{BreakName, Channel, TitleId};
 use crate::platform::store::{Slot, StoreError};
 use crate::render::Renderer;
@@ -26,7 +27,7 @@ pub struct Session {
     pub channel: Arc<Channel>,
     pub profile: Profile,
     pub(super) titles: Mutex<Vec<Title>>,
-    /// Held while a title is joined and breaks are decided, so that concurrent requests agree.
+    /// Held while a title is joined and breaks are decided or beacons queued, so that concurrent requests agree.
     pub(super) gate: tokio::sync::Mutex<()>,
     /// When it may be forgotten, in seconds from the start of the process.
     pub(super) expires: AtomicU32,
@@ -49,18 +50,18 @@ pub(super) struct Title {
     /// Weak, so that the cache of streams stays within its bound.
     pub stream: Weak<Stream>,
     pub viewing: Viewing<Playing>,
+    pub watching: Option<Box<Watching>>,
 }
 
 /// A decided break.
 pub(super) struct Playing {
     pub decision: Arc<Decision>,
-    /// For each ad, a bit for each of its moments whose beacons have gone.
-    pub fired: Vec<u64>,
+    pub fired: FiredMoments,
 }
 
 impl Playing {
     pub fn new(decision: Arc<Decision>) -> Self {
-        Self { decision, fired: Vec::new() }
+        Self { decision, fired: FiredMoments::default() }
     }
 }
 

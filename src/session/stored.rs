@@ -27,6 +27,8 @@ pub(super) enum Field<'a> {
     Answer(&'a BreakName, Attempt),
     Push(&'a BreakName),
     Decision(&'a BreakName),
+    /// When the break began to play, in Unix milliseconds, which its beacons are paced from.
+    Began(&'a BreakName),
     /// Whoever writes it sends the beacons of that moment of the ad at that place.
     Fired {
         name: &'a BreakName,
@@ -48,6 +50,7 @@ impl Field<'_> {
             Self::Answer(name, Attempt::Second) => format!("{name}:answer:2"),
             Self::Push(name) => format!("{name}:push"),
             Self::Decision(name) => format!("{name}:decision"),
+            Self::Began(name) => format!("{name}:began"),
             Self::Fired { name, place, moment } => format!("{name}:fired:{place}:{moment}"),
         }
     }
@@ -83,7 +86,7 @@ impl<'a> Stored<'a> {
         Self { channel, id, ttl: channel.services.memory() }
     }
 
-    fn key(&self) -> String {
+    pub fn key(&self) -> String {
         format!("session:{}:{}", self.channel.name, self.id)
     }
 

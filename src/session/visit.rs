@@ -94,6 +94,7 @@ impl Visit {
             // Set once it is served, which is also when its target is stored.
             stream: Weak::new(),
             viewing,
+            watching: None,
         });
     }
 

@@ -148,10 +148,8 @@ impl Held {
 
     fn add_decision(&mut self, name: &BreakName, playing: &Playing) {
         self.add(Field::Decision(name), playing.decision.packed.to_vec());
-        for (place, bits) in (1..).zip(&playing.fired) {
-            for moment in (0..64).filter(|moment| bits >> moment & 1 == 1) {
-                self.add(Field::Fired { name, place, moment }, Vec::new());
-            }
+        for id in playing.fired.all() {
+            self.add(Field::Fired { name, place: id.place, moment: id.index }, Vec::new());
         }
     }
 }

@@ -7,7 +7,7 @@ use crate::format::xml::Element;
 use crate::splice::MAX_TRIM;
 
 /// One bit records each moment, so an ad has this many at most.
-const MAX_MOMENTS: usize = 64;
+pub(super) const MAX_MOMENTS: usize = 64;
 /// A player can miss an event at the very end of its Period, or the very start of an MPD.
 const CALLBACK_MARGIN: Time = Time::from_millis(500);
 
@@ -21,10 +21,10 @@ pub struct AdPlace {
     pub duration: Time,
 }
 
-/// A time in an ad, and the URLs that are due then, in order.
+/// A time in an ad, and the events that are due then, in order.
 pub struct Moment<'a> {
     pub time: Time,
-    pub urls: Vec<&'a str>,
+    pub events: Vec<&'a Tracking>,
 }
 
 /// The times in an ad that have beacons. A break's first ad also has its start, and the last its end.
@@ -32,18 +32,18 @@ pub fn moments<'a>(ad: &'a Ad, place: AdPlace, of_break: &'a [Tracking]) -> Vec<
     let starts = of_break.iter().filter(|tracking| place.place == 1 && tracking.event == "breakStart");
     let ends = of_break.iter().filter(|tracking| place.place == place.of && tracking.event == "breakEnd");
     let all = starts.chain(&ad.tracking).chain(ends);
-    let mut timed: Vec<(Time, &str)> =
-        all.filter_map(|tracking| Some((tracking.due(place.duration)?, tracking.url.as_str()))).collect();
+    let mut timed: Vec<(Time, &Tracking)> =
+        all.filter_map(|tracking| Some((tracking.due(place.duration)?, tracking))).collect();
     timed.sort_by_key(|(time, _)| *time);
     let mut moments: Vec<Moment<'_>> = Vec::new();
-    for (time, url) in timed {
+    for (time, tracking) in timed {
         let is_full = moments.len() == MAX_MOMENTS;
         match moments.last_mut() {
             Some(last) if last.time == time || is_full => {
                 last.time = time;
-                last.urls.push(url);
+                last.events.push(tracking);
             }
-            _ => moments.push(Moment { time, urls: vec![url] }),
+            _ => moments.push(Moment { time, events: vec![tracking] }),
         }
     }
     moments
@@ -71,7 +71,7 @@ pub fn callbacks(
     for moment in moments {
         describe_ad(&mut context, ad, place.place, moment.time);
         let time = moment.time.min(place.duration - MAX_TRIM - CALLBACK_MARGIN).max(earliest);
-        let urls = moment.urls.iter().filter_map(|url| context.expand(url).ok());
+        let urls = moment.events.iter().filter_map(|tracking| context.expand(&tracking.url).ok());
         for url in urls.filter(|url| url.scheme().starts_with("http")) {
             id = id.wrapping_add(1);
             let event = Element::new("Event")

@@ -215,6 +215,35 @@ tests:
           - exp_labels: { job: dashsplice, severity: warning, channel: news }
             exp_annotations: { summary: "Over 5% of news's beacons are lost" }
 
+  - name: one beacon in thousands is dropped
+    interval: 1m
+    input_series:
+      - series: dashsplice_beacons_total{job="dashsplice", channel="news", outcome="sent"}
+        values: 0+1000x20
+      - series: dashsplice_beacons_total{job="dashsplice", channel="news", outcome="dropped"}
+        values: 0 0 0 1x17
+    alert_rule_test:
+      - { alertname: DashspliceBeaconsDropped, eval_time: 2m }
+      - alertname: DashspliceBeaconsDropped
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { job: dashsplice, severity: warning, channel: news }
+            exp_annotations: { summary: "Beacons of news are dropped from a full queue" }
+      - { alertname: DashspliceBeaconsDropped, eval_time: 15m }
+
+  - name: Redis misses beacons once, and later for good
+    interval: 1m
+    input_series:
+      - series: dashsplice_beacons_unstored_total{job="dashsplice"}
+        values: 0 50x29 50+50x30
+    alert_rule_test:
+      - { alertname: DashspliceBeaconsUnstored, eval_time: 22m }
+      - alertname: DashspliceBeaconsUnstored
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: { job: dashsplice, severity: warning }
+            exp_annotations: { summary: "Redis does not take beacons, so a replica that dies loses its own" }
+
   - name: transcodes fail until one succeeds
     interval: 1m
     input_series:

@@ -6,6 +6,7 @@
 #![cfg(unix)]
 
 mod api;
+mod beacons;
 mod overload;
 mod redis_faults;
 mod reload;

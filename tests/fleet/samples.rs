@@ -74,7 +74,9 @@ async fn capture() -> (Sample, String) {
         let fields: BTreeMap<String, Vec<u8>> = redis.ask(&format!("HGETALL {key}")).unwrap();
         (key, fields.into_iter().map(|(field, value)| (field, BASE64_STANDARD.encode(value))).collect())
     };
-    let keys = redis.ask::<Vec<String>>("KEYS *").unwrap().into_iter().map(read).collect();
+    // The outbox's streams have a sample of their own, in `outbox-v1`.
+    let keys = redis.ask::<Vec<String>>("KEYS *").unwrap().into_iter();
+    let keys = keys.filter(|key| !key.starts_with("dashsplice:outbox:")).map(read).collect();
     (Sample { world: fleet.world.url.clone(), on_air: fleet.world.instant(0), keys }, mpd)
 }
 
@@ -100,7 +102,10 @@ async fn the_sample_has_every_kind_of_value_that_is_stored() {
             .unwrap();
         return std::fs::write(format!("{folder}/ann.mpd"), mpd).unwrap();
     }
-    assert_eq!(stored.kinds(), serde_json::from_str::<Sample>(SAMPLE).unwrap().kinds());
+    let mut sampled = serde_json::from_str::<Sample>(SAMPLE).unwrap().kinds();
+    // A plain number, which is read with the outbox's sample.
+    sampled.insert("dashsplice:session:began".into());
+    assert_eq!(stored.kinds(), sampled);
 }
 
 #[tokio::test]

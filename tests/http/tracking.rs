@@ -109,6 +109,56 @@ fn a_beacon_that_is_turned_away_is_tried_again() {
 }
 
 #[test]
+fn an_ad_that_is_fetched_at_once_has_its_beacons_spread_over_its_length() {
+    let rig = with_ad(&[]);
+    rig.offer(&["in"]);
+    let url = rig.mpd(FILM, "s").periods[1].url(0, Some(0));
+    let fetched = std::time::Instant::now();
+    rig.proxy.get(&url).expect(302);
+    until("the ad to complete", || rig.beacons().contains(&"in.complete".into()));
+    assert!(fetched.elapsed().as_secs_f64() >= 1.99, "the ad is 2 s long");
+    assert_eq!(rig.beacons().len(), ALL.len());
+}
+
+#[test]
+fn an_early_return_ends_the_break_whether_it_is_known_before_the_last_segment_or_after() {
+    let mut rig = Rig::new(&[VAST]);
+    let end =
+        format!(r#"<Tracking event="breakEnd">{}/beacon?e=[session.id].breakEnd</Tracking>"#, rig.ads.url);
+    let source = format!("<AdSource><VASTAdData>{}</VASTAdData></AdSource>", rig.pod(&["long"]));
+    let entry = format!(
+        r#"<AdBreak timeOffset="start" breakType="linear">{source}<TrackingEvents>{end}</TrackingEvents></AdBreak>"#
+    );
+    rig.ads.serve(
+        "/vast",
+        format!(r#"<VMAP xmlns="http://www.iab.net/videosuite/vmap" version="1.0">{entry}</VMAP>"#),
+    );
+    rig.step(18, &[Cue::Out(10, 20)]);
+    let [before, after, gone] = ["before", "after", "gone"].map(|session| rig.mpd(LIVE, session));
+    let fetch = |mpd: &Mpd, segments: u32| {
+        for segment in 0..segments {
+            rig.proxy.get(&mpd.periods[1].url(0, Some(segment))).expect(302);
+        }
+    };
+    fetch(&after, 4);
+    fetch(&gone, 1);
+    rig.step(24, &[Cue::In(18)]);
+    fetch(&before, 4);
+    for session in ["after", "gone", "after"] {
+        rig.mpd(LIVE, session);
+    }
+    let funnel = || rig.read("/channels")["channels"][0]["funnel"].take();
+    until("both to be counted", || {
+        funnel()[4]["lost"] == json!([{ "reason": "break_shortened", "count": 2 }])
+    });
+    assert_eq!(each(&funnel(), "count"), ["3", "3", "3", "3", "0"]);
+    let all = rig.all_beacons();
+    let ends: Vec<_> =
+        all.iter().filter(|name| name.ends_with("breakEnd") || name.ends_with("complete")).collect();
+    assert_eq!(ends, ["after.breakEnd", "before.breakEnd"]);
+}
+
+#[test]
 fn a_client_session_gets_the_tracking_json_and_no_server_beacons() {
     let mut rig = Rig::new(&["ads.vast = '{ads}/vast?zip=[player_params.zip]'"]).film();
     let verification = r#"<AdVerifications><Verification vendor="v"><JavaScriptResource apiFramework="omid">

@@ -96,6 +96,19 @@ groups:
         annotations:
           summary: Over 5% of {{ $labels.channel }}'s beacons are lost
 
+      - alert: DashspliceBeaconsDropped
+        expr: sum by (namespace, job, channel) (increase(dashsplice_beacons_total{job="dashsplice", outcome="dropped"}[10m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Beacons of {{ $labels.channel }} are dropped from a full queue
+
+      - alert: DashspliceBeaconsUnstored
+        expr: sum by (namespace, job) (rate(dashsplice_beacons_unstored_total{job="dashsplice"}[15m])) > 0
+        for: 20m
+        labels: { severity: warning }
+        annotations:
+          summary: Redis does not take beacons, so a replica that dies loses its own
+
       - alert: DashspliceConditioningFailing
         expr: |
           sum by (namespace, job) (increase(dashsplice_conditioning_jobs_total{job="dashsplice", outcome!="conditioned"}[30m])) >= 5

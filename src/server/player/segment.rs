@@ -10,6 +10,7 @@ use url::Url;
 use crate::channel::{BreakName, Channel, TitleId};
 use crate::render::SegmentPath;
 use crate::server::peer::Peer;
+use crate::server::proxy::Proxy;
 use crate::server::reply::{self, Problem, Response};
 use crate::session::{self, Session, Visit};
 use crate::splice::{Creative, HOSTED};
@@ -21,19 +22,23 @@ pub(super) async fn handle(
     request: &Parts,
 ) -> Result<Response, Problem> {
     let (proxy, unknown) = (&peer.proxy, || Problem::not_found("there is no such ad segment"));
-    let segment = SegmentPath::parse(path)
-        .filter(|segment| session::is_valid_id(segment.session))
-        .ok_or_else(unknown)?;
-    let name = BreakName { title: TitleId::parse(segment.title).ok_or_else(unknown)?, id: segment.break_id };
-    let session = proxy.sessions.find(channel, segment.session).await;
-    let held = || session::creative_at(session.as_ref()?, &name, &segment);
-    if let Some(session) = &session
-        && held().is_none()
-    {
-        recall(peer, session, &name).await;
-    }
+    let (segment, name) = parse(path).ok_or_else(unknown)?;
+    let is_played = request.method == Method::GET;
+    let session = match proxy.sessions.held(channel, segment.session, Instant::now()) {
+        Some(session) if session::creative_at(&session, &name, &segment).is_some() => {
+            if is_played {
+                session::fire(&session, &name, &segment, &proxy.sessions, &proxy.streams).await;
+            }
+            Some(session)
+        }
+        // On a task of its own, so that the beacons go even if the player does not wait for the store.
+        _ => {
+            let recalling = recall_and_fire(proxy.clone(), channel.clone(), path.to_owned(), is_played);
+            channel.services.tasks.spawn(recalling).await.ok().flatten()
+        }
+    };
     // A session that is lost costs its beacons, not its picture.
-    let creative = match held() {
+    let creative = match session.as_ref().and_then(|session| session::creative_at(session, &name, &segment)) {
         Some(creative) => creative,
         None => channel.services.creatives.recall(segment.creative).await.map_err(|_| unknown())?,
     };
@@ -45,15 +50,32 @@ pub(super) async fn handle(
         .map(|url| creative.signed_for(url, offered.as_ref()))
         .filter(|url| matches!(url.scheme(), "http" | "https"))
         .ok_or_else(unknown)?;
-    if let Some(session) = &session
-        && request.method == Method::GET
-    {
-        session::fire(session, &name, &segment, &proxy.sessions, &proxy.streams).await;
-    }
     reply::redirect(match url.as_str().strip_prefix(HOSTED) {
         Some(path) if creative.hosted_path().is_some() => format!("{}{path}", peer.public_url(request)?),
         _ => url.into(),
     })
+}
+
+fn parse(path: &str) -> Option<(SegmentPath<'_>, BreakName)> {
+    let segment = SegmentPath::parse(path).filter(|segment| session::is_valid_id(segment.session))?;
+    let name = BreakName { title: TitleId::parse(segment.title)?, id: segment.break_id };
+    Some((segment, name))
+}
+
+/// For a session, or a break, that this replica does not hold.
+async fn recall_and_fire(
+    proxy: Arc<Proxy>,
+    channel: Arc<Channel>,
+    path: String,
+    is_played: bool,
+) -> Option<Arc<Session>> {
+    let (segment, name) = parse(&path)?;
+    let session = proxy.sessions.find(&channel, segment.session).await?;
+    recall(&proxy, &session, &name).await;
+    if is_played {
+        session::fire(&session, &name, &segment, &proxy.sessions, &proxy.streams).await;
+    }
+    Some(session)
 }
 
 /// Where the file really is.
@@ -65,8 +87,8 @@ fn locate(segment: &SegmentPath<'_>, creative: &Creative) -> Option<Url> {
 }
 
 /// Another replica gave the session this break.
-async fn recall(peer: &Peer, session: &Arc<Session>, name: &BreakName) {
-    let streams = &peer.proxy.streams;
+async fn recall(proxy: &Proxy, session: &Arc<Session>, name: &BreakName) {
+    let streams = &proxy.streams;
     if !session.channel.services.store.is_shared() {
         return;
     }

@@ -36,11 +36,17 @@ impl Viewer {
 
     /// Asks for each video segment of each ad, as the tracked viewer of those ads would.
     pub async fn fetch_ads(&self, replica: &Replica) {
-        for period in self.mpd().periods.iter().filter(|period| period.clip() != "show") {
-            for segment in &period.tracks[0].segments {
-                let status = replica.follow(&segment.url).await.status;
-                assert!(status.is_redirection(), "{} gave {status}", segment.url);
-            }
+        for ad in 0..self.mpd().periods.iter().filter(|period| period.clip() != "show").count() {
+            self.fetch_ad(ad, usize::MAX, replica).await;
+        }
+    }
+
+    /// Asks for the first video segments of one ad.
+    pub async fn fetch_ad(&self, ad: usize, segments: usize, replica: &Replica) {
+        let period = self.mpd().periods.iter().filter(|period| period.clip() != "show").nth(ad).unwrap();
+        for segment in period.tracks[0].segments.iter().take(segments) {
+            let status = replica.follow(&segment.url).await.status;
+            assert!(status.is_redirection(), "{} gave {status}", segment.url);
         }
     }
 }

@@ -10,6 +10,7 @@ use super::errors::AuthErrors;
 use super::json::Json;
 use crate::channel::{Channel, ModeName};
 use crate::platform::fetch;
+use crate::platform::metrics::{Funnel, Stage};
 use crate::server::admin::streams::{MAX_LISTED, WATCHED};
 use crate::server::proxy::Proxy;
 use crate::stream::{Health, Stream};
@@ -38,7 +39,25 @@ struct ChannelSummary {
     ad_seconds: f64,
     /// Of those, filled with slate.
     slate_seconds: f64,
+    /// On this replica: asked, offered, placed, started and completed.
+    funnel: Vec<FunnelStage>,
     streams: Vec<StreamSummary>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct FunnelStage {
+    stage: &'static str,
+    /// Calls to the ad server for `asked`, and ads for the rest.
+    count: u64,
+    /// Why answers or ads did not reach this stage, the commonest first.
+    lost: Vec<FunnelLoss>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct FunnelLoss {
+    /// A reason for a skip, or `untracked`.
+    reason: &'static str,
+    count: u64,
 }
 
 /// Of the streams asked for in the last 30 s.
@@ -97,8 +116,18 @@ fn summarize(proxy: &Proxy, channel: &Arc<Channel>) -> ChannelSummary {
         break_seconds: channel.metrics.break_seconds.get(),
         ad_seconds: channel.metrics.ad_seconds.get(),
         slate_seconds: channel.metrics.slate_seconds.get(),
+        funnel: stages(&channel.metrics.funnel),
         streams: streams.iter().take(MAX_LISTED).map(HeldStream::summarize).collect(),
     }
+}
+
+fn stages(funnel: &Funnel) -> Vec<FunnelStage> {
+    let describe = |stage: Stage| {
+        let lost =
+            funnel.losses_before(stage).into_iter().map(|(reason, count)| FunnelLoss { reason, count });
+        FunnelStage { stage: stage.name(), count: funnel.reached(stage), lost: lost.collect() }
+    };
+    Stage::ALL.map(describe).into()
 }
 
 fn channel_health(streams: &[HeldStream]) -> ChannelHealth {

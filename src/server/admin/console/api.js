@@ -19,6 +19,7 @@
  * @property {number} break_seconds
  * @property {number} ad_seconds
  * @property {number} slate_seconds
+ * @property {{stage: string, count: number, lost: {reason: string, count: number}[]}[]} funnel
  * @property {Stream[]} streams
  *
  * @typedef {object} Break

@@ -7,6 +7,7 @@ import { timeline } from "./timeline.js";
 
 const STATES = ["current", "coming", "past", "on_demand"];
 const MOST_ROWS = 100;
+const MOST_REASONS = 3;
 /** The same as the alert's. */
 const STALLED_SECONDS = 30;
 
@@ -38,6 +39,25 @@ export function channelLink(channel, chosen) {
   return Object.assign(link, { href: `#${new URLSearchParams({ channel: channel.name })}`, ariaCurrent: String(chosen) });
 }
 
+/**
+ * Each stage, with the main reasons for what was lost on the way to it.
+ * @param {Channel} channel
+ */
+function funnel({ funnel: stages }) {
+  return stages.map(({ stage, count, lost }, index) => {
+    const reasons = [...lost];
+    // No event says that a viewer has left, so that is what the other reasons leave over.
+    if (stage === "started" || stage === "completed") {
+      const rest = lost.reduce((left, loss) => left - loss.count, (stages[index - 1]?.count ?? 0) - count);
+      if (rest > 0) reasons.push({ reason: "left or not there yet", count: rest });
+    }
+    const main = reasons.sort((a, b) => b.count - a.count).slice(0, MOST_REASONS);
+    const losses = main.map((loss) => `−${loss.count.toLocaleString()} ${loss.reason}`).join(" · ");
+    const note = stage === "asked" ? "calls to the ad server" : losses || "ads, with none lost";
+    return { name: stage.charAt(0).toUpperCase() + stage.slice(1), count, note };
+  });
+}
+
 /** @param {Channel} channel */
 export function summary(channel) {
   const { ad_seconds: ads, slate_seconds: slate, break_seconds: all } = channel;
@@ -54,6 +74,7 @@ export function summary(channel) {
       figure("Slate", percent(slate, all), "of break time"),
       figure("Unfilled", percent(Math.max(0, all - ads - slate), all), "left to the origin's content"),
     ),
+    element("div.figures.funnel", ...funnel(channel).map(({ name, count, note }) => figure(name, count.toLocaleString(), note))),
   ];
 }
 

@@ -1,0 +1,97 @@
+//! What ad calls and decisions leave in the funnel and the journal.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::decision::{Decision, Played};
+use super::visit::{Subject, Visit};
+use crate::ads::{Ad, Context};
+use crate::format::reason::{Reason, Skip};
+use crate::platform::metrics::{Stage, UNTRACKED};
+use crate::splice::Pod;
+
+/// What a decision adds to the funnel.
+#[derive(Default)]
+pub(super) struct Tally {
+    placed: usize,
+    untracked: usize,
+    lost_answers: Vec<Reason>,
+    lost_ads: Vec<Reason>,
+}
+
+impl Tally {
+    /// `played` are the pod's ads, in order.
+    pub fn of(pod: &Pod, played: &[Ad], skips: &[Skip]) -> Self {
+        let mut tally = Self::default();
+        for (own, _) in pod.ads.iter().zip(played).filter(|(_, ad)| !ad.continues) {
+            tally.placed += 1;
+            tally.untracked += usize::from(!own.tracked);
+        }
+        for skip in skips {
+            match skip.ad.as_deref() {
+                None => tally.lost_answers.push(skip.reason),
+                Some("slate" | "filler") => {}
+                Some(_) => tally.lost_ads.push(skip.reason),
+            }
+        }
+        tally
+    }
+}
+
+/// `outcome` is as the metrics name it.
+pub(super) fn note_call(visit: &Visit, context: &Context, outcome: &str, took: Duration) {
+    let channel = &visit.session.channel;
+    channel.metrics.ad_server_call(outcome, took);
+    channel.metrics.funnel.reach(Stage::Asked, 1);
+    let details = || about(context, json!({ "outcome": outcome, "took_ms": took.as_millis() as u64 }));
+    channel.services.journal.write("ad_call", &channel.name, details);
+}
+
+pub(super) fn note_decision(visit: &Visit, subject: &Subject, decision: &Decision, tally: &Tally) {
+    let channel = &visit.session.channel;
+    let funnel = &channel.metrics.funnel;
+    funnel.reach(Stage::Offered, tally.placed + tally.lost_ads.len());
+    funnel.reach(Stage::Placed, tally.placed);
+    for reason in &tally.lost_answers {
+        funnel.lose(Stage::Offered, reason.name(), 1);
+    }
+    for reason in &tally.lost_ads {
+        funnel.lose(Stage::Placed, reason.name(), 1);
+    }
+    funnel.lose(Stage::Started, UNTRACKED, tally.untracked);
+    channel
+        .services
+        .journal
+        .write("decision", &channel.name, || about(&visit.context(subject), describe(decision)));
+}
+
+/// Adds the names that an ad server can be given too, and that give no access to the session.
+fn about(context: &Context, mut details: Value) -> Value {
+    for (name, variable) in
+        [("session", "session.uuid"), ("transaction", "TRANSACTIONID"), ("break", "avail.id")]
+    {
+        details[name] = context.variables.get(variable).map(String::as_str).into();
+    }
+    details
+}
+
+fn describe(decision: &Decision) -> Value {
+    let record = decision.record();
+    let mut ads = Vec::new();
+    for (Played { ad, tracked, .. }, own) in record.ads.iter().zip(&decision.pod.ads) {
+        ads.push(json!({
+            "ad": ad.id,
+            "creative": ad.creative_id,
+            "ad_serving_id": ad.serving_id,
+            "duration": own.rendition.duration.as_secs_f64(),
+            "tracked": tracked,
+            "continues": ad.continues,
+        }));
+    }
+    // An ad with no id is named by its URL, whose path can hold a token.
+    let skipped = record.skips.iter().map(
+        |skip| json!({ "ad": skip.ad.as_ref().filter(|ad| !ad.contains("://")), "reason": skip.reason }),
+    );
+    json!({ "decided_by": record.source, "ads": ads, "skipped": skipped.collect::<Value>() })
+}

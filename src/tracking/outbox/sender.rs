@@ -1,0 +1,316 @@
+//! Sends the beacons that this replica holds: each when it is due, in order, and again if it is turned away.
+
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, VecDeque};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use hyper::StatusCode;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use url::{Origin, Url};
+
+use super::leases::{Lease, Leases};
+use super::room::Room;
+use crate::format::time::Time;
+use crate::platform::clock;
+use crate::platform::fetch::{Cause, Client, FetchError, Guard, Request};
+use crate::tracking::beacon::{Beacon, BeaconOutcome, Report};
+
+/// Longer than the client's wait for a connection, so that a failure to connect is known as one.
+const TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_BODY: u64 = 16 << 10;
+/// How long after it is due a beacon is given up.
+pub const TRIED_FOR: Duration = Duration::from_secs(3600);
+/// The wait before a retry starts at a second, and doubles up to this.
+const LONGEST_BACK_OFF: Duration = Duration::from_secs(30);
+/// After this many retries, a beacon no longer keeps the rest of its lane waiting.
+const RETRIES_IN_LINE: u32 = 5;
+/// A lane that has run this late is kept for a while, so that its next beacon is late by as much.
+const LATE: Duration = Duration::from_millis(500);
+const LATE_LANE_KEPT_FOR: Duration = Duration::from_secs(15);
+
+/// A beacon that is this replica's to send.
+pub struct Held {
+    pub beacon: Beacon,
+    pub room: Room,
+    pub guard: Guard,
+    /// `None` if it is only in memory.
+    pub lease: Option<Lease>,
+}
+
+struct Delivery {
+    held: Held,
+    not_before: Instant,
+    expires: Instant,
+    retries: u32,
+}
+
+#[derive(Clone, Copy)]
+enum Step {
+    Ended(BeaconOutcome),
+    Retry,
+    /// Another replica has it, or will take it over.
+    Left,
+}
+
+/// The beacons of one sequence for one tracker.
+type LaneKey = (u64, Origin);
+
+struct Lane {
+    waiting: VecDeque<Held>,
+    /// Wakes a lane that is kept with nothing waiting.
+    woken: Option<Arc<Notify>>,
+}
+
+pub struct Sender {
+    client: Client,
+    leases: Arc<Leases>,
+    report: Report,
+    lanes: Mutex<HashMap<LaneKey, Lane>>,
+    tasks: TaskTracker,
+    draining: CancellationToken,
+    /// While draining, the last time at which a request can start and still be answered.
+    last_start: OnceLock<Instant>,
+    stopped: CancellationToken,
+}
+
+impl Sender {
+    pub fn new(
+        client: Client,
+        leases: Arc<Leases>,
+        report: Report,
+        tasks: TaskTracker,
+        stopped: CancellationToken,
+    ) -> Arc<Self> {
+        let (lanes, last_start) = Default::default();
+        Arc::new(Self {
+            client,
+            leases,
+            report,
+            lanes,
+            tasks,
+            draining: stopped.child_token(),
+            last_start,
+            stopped,
+        })
+    }
+
+    pub fn begin_drain(&self, deadline: Instant) {
+        let _ = self.last_start.set(deadline.checked_sub(TIMEOUT).unwrap_or_else(Instant::now));
+        self.draining.cancel();
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.last_start.get().is_some()
+    }
+
+    pub fn report(&self, beacon: &Beacon, outcome: BeaconOutcome) {
+        (self.report)(beacon, outcome);
+    }
+
+    /// Puts the beacon at the back of its lane.
+    pub fn send(self: &Arc<Self>, held: Held) {
+        let key = (held.beacon.source.sequence, held.room.tracker.origin.clone());
+        match self.lanes.lock().entry(key) {
+            Entry::Occupied(mut lane) => {
+                lane.get_mut().waiting.push_back(held);
+                if let Some(woken) = lane.get_mut().woken.take() {
+                    woken.notify_one();
+                }
+            }
+            Entry::Vacant(place) => {
+                let key = place.key().clone();
+                place.insert(Lane { waiting: VecDeque::from([held]), woken: None });
+                self.tasks.spawn(self.clone().run_lane(key));
+            }
+        }
+    }
+
+    async fn run_lane(self: Arc<Self>, key: LaneKey) {
+        // The furthest position that has gone, and when it went.
+        let mut last: Option<(Time, Instant)> = None;
+        let mut is_late = false;
+        while let Some(held) = self.next_in(&key, is_late).await {
+            let (position, until_due) = (held.beacon.position, Time::between(clock::now(), held.beacon.due));
+            let now = Instant::now();
+            let due = now + until_due.to_std();
+            let expires = now + (until_due + Time::from(TRIED_FOR)).to_std();
+            let spaced = last.map_or(due, |(earlier, went)| went + (position - earlier).to_std());
+            let mut delivery = Delivery { held, not_before: due.max(spaced), expires, retries: 0 };
+
+            let step = self.deliver(&mut delivery, RETRIES_IN_LINE).await;
+            let went = match step {
+                Step::Ended(BeaconOutcome::Sent) => Some(Instant::now()),
+                Step::Left => Some(delivery.not_before),
+                Step::Ended(_) | Step::Retry => None,
+            };
+            if let Some(went) = went
+                && last.is_none_or(|(earlier, _)| earlier <= position)
+            {
+                last = Some((position, went));
+                is_late = Time::between(delivery.held.beacon.due, clock::now()) > Time::from(LATE);
+            }
+            match step {
+                Step::Retry => drop(self.tasks.spawn(self.clone().go_on_alone(delivery))),
+                _ => self.conclude(&delivery.held, step),
+            }
+        }
+    }
+
+    /// The lane's next beacon. With none, the lane is gone.
+    async fn next_in(&self, key: &LaneKey, mut is_kept: bool) -> Option<Held> {
+        loop {
+            let woken = {
+                let mut lanes = self.lanes.lock();
+                let lane = lanes.get_mut(key)?;
+                if let Some(held) = lane.waiting.pop_front() {
+                    return Some(held);
+                }
+                if !is_kept {
+                    lanes.remove(key);
+                    return None;
+                }
+                lane.waiting.shrink_to_fit();
+                lane.woken.insert(Arc::default()).clone()
+            };
+            self.draining.run_until_cancelled(timeout(LATE_LANE_KEPT_FOR, woken.notified())).await;
+            is_kept = false;
+        }
+    }
+
+    async fn go_on_alone(self: Arc<Self>, mut delivery: Delivery) {
+        let step = self.deliver(&mut delivery, u32::MAX).await;
+        self.conclude(&delivery.held, step);
+    }
+
+    fn conclude(&self, held: &Held, step: Step) {
+        if let Step::Ended(outcome) = step {
+            self.report(&held.beacon, outcome);
+        }
+        match (held.lease, step) {
+            (Some(lease), Step::Ended(_)) => self.leases.finish(lease),
+            (Some(lease), _) => self.leases.leave(lease),
+            (None, _) => {}
+        }
+    }
+
+    /// Tries until the beacon ends, or has had more than `most_retries`.
+    async fn deliver(&self, delivery: &mut Delivery, most_retries: u32) -> Step {
+        let tries = async {
+            loop {
+                if !self.wait_until_due(delivery).await {
+                    return Step::Left;
+                }
+                // Boxed, so that the many beacons that wait stay small.
+                match Box::pin(self.attempt(delivery)).await {
+                    Step::Retry if delivery.retries <= most_retries => {}
+                    step => return step,
+                }
+            }
+        };
+        match self.stopped.run_until_cancelled(tries).await {
+            Some(step) => step,
+            None if self.is_safe(&delivery.held) => Step::Left,
+            None => Step::Ended(BeaconOutcome::Dropped),
+        }
+    }
+
+    fn is_safe(&self, held: &Held) -> bool {
+        held.lease.is_some_and(|lease| self.leases.is_safe(lease))
+    }
+
+    /// Whether a request at `time` could be cut off by the shutdown.
+    fn is_too_late(&self, time: Instant) -> bool {
+        self.last_start.get().is_some_and(|&last_start| time > last_start)
+    }
+
+    /// `false` if the replica is stopping, and leaves the beacon to another.
+    async fn wait_until_due(&self, Delivery { held, not_before, .. }: &Delivery) -> bool {
+        if *not_before <= Instant::now()
+            || self.draining.run_until_cancelled(sleep_until(*not_before)).await.is_some()
+        {
+            return true;
+        }
+        // No other replica has it, and early is better than never.
+        if !self.is_safe(held) {
+            return true;
+        }
+        if self.is_too_late(*not_before) {
+            return false;
+        }
+        sleep_until(*not_before).await;
+        true
+    }
+
+    async fn attempt(&self, delivery: &mut Delivery) -> Step {
+        let (held, expires) = (&delivery.held, delivery.expires);
+        let Ok(url) = Url::parse(&held.beacon.url) else { return Step::Ended(BeaconOutcome::Refused) };
+        let turn = match timeout_at(expires, held.room.tracker.gate.turn()).await {
+            Ok(Ok(turn)) if Instant::now() < expires => turn,
+            _ => return Step::Ended(BeaconOutcome::Failed),
+        };
+        if let Some(lease) = held.lease
+            && (!self.leases.may_send(lease).await
+                || (self.is_too_late(Instant::now()) && self.is_safe(held)))
+        {
+            return Step::Left;
+        }
+        let began = Instant::now();
+        let request = Request::new(url, &held.guard, MAX_BODY, began + TIMEOUT);
+        let outcome =
+            self.client.ping(Request { headers: held.beacon.source.device.headers(), ..request }).await;
+        turn.finish(began, outcome.as_ref().is_err_and(is_overload));
+        match outcome {
+            Ok(()) => Step::Ended(BeaconOutcome::Sent),
+            Err(error) => self.after_failure(delivery, &error),
+        }
+    }
+
+    fn after_failure(&self, delivery: &mut Delivery, error: &FetchError) -> Step {
+        let beacon = &delivery.held.beacon;
+        tracing::debug!(channel = beacon.source.channel, %error, "a beacon was not delivered");
+        if matches!(error.cause, Cause::Refused(_)) {
+            return Step::Ended(BeaconOutcome::Refused);
+        }
+        let Some(asked) = retry_after(error) else { return Step::Ended(BeaconOutcome::Failed) };
+        let back_off = LONGEST_BACK_OFF.min(Duration::from_secs(1 << delivery.retries.min(8)));
+        // Spread out, because a whole audience's beacons fail together.
+        delivery.not_before = Instant::now() + asked.max(back_off) + back_off.mul_f64(fastrand::f64() / 2.0);
+        if delivery.not_before >= delivery.expires || (self.is_draining() && !self.is_safe(&delivery.held)) {
+            return Step::Ended(BeaconOutcome::Failed);
+        }
+        delivery.retries += 1;
+        self.report(beacon, BeaconOutcome::Retried);
+        Step::Retry
+    }
+}
+
+/// The least wait before trying again, or `None` if the beacon may have been counted or never will be.
+pub fn retry_after(error: &FetchError) -> Option<Duration> {
+    match error.cause {
+        // A tracker that redirects has counted the beacon.
+        _ if error.redirected => None,
+        Cause::Unreachable(_) => Some(Duration::ZERO),
+        Cause::Status { status, retry_after }
+            if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS =>
+        {
+            let wait = retry_after.unwrap_or_default();
+            (wait < TRIED_FOR).then_some(wait)
+        }
+        _ => None,
+    }
+}
+
+/// Whether fewer requests might fare better. A 500 is more often one URL's fault than the tracker's.
+fn is_overload(error: &FetchError) -> bool {
+    match error.cause {
+        _ if error.redirected => false,
+        Cause::Timeout | Cause::Unreachable(_) | Cause::CutOff(_) => true,
+        Cause::Status { status, .. } => matches!(status.as_u16(), 429 | 502..=504 | 507),
+        _ => false,
+    }
+}
