@@ -3,6 +3,7 @@
 //! `cargo bench --bench load -- [PART]…`. It needs Linux, two cores, wrk, nginx and redis-server.
 //! Servers run on core 0; this program, its origin, wrk and Redis run on core 1.
 
+mod beacons;
 mod client;
 mod cost;
 mod origin;
@@ -28,6 +29,8 @@ enum Part {
     Burst,
     /// CPU and Redis use of a session and its break
     Cost,
+    /// Beacons a second to a tracker that takes 100 ms, with and without Redis
+    Beacons,
     /// Ten minutes of sessions coming and going
     Soak,
 }
@@ -48,6 +51,9 @@ struct Args {
     /// The sessions of the sessions part
     #[arg(long, default_value_t = 1_000_000)]
     sessions: usize,
+    /// The sessions of the beacons part. Each has 12 beacons in 40 s
+    #[arg(long, default_value_t = 36_000)]
+    beacon_sessions: usize,
     /// Where the origin and its ad server listen. A peer reads /minute/0/index.mpd or /two-hours/0/index.mpd
     #[arg(long, default_value = "127.0.0.1:0")]
     origin: SocketAddr,
@@ -87,6 +93,9 @@ fn main() -> Result<()> {
     }
     if wanted(Part::Cost) {
         cost::of_a_break(&origin)?;
+    }
+    if wanted(Part::Beacons) {
+        beacons::delivery(&args, &origin)?;
     }
     if wanted(Part::Soak) {
         scale::soak(&origin)?;

@@ -1,19 +1,22 @@
-//! A live origin that follows the clock, an ad server and 64 creatives.
+//! A live origin that follows the clock, an ad server, 64 creatives and a tracker.
 
 #[path = "../common/mod.rs"]
 mod documents;
 
+use std::collections::HashSet;
 use std::convert::Infallible;
 use std::hash::BuildHasher;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::Full;
 use hyper::header::{ETAG, IF_NONE_MATCH};
 use hyper::{Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
 
 use crate::Result;
 
@@ -38,8 +41,45 @@ pub fn now() -> u64 {
     jiff::Timestamp::now().as_second().unsigned_abs()
 }
 
+/// Answers at once and keeps nothing, except between `begin` and `end`.
+#[derive(Default)]
+pub struct Tracker(Mutex<Option<Count>>);
+
+struct Count {
+    delay: Duration,
+    /// A hash of each beacon's query.
+    seen: HashSet<u64>,
+    repeated: usize,
+}
+
+impl Tracker {
+    pub fn begin(&self, delay: Duration) {
+        *self.0.lock() = Some(Count { delay, seen: HashSet::new(), repeated: 0 });
+    }
+
+    /// How many different beacons have come.
+    pub fn arrived(&self) -> usize {
+        self.0.lock().as_ref().map_or(0, |count| count.seen.len())
+    }
+
+    /// Gives how many came again.
+    pub fn end(&self) -> usize {
+        self.0.lock().take().map_or(0, |count| count.repeated)
+    }
+
+    /// How long to take over a request, if it is a beacon that is counted.
+    fn note<B>(&self, request: &Request<B>) -> Option<Duration> {
+        let mut count = self.0.lock();
+        let count = count.as_mut().filter(|_| request.uri().path() == "/beacon")?;
+        let hash = foldhash::quality::FixedState::default().hash_one(request.uri().query());
+        count.repeated += usize::from(!count.seen.insert(hash));
+        Some(count.delay)
+    }
+}
+
 pub struct Origin {
     pub address: SocketAddr,
+    pub tracker: Arc<Tracker>,
     fetches: Arc<AtomicUsize>,
     _runtime: tokio::runtime::Runtime,
 }
@@ -54,12 +94,19 @@ impl Origin {
             socket.listen(8192)
         })?;
         let (address, fetches) = (listener.local_addr()?, Arc::new(AtomicUsize::new(0)));
-        let counter = fetches.clone();
+        let tracker = Arc::<Tracker>::default();
+        let (counter, noting) = (fetches.clone(), tracker.clone());
         runtime.spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
-                let counter = counter.clone();
+                let (counter, tracker) = (counter.clone(), noting.clone());
                 let service = hyper::service::service_fn(move |request| {
-                    std::future::ready(Ok::<_, Infallible>(answer(&request, address, &counter)))
+                    let (delay, response) = (tracker.note(&request), answer(&request, address, &counter));
+                    async move {
+                        if let Some(delay) = delay {
+                            tokio::time::sleep(delay).await;
+                        }
+                        Ok::<_, Infallible>(response)
+                    }
                 });
                 tokio::spawn(
                     hyper::server::conn::http1::Builder::new()
@@ -67,7 +114,7 @@ impl Origin {
                 );
             }
         });
-        Ok(Self { address, fetches, _runtime: runtime })
+        Ok(Self { address, tracker, fetches, _runtime: runtime })
     }
 
     /// How often a live MPD has been asked for.
@@ -126,14 +173,15 @@ pub fn pod(session: &str, event: &str, seconds: u64) -> impl Iterator<Item = u64
         .map(move |place| (hash % CREATIVES + place * (((hash >> 8) % CREATIVES) | 1)) % CREATIVES)
 }
 
-/// Each ad has six beacons, whose URLs are the session's own.
+/// Each ad has six beacons, whose URLs are the session's own. Its media URL is signed afresh each time.
 fn vast(query: &str, address: SocketAddr) -> String {
     let value = |name: &str| query.split('&').find_map(|pair| pair.strip_prefix(name)).unwrap_or_default();
     let (session, event) = (value("s="), value("e="));
     let ads = (1..).zip(pod(session, event, value("d=").parse().unwrap_or(32))).map(|(sequence, creative)| {
         let beacon = |name: &str| format!("<![CDATA[http://{address}/beacon?event={name}&ad={creative}&session={session}&break={event}]]>");
         let events = ["start", "firstQuartile", "midpoint", "thirdQuartile", "complete"].map(|name| format!(r#"<Tracking event="{name}">{}</Tracking>"#, beacon(name)));
-        let file = format!(r#"<MediaFile delivery="streaming" type="application/dash+xml">http://{address}/ad/{creative}/index.mpd</MediaFile>"#);
+        let signature = format!("Expires={}&amp;Signature={:032x}", now() + 3600, fastrand::u128(..));
+        let file = format!(r#"<MediaFile delivery="streaming" type="application/dash+xml">http://{address}/ad/{creative}/index.mpd?{signature}</MediaFile>"#);
         let linear = format!("<Duration>00:00:16</Duration><TrackingEvents>{}</TrackingEvents><MediaFiles>{file}</MediaFiles>", events.concat());
         let creative_xml = format!(r#"<Creative><UniversalAdId idRegistry="bench">c{creative}</UniversalAdId><Linear>{linear}</Linear></Creative>"#);
         let inline = format!("<AdSystem>bench</AdSystem><AdTitle>Ad {creative}</AdTitle><Impression>{}</Impression><Creatives>{creative_xml}</Creatives>", beacon("impression"));
