@@ -32,6 +32,8 @@ pub(super) struct Builder {
     channel: Arc<Channel>,
     title: TitleId,
     follower: Follower,
+    /// The [`Ledger::origin_timeline`] that `follower` has read on.
+    followed: (u32, Time),
     cookies: CookieJar,
     /// For the first view to follow from, if it suits.
     pub heritage: Option<Heritage>,
@@ -39,7 +41,14 @@ pub(super) struct Builder {
 
 impl Builder {
     pub fn new(channel: Arc<Channel>, title: TitleId, cookies: CookieJar) -> Self {
-        Self { channel, title, follower: Follower::default(), cookies, heritage: None }
+        Self {
+            channel,
+            title,
+            follower: Follower::default(),
+            followed: Default::default(),
+            cookies,
+            heritage: None,
+        }
     }
 
     pub fn schedule(&self) -> Schedule {
@@ -73,7 +82,9 @@ impl Builder {
         })
         .await?;
         let services = &self.channel.services;
-        if recipe.basis == Basis::Restarted {
+        let timeline = recipe.record.ledger.origin_timeline();
+        if recipe.basis == Basis::Restarted || timeline != self.followed {
+            self.followed = timeline;
             self.follower = Follower::default();
         }
         if mpd.dynamic && settings.rules.breaks.inband && recipe.basis != Basis::Adopted {
@@ -126,7 +137,8 @@ fn splice(
         let snapshot = if basis == Basis::Adopted {
             Snapshot::published(mpd, &settings.options, before)
         } else {
-            let (snapshot, ledger) = Snapshot::live(mpd, &settings.options, &schedule, before, record.clock)?;
+            let follow = if basis == Basis::Resumed { Snapshot::restarted } else { Snapshot::live };
+            let (snapshot, ledger) = follow(mpd, &settings.options, &schedule, before, record.clock)?;
             record.ledger = ledger;
             snapshot
         };

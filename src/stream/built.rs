@@ -23,6 +23,8 @@ pub(super) struct Recipe {
 pub(super) enum Basis {
     /// The MPD carries on from the record.
     Continued,
+    /// It carries on in a new Period, after a restart that several refreshes have shown.
+    Resumed,
     /// The origin has started over.
     Restarted,
     /// Another replica has published the record already, so it is taken as it is.

@@ -15,7 +15,7 @@ use super::record::{OriginMpd, StreamRecord};
 use crate::channel::Settings;
 use crate::format::time::Time;
 use crate::splice::breaks::Schedule;
-use crate::splice::live::Regression;
+use crate::splice::live::{Regression, Suspicion};
 
 /// How often a replica builds again when others keep publishing first.
 const MAX_BUILDS: u8 = 3;
@@ -149,6 +149,7 @@ pub(super) struct Refresh {
     has_failed: bool,
     failover: Failover,
     went_back_at: Option<Timestamp>,
+    suspicion: Suspicion,
 }
 
 impl Refresh {
@@ -164,6 +165,7 @@ impl Refresh {
             has_failed: false,
             failover: Failover::default(),
             went_back_at: None,
+            suspicion: Suspicion::default(),
         }
     }
 
@@ -323,6 +325,21 @@ impl Refresh {
 
     fn not_built(&mut self, mut job: Job, error: OriginError, inputs: &Inputs<'_>) -> Action {
         match job.source {
+            Source::InUse { .. } if job.basis == Basis::Continued && self.has_restarted(&error, inputs) => {
+                job.basis = Basis::Resumed;
+                self.build(job, inputs)
+            }
+            // A backup on a timeline of its own is better than an origin that has failed.
+            Source::Trial { failure: Some(_), .. }
+                if job.basis == Basis::Continued
+                    && matches!(
+                        error,
+                        OriginError::WentBack(Regression::Restart { doubtful: false, .. })
+                    ) =>
+            {
+                job.basis = Basis::Resumed;
+                self.build(job, inputs)
+            }
             Source::InUse { .. }
                 if job.basis == Basis::Continued && self.has_started_over(&error, inputs) =>
             {
@@ -339,12 +356,17 @@ impl Refresh {
         }
     }
 
+    fn has_restarted(&mut self, error: &OriginError, inputs: &Inputs<'_>) -> bool {
+        matches!(error, OriginError::WentBack(cause) if self.suspicion.confirms(cause, inputs.now))
+    }
+
     /// An origin that stays behind for longer than the last good MPD is served has started over.
     fn has_started_over(&mut self, error: &OriginError, inputs: &Inputs<'_>) -> bool {
         let OriginError::WentBack(cause) = error else { return false };
         let since = *self.went_back_at.get_or_insert(inputs.now);
         let is_next_event = self.segment().is_none() && *cause == Regression::Anchor;
-        is_next_event || Time::between(since, inputs.now) > inputs.settings.rules.origin.stale_for.0
+        let has_waited = Time::between(since, inputs.now) > inputs.settings.rules.origin.stale_for.0;
+        is_next_event || has_waited && !self.suspicion.is_moving()
     }
 
     /// Decides what becomes of a view that has been built.
@@ -413,6 +435,7 @@ impl Refresh {
         if old.is_none_or(|old| old.mpd != built.mpd) {
             self.failover.note_new_mpd(inputs.now);
             self.went_back_at = None;
+            self.suspicion.clear();
         }
         if old.is_none_or(|old| old.record.edge() != built.record.edge()) {
             self.failover.note_new_edge(inputs.now);
@@ -428,6 +451,7 @@ impl Refresh {
         match job.source {
             Source::InUse { .. } => {
                 self.went_back_at = None;
+                self.suspicion.clear();
                 self.consider_trial(None, inputs)
             }
             Source::Trial { .. } => self.finish(None),
