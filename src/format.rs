@@ -5,6 +5,7 @@ pub mod digest;
 pub mod mpd;
 pub mod reason;
 pub mod scte35;
+pub mod subtitles;
 pub mod svta;
 pub mod time;
 pub mod vast;

@@ -1,18 +1,24 @@
 //! A plan as MPD text. What viewers share is written once, as templates with holes for the rest.
 
+mod absolute;
 mod ad_texts;
 mod content_urls;
+mod ending;
 mod events;
 mod form;
 mod guide;
 mod hole;
+mod ladder;
 mod output;
 mod period;
 mod proxied;
 mod root;
 mod route;
 mod svta;
+mod text;
 mod tokens;
+mod uniform;
+mod whole;
 mod write;
 
 pub use ad_texts::AdTexts;
@@ -22,5 +28,6 @@ pub use guide::{Guide, PodUrls};
 pub use output::Output;
 pub use route::{PodPath, Route, SegmentPath};
 pub use svta::{svta_slot, svta_stream};
+pub use text::{TextFile, empty_text};
 pub use tokens::Tokens;
 pub use write::{Renderer, Viewer};

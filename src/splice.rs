@@ -28,6 +28,7 @@ pub use plan::{Body, EMPTY_POD, Fill, Resume, Slot};
 pub use pod::{MAX_TRIM, Pod, PodAd};
 pub use rendition::{Rendition, index_to_list};
 pub use snapshot::{Options, Snapshot};
+pub use stand_in::dress;
 
 #[cfg(test)]
 mod tests;

@@ -91,7 +91,6 @@ pub struct Stitcher {
     latest: Option<(Renderer, Timestamp)>,
     ad_texts: AdTexts,
     viewing: Viewing<Pod>,
-    /// Only the `stitch` command chooses.
     pub(crate) form: Form,
 }
 
@@ -120,6 +119,12 @@ impl Stitcher {
     /// What fills the rest of a replaced break.
     pub fn set_slate(&mut self, slate: Option<Ad>) {
         self.offer.slate = slate.map(|slate| slate.0);
+    }
+
+    /// Gives every Period the content's Adaptation Sets and Representation ids, and no BaseURL,
+    /// for players that cannot change ladder at a Period.
+    pub fn set_uniform(&mut self, uniform: bool) {
+        self.form.uniform = uniform;
     }
 
     /// Adds a break that has no cue. `start` is on the MPD timeline.
@@ -224,7 +229,8 @@ impl Stitcher {
     /// The viewer's MPD, once there has been a refresh.
     pub fn mpd(&self) -> Option<String> {
         let (renderer, now) = self.latest.as_ref()?;
-        Some(renderer.write(&self.viewing.plan(&renderer.snapshot), &self.viewer(*now)).into_text())
+        let slots = self.form.timed(&renderer.snapshot, self.viewing.plan(&renderer.snapshot));
+        Some(renderer.write(&slots, &self.viewer(*now)).into_text())
     }
 
     /// The guided MPD, whose pods are to be served from `folder`.

@@ -50,6 +50,9 @@ pub struct Args {
     /// Write SVTA 2053 signalling into each ad Period
     #[arg(long)]
     svta: bool,
+    /// Give every Period the content's Adaptation Sets and Representation ids, as video.js needs
+    #[arg(long, conflicts_with = "guided")]
+    uniform: bool,
 }
 
 fn parse_mode(text: &str) -> Result<Mode, String> {
@@ -82,6 +85,7 @@ pub async fn run(args: Args) -> Result<(), Error> {
         ads.push(ad(name).await?);
     }
     stitcher.set_ads(ads);
+    stitcher.set_uniform(args.uniform);
     if let Some(name) = &args.slate {
         stitcher.set_slate(Some(ad(name).await?));
     }

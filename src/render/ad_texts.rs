@@ -1,14 +1,17 @@
 //! The text of ad Periods, written once for all the streams and viewers that play an ad.
 
+use std::borrow::Cow;
 use std::sync::{Arc, Weak};
 
 use parking_lot::RwLock;
 
 use super::events;
-use super::hole::{Hole, Template};
+use super::hole::{Hole, Template, with_token_holes};
+use super::ladder::Ladder;
 use super::period::PeriodText;
 use super::proxied::through_proxy;
 use super::route::SegmentPath;
+use super::uniform;
 use crate::format::time::Time;
 use crate::splice::{Extent, Kinds, Rendition};
 
@@ -27,6 +30,8 @@ pub(super) struct Variant {
     pub tracked: bool,
     pub mixed: bool,
     pub ept_delta: bool,
+    /// The key of the ladder that it is given, in the uniform output.
+    pub ladder: Option<u64>,
 }
 
 /// Keeps a text for about as long as its rendition lives. Clones share their texts.
@@ -46,14 +51,19 @@ struct Variants {
 }
 
 impl AdTexts {
-    pub(super) fn get(&self, rendition: &Arc<Rendition>, variant: Variant) -> Arc<Template> {
+    pub(super) fn get(
+        &self,
+        rendition: &Arc<Rendition>,
+        variant: Variant,
+        ladder: Option<&Ladder>,
+    ) -> Arc<Template> {
         let address = Arc::as_ptr(rendition).addr();
         if let Some(variants) = self.0.read().by_rendition.get(&address)
             && let Some((_, text)) = variants.texts.iter().find(|(known, _)| *known == variant)
         {
             return text.clone();
         }
-        let text = Arc::new(write(rendition, variant));
+        let text = Arc::new(write(rendition, variant, ladder));
         let mut kept = self.0.write();
         if kept.by_rendition.len() >= kept.sweep_at {
             kept.by_rendition.retain(|_, variants| variants.rendition.strong_count() > 0);
@@ -69,16 +79,35 @@ impl AdTexts {
     }
 }
 
-fn write(rendition: &Rendition, variant: Variant) -> Template {
+fn write(rendition: &Rendition, variant: Variant, ladder: Option<&Ladder>) -> Template {
     let is_tracked = variant.tracked && rendition.is_trackable();
-    let tracked = is_tracked.then(|| through_proxy(rendition.period.clone(), &rendition.places));
-    let (period, lead) = (tracked.as_ref().unwrap_or(&rendition.period), rendition.lead);
+    let (mut period, lead) = (Cow::Borrowed(&rendition.period), rendition.lead);
+    if is_tracked {
+        period = Cow::Owned(through_proxy(period.into_owned(), &rendition.places));
+    }
     let to = lead + variant.trimmed.unwrap_or(rendition.duration);
     let limit = rendition.first_unreleased(variant.released).map(|start| lead + start);
-    let extent = Extent { from: lead, to: Some(to), limit, explicit: true, ept_delta: variant.ept_delta };
+    let extent =
+        Extent { from: lead, to: Some(to), limit, live: false, explicit: true, ept_delta: variant.ept_delta };
     let key = SegmentPath::creative_part(&rendition.creative.key);
     let proxied = if is_tracked { Some(key.as_str()) } else { rendition.creative.hosted_path() };
-    PeriodText { period, extent, links: variant.links, mixed: variant.mixed, proxied }.write(|out| {
+    let Some(ladder) = ladder else {
+        return with_events(PeriodText {
+            period: &period,
+            extent,
+            links: variant.links,
+            mixed: variant.mixed,
+            proxied,
+        });
+    };
+    uniform::ad(period.to_mut(), &rendition.creative.mpd.url, proxied, ladder, lead + rendition.duration);
+    let text = PeriodText { period: &period, extent, links: Kinds::default(), mixed: false, proxied: None };
+    with_token_holes(uniform::with_proxy_holes(with_events(text), proxied))
+}
+
+fn with_events(text: PeriodText<'_>) -> Template {
+    let (period, lead, to) = (text.period, text.extent.from, text.extent.to.unwrap_or(Time::MAX));
+    text.write(|out| {
         for stream in &period.event_streams {
             let inside = stream.events.iter().filter(|event| period.place_of(event) < period.start + to);
             events::write(stream, inside, period.start + lead, &mut out.text);

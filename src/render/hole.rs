@@ -1,6 +1,6 @@
 //! The holes that an MPD's templates have.
 
-use super::tokens::Place;
+use super::tokens::{Place, Position};
 
 /// What a template leaves to each response.
 #[derive(Clone, Copy, Debug)]
@@ -20,11 +20,17 @@ pub(super) enum Hole {
     Link(usize),
     /// The viewer's token, in a URL of the content.
     Token(Place),
+    /// A part of the URL of a text file that the proxy serves.
+    Text(Place),
 }
 
 pub(super) type Template = super::output::Template<Hole>;
 
-/// Turns the marks that [`super::ContentUrls`] has left in a finished template into holes.
+/// Turns the marks that have been left in a finished template into holes.
 pub(super) fn with_token_holes(template: Template) -> Template {
-    template.with_more_holes(|text| Place::find(text).map(|(mark, place)| (mark, Hole::Token(place))))
+    let hole = |place: Place| match place.position {
+        Position::TextFolder | Position::TextQuery => Hole::Text(place),
+        _ => Hole::Token(place),
+    };
+    template.with_more_holes(|text| Place::find(text).map(|(mark, place)| (mark, hole(place))))
 }

@@ -8,6 +8,7 @@ use crate::splice::{Cut, Extent, Kinds, cut, cut_sidecar};
 
 pub(super) const LIVE_PROFILE: &str = "urn:mpeg:dash:profile:isoff-live:2011";
 pub(super) const ON_DEMAND_PROFILE: &str = "urn:mpeg:dash:profile:isoff-on-demand:2011";
+const LAST_SEGMENT: &str = "http://dashif.org/guidelines/last-segment-number";
 
 /// The children of a set that come before a SupplementalProperty, or among them.
 const DESCRIPTORS: [&str; 6] = [
@@ -93,7 +94,12 @@ impl PeriodText<'_> {
         let children = &set.element.children;
         let (descriptors, others) =
             children.split_at(children.iter().rposition(is_descriptor).map_or(0, |last| last + 1));
-        descriptors.iter().for_each(|node| node.write(&mut out.text));
+        // The origin's last segment is past the cut, and ExoPlayer would load up to it.
+        let is_outdated = |node: &Node| {
+            self.extent.to.is_some()
+                && matches!(node, Node::Element(e) if e.get("schemeIdUri") == Some(LAST_SEGMENT))
+        };
+        descriptors.iter().filter(|node| !is_outdated(node)).for_each(|node| node.write(&mut out.text));
         if let Some(kind) = self.links.get(index) {
             out.text.extend(["<SupplementalProperty schemeIdUri=\"", kind.scheme(), "\" value=\""]);
             out.hole(Hole::Link(index));
@@ -106,7 +112,7 @@ impl PeriodText<'_> {
         };
         let cuts = tracks.iter().map(|track| match is_sidecar(track) {
             true => {
-                cut_sidecar(&track.base, self.period.length().filter(|_| !self.extent.explicit), &self.extent)
+                cut_sidecar(&track.base, self.period.length().filter(|_| !self.extent.live), &self.extent)
             }
             false => cut(&track.segments, &self.extent),
         });

@@ -3,9 +3,10 @@
 use std::fmt::Write;
 
 use super::content_urls::ContentUrls;
+use super::form::Style;
 use super::hole::{Hole, Template, with_token_holes};
 use super::period::{LIVE_PROFILE, ON_DEMAND_PROFILE};
-use crate::format::mpd::{Addressing, Mpd, NAMESPACE};
+use crate::format::mpd::{Addressing, Mpd, NAMESPACE, Representation};
 use crate::format::time::Time;
 use crate::format::xml::{Element, Node, escape_into};
 use crate::splice::{Body, Slot, Snapshot};
@@ -93,6 +94,16 @@ fn open_tag(tag: &Element) -> Template {
     head
 }
 
+/// The root of a live stream's last MPD, where that has to be static.
+pub(super) fn turned_static(snapshot: &Snapshot, urls: Option<&ContentUrls>) -> Root {
+    let mut mpd = snapshot.mpd.clone();
+    mpd.element.set("type", "static");
+    for name in ["timeShiftBufferDepth", "suggestedPresentationDelay"] {
+        mpd.element.remove(name);
+    }
+    Root::of(&mpd, snapshot.options.proxied, snapshot.may_fill, urls)
+}
+
 fn write_children(children: &[Node], with_ads: bool, out: &mut Template) {
     for node in children {
         match node {
@@ -122,8 +133,7 @@ fn write_children(children: &[Node], with_ads: bool, out: &mut Template) {
 #[derive(Default)]
 pub(super) struct Totals {
     pub with_ads: bool,
-    /// On demand, with single-file Periods beside templated ones (IOP 8.2.3).
-    pub mixed: bool,
+    pub style: Style,
     /// On demand, with a SegmentList beside other addressing, which only the full profile allows.
     listed: bool,
     /// An ad that does not claim the CMAF profile is in it, or may come.
@@ -157,8 +167,9 @@ impl Totals {
                     .map(|track| track.segments.addressing);
                 let both = [content, rendition.addressing(ad.is_some_and(|ad| ad.tracked))];
                 totals.listed |= both[0] != both[1] && both.contains(&Some(Addressing::List));
-                totals.mixed = !totals.listed
-                    && (totals.mixed || (both[0] != both[1] && both.contains(&Some(Addressing::Template))));
+                totals.style.mixed = !totals.listed
+                    && (totals.style.mixed
+                        || (both[0] != both[1] && both.contains(&Some(Addressing::Template))));
                 totals.beyond_cmaf |= !rendition.creative.mpd.profiles().any(is_cmaf);
             }
         }
@@ -180,8 +191,27 @@ impl Totals {
         Self { end: slots.last().and_then(|slot| slot.end), ..Self::of(snapshot, slots) }
     }
 
+    /// For a session's own MPD, as against one that is shared or is one pod.
+    pub fn of_session(snapshot: &Snapshot, slots: &[Slot<'_>], uniform: bool) -> Self {
+        let mut totals = Self::of(snapshot, slots);
+        let is_moved =
+            |slot: &Slot<'_>| matches!(slot.body, Body::Content { from, .. } if from != slot.start);
+        totals.style.uniform = uniform;
+        totals.style.copies_text =
+            snapshot.options.proxied && snapshot.window.is_none() && (uniform || slots.iter().any(is_moved));
+        if uniform {
+            // With no BaseURL, an indexed file is written as a list.
+            let is_indexed = |track: &Representation| {
+                track.segments.addressing == Addressing::Base && track.segments.timeline.is_some()
+            };
+            totals.listed |=
+                std::mem::take(&mut totals.style.mixed) || snapshot.mpd.representations().any(is_indexed);
+        }
+        totals
+    }
+
     pub fn write(&self, mpd: &Mpd, out: &mut String) {
-        if self.mixed {
+        if self.style.mixed {
             let _ = write!(out, " profiles=\"{MIXED_PROFILE},{LIVE_PROFILE},{ON_DEMAND_PROFILE}\"");
         } else if mpd.element.get("profiles").is_some() {
             let mut held =

@@ -17,6 +17,8 @@ pub enum Route<'a> {
     Segment { channel: &'a str, path: &'a str },
     /// `/v1/pod/{channel}/{path}`, where `path` is a [`PodPath`].
     Pod { channel: &'a str, path: &'a str },
+    /// `/v1/text/{channel}/{path}`, where `path` is an MPD's and then a file's name.
+    Text { channel: &'a str, path: &'a str },
     /// `/v1/creative/{path}`
     Creative { path: &'a str },
 }
@@ -32,6 +34,7 @@ impl<'a> Route<'a> {
             "tracking" => Some(Self::Tracking { channel, session: path }),
             "segment" => Some(Self::Segment { channel, path }),
             "pod" => Some(Self::Pod { channel, path }),
+            "text" => Some(Self::Text { channel, path }),
             "creative" => Some(Self::Creative { path: below }),
             _ => None,
         }
@@ -45,6 +48,7 @@ impl<'a> Route<'a> {
             Self::Tracking { .. } => "tracking",
             Self::Segment { .. } => "segment",
             Self::Pod { .. } => "pod",
+            Self::Text { .. } => "text",
             Self::Creative { .. } => "creative",
         }
     }
@@ -53,6 +57,7 @@ impl<'a> Route<'a> {
         match self {
             Self::Manifest { channel, .. }
             | Self::Session { channel, .. }
+            | Self::Text { channel, .. }
             | Self::Tracking { channel, .. }
             | Self::Pod { channel, .. }
             | Self::Segment { channel, .. } => Some(channel),
@@ -69,6 +74,7 @@ impl fmt::Display for Route<'_> {
             Self::Tracking { channel, session } => write!(f, "/v1/tracking/{channel}/{session}"),
             Self::Segment { channel, path } => write!(f, "/v1/segment/{channel}/{path}"),
             Self::Pod { channel, path } => write!(f, "/v1/pod/{channel}/{path}"),
+            Self::Text { channel, path } => write!(f, "/v1/text/{channel}/{path}"),
             Self::Creative { path } => write!(f, "/v1/creative/{path}"),
         }
     }

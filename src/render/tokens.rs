@@ -27,6 +27,10 @@ pub(super) enum Position {
     NewQuery,
     /// At the end of a query.
     Query,
+    /// Before the name of a text file that the proxy serves. A token is there with the rest of the path.
+    TextFolder,
+    /// After that name, with the rest of the query.
+    TextQuery,
 }
 
 /// A place for a token.
@@ -48,7 +52,8 @@ impl Place {
         let start = text.find(MARK.as_str())?;
         let end = start + MARK.len() + 2;
         let &[position, in_template] = text.as_bytes().get(end - 2..end)? else { return None };
-        let positions = [Position::Path, Position::NewQuery, Position::Query];
+        let positions =
+            [Position::Path, Position::NewQuery, Position::Query, Position::TextFolder, Position::TextQuery];
         let position = *positions.get(usize::from(position.checked_sub(b'0')?))?;
         Some((start..end, Self { position, in_template: in_template == b'1' }))
     }
@@ -77,6 +82,7 @@ impl TokenText {
             Position::Path => ("", path, "/"),
             Position::NewQuery => ("?", query, ""),
             Position::Query => ("&amp;", query, ""),
+            Position::TextFolder | Position::TextQuery => return,
         };
         if token.is_empty() {
             return;

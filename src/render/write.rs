@@ -1,5 +1,6 @@
 //! A plan as MPD text. Each part of an origin Period is written once, for all who ask for it.
 
+use std::borrow::Cow;
 use std::cell::LazyCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -9,15 +10,18 @@ use parking_lot::RwLock;
 
 use super::ad_texts::{AdTexts, Variant};
 use super::content_urls::ContentUrls;
+use super::ending::turns_static;
 use super::events;
-use super::form::Form;
+use super::form::{Form, Style};
 use super::guide::{Guide, PeriodPlace};
 use super::hole::{Hole, Template, with_token_holes};
 use super::output::Output;
 use super::period::PeriodText;
-use super::root::{Root, Totals};
+use super::root::{self, Root, Totals};
 use super::route::SegmentPath;
+use super::text::{self, TextUrls};
 use super::tokens::{TokenText, Tokens};
+use super::uniform::{self, Ladders};
 use crate::format::mpd::{Event, EventStream, Period};
 use crate::format::time::Time;
 use crate::format::xml::escape_into;
@@ -58,8 +62,11 @@ struct Part {
     to: Option<Time>,
     between: [Option<BreakId>; 2],
     links: Kinds,
-    mixed: bool,
-    guided: bool,
+    style: Style,
+    /// It starts and ends where every player works out its length exactly, or as the origin has it.
+    is_round: bool,
+    /// Where its origin Period would start in the output, if its subtitles are copies.
+    text_shift: Time,
 }
 
 /// Writes the MPDs of one snapshot, and keeps the text that they share.
@@ -71,6 +78,9 @@ pub struct Renderer {
     /// Without ads and with.
     roots: [Root; 2],
     guided_roots: [Root; 2],
+    /// Once a live stream has ended.
+    static_root: Option<Root>,
+    ladders: Ladders,
     pieces: RwLock<Pieces>,
     ad_texts: AdTexts,
     /// The length of a recent response, to size the next one's buffer.
@@ -91,6 +101,11 @@ impl Renderer {
             events: events::Index::of(mpd),
             roots: [false, true].map(|with_ads| Root::of(mpd, located, with_ads, urls)),
             guided_roots: [false, true].map(|with_ads| Root::guided(mpd, with_ads, urls)),
+            static_root: snapshot
+                .window
+                .is_some_and(|window| window.ended)
+                .then(|| root::turned_static(&snapshot, urls)),
+            ladders: Ladders::default(),
             pieces: RwLock::default(),
             size_hint: AtomicUsize::new(0),
             snapshot: Arc::new(snapshot),
@@ -99,8 +114,12 @@ impl Renderer {
     }
 
     pub fn write(&self, slots: &[Slot<'_>], viewer: &Viewer<'_>) -> Output {
-        let totals = Totals::of(&self.snapshot, slots);
-        self.write_in(&self.roots[usize::from(totals.with_ads)], &totals, slots, viewer, None)
+        let totals = Totals::of_session(&self.snapshot, slots, viewer.form.uniform);
+        let root = match &self.static_root {
+            Some(root) if turns_static(&self.snapshot, slots, viewer.form.uniform) => root,
+            _ => &self.roots[usize::from(totals.with_ads)],
+        };
+        self.write_in(root, &totals, slots, viewer, None)
     }
 
     /// An MPD that leaves the guide's breaks to the player, and names no session.
@@ -126,6 +145,7 @@ impl Renderer {
         let hint = self.size_hint.load(Ordering::Relaxed);
         let mut out = Output::new(viewer.gzip, hint);
         let tokens = LazyCell::new(|| TokenText::of(viewer.tokens));
+        let text_urls = LazyCell::new(|| TextUrls::of(viewer.proxy, viewer.path));
         let fill_root = |hole, out: &mut Output| match hole {
             Hole::Totals => out.personal(|text| totals.write(&self.snapshot.mpd, text)),
             Hole::Location => {
@@ -140,9 +160,11 @@ impl Renderer {
         for (index, slot) in slots.iter().enumerate() {
             ids.push(slot, &self.snapshot);
             let links = self.snapshot.links(&slots[..=index]);
-            let template = self.template(slot, links.kinds, totals.mixed, guide.is_some());
+            let template =
+                self.template(slot, links.kinds, Style { guided: guide.is_some(), ..totals.style });
             out.template(&template, |hole, out| match hole {
                 Hole::Link(set) => out.personal(|text| text.push_str(ids.back(links.back[set].into()))),
+                Hole::Text(place) => out.personal(|text| text_urls.write(place, text)),
                 Hole::Timing => self.write_timing(slot, ids.back(0), out),
                 Hole::Base => base.get_or_insert_with(|| Base::of(viewer)).write(slot, out),
                 Hole::Token(place) => out.personal(|text| tokens.write(place, text)),
@@ -159,12 +181,21 @@ impl Renderer {
         out
     }
 
-    fn template(&self, slot: &Slot<'_>, links: Kinds, mixed: bool, guided: bool) -> Arc<Template> {
+    fn template(&self, slot: &Slot<'_>, links: Kinds, style: Style) -> Arc<Template> {
         match slot.body {
             Body::Content { period, from, to, between } => {
-                self.content(Part { period, from, to, between, links, mixed, guided })
+                let origin = &self.snapshot.mpd.periods[period];
+                let is_as_origin = slot.start == origin.start && from == origin.start && to.is_none();
+                let is_whole = |time: Time| time.as_nanos() % Time::from_secs(1).as_nanos() == 0;
+                let is_round = is_as_origin
+                    || self.snapshot.window.is_some()
+                    || is_whole(slot.start) && slot.end.is_none_or(is_whole);
+                let has_copies = style.copies_text && text::has_sidecar(origin);
+                let text_shift = if has_copies { slot.start - (from - origin.start) } else { Time::ZERO };
+                self.content(Part { period, from, to, between, links, style, is_round, text_shift })
             }
-            Body::Ad { rendition, ad, length, .. } => {
+            Body::Ad { rendition, ad, from, length, .. } => {
+                let ladder = if style.uniform { self.ladders.at(&self.snapshot, from) } else { None };
                 let edge = self
                     .snapshot
                     .window
@@ -178,9 +209,11 @@ impl Renderer {
                         trimmed: Some(length).filter(|&length| length < rendition.duration),
                         links,
                         tracked: ad.is_some_and(|ad| ad.tracked),
-                        mixed,
+                        mixed: style.mixed,
                         ept_delta: self.snapshot.options.ept_delta,
+                        ladder: ladder.as_ref().map(|ladder| ladder.key),
                     },
+                    ladder.as_deref(),
                 )
             }
         }
@@ -199,27 +232,41 @@ impl Renderer {
         template
     }
 
-    fn write_content(&self, Part { period, from, to, between, links, mixed, guided }: Part) -> Template {
-        let period = &self.public_periods.as_ref().unwrap_or(&self.snapshot.mpd.periods)[period];
+    fn write_content(&self, part: Part) -> Template {
+        let Part { from, to, between, style, .. } = part;
+        let period = &self.public_periods.as_ref().unwrap_or(&self.snapshot.mpd.periods)[part.period];
         let extent = Extent {
             from: from - period.start,
             to: to.map(|to| to - period.start),
             limit: self.snapshot.window.and_then(|window| window.limit).map(|limit| limit - period.start),
-            explicit: self.snapshot.window.is_some(),
+            live: self.snapshot.window.is_some(),
+            // ExoPlayer counts `@duration` segments from times that it truncates to milliseconds, and
+            // so can load one past the cut. video.js takes `@endNumber` for a count.
+            explicit: self.snapshot.window.is_some() || !part.is_round || style.uniform,
             ept_delta: self.snapshot.options.ept_delta,
         };
         // A cue is not offered downstream once its break is filled, nor while it yet may be.
         let spent = |at: &Break| {
             between.contains(&Some(at.id))
                 || (self.snapshot.may_fill && at.opening.is_none())
-                || (guided && at.is_left_to_player())
+                || (style.guided && at.is_left_to_player())
         };
         let shown = |event: &&Event| {
             (from..to.unwrap_or(Time::MAX)).contains(&period.place_of(event))
                 && !(event.is_cue
                     && event.time.and_then(|time| self.snapshot.break_of_cue(time)).is_some_and(spent))
         };
-        PeriodText { period, extent, links, mixed, proxied: None }.write(|out| {
+        let (mut written, mut links) = (Cow::Borrowed(period), part.links);
+        if style.copies_text && text::has_sidecar(period) {
+            text::use_copies(written.to_mut(), part.period, &extent, part.text_shift);
+        }
+        if style.uniform
+            && let Some(ladder) = self.ladders.at(&self.snapshot, from)
+            && !uniform::content(written.to_mut(), &self.snapshot, &ladder)
+        {
+            links = Kinds::default();
+        }
+        PeriodText { period: &written, extent, links, mixed: style.mixed, proxied: None }.write(|out| {
             for stream in &period.event_streams {
                 if self.snapshot.window.is_some()
                     || stream.events.is_empty()
@@ -228,7 +275,7 @@ impl Renderer {
                     events::write(stream, stream.events.iter().filter(shown), from, &mut out.text);
                 }
             }
-            if guided {
+            if style.guided {
                 out.hole(Hole::Events);
             }
         })

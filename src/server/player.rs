@@ -2,6 +2,7 @@
 
 mod address;
 mod choice;
+mod cookie;
 mod cors;
 mod forwarded;
 mod gate;
@@ -9,6 +10,7 @@ mod guided;
 mod manifest;
 mod segment;
 mod start;
+mod text;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -89,6 +91,7 @@ async fn dispatch<B: RequestBody>(
         (Route::Segment { path, .. }, Some(gate)) => {
             Box::pin(segment::handle(peer, gate.channel, path, request)).await
         }
+        (Route::Text { path, .. }, Some(gate)) => Box::pin(text::handle(gate, path, began)).await,
         (Route::Creative { path }, _) => Box::pin(creative(peer, path, request)).await,
         (_, None) => Err(Problem::no_channel(route.channel().unwrap_or_default())),
     }

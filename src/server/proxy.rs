@@ -23,7 +23,7 @@ use crate::platform::rate_limit::RateLimit;
 use crate::platform::store::Store;
 use crate::render::AdTexts;
 use crate::session::Sessions;
-use crate::stream::{Admission, Streams};
+use crate::stream::{Admission, Sidecars, Streams};
 use crate::tracking::{self, Beacons};
 
 /// Ad server calls a second that leave a core most of its time for manifests.
@@ -40,6 +40,7 @@ pub struct Proxy {
     pub channels: ArcSwap<BTreeMap<String, Arc<Channel>>>,
     pub streams: Streams,
     pub admission: Admission,
+    pub sidecars: Sidecars,
     pub sessions: Sessions,
     pub notices: Notices,
     /// What `/readyz` reports.
@@ -67,6 +68,7 @@ impl Proxy {
             channels: ArcSwap::default(),
             admission: Admission::new(streams.clone(), config.sessions.max_sessions),
             streams,
+            sidecars: Sidecars::default(),
             sessions: Sessions::new(config.sessions, beacons),
             notices: Notices::new(),
             ready: AtomicBool::new(true),

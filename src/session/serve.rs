@@ -25,7 +25,7 @@ pub async fn manifest(
     viewer: &Viewer<'_>,
 ) -> Result<Output, SessionError> {
     let write = |viewing: &Viewing<Playing>, renderer: &Renderer| {
-        renderer.write(&viewing.plan(&renderer.snapshot), viewer)
+        renderer.write(&viewer.form.timed(&renderer.snapshot, viewing.plan(&renderer.snapshot)), viewer)
     };
     once_decided(visit, sessions, viewer.now, write).await
 }
@@ -44,7 +44,7 @@ pub async fn tracking(visit: &Visit, sessions: &Sessions) -> Result<Value, Sessi
                 context: context::of_break(&visit.session, &visit.stream.break_name(id), scoped, snapshot),
             })
         };
-        let mut slots = viewing.plan(snapshot);
+        let mut slots = visit.session.profile.form.timed(snapshot, viewing.plan(snapshot));
         slots.extend(viewing.guided_pods(snapshot));
         tracking::to_json(snapshot, &slots, visit.session.profile.started, tracked)
     };

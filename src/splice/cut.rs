@@ -18,6 +18,8 @@ pub struct Extent {
     pub to: Option<Time>,
     /// Segments that start here or later are not released yet.
     pub limit: Option<Time>,
+    /// The Period's stated length may yet change.
+    pub live: bool,
     /// Write a SegmentTimeline even where `@duration` could stay.
     pub explicit: bool,
     /// Write `@eptDelta` beside a SegmentTimeline.

@@ -177,7 +177,7 @@ fn rank(own: &SetShape, content: &SetShape, same_language: bool) -> (bool, bool,
 }
 
 /// Gives the set the id and the labels by which the player follows the content's.
-fn dress(set: &mut AdaptationSet, content: &SetShape) {
+pub fn dress(set: &mut AdaptationSet, content: &SetShape) {
     set.id = content.id.as_str().into();
     let element = &mut set.element;
     for name in ["group", "initializationSetRef", "lang", "selectionPriority", "profiles"] {

@@ -37,7 +37,7 @@ pub(super) struct Driver {
     builder: Builder,
     /// That of the origin in use.
     fetcher: Option<Fetcher>,
-    kept: Kept,
+    pub kept: Kept,
 }
 
 /// A request to the origin in use.

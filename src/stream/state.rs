@@ -14,6 +14,7 @@ use super::error::OriginError;
 use super::target::path_of;
 use super::view::View;
 use crate::channel::{BreakName, Channel, TitleId};
+use crate::platform::fetch::CookieJar;
 use crate::splice::breaks::BreakId;
 
 /// How long viewers wait for a refresh when there is an MPD to give them instead.
@@ -27,6 +28,8 @@ pub struct Stream {
     /// The path below the origin's URL, and the query that goes to the origin.
     pub target: Arc<str>,
     pub title: TitleId,
+    /// The origin's.
+    pub(super) cookies: CookieJar,
     pub(super) current: ArcSwap<Current>,
     pub(super) driver: tokio::sync::Mutex<Driver>,
     /// When the refresh under way began.
@@ -47,9 +50,11 @@ impl Drop for Turn {
 impl Stream {
     pub(super) fn new(channel: Arc<Channel>, target: &str) -> Self {
         let (title, target) = (TitleId::of(path_of(target)), Arc::<str>::from(target));
+        let driver = Driver::new(channel.clone(), target.clone(), title.clone());
         Self {
+            cookies: driver.kept.cookies.clone(),
             current: ArcSwap::from_pointee(Current::new(Instant::now())),
-            driver: Driver::new(channel.clone(), target.clone(), title.clone()).into(),
+            driver: driver.into(),
             refreshing: Mutex::new(None),
             refreshed: Notify::new(),
             channel,

@@ -2,9 +2,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { openViewers } from "./support/browser.js";
+import { openViewer, openViewers } from "./support/browser.js";
 import { assertPlayed, programme } from "./support/judge.js";
-import { cached, describe, encode, PACKAGER, SHORT_AD, words } from "./support/media.js";
+import { cached, clip, describe, encode, PACKAGER, SHORT_AD, words } from "./support/media.js";
 import { onDemandOrigin } from "./support/origin.js";
 import { startProxy } from "./support/proxy.js";
 import { startSite } from "./support/site.js";
@@ -64,24 +64,42 @@ function bilingual() {
   return { ...content, read: (name) => String(content.read(name)).replace("</Period>", `${sidecar}$&`) };
 }
 
+function assertInStep(player, { subtitles }, language, { start, from }) {
+  const shown = subtitles.filter(({ time, text }) => time >= start && text !== "");
+  assert.notDeepEqual(shown, [], `${player} showed no subtitle after the ad`);
+  for (const { time, text } of shown) {
+    const expected = `${language} ${Math.floor(time - start + from)}`;
+    assert.equal(text, expected, `${player} showed "${text}" at ${time} s`);
+  }
+}
+
 async function expectLanguages(t, options) {
   const { recordings, pieces } = await playWithAd(t, bilingual(), options);
-  const { start, from } = pieces.at(-1);
-  for (const [player, { requests, subtitles }] of Object.entries(recordings)) {
-    const languages = requests.flatMap((url) => /audio-(\w+)-3\.m4s/.exec(url)?.[1] ?? []);
+  for (const [player, recording] of Object.entries(recordings)) {
+    const languages = recording.requests.flatMap((url) => /audio-(\w+)-3\.m4s/.exec(url)?.[1] ?? []);
     assert.deepEqual(new Set(languages), new Set([options.language]), `${player} changed language`);
-    const shown = subtitles.filter(({ time, text }) => time >= start && text !== "");
-    assert.notDeepEqual(shown, [], `${player} showed no subtitle after the ad`);
-    for (const { time, text } of shown) {
-      const expected = `${options.subtitles} ${Math.floor(time - start + from)}`;
-      assert.equal(text, expected, `${player} showed "${text}" at ${time} s`);
-    }
+    assertInStep(player, recording, options.subtitles, pieces.at(-1));
   }
 }
 
 test("the audio language and segmented subtitles carry on after an inserted ad", (t) =>
   expectLanguages(t, { language: "fr", subtitles: "en" }));
 
-// dash.js ignores the offset of a sidecar file, so no MPD can keep it in step across an inserted ad.
+test("sidecar subtitles stay in step after an inserted ad", (t) => expectLanguages(t, { language: "en", subtitles: "fr" }));
+
 test("the audio language and sidecar subtitles carry on after a replaced break", (t) =>
   expectLanguages(t, { language: "en", subtitles: "fr", replace: true }));
+
+test("video.js plays SegmentBase content with an ad, and its subtitles carry on", async (t) => {
+  const content = packaged(`${SINGLE_FILES} in=fr.vtt,stream=text,language=fr,output=text.mp4`);
+  const site = await startSite(t, onDemandOrigin(content));
+  // video.js may skip a Period of fewer segments.
+  const ad = clip({ number: 2, seconds: 6 });
+  const rules = { ads: { pod: [site.url + ad.path] }, breaks: { at: ["2s"] }, output: { uniform: true } };
+  const proxy = await startProxy(t, site, rules);
+  const [play, until] = [await openViewer(t, site, "video.js"), 11];
+  const recording = await play({ url: proxy.mpd, until, subtitles: "fr" });
+  const pieces = programme([content, 0, 2], [ad], [content, 2]);
+  assertPlayed({ "video.js": recording }, pieces, { until });
+  assertInStep("video.js", recording, "fr", pieces.at(-1));
+});

@@ -82,6 +82,12 @@ impl<'a> Gate<'a> {
         Box::pin(opening).await.map_err(|why| self.turn_away(why))
     }
 
+    /// For a request that names no session.
+    pub async fn shared_stream(&self, target: &str) -> Result<Arc<Stream>, Problem> {
+        let opening = self.peer.proxy.admission.open(self.channel, target, self.caller(None), async { None });
+        Box::pin(opening).await.map_err(|why| self.turn_away(why))
+    }
+
     /// The profile of a session that this request starts. It holds no token.
     pub fn profile(&self, address: &Address<'_>) -> Result<Profile, Problem> {
         let (mut device, rules) = (self.peer.device(self.request), &self.settings.rules);

@@ -4,6 +4,7 @@ use hyper::{Method, StatusCode};
 use tokio::time::Instant;
 
 use super::address::{Address, with_session};
+use super::cookie::{Cookie, with_cookie};
 use super::gate::Gate;
 use super::guided;
 use crate::platform::clock;
@@ -26,8 +27,11 @@ pub(super) async fn manifest(
     let id = address.session()?;
     let held = id.and_then(|id| proxy.sessions.held(channel, id, began));
     gate.check(&address, held.as_deref(), began).await?;
+    let cookie = Cookie::new(&location, &request.headers);
     let Some(id) = id else {
-        return reply::redirect(with_session(&format!("{public_url}{location}"), &gate.new_session_id()?));
+        let id = cookie.session().map_or_else(|| gate.new_session_id(), |id| Ok(id.to_owned()))?;
+        let redirect = reply::redirect(with_session(&format!("{public_url}{location}"), &id))?;
+        return Ok(with_cookie(redirect, cookie.on_redirect(&id)));
     };
     let stream = gate.stream(&address.target, id, held.as_deref()).await?;
     // First, so that a request that the origin refuses starts no session.
@@ -60,8 +64,12 @@ pub(super) async fn manifest(
     } else if viewer.form.guided {
         return Box::pin(guided::manifest(gate, &address, path, &visit, &viewer)).await;
     }
-    let output = session::manifest(&visit, &proxy.sessions, &viewer).await?;
-    Ok(reply::mpd(output.into_bytes(), viewer.gzip))
+    let output =
+        session::manifest(&visit, &proxy.sessions, &viewer).await.map_err(|error| cookie.problem(error))?;
+    Ok(with_cookie(
+        reply::mpd(output.into_bytes(), viewer.gzip),
+        cookie.on_manifest(id, visit.view.live.is_some()),
+    ))
 }
 
 /// It names no URL of the content, so it needs no token.

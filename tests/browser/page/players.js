@@ -1,5 +1,5 @@
 // Starts each player with its default settings, apart from what a test asks for.
-/* global dashjs, shaka */
+/* global dashjs, shaka, videojs */
 
 function loadScript(src) {
   return new Promise((onload, onerror) => {
@@ -65,4 +65,24 @@ function startMediaTailorSession(player, url, adsParams, report) {
   return manager.requestMediaTailorStream(url, { adsParams });
 }
 
-export const players = { "dash.js": dashJs, Shaka: shakaPlayer };
+async function rxPlayer(video, report) {
+  const { default: RxPlayer } = await import("/rx-player.js");
+  const player = new RxPlayer({ videoElement: video });
+  player.addEventListener("error", (error) => report.error(String(error)));
+  return ({ url }) => player.loadVideo({ url, transport: "dash", autoPlay: true });
+}
+
+async function videoJs(video, report) {
+  await loadScript("/node_modules/video.js/dist/video.min.js");
+  // With no style sheet, its other children would show as text.
+  const player = videojs(video, { autoplay: true, children: ["mediaLoader"], html5: { nativeTextTracks: true } });
+  player.on("error", () => report.error(player.error().message));
+  return ({ url, subtitles }) => {
+    player.textTracks().on("addtrack", ({ track }) => {
+      if (track.language === subtitles) setTimeout(() => (track.mode = "showing"));
+    });
+    player.src({ src: url, type: "application/dash+xml" });
+  };
+}
+
+export const players = { "dash.js": dashJs, Shaka: shakaPlayer, RxPlayer: rxPlayer, "video.js": videoJs };

@@ -1,0 +1,37 @@
+//! Whether the last MPD of a live stream has to turn static for players to end with it.
+//!
+//! It stays dynamic where it can, since dash.js reads nothing more from an MPD that turns static.
+
+use crate::format::mpd::{Period, Representation};
+use crate::format::time::Time;
+use crate::splice::{Body, Slot, Snapshot};
+
+/// ExoPlayer reads a Period's length to the millisecond.
+const ROUNDING: Time = Time::from_millis(1);
+
+/// video.js ends only with a static MPD. In a dynamic one, ExoPlayer ends a track only if one more
+/// segment like its last would reach the Period's end, and otherwise waits for ever.
+pub(super) fn turns_static(snapshot: &Snapshot, slots: &[Slot<'_>], uniform: bool) -> bool {
+    let (Some(window), Some(Slot { start, end: Some(end), body })) = (snapshot.window, slots.last()) else {
+        return false;
+    };
+    if !window.ended {
+        return false;
+    }
+    let (period, from): (&Period, Time) = match *body {
+        Body::Content { period, from, .. } => {
+            let period = &snapshot.mpd.periods[period];
+            (period, from - period.start)
+        }
+        Body::Ad { rendition, .. } => (&rendition.period, rendition.lead),
+    };
+    let mut tracks = period.sets.iter().flat_map(|set| &set.representations);
+    uniform || tracks.any(|track| falls_short(track, from + (*end - *start)))
+}
+
+/// `end` counts from the start of the track's own Period.
+fn falls_short(track: &Representation, end: Time) -> bool {
+    let segments = &track.segments;
+    let last = segments.timeline.as_ref().and_then(|timeline| timeline.last_before(segments.ticks(end)));
+    last.is_some_and(|last| segments.elapsed(last.t + last.d.times(2)) < end + ROUNDING)
+}

@@ -1,0 +1,170 @@
+//! One ladder for every Period, for players that join Periods by Representation id.
+
+use std::hash::BuildHasher;
+
+use compact_str::CompactString;
+
+use super::absolute::fill_in_names;
+use super::text;
+use crate::format::mpd::{AdaptationSet, ContentType, Period, Representation, Rung, SetShape, codec_family};
+use crate::format::time::Time;
+use crate::format::xml::{Element, Node};
+use crate::splice::dress;
+
+const TRICK_MODE: &str = "http://dashif.org/guidelines/trickmode";
+/// The children of a set that come before an EssentialProperty.
+const BEFORE_PROPERTIES: [&str; 4] =
+    ["FramePacking", "AudioChannelConfiguration", "ContentProtection", "OutputProtection"];
+/// These name other Representations, by ids that are gone.
+const REFERENCES: [&str; 4] = ["dependencyId", "associationId", "associationType", "mediaStreamStructureId"];
+
+/// The audio, video and text that a Period of the content offers.
+pub(super) struct Ladder {
+    sets: Vec<LadderSet>,
+    /// Whether the proxy can serve an empty text track.
+    proxied: bool,
+    /// Equal for equal ladders.
+    pub key: u64,
+}
+
+#[derive(Hash)]
+struct LadderSet {
+    shape: SetShape,
+    /// `@label`, which is not the standard's, but names a track in video.js.
+    label: Option<CompactString>,
+    trick_mode: Option<Element>,
+    tracks: Vec<(CompactString, Rung)>,
+}
+
+impl Ladder {
+    /// What `period` offers in a part that starts at `time`.
+    pub fn of(period: &Period, time: Time, proxied: bool) -> Self {
+        let sets: Vec<_> = period.sets.iter().filter_map(|set| LadderSet::of(set, time)).collect();
+        let key = foldhash::quality::FixedState::default().hash_one((&sets, proxied));
+        Self { sets, proxied, key }
+    }
+
+    /// Whether `period` has just these sets and ids already.
+    pub fn is_of(&self, period: &Period) -> bool {
+        let sets = || period.sets.iter().filter(|set| is_on_ladder(set));
+        let is_same = |(own, set): (&LadderSet, &AdaptationSet)| {
+            own.shape.id == set.id
+                && own.shape.lang.as_deref() == set.element.get("lang")
+                && own.tracks.iter().map(|(id, _)| id.as_str()).eq(set.representations.iter().map(|r| r.id()))
+        };
+        sets().count() == self.sets.len() && self.sets.iter().zip(sets()).all(is_same)
+    }
+
+    /// Gives `period` this ladder's sets, each filled from the nearest of its own. Its URLs must
+    /// be absolute. Text that it lacks is empty for `length`.
+    pub fn impose(&self, period: &mut Period, length: Time) {
+        if period.sets.is_empty() {
+            return;
+        }
+        let stand_in = |wanted: &LadderSet| match wanted.nearest(&period.sets) {
+            Some(source) => Some(wanted.filled_from(source)),
+            None if wanted.shape.content_type == ContentType::Text => {
+                let in_mp4 = wanted.tracks.iter().any(|(_, rung)| rung.codecs.starts_with("wvtt"));
+                Some(wanted.filled_from(&text::empty_set(length, in_mp4, self.proxied)))
+            }
+            None => None,
+        };
+        period.sets = self.sets.iter().filter_map(stand_in).collect();
+        period.element.take(|e| matches!(e.name.as_str(), "Preselection" | "Subset"));
+    }
+}
+
+fn is_on_ladder(set: &AdaptationSet) -> bool {
+    matches!(set.content_type, ContentType::Video | ContentType::Audio | ContentType::Text)
+        && !set.representations.is_empty()
+}
+
+impl LadderSet {
+    fn of(set: &AdaptationSet, time: Time) -> Option<Self> {
+        if !is_on_ladder(set) {
+            return None;
+        }
+        // A shape leaves out what cannot play alone or is not offered now, and a ladder does not.
+        let mut offered = set.clone();
+        offered.representations.retain(|track| track.is_offered_at(time));
+        for track in &mut offered.representations {
+            track.absent.clear();
+            track.element.remove("dependencyId");
+        }
+        let is_trick_mode = |e: &&Element| e.get("schemeIdUri") == Some(TRICK_MODE);
+        Some(Self {
+            shape: SetShape::of(&offered)?,
+            label: set.element.get("label").map(Into::into),
+            trick_mode: set.element.all("EssentialProperty").find(is_trick_mode).cloned(),
+            tracks: offered.representations.iter().map(|r| (r.id().into(), Rung::of(set, r))).collect(),
+        })
+    }
+
+    /// Text in another language is no stand-in, but any picture or sound is better than a stall.
+    fn nearest<'a>(&self, sets: &'a [AdaptationSet]) -> Option<&'a AdaptationSet> {
+        let shape = &self.shape;
+        let has_language = |set: &AdaptationSet| set.element.get("lang") == shape.lang.as_deref();
+        let can_stand_in = |set: &&AdaptationSet| {
+            set.content_type == shape.content_type
+                && set.representations.iter().any(plays_alone)
+                && (set.is_main() || set.content_type == ContentType::Text && has_language(set))
+        };
+        let family = self.tracks.first().map(|(_, rung)| codec_family(&rung.codecs));
+        let distance = |set: &&AdaptationSet| {
+            let own = set.representations.first().map(|track| codec_family(&Rung::of(set, track).codecs));
+            (!has_language(set), own != family, set.id != shape.id)
+        };
+        sets.iter().filter(can_stand_in).min_by_key(distance)
+    }
+
+    fn filled_from(&self, source: &AdaptationSet) -> AdaptationSet {
+        let tracks = self.tracks.iter().filter_map(|(id, rung)| stand_in_track(source, id, rung));
+        let mut set = AdaptationSet {
+            element: source.element.clone(),
+            id: source.id.clone(),
+            content_type: source.content_type,
+            links: Vec::new(),
+            representations: tracks.collect(),
+        };
+        dress(&mut set, &self.shape);
+        let element = &mut set.element;
+        for name in ["label", "minBandwidth", "maxBandwidth"] {
+            element.remove(name);
+        }
+        if let Some(label) = &self.label {
+            element.set("label", label);
+        }
+        if let Some(descriptor) = &self.trick_mode {
+            let is_before = |node: &Node| matches!(node, Node::Element(e) if BEFORE_PROPERTIES.contains(&e.name.as_str()));
+            let at = element.children.iter().rposition(is_before).map_or(0, |last| last + 1);
+            element.children.insert(at, Node::Element(descriptor.clone()));
+        }
+        set
+    }
+}
+
+fn plays_alone(track: &Representation) -> bool {
+    track.element.get("dependencyId").is_none()
+}
+
+/// The nearest rung by codec, then height, then bit rate. It keeps its own codec and size, and
+/// takes the content's `@bandwidth`, since video.js ranks the whole title by its first Period's.
+fn stand_in_track(source: &AdaptationSet, id: &str, wanted: &Rung) -> Option<Representation> {
+    let distance = |track: &&Representation| {
+        let own = Rung::of(source, track);
+        (
+            codec_family(&own.codecs) != codec_family(&wanted.codecs),
+            own.height.zip(wanted.height).map(|(own, wanted)| own.abs_diff(wanted)),
+            own.bandwidth.abs_diff(wanted.bandwidth),
+        )
+    };
+    let alone = source.representations.iter().filter(|track| plays_alone(track));
+    let mut track = alone.min_by_key(distance)?.clone();
+    fill_in_names(&mut track);
+    track.element.attributes.retain(|(name, _)| !REFERENCES.contains(&name.as_str()));
+    track.element.set("id", id);
+    if wanted.bandwidth > 0 {
+        track.element.set("bandwidth", wanted.bandwidth);
+    }
+    Some(track)
+}
