@@ -32,10 +32,10 @@ macro_rules! clip {
 pub static PROGRAMME: Clip = clip!("programme", "The Slow Train", 24);
 pub static SLATE: Clip = clip!("slate", "Slate", 2);
 pub static ADS: [Clip; 4] = [
-    clip!("coffee", "Early Bird", 8),
-    clip!("bikes", "Freewheel", 10),
-    clip!("travel", "Blue Yonder", 8),
-    clip!("radio", "Night Owl FM", 10),
+    clip!("coffee", "coffee.example", 8),
+    clip!("bikes", "bikes.example", 10),
+    clip!("travel", "travel.example", 8),
+    clip!("radio", "radio.example", 10),
 ];
 
 impl Clip {

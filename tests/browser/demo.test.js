@@ -7,6 +7,7 @@ import { fileURLToPath } from "node:url";
 
 import { openPage } from "./support/browser.js";
 import { eventually, start, temporaryFolder } from "./support/proxy.js";
+import { RX_PLAYER } from "./support/rx-player.js";
 
 const DASH_JS = fileURLToPath(new URL("node_modules/dashjs/dist/modern/umd/dash.all.min.js", import.meta.url));
 /** By the number in their bar codes. */
@@ -64,6 +65,28 @@ test("live: two viewers see different ads, with their Periods and beacons, and n
   await assertShownOnPage(page, [a[1], b[1]]);
   assert.deepEqual(errors, []);
   assert.deepEqual(await readdir(folder), []);
+});
+
+test("the page switches to each other player, and to each output", async (t) => {
+  const { url, page, errors } = await openDemo(t, "--player-js", DASH_JS);
+  const headers = { "access-control-allow-origin": "*", "content-type": "text/javascript" };
+  await page.route("https://cdn.jsdelivr.net/npm/**", (route) => {
+    const [, name, file] = /npm\/(.+)@[\d.]+\/(.+)/.exec(route.request().url());
+    const path = fileURLToPath(new URL(`node_modules/${name}/${file}`, import.meta.url));
+    return route.fulfill(name === "rx-player" ? { body: RX_PLAYER, headers } : { path, headers });
+  });
+  await page.goto(`${url}#vod`);
+  const steps = { RxPlayer: "rxplayer/usual", "video.js": "videojs/uniform", Guided: "shaka/guided", SVTA: "shaka/svta" };
+  for (const [name, choice] of Object.entries(steps)) {
+    await page.getByRole("link", { name }).click();
+    await page.locator(`nav[aria-label=Output] [aria-current=true][href="#vod/${choice}"]`).waitFor();
+    await eventually(`an ad for each viewer of ${choice}`, async () =>
+      (await page.evaluate(clipsOnScreen)).every((number) => CLIPS.slice(1, 5).includes(CLIPS[number])),
+    );
+    await page.locator(".viewer").last().locator(".beacons").getByText("impression").waitFor();
+    assert.deepEqual(await page.getByRole("alert").filter({ hasText: /./ }).allTextContents(), []);
+  }
+  assert.deepEqual(errors, []);
 });
 
 test("on demand: the pinned dash.js plays each viewer's pre-roll, then the programme", async (t) => {

@@ -1,7 +1,10 @@
 // Plays one stream for two viewers, and shows each one's Periods and beacons.
 
+import { PLAYERS } from "./players.js";
+
 /**
  * @typedef {{ id: string, clip: string, start: number, end: number }} Period
+ * @typedef {{ stream: string, player: string, output: string }} Choice
  * @typedef {{ ad: string, event: string, at: string }} Beacon
  */
 
@@ -9,10 +12,11 @@
 const TITLES = {
   programme: "Programme",
   slate: "Slate",
-  coffee: "Early Bird",
-  bikes: "Freewheel",
-  travel: "Blue Yonder",
-  radio: "Night Owl FM",
+  pod: "Guided break",
+  coffee: "coffee.example",
+  bikes: "bikes.example",
+  travel: "travel.example",
+  radio: "radio.example",
 };
 /** @type {Record<string, string>} */
 const EVENT_LABELS = { firstQuartile: "25%", midpoint: "50%", thirdQuartile: "75%" };
@@ -20,7 +24,27 @@ const EVENT_LABELS = { firstQuartile: "25%", midpoint: "50%", thirdQuartile: "75
 const LIVE_SPAN = { behind: 45, ahead: 12 };
 const POLL_MS = 1000;
 
-const { dashjs } = /** @type {{ dashjs?: typeof import("dashjs") }} */ (/** @type {unknown} */ (window));
+/** @type {Record<string, { name: string }>} */
+const STREAMS = { live: { name: "Live" }, vod: { name: "On demand" } };
+/** @type {Record<string, { name: string, query: string, about: string }>} */
+const OUTPUTS = {
+  usual: { name: "Usual", query: "", about: "Each ad is a Period of the viewer's MPD, with its own ladder." },
+  uniform: {
+    name: "Uniform",
+    query: "&splice.uniform=1",
+    about: "Each ad is a Period with the content's Adaptation Sets and Representation ids.",
+  },
+  guided: {
+    name: "Guided",
+    query: "&splice.guided=1",
+    about: "The content is not cut. The player asks for each pod as it comes near.",
+  },
+  svta: {
+    name: "SVTA",
+    query: "&splice.svta=1",
+    about: "Each ad is a Period with SVTA 2053 signalling, from which the player sends the beacons.",
+  },
+};
 
 /**
  * @param {ParentNode} parent
@@ -57,17 +81,33 @@ function listedSeconds(period) {
 }
 
 /**
+ * An inserted break takes none of the content's time, and is drawn as a thin mark.
+ * @param {Element} period
+ * @param {number} periodStart
+ * @returns {Period[]}
+ */
+function readGuidedBreaks(period, periodStart) {
+  return [...period.querySelectorAll("EventStream[schemeIdUri*=alternativeMPD] Event")].map((event) => {
+    const timescale = Number(event.parentElement?.getAttribute("timescale"));
+    const start = periodStart + Number(event.getAttribute("presentationTime")) / timescale;
+    const length = Number(event.getAttribute("duration")) / timescale || 0.4;
+    return { id: period.id, clip: "pod", start, end: start + length };
+  });
+}
+
+/**
  * @param {string} mpd
  * @returns {Period[]}
  */
 function readPeriods(mpd) {
-  return [...new DOMParser().parseFromString(mpd, "application/xml").querySelectorAll("Period")].map((period) => {
+  return [...new DOMParser().parseFromString(mpd, "application/xml").querySelectorAll("Period")].flatMap((period) => {
     const start = seconds(period.getAttribute("start"));
     const end = start + (seconds(period.getAttribute("duration")) || listedSeconds(period));
-    // A tracked ad's BaseURL is the proxy's, so it is known by its UniversalAdId.
+    // A tracked ad's URLs are the proxy's, so it is known by its UniversalAdId.
     const asset = period.querySelector("AssetIdentifier")?.getAttribute("value");
-    const names = `${asset} ${find(period, "BaseURL").textContent}`;
-    return { id: period.id, clip: Object.keys(TITLES).find((clip) => names.includes(clip)) ?? "slate", start, end };
+    const url = period.querySelector("BaseURL")?.textContent ?? find(period, "SegmentTemplate").getAttribute("media");
+    const clip = Object.keys(TITLES).find((name) => asset === `dashsplice-demo ${name}` || url?.includes(`/${name}/`));
+    return [{ id: period.id, clip: clip ?? "slate", start, end }, ...readGuidedBreaks(period, start)];
   });
 }
 
@@ -75,10 +115,11 @@ function readPeriods(mpd) {
  * @param {HTMLElement} view
  * @param {Period[]} periods
  * @param {number} time
- * @param {boolean} live
+ * @param {{ live: boolean, inPod: boolean }} state
  */
-function drawTimeline(view, periods, time, live) {
-  const [from, to] = live ? [time - LIVE_SPAN.behind, time + LIVE_SPAN.ahead] : [0, periods.at(-1)?.end ?? 1];
+function drawTimeline(view, periods, time, { live, inPod }) {
+  const last = Math.max(1, ...periods.map(({ end }) => end));
+  const [from, to] = live ? [time - LIVE_SPAN.behind, time + LIVE_SPAN.ahead] : [0, last];
   const percent = (/** @type {number} */ at) => 100 * Math.min(1, Math.max(0, (at - from) / (to - from)));
   const blocks = periods.map(({ clip, start, end }) => {
     const block = create("div", TITLES[clip]);
@@ -90,7 +131,9 @@ function drawTimeline(view, periods, time, live) {
   find(view, ".periods").replaceChildren(...blocks);
   find(view, ".playhead").style.left = `${percent(time)}%`;
 
-  const current = periods.find(({ start, end }) => start <= time && time < end);
+  const isCurrent = (/** @type {Period} */ { clip, start, end }) =>
+    inPod ? clip === "pod" : clip !== "pod" && start <= time && time < end;
+  const current = periods.find(isCurrent);
   if (current) {
     const label = find(view, ".playing");
     label.textContent = TITLES[current.clip];
@@ -133,22 +176,26 @@ async function get(url) {
 
 /**
  * Starts a new session in a new panel.
- * @param {import("dashjs").MediaPlayerClass} player
- * @param {string} channel
+ * @param {Choice} choice
  * @param {number} viewer
  * @returns {() => void} A function that ends it.
  */
-function watch(player, channel, viewer) {
+function watch({ stream, player, output }, viewer) {
   const template = /** @type {HTMLTemplateElement} */ (find(document, "template"));
   const view = find(document.importNode(template.content, true), ".viewer");
   const video = /** @type {HTMLVideoElement} */ (find(view, "video"));
   const session = crypto.randomUUID();
   const proxy = document.documentElement.dataset.proxy;
-  const url = `${proxy}/v1/dash/${channel}/index.mpd?session=${session}&ads.viewer=${viewer}`;
+  const url = `${proxy}/v1/dash/${stream}/index.mpd?session=${session}&ads.viewer=${viewer}${OUTPUTS[output].query}`;
   find(view, "h2").textContent = `Viewer ${"AB"[viewer]}`;
   find(view, ".mpd").setAttribute("href", url);
   find(document, "main").append(view);
-  player.initialize(video, url, true);
+  /** @type {import("./players.js").Playing | undefined} */
+  let playing;
+  const started = PLAYERS[player].start(video, url).then(
+    (result) => (playing = result),
+    (error) => void (find(view, ".player-error").textContent = error.message ?? `Player error ${error.code}`),
+  );
 
   /** @type {Period[]} */
   let periods = [];
@@ -161,14 +208,17 @@ function watch(player, channel, viewer) {
       find(view, ".error").textContent = `Is the demo still running? ${error}`;
     }
   }
+  let time = 0;
+  function draw() {
+    const now = playing ? playing.time() : 0;
+    time = now ?? time;
+    drawTimeline(view, periods, time, { live: stream === "live", inPod: now === undefined });
+  }
   poll();
-  const timers = [
-    setInterval(poll, POLL_MS),
-    setInterval(() => drawTimeline(view, periods, video.currentTime, channel === "live"), 100),
-  ];
+  const timers = [setInterval(poll, POLL_MS), setInterval(draw, 100)];
   return () => {
     timers.forEach(clearInterval);
-    player.destroy();
+    started.then((result) => result?.stop());
     view.remove();
   };
 }
@@ -176,15 +226,45 @@ function watch(player, channel, viewer) {
 /** @type {(() => void)[]} */
 let stops = [];
 
-function showChannel() {
-  const channel = location.hash === "#vod" ? "vod" : "live";
-  for (const link of document.querySelectorAll("nav a")) {
-    link.setAttribute("aria-current", String(link.getAttribute("href") === `#${channel}`));
-  }
-  stops.forEach((stop) => stop());
-  if (dashjs) stops = [0, 1].map((viewer) => watch(dashjs.MediaPlayer().create(), channel, viewer));
-  else find(document, "#no-player").hidden = false;
+/**
+ * The choice in the address, as in `#vod/shaka/guided`.
+ * @returns {Choice}
+ */
+function readChoice() {
+  const [stream, name, output] = location.hash.slice(1).split("/");
+  const player = Object.hasOwn(PLAYERS, name) ? name : "dashjs";
+  const { outputs } = PLAYERS[player];
+  return { stream: stream === "vod" ? stream : "live", player, output: outputs.includes(output) ? output : outputs[0] };
 }
 
-addEventListener("hashchange", showChannel);
-showChannel();
+/**
+ * @param {string} label
+ * @param {Record<string, { name: string }>} options
+ * @param {string} current
+ * @param {(key: string) => Choice} choose
+ */
+function drawChoices(label, options, current, choose) {
+  const links = Object.entries(options).map(([key, { name }]) => {
+    const { stream, player, output } = choose(key);
+    const link = Object.assign(create("a", name), { href: `#${stream}/${player}/${output}` });
+    link.setAttribute("aria-current", String(key === current));
+    return link;
+  });
+  find(document, `nav[aria-label=${label}]`).replaceChildren(...links);
+}
+
+function show() {
+  const choice = readChoice();
+  // An output that the player cannot play comes with one that can.
+  const playerFor = (/** @type {string} */ output) =>
+    [choice.player, ...Object.keys(PLAYERS)].find((player) => PLAYERS[player].outputs.includes(output)) ?? "";
+  drawChoices("Stream", STREAMS, choice.stream, (stream) => ({ ...choice, stream }));
+  drawChoices("Player", PLAYERS, choice.player, (player) => ({ ...choice, player }));
+  drawChoices("Output", OUTPUTS, choice.output, (output) => ({ ...choice, player: playerFor(output), output }));
+  find(document, "#about").textContent = OUTPUTS[choice.output].about;
+  stops.forEach((stop) => stop());
+  stops = [0, 1].map((viewer) => watch(choice, viewer));
+}
+
+addEventListener("hashchange", show);
+show();
