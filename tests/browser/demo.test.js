@@ -76,7 +76,8 @@ test("the page switches to each other player, and to each output", async (t) => 
     return route.fulfill(name === "rx-player" ? { body: RX_PLAYER, headers } : { path, headers });
   });
   await page.goto(`${url}#vod`);
-  const steps = { RxPlayer: "rxplayer/usual", "video.js": "videojs/uniform", Guided: "shaka/guided", SVTA: "shaka/svta" };
+  // Guided comes last, since Shaka Player throws when it is destroyed in a pod.
+  const steps = { RxPlayer: "rxplayer/usual", "video.js": "videojs/uniform", SVTA: "shaka/svta", Guided: "shaka/guided" };
   for (const [name, choice] of Object.entries(steps)) {
     await page.getByRole("link", { name }).click();
     await page.locator(`nav[aria-label=Output] [aria-current=true][href="#vod/${choice}"]`).waitFor();

@@ -90,7 +90,7 @@ test("sidecar subtitles stay in step after an inserted ad", (t) => expectLanguag
 test("the audio language and sidecar subtitles carry on after a replaced break", (t) =>
   expectLanguages(t, { language: "en", subtitles: "fr", replace: true }));
 
-test("video.js plays SegmentBase content with an ad, and its subtitles carry on", async (t) => {
+test("video.js plays SegmentBase content with an ad, and goes on loading its subtitles", async (t) => {
   const content = packaged(`${SINGLE_FILES} in=fr.vtt,stream=text,language=fr,output=text.mp4`);
   const site = await startSite(t, onDemandOrigin(content));
   // video.js may skip a Period of fewer segments.
@@ -101,5 +101,7 @@ test("video.js plays SegmentBase content with an ad, and its subtitles carry on"
   const recording = await play({ url: proxy.mpd, until, subtitles: "fr" });
   const pieces = programme([content, 0, 2], [ad], [content, 2]);
   assertPlayed({ "video.js": recording }, pieces, { until });
-  assertInStep("video.js", recording, "fr", pieces.at(-1));
+  // It reads no cue from this file, even before the ad. A track that failed in the ad would be switched off.
+  const text = recording.requests.flatMap((url) => /\/(text|empty)(-\d+)?\.m\w+$/.exec(url)?.[1] ?? []);
+  assert.match(text.join(" "), /empty text/);
 });
