@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { adServer, beacons, EVENTS, vastUrl } from "./support/ad-server.js";
+import { adServer, assertBeaconsOnce, beacons, vastUrl } from "./support/ad-server.js";
 import { openViewer, openViewers, PLAYERS } from "./support/browser.js";
 import { assertPlayed, programme } from "./support/judge.js";
 import { AD, CONTENT, mp4, SHORT_AD } from "./support/media.js";
@@ -15,7 +15,6 @@ async function startTitle(t, pod) {
   return { site, proxy: await startProxy(t, site, { ads: { vast: vastUrl(site) }, breaks: { at: ["2s"] } }) };
 }
 
-const beaconsOf = (...pod) => pod.flatMap((ad) => EVENTS.map((event) => `${ad.number} ${event}`)).sort();
 const countPeriods = async (url) => (await (await fetch(url)).text()).match(/<Period\b/g).length;
 
 test("an MP4 ad of another size and frame rate is skipped until transcoded, then plays", async (t) => {
@@ -32,15 +31,13 @@ test("an MP4 ad of another size and frame rate is skipped until transcoded, then
 test("the proxy sends each beacon once for a viewer who plays, and none for an MPD alone", async (t) => {
   const { site, proxy } = await startTitle(t, [AD, SHORT_AD]);
   assert.equal(await countPeriods(`${proxy.mpd}?ads.viewer=idle`), 4);
-  const expected = beaconsOf(AD, SHORT_AD);
   const until = 9;
 
   async function watch(player) {
     const play = await openViewer(t, site, player);
     const recording = await play({ url: `${proxy.mpd}?ads.viewer=${player}`, until });
     assertPlayed({ [player]: recording }, programme([CONTENT, 0, 2], [AD], [SHORT_AD], [CONTENT, 2]), { until });
-    await eventually("the beacons", () => beacons(site, player).length >= expected.length);
-    assert.deepEqual(beacons(site, player).sort(), expected);
+    await assertBeaconsOnce(site, player, [AD, SHORT_AD]);
   }
   await Promise.all(PLAYERS.map(watch));
   assert.deepEqual(beacons(site, "idle"), []);

@@ -142,3 +142,25 @@ async fn one_replica_conditions_a_creative_and_one_without_ffmpeg_serves_it() {
     }
     assert_eq!(fleet.world.asked("/ad.mp4"), 1);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_guided_pod_is_decided_once_and_played_from_any_replica() {
+    let (fleet, replicas, _redis) = Fleet::of_two().await;
+    fleet.signal(CUE, &replicas[0]).await;
+    fleet.until_in_step(&replicas).await;
+    let text = async |replica: usize, path: &str| replicas[replica].get(path).await.expect(200).text();
+    let between = |text: &str, before: &str, after: &str| -> url::Url {
+        text.split_once(before).unwrap().1.split_once(after).unwrap().0.parse().unwrap()
+    };
+    let mpd = text(0, &format!("/v1/dash/tv/{STREAM}?splice.guided=1&session=bob")).await;
+    let pod_path = format!("{}?splice.guided=1&session=ann", between(&mpd, " uri=\"", "\"").path());
+    let pod = text(0, &pod_path).await;
+    assert_eq!(pod.matches("<Period ").count(), 2, "{pod}");
+
+    // The player loads the first ad before the break begins, through a replica that knows nothing of it.
+    replicas[1].follow(&between(&pod, "<BaseURL>", "<").join("0/0.m4s").unwrap()).await.expect(302);
+    until("the impression", async || fleet.world.asked("/beacon?session=ann&ad=1&impression") == 1).await;
+    assert_eq!(text(1, &pod_path).await, pod);
+    assert_eq!(fleet.world.asked("/vast"), 1);
+}

@@ -1,23 +1,14 @@
 // Records what a player shows and does. Judging it is left to support/judge.js.
+import { readBarCode } from "./bar-code.js";
 import { players } from "./players.js";
 
-const CELLS = 16;
 /** Playback that has not moved for this long is frozen, not slow. */
 const PATIENCE_MS = 20_000;
 
 const video = document.querySelector("video");
-const canvas = new OffscreenCanvas(CELLS * 4, 9).getContext("2d", { willReadFrequently: true });
 const recording = { frames: [], seeks: [], waits: [], holes: [], subtitles: [], ads: [], errors: [] };
 const started = () => recording.frames.length > 0;
 let start;
-
-function readBarCode(picture) {
-  canvas.drawImage(picture, 0, 0, CELLS * 4, 9);
-  const row = canvas.getImageData(0, 4, CELLS * 4, 1).data;
-  let code = 0;
-  for (let cell = 0; cell < CELLS; cell++) code |= (row[(cell * 4 + 2) * 4] > 127) << cell;
-  return { clip: code >> 12, frame: code & 0xfff };
-}
 
 function onFrame(_, { mediaTime }) {
   video.requestVideoFrameCallback(onFrame);
@@ -53,7 +44,10 @@ function sample() {
   recording.subtitles.push({ time, text: shown.map((cue) => cue.text.trim()).join("|") });
 }
 
-video.addEventListener("seeking", () => started() && recording.seeks.push(video.currentTime));
+/** On a busy machine, the event for a player's first seek can come after its first frames. */
+const isFirstSeek = () => video.currentTime === 0 && recording.frames.at(-1).time < 0.5;
+
+video.addEventListener("seeking", () => started() && !isFirstSeek() && recording.seeks.push(video.currentTime));
 video.addEventListener("error", () => recording.errors.push(video.error.message));
 video.addEventListener("waiting", () => {
   const time = video.currentTime;

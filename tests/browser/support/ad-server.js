@@ -1,4 +1,7 @@
 // A VAST server that answers every request with the same pod.
+import assert from "node:assert/strict";
+
+import { eventually } from "./proxy.js";
 
 const TRACKING = ["start", "firstQuartile", "midpoint", "thirdQuartile", "complete"];
 export const EVENTS = ["impression", ...TRACKING];
@@ -30,4 +33,12 @@ export function beacons(site, viewer) {
   return site.requests
     .filter(({ pathname, searchParams }) => pathname === "/beacon" && searchParams.get("viewer") === viewer)
     .map(({ searchParams }) => `${searchParams.get("ad")} ${searchParams.get("event")}`);
+}
+
+/** Call it once the pod has played. */
+export async function assertBeaconsOnce(site, viewer, pod) {
+  const expected = pod.flatMap((ad) => EVENTS.map((event) => `${ad.number} ${event}`)).sort();
+  const arrived = () => beacons(site, viewer).sort();
+  await eventually("the beacons", () => arrived().length >= expected.length).catch(() => {});
+  assert.deepEqual(arrived(), expected);
 }
