@@ -1,7 +1,8 @@
-//! A small HTTP/1.1 client for what wrk cannot do: a fixed rate, and reading the responses.
+//! A small HTTP/1.1 client for what wrk cannot do: a fixed rate, and reading the responses. And wrk itself.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use crate::Result;
@@ -125,4 +126,31 @@ pub fn fetch(address: SocketAddr, request: &str) -> Result<Vec<u8>> {
         },
     )?;
     Ok(body)
+}
+
+/// Requests a second, by wrk, over `requests` in turn.
+pub fn wrk_in_turn(address: SocketAddr, requests: &[String], seconds: u64) -> Result<f64> {
+    let list: String = requests.iter().map(|request| format!("{request:?},\n")).collect();
+    // A prime stride visits every request, in an order that no cache can foresee.
+    let script = format!(
+        "local n, all = 0, {{{list}}} function request() n = (n + 7919) % #all return all[n + 1] end"
+    );
+    run_wrk(address, &script, seconds)
+}
+
+/// Requests a second, by wrk with that Lua script. Every request must succeed.
+pub fn run_wrk(address: SocketAddr, script: &str, seconds: u64) -> Result<f64> {
+    let file = tempfile::NamedTempFile::new()?;
+    std::fs::write(file.path(), script)?;
+    let run = Command::new("wrk")
+        .args(["-t1", "-c64", "--timeout=30s", &format!("-d{seconds}s"), "-s"])
+        .arg(file.path())
+        .arg(format!("http://{address}/"))
+        .output()?;
+    let report = String::from_utf8(run.stdout)?;
+    let has_failed = report.contains("Non-2xx") || report.contains("Socket errors");
+    match report.lines().find_map(|line| line.strip_prefix("Requests/sec:")) {
+        Some(rate) if !has_failed => Ok(rate.trim().parse()?),
+        _ => Err(format!("requests failed:\n{report}").into()),
+    }
 }

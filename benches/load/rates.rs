@@ -4,12 +4,14 @@ use std::io::{Read, Write};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::client::{self, drive, fetch};
+use crate::client::{self, Answer, drive, fetch};
 use crate::origin::{self, Origin, Workload};
 use crate::process::{Server, session, wrk};
 use crate::{Args, Result, median};
 
 pub const SESSIONS: usize = 1000;
+/// How many different CMCD values each viewer sends in turn.
+const CMCD_VALUES: usize = 8;
 const GZIP: &str = "Accept-Encoding: gzip\r\n";
 
 /// The path of a stream with a break at `anchor` seconds.
@@ -34,12 +36,16 @@ pub fn count_own_ads(body: &[u8], number: usize, length: u64) -> Result<usize> {
         let creative =
             origin::pod(&id, &event, length).nth(place.parse::<usize>()? - 1).ok_or("too many ads")?;
         let head = period.split("<AdaptationSet").next().unwrap_or_default();
-        if !head.contains(&format!("/bench/{id}/")) || !head.contains(&format!("\"bench c{creative}\"")) {
+        if !head.contains(&format!("bench/{id}/")) || !head.contains(&format!("\"bench c{creative}\"")) {
             return Err(format!("Period {name} of {id} is not its own ad: {head}").into());
         }
         count += 1;
     }
     Ok(count)
+}
+
+fn ads_in_window(workload: &Workload) -> usize {
+    (workload.window / workload.every * workload.length / 16) as usize
 }
 
 /// Starts or visits sessions, and fails unless each has all its ads.
@@ -49,7 +55,7 @@ pub fn visit(
     numbers: std::ops::Range<usize>,
     workload: &Workload,
 ) -> Result<()> {
-    let expected = (workload.window / workload.every * workload.length / 16) as usize;
+    let expected = ads_in_window(workload);
     drive(
         server.address,
         (numbers.len(), 16, None),
@@ -121,7 +127,80 @@ pub fn compare(args: &Args, origin: &Origin, workload: &Workload, peer: Option<&
     if peer.is_some() {
         println!("{name}: peer {:.0} requests/s, {:.4} of nginx", rate(4), ratio(4, 0));
     }
+    drop((proxy, shared));
+    compare_tokens(args, origin, workload)
+}
+
+/// Viewers who each have a token and changing CMCD, against viewers with neither, on one proxy.
+fn compare_tokens(args: &Args, origin: &Origin, workload: &Workload) -> Result<()> {
+    let (proxy, open) = (Server::proxy(origin, true, &[])?, path(workload.name, 0));
+    let protected = add_protected_channel(&proxy, origin, &open)?;
+    let personal = |index: usize| format!("{protected}&{}&{}", token(index % SESSIONS), cmcd(index));
+    let requests = |path: &dyn Fn(usize) -> String| -> Vec<String> {
+        let one = |index| request(proxy.address, &path(index), index % SESSIONS, "");
+        (0..SESSIONS * CMCD_VALUES).map(one).collect()
+    };
+    let (with_neither, with_both) = (requests(&|_| open.clone()), requests(&personal));
+    let mut rounds = Vec::new();
+    for _ in 0..args.rounds {
+        visit(&proxy, &open, 0..SESSIONS, workload)?;
+        let neither = client::wrk_in_turn(proxy.address, &with_neither, args.seconds)?;
+        let own_request = |index: usize| with_both[index].clone();
+        drive(proxy.address, (SESSIONS, 16, None), own_request, |answer| check_personal(&answer, workload))?;
+        rounds.push([neither, client::wrk_in_turn(proxy.address, &with_both, args.seconds)?]);
+    }
+    println!(
+        "{}: with tokens and CMCD {:.0} requests/s, {:.2} of neither",
+        workload.name,
+        median(rounds.iter().map(|[_, both]| *both).collect()),
+        median(rounds.iter().map(|[neither, both]| both / neither).collect())
+    );
     Ok(())
+}
+
+/// Adds a channel like `bench` whose origin checks tokens, and gives `path` in it.
+fn add_protected_channel(proxy: &Server, origin: &Origin, path: &str) -> Result<String> {
+    let site = format!("http://{}", origin.address);
+    let rules = format!(
+        "origin.url = '{site}/'\nviewer.tokens = ['hdnts']\nbreaks.behind_live_edge = 'ads'\nads.timeout = '10s'
+         ads.vast = '{site}/vast?s=[session.id]&e=[scte.event_id]&d=[session.avail_duration_secs]'"
+    );
+    proxy.put("/v1/protected-bench.toml", rules.as_bytes())?;
+    let path = path.replace("/bench/", "/protected-bench/");
+    let first = request(proxy.address, &format!("{path}&{}", token(0)), 0, "");
+    for _ in 0..100 {
+        if fetch(proxy.address, &first).is_ok() {
+            return Ok(path);
+        }
+        std::thread::sleep(Duration::from_millis(200));
+    }
+    Err("the proxy did not load the protected channel".into())
+}
+
+/// Fails unless the viewer has all their own ads, and no token but their own.
+fn check_personal(answer: &Answer<'_>, workload: &Workload) -> Result<()> {
+    let body = answer.expect(200)?;
+    let text = str::from_utf8(body)?;
+    let tokens = text.matches("hdnts=").count();
+    // One is in the Location.
+    if tokens < 2 || text.matches(&token(answer.index)).count() != tokens || text.contains("CMCD") {
+        return Err(format!("viewer {} was given the wrong query: {text}", answer.index).into());
+    }
+    if count_own_ads(body, answer.index, workload.length)? < ads_in_window(workload) {
+        return Err(format!("viewer {} lacks ads", answer.index).into());
+    }
+    Ok(())
+}
+
+/// In Akamai's form and of its length.
+fn token(number: usize) -> String {
+    format!("hdnts=st=1800000000~exp=1800086400~acl=/*~id={number:04}~hmac={number:064x}")
+}
+
+/// What dash.js sends with a request for an MPD, and a buffer length that differs each time.
+fn cmcd(index: usize) -> String {
+    let (length, viewer) = (4000 + index / SESSIONS * 100, index % SESSIONS);
+    format!("CMCD=bl%3D{length}%2Ccid%3D%22bench%22%2Cot%3Dm%2Csf%3Dd%2Csid%3D%22{viewer:036}%22%2Cst%3Dl")
 }
 
 pub fn latency(args: &Args, origin: &Origin, workload: &Workload) -> Result<()> {
