@@ -13,12 +13,27 @@ const base64url = (hex) =>
     .replaceAll("/", "_")
     .replaceAll("=", "");
 
+/** A request for the MPD as an app would send it: with the last of `renewals` whose time has come. */
+function renewed(url, video, renewals) {
+  const renewal = renewals.findLast(({ at }) => video.played.length > 0 && at <= video.currentTime);
+  const next = new URL(url);
+  for (const [name, value] of new URLSearchParams(renewal?.query)) next.searchParams.set(name, value);
+  return next.href;
+}
+
 async function dashJs(video, report) {
   await loadScript("/node_modules/dashjs/dist/modern/umd/dash.all.min.js");
   const player = dashjs.MediaPlayer().create();
   player.on("error", ({ error }) => report.error(`${error.code}: ${error.message}`));
-  return ({ url, clearKey, language, subtitles }) => {
+  return ({ url, clearKey, language, subtitles, cmcd, renewals }) => {
     player.initialize(video, undefined, true);
+    if (cmcd) player.updateSettings({ streaming: { cmcd: { enabled: true } } });
+    if (renewals) {
+      player.addRequestInterceptor(async (request) => {
+        if (request.customData.request.type === "MPD") request.url = renewed(request.url, video, renewals);
+        return request;
+      });
+    }
     if (clearKey) {
       const clearkeys = { [base64url(clearKey.id)]: base64url(clearKey.key) };
       player.setProtectionData({ "org.w3.clearkey": { clearkeys } });
@@ -37,7 +52,14 @@ async function shakaPlayer(video, report) {
   player.addEventListener("error", ({ detail }) => report.error(`${detail.code}: ${JSON.stringify(detail.data)}`));
   // It would take a starved CPU for a stall, and seek. A real stall now lasts until the test gives up.
   player.configure("streaming.stallEnabled", false);
-  return async ({ url, clearKey, language, subtitles, lowLatency, mediaTailor }) => {
+  return async ({ url, clearKey, language, subtitles, lowLatency, mediaTailor, cmcd, renewals }) => {
+    if (cmcd) player.configure("cmcd", { enabled: true, version: 2 });
+    if (renewals) {
+      player.getNetworkingEngine().registerRequestFilter((type, request) => {
+        if (type !== shaka.net.NetworkingEngine.RequestType.MANIFEST) return;
+        request.uris = request.uris.map((uri) => renewed(uri, video, renewals));
+      });
+    }
     if (clearKey) player.configure("drm.clearKeys", { [clearKey.id]: clearKey.key });
     if (language) player.configure("preferredAudio", [{ language }]);
     if (subtitles) player.configure("streaming.bufferingGoal", 60);

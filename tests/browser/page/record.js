@@ -3,7 +3,7 @@ import { readBarCode } from "./bar-code.js";
 import { players } from "./players.js";
 
 /** Playback that has not moved for this long is frozen, not slow. */
-const PATIENCE_MS = 20_000;
+const PATIENCE_SECONDS = 20;
 
 const video = document.querySelector("video");
 const recording = { frames: [], seeks: [], waits: [], holes: [], subtitles: [], ads: [], errors: [] };
@@ -71,6 +71,8 @@ async function pauseAndPhotograph() {
 }
 
 window.recorder = {
+  started,
+
   async prepare(player) {
     start = await players[player](video, {
       error: (message) => recording.errors.push(message),
@@ -78,16 +80,18 @@ window.recorder = {
     });
   },
 
-  async play({ until, screenshots = [], ...options }) {
+  /** Plays to the time `until`, or to a clip's frame if the time cannot be known. */
+  async play({ until, untilFrame, patience = PATIENCE_SECONDS, screenshots = [], ...options }) {
     video.requestVideoFrameCallback(onFrame);
     Promise.resolve(start(options)).catch((error) => recording.errors.push(`${error} ${JSON.stringify(error)}`));
     let moved = { time: 0, at: performance.now() };
-    while (recording.errors.length === 0 && performance.now() - moved.at < PATIENCE_MS) {
+    while (recording.errors.length === 0 && performance.now() - moved.at < patience * 1000) {
       await new Promise((resolve) => setTimeout(resolve, 100));
       if (video.currentTime !== moved.time) moved = { time: video.currentTime, at: performance.now() };
       if (!started()) continue;
       sample();
-      if (video.currentTime >= until) break;
+      const { clip, frame } = recording.frames.at(-1);
+      if (untilFrame ? clip === untilFrame.clip && frame >= untilFrame.frame : video.currentTime >= until) break;
       if (recording.frames.at(-1).time >= screenshots[0]) {
         screenshots.shift();
         await pauseAndPhotograph();

@@ -39,11 +39,14 @@ export async function openViewer(t, site, player) {
   await page.goto(`${site.url}/page/index.html`);
   await page.evaluate((name) => recorder.prepare(name), player);
 
-  return async function play(options) {
+  async function play(options) {
     const recording = await page.evaluate((all) => recorder.play(all), options);
     await page.close();
     return { ...recording, requests };
-  };
+  }
+  /** Waits for the first frame of playback. */
+  play.begun = () => page.waitForFunction(() => recorder.started(), undefined, { timeout: 90_000, polling: 100 });
+  return play;
 }
 
 /** Both players, loaded. The function that it gives plays in both at once, for recordings by player. */

@@ -23,7 +23,7 @@ function pieceAt(pieces, time) {
   return pieces.find(({ start, end }) => start <= time + ROUNDING && time + ROUNDING < end);
 }
 
-function wrongFrame(pieces, { time, clip, frame }) {
+export function wrongFrame(pieces, { time, clip, frame }) {
   const piece = pieceAt(pieces, time);
   if (!piece) return `a frame at ${time} s, outside the programme`;
   const expected = (time - piece.start + piece.from) * piece.clip.fps;
@@ -47,6 +47,10 @@ export function faults(recording, pieces, { since = 0, until }) {
     ...pictures.flatMap((picture) => wrongFrame(pieces, picture) ?? []).slice(0, 3),
   ];
 }
+
+/** As `faults`, less the waits and jumps, for a test that is about what is shown and not about the seams. */
+export const wrongContent = (recording, pieces, span) =>
+  faults({ ...recording, seeks: [], holes: [], waits: [] }, pieces, span);
 
 /** Takes recordings by player, so that one failure shows what each of them did. */
 export function assertPlayed(recordings, pieces, span) {

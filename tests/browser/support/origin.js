@@ -9,7 +9,7 @@ const HEAD_START = 20;
 const CLOCK_SKEW = 0.5;
 
 /** A cue with a `duration` leaves the programme, and one without returns to it. */
-function eventStream(cues) {
+export function eventStream(cues) {
   const events = cues.map(({ time, duration }) => {
     const out = duration !== undefined;
     return `<Event id="${time}" presentationTime="${time}" ${out ? `duration="${duration}"` : ""}>
