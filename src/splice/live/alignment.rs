@@ -73,6 +73,15 @@ fn between(earlier: Option<Timestamp>, later: Option<Timestamp>) -> Option<Time>
     Some(Time::between(earlier?, later?))
 }
 
+/// ffmpeg writes a run's first MPD when one track has a segment and the others have none. Such an MPD
+/// cannot be placed, and must not take the place of the last run's.
+fn is_starting(mpd: &Mpd) -> bool {
+    let [period] = &mpd.periods[..] else { return false };
+    let timelines = || period.main_tracks().filter_map(|track| track.segments.timeline.as_ref());
+    timelines().any(|timeline| timeline.is_empty())
+        && timelines().all(|timeline| timeline.segments().nth(2).is_none())
+}
+
 impl Alignment {
     /// The alignment of `mpd`, which has no announced Periods and is not yet shifted.
     pub fn follow(
@@ -86,6 +95,9 @@ impl Alignment {
         let anchor_moved = between(self.anchor.or(published.anchor), stated_anchor).unwrap_or_default();
         if published.window.ended && anchor_moved.abs() > DRIFT {
             return Err(Regression::Anchor);
+        }
+        if !published.window.ended && is_starting(mpd) {
+            return Err(Regression::Edge { before: published.window.edge, now: Time::ZERO });
         }
         let Some(listed) = window::listed(mpd) else { return Ok(self.clone()) };
         let by_labels = self.shift + anchor_moved;

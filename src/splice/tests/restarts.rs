@@ -30,6 +30,16 @@ fn a_restart_is_a_new_period_at_its_time_of_day_and_the_old_one_leaves_with_the_
 }
 
 #[test]
+fn a_run_whose_first_mpd_lists_only_one_track_is_waited_for() {
+    for (video, audio) in [(vec![], vec![0]), (vec![0], vec![]), (vec![], vec![])] {
+        let mut rig = running_until_64(false, "");
+        let first = live(69_000, 71, &[Part { audio, ..Part::of(video) }.in_folder("run69")]);
+        assert_eq!(rig.refusals(71..72, |_| first.clone()), [71]);
+        assert_eq!(media(&rig.watch(72..73, |now| run(69, now))), "c:40-64 run69:69-71");
+    }
+}
+
+#[test]
 fn an_encoder_that_keeps_crashing_gets_a_period_each_time() {
     let mut rig = running_until_64(false, "");
     for began in [66, 70, 75] {
