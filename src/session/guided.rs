@@ -136,7 +136,7 @@ fn find(viewing: &Viewing<Playing>, renderer: &Renderer, id: BreakId) -> Option<
     let snapshot = &renderer.snapshot;
     let scoped = viewing.find_break(snapshot, id)?;
     snapshot.guided_break(scoped.ad_break)?;
-    Some(Subject::new(scoped, snapshot).as_if_begun())
+    Some(Subject::new(scoped, snapshot).with_opening())
 }
 
 /// An empty pod is the content at the break's start, so it waits a little for that to be listed.

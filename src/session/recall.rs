@@ -98,7 +98,7 @@ pub(super) async fn take_in_breaks(visit: &Visit, fields: &Fields) -> Unrestored
         let stored = breaks.filter(|scoped| is_stored(scoped.ad_break.id));
         let subject = |scoped| {
             let subject = Subject::new(scoped, snapshot);
-            if viewing.is_guided { subject.as_if_begun() } else { subject }
+            if viewing.is_guided { subject.with_opening() } else { subject }
         };
         stored.map(subject).collect::<Vec<_>>()
     });

@@ -45,7 +45,7 @@ impl Subject {
     }
 
     /// A guided break is decided before it begins.
-    pub fn as_if_begun(self) -> Self {
+    pub fn with_opening(self) -> Self {
         Self { ad_break: self.snapshot.as_if_begun(&self.ad_break), ..self }
     }
 
