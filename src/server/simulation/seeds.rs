@@ -23,6 +23,8 @@ use crate::testing::{MS, SECOND, Seen};
 const RUN: Range<i128> = 100 * SECOND..200 * SECOND;
 /// With no fault for this long before a break, it must be filled.
 const LAST_SECONDS: i128 = 10 * SECOND;
+/// Enough for a dead replica's beacons to be taken over, and for a break's last ad to be due.
+const BEACON_WAIT: i128 = 40 * SECOND;
 
 /// How a load balancer places a viewer's requests.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -227,7 +229,30 @@ impl Run {
         due.len()
     }
 
-    fn judge_counts(&self, viewers: &[Viewer]) {
+    /// How often the tracker has had each impression that was earned.
+    fn impression_counts<'a>(&self, viewers: &'a [Viewer]) -> Vec<(&'a str, usize)> {
+        let world = self.fleet.world.lock();
+        let count = |impression| world.beacons.iter().filter(|url| url.query() == Some(impression)).count();
+        let earned = viewers.iter().flat_map(|viewer| &viewer.impressions);
+        earned.map(|impression| (impression.as_str(), count(impression))).collect()
+    }
+
+    async fn judge_beacons(&self, viewers: &[Viewer]) {
+        let is_any_missing = || self.impression_counts(viewers).iter().any(|&(_, count)| count == 0);
+        while is_any_missing() && now() < RUN.end + BEACON_WAIT {
+            sleep_until(now() + SECOND).await;
+        }
+        let kills = self.script.faults.iter().filter(|fault| fault.kind == Kind::Kill).count();
+        let had_outage = self.script.has_fault(RUN, Kind::is_outage);
+        for (impression, count) in self.impression_counts(viewers) {
+            // A beacon that the store missed is only in the memory of one replica.
+            assert!(count > 0 || (had_outage && kills > 0), "an impression was lost: {impression}");
+            // A replica that dies can have a beacon in flight.
+            assert!(count <= 1 + kills || had_outage, "an impression was counted {count} times: {impression}");
+        }
+    }
+
+    fn judge_counts(&self) {
         let (script, world) = (&self.script, self.fleet.world.lock());
         let had = |is_of_kind: fn(Kind) -> bool| script.has_fault(RUN, is_of_kind);
         let most_calls = match had(|kind| kind.is_outage() || matches!(kind, Kind::Kill | Kind::AdServer(_)))
@@ -239,11 +264,6 @@ impl Run {
         for call in &world.ad_calls {
             let count = world.ad_calls.iter().filter(|other| *other == call).count();
             assert!(count <= most_calls, "the ad server was asked {count} times: {call}");
-        }
-        for impression in viewers.iter().flat_map(|viewer| &viewer.impressions) {
-            let count = world.beacons.iter().filter(|url| url.query() == Some(impression)).count();
-            let is_excused = had(|kind| kind.is_outage() || kind == Kind::Kill);
-            assert!(count == 1 || is_excused, "an impression was counted {count} times: {impression}");
         }
         if !had(Kind::is_outage) {
             assert_eq!(
@@ -291,7 +311,8 @@ fn run(seed: u64) -> (u32, usize) {
         let joins = run.script.viewers.iter().map(|(joined_at, _)| *joined_at);
         let filled =
             viewers.iter().zip(joins).map(|(viewer, joined_at)| run.judge_breaks(viewer, joined_at)).sum();
-        run.judge_counts(&viewers);
+        run.judge_counts();
+        run.judge_beacons(&viewers).await;
         (run.trace.into_inner().finalize(), filled)
     })
 }
