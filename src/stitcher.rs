@@ -110,6 +110,13 @@ impl Stitcher {
         }
     }
 
+    /// For one MPD that no refresh follows. Its segments are all kept, at the times that it states.
+    pub(crate) fn of_one_mpd(mode: Mode) -> Self {
+        let mut stitcher = Self::new(mode);
+        stitcher.options.as_listed = true;
+        stitcher
+    }
+
     /// The ads, in order, for each break that begins from now on.
     pub fn set_ads(&mut self, ads: impl IntoIterator<Item = Ad>) {
         self.offer.candidates =
@@ -146,7 +153,11 @@ impl Stitcher {
             if matches!(mode, Mode::Insert | Mode::Remove) {
                 return Err(Error::new("insert and remove are for on-demand MPDs, and this one is dynamic"));
             }
-            live::follow_clock(&mut mpd, now);
+            if self.options.as_listed {
+                live::list_open_templates(&mut mpd, now);
+            } else {
+                live::follow_clock(&mut mpd, now);
+            }
             self.follow(mpd, &schedule, now)?
         } else {
             self.viewing = Viewing::new(Joined::default());

@@ -36,6 +36,7 @@ impl Settings {
             proxied: true,
             segment_query: rules.origin.segment_query,
             memory: services.memory().into(),
+            as_listed: false,
         };
         Arc::new(Self {
             guard: rules.guard(),

@@ -77,7 +77,7 @@ pub async fn run(args: Args) -> Result<(), Error> {
         read_ad(&reader, &document, args.media).await
     };
 
-    let mut stitcher = Stitcher::new(args.mode);
+    let mut stitcher = Stitcher::of_one_mpd(args.mode);
     stitcher.form.guided = args.guided;
     stitcher.form.svta = args.svta;
     let mut ads = Vec::new();

@@ -16,7 +16,7 @@ mod retained;
 mod tracks;
 mod window;
 
-pub use clock::follow_clock;
+pub use clock::{follow_clock, list_open_templates};
 pub use ledger::{Ledger, Refresh};
 pub use regression::{Regression, Suspicion};
 pub use window::Window;

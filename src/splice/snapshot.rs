@@ -27,6 +27,8 @@ pub struct Options {
     pub segment_query: bool,
     /// How long a live break is remembered after it leaves the window.
     pub memory: Time,
+    /// Keep the segments that are listed ahead of the clock, since no refresh will follow.
+    pub as_listed: bool,
 }
 
 impl Default for Options {
@@ -41,6 +43,7 @@ impl Default for Options {
             proxied: false,
             segment_query: false,
             memory: Time::ZERO,
+            as_listed: false,
         }
     }
 }
@@ -209,6 +212,7 @@ impl Options {
             memory: self.memory,
             blind: self.blind,
             accepts_restart: false,
+            as_listed: self.as_listed,
         }
     }
 

@@ -248,7 +248,10 @@ impl Run {
             // A beacon that the store missed is only in the memory of one replica.
             assert!(count > 0 || (had_outage && kills > 0), "an impression was lost: {impression}");
             // A replica that dies can have a beacon in flight.
-            assert!(count <= 1 + kills || had_outage, "an impression was counted {count} times: {impression}");
+            assert!(
+                count <= 1 + kills || had_outage,
+                "an impression was counted {count} times: {impression}"
+            );
         }
     }
 

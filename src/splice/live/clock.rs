@@ -11,14 +11,20 @@ use crate::splice::breaks::SAME_INSTANT;
 /// However far ahead of the clock an origin runs, players get this much of its window.
 const NEVER_HELD: Time = Time::from_secs(12);
 
-/// Lists the segments of open templates by the clock, since players run ahead of an open
-/// template and past a splice. Returns when the clock next adds a segment, if it will.
+/// Puts each segment where the clock says it is. Returns when the clock next adds one, if it will.
 pub fn follow_clock(mpd: &mut Mpd, now: Timestamp) -> Option<Timestamp> {
     let anchor = mpd.availability_start_time.unwrap_or(now);
-    let now = Time::between(anchor, now);
     if let Some(first) = mpd.periods.first_mut() {
-        place_sliding_lists(first, now);
+        place_sliding_lists(first, Time::between(anchor, now));
     }
+    list_open_templates(mpd, now)
+}
+
+/// Lists the segments of open templates by the clock, since players run ahead of an open
+/// template and past a splice. Returns when the clock next adds a segment, if it will.
+pub fn list_open_templates(mpd: &mut Mpd, now: Timestamp) -> Option<Timestamp> {
+    let anchor = mpd.availability_start_time.unwrap_or(now);
+    let now = Time::between(anchor, now);
     let last_end = mpd.periods.last().and_then(|period| period.end).unwrap_or(Time::MAX);
     let front = mpd.time_shift_buffer_depth.map(|depth| now.min(last_end) - depth);
     let (mut next, mut shortest) = (None::<Time>, None::<Time>);

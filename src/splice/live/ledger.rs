@@ -62,6 +62,8 @@ pub struct Refresh<'a> {
     pub blind: bool,
     /// Earlier refreshes have shown that a [`Regression::Restart`] is one.
     pub accepts_restart: bool,
+    /// Nothing is held back for the clock.
+    pub as_listed: bool,
 }
 
 impl Ledger {
@@ -73,7 +75,9 @@ impl Ledger {
         let mut announced = take_announced(mpd);
         next.align(mpd, refresh)?;
         next.alignment.shift(mpd, &mut announced);
-        next.alignment.note_ahead(mpd, next.availability_start_time, refresh.now, self.edge());
+        if !refresh.as_listed {
+            next.alignment.note_ahead(mpd, next.availability_start_time, refresh.now, self.edge());
+        }
         announced.splice(..0, next.hold_back(mpd));
         let turned_static = !std::mem::replace(&mut mpd.dynamic, true);
         next.retain_what_is_lost(mpd, refresh.previous, next.alignment.restarts != self.alignment.restarts);

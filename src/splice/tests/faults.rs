@@ -8,6 +8,7 @@ use crate::splice::live::{Ledger, follow_clock};
 use crate::splice::plan::Fill;
 use crate::splice::{Body, Creative, CreativeSource, Offer, Options, Snapshot};
 use crate::testing::{FaultJudge, Layout, Packager, SECOND, Seen, URL, ad_text, cue_out, read};
+use crate::{Content, Mode, Stitcher};
 
 fn ids(seen: &Seen) -> Vec<&str> {
     seen.periods.iter().map(|period| period.id.as_str()).collect()
@@ -198,6 +199,16 @@ fn a_timeline_listed_ahead_is_held_to_the_clock_so_a_cue_is_still_in_time() {
 
     let mut mpd = Mpd::parse(origin(61).as_bytes(), &URL.parse().unwrap()).unwrap();
     assert_eq!(follow_clock(&mut mpd, second(61)), Some(second(62)));
+}
+
+#[test]
+fn an_mpd_that_no_refresh_follows_is_taken_as_it_is_listed() {
+    let stitch = |mpd: String| {
+        let mut stitcher = Stitcher::of_one_mpd(Mode::Auto);
+        stitcher.refresh(Content::parse(mpd.as_bytes(), URL).unwrap(), second(60).into()).unwrap();
+        media(&read(&stitcher.mpd().unwrap()))
+    };
+    assert_eq!(stitch(live(0, 60, &[Part::of((30..90).step_by(2).collect())])), "c:30-90");
 }
 
 #[test]
