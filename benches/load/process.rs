@@ -169,17 +169,5 @@ pub fn wrk(address: SocketAddr, path: &str, (sessions, seconds): (usize, u64), h
         "local n, before, after = os.time() * 104729 % {sessions}, {before:?}, {after:?}
          function request() n = (n + 7919) % {sessions} return before .. string.format('viewer%014d', n) .. after end"
     );
-    let file = tempfile::NamedTempFile::new()?;
-    std::fs::write(file.path(), script)?;
-    let run = Command::new("wrk")
-        .args(["-t1", "-c64", "--timeout=30s", &format!("-d{seconds}s"), "-s"])
-        .arg(file.path())
-        .arg(format!("http://{address}/"))
-        .output()?;
-    let report = String::from_utf8(run.stdout)?;
-    let rate = report
-        .lines()
-        .find_map(|line| line.strip_prefix("Requests/sec:"))
-        .filter(|_| !report.contains("Non-2xx") && !report.contains("Socket errors"));
-    Ok(rate.ok_or_else(|| format!("requests failed:\n{report}"))?.trim().parse()?)
+    client::run_wrk(address, &script, seconds)
 }

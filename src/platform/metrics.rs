@@ -167,7 +167,11 @@ impl Metrics {
         let zero = |family: &Counters, name, values: &[&str]| {
             values.iter().for_each(|value| drop(family.get_or_create(&labels([(name, value)]))))
         };
-        zero(&metrics.shed, "cause", &["connections", "sessions", "new_sessions"]);
+        zero(
+            &metrics.shed,
+            "cause",
+            &["connections", "sessions", "new_sessions", "origin_checks", "new_queries"],
+        );
         zero(&metrics.store_requests, "outcome", &["ok", "error"]);
         zero(
             &metrics.store_unreadable,

@@ -205,7 +205,9 @@ fn a_timeline_listed_ahead_is_held_to_the_clock_so_a_cue_is_still_in_time() {
 fn an_mpd_that_no_refresh_follows_is_taken_as_it_is_listed() {
     let stitch = |mpd: String| {
         let mut stitcher = Stitcher::of_one_mpd(Mode::Auto);
-        stitcher.refresh(Content::parse(mpd.as_bytes(), URL).unwrap(), second(60).into()).unwrap();
+        stitcher
+            .refresh(Content::parse(mpd.as_bytes(), URL).unwrap(), second(60).try_into().unwrap())
+            .unwrap();
         media(&read(&stitcher.mpd().unwrap()))
     };
     assert_eq!(stitch(live(0, 60, &[Part::of((30..90).step_by(2).collect())])), "c:30-90");
