@@ -18,7 +18,7 @@ use crate::format::reason::Reason;
 use crate::format::time::Time;
 use crate::platform::store;
 use crate::splice::Resume;
-use crate::splice::breaks::BreakId;
+use crate::splice::breaks::{Break, BreakId};
 use crate::splice::viewing::{Attempt, Event};
 use crate::stream::{Stream, Streams};
 
@@ -80,8 +80,11 @@ pub(super) fn take_in_title(visit: &Visit, fields: &Fields) {
     visit.with_viewing(|viewing, snapshot| {
         // After an outage this replica may have published that break its own way, and must keep to it.
         let oldest = snapshot.window.map_or(Time::MIN, |window| window.start - snapshot.options.memory);
-        let is_unknown = snapshot.find_break(resume.after).is_none() && resume.at >= oldest;
-        if is_new_here || !(is_unknown || viewing.decision(resume.after).is_some()) {
+        let is_own_way = match snapshot.find_break(resume.after) {
+            Some(ad_break) => viewing.joined_after(ad_break),
+            None => resume.at >= oldest,
+        };
+        if is_new_here || !(is_own_way || viewing.decision(resume.after).is_some()) {
             viewing.resume = viewing.resume.max(Some(resume));
         }
     });
@@ -90,7 +93,8 @@ pub(super) fn take_in_title(visit: &Visit, fields: &Fields) {
 /// Takes in the claims, answers and decisions of the breaks that are not decided here.
 pub(super) async fn take_in_breaks(visit: &Visit, fields: &Fields) -> Unrestored {
     let undecided = visit.with_viewing(|viewing, snapshot| {
-        let breaks = viewing.breaks(snapshot).filter(|scoped| viewing.decision(scoped.ad_break.id).is_none());
+        let is_open = |ad_break: &Break| viewing.wants(ad_break) && viewing.decision(ad_break.id).is_none();
+        let breaks = viewing.breaks(snapshot).filter(|scoped| is_open(scoped.ad_break));
         let is_stored = |id| {
             let name = visit.stream.break_name(id);
             fields.get(Field::Ask(&name, Attempt::First)).or(fields.get(Field::Decision(&name))).is_some()

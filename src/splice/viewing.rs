@@ -158,12 +158,16 @@ impl<D: Borrow<Pod>> Viewing<D> {
 
     /// Whether the break is one that this viewer can get ads in.
     pub fn wants(&self, ad_break: &Break) -> bool {
-        let is_over = match (self.joined.live, ad_break.end) {
+        matches!(ad_break.mode, Mode::Replace | Mode::Insert) && !self.joined_after(ad_break)
+    }
+
+    /// Whether the break was over when the viewer joined.
+    pub fn joined_after(&self, ad_break: &Break) -> bool {
+        match (self.joined.live, ad_break.end) {
             (Some(join), Some(end)) if ad_break.is_blackout() => end < join.window_start,
             (Some(join), Some(end)) => end < join.ads_from,
             _ => false,
-        };
-        matches!(ad_break.mode, Mode::Replace | Mode::Insert) && !is_over
+        }
     }
 
     /// The viewer's own breaks, then the stream's.

@@ -72,6 +72,22 @@ fn a_stall_as_the_break_begins_costs_it_nothing() {
 }
 
 #[test]
+fn a_replica_that_met_a_session_only_after_a_flush_does_not_take_up_its_earlier_break() {
+    simulate(1, Timestamp::from_second(100).unwrap(), async {
+        let cues = vec![Cued::new(BREAK, 20), Cued::new(174, 10)];
+        let fleet = Fleet::start(World::new(broadcast(cues)), RULES, 2).await;
+        let (first, second) = (fleet.replica(0), fleet.replica(1));
+        assert!(watch(&first, "ann", 144).await);
+        fleet.redis.flush();
+        let writing_back = async {
+            sleep_until(146 * SECOND).await;
+            watch(&first, "ann", 180).await
+        };
+        assert_eq!(tokio::join!(watch(&second, "ann", 180), writing_back), (true, true));
+    });
+}
+
+#[test]
 fn a_claim_that_never_reached_the_store_is_blamed_on_the_store() {
     with_fleet(RULES, async |fleet| {
         watch(&fleet.replica(0), "ann", 108).await;

@@ -135,8 +135,11 @@ impl Run {
             assert!(now() - asked_at < SECOND, "a refresh waited for {} ms", (now() - asked_at) / MS);
         }
         let patience = if has_store_fault { 6 * SECOND } else { SECOND };
+        // Viewers do not wait for an origin that has just failed, so one more refresh can be stale.
+        let may_be_stale =
+            script.has_fault(asked_at - SEGMENT..now() + 1, |kind| matches!(kind, Kind::Origin(_)));
         assert!(
-            has_origin_fault || edge_of(&reply.body) + SEGMENT + patience > asked_at,
+            may_be_stale || edge_of(&reply.body) + SEGMENT + patience > asked_at,
             "the stream stands still"
         );
 
