@@ -20,6 +20,8 @@ use crate::testing::{Fault, FaultJudge, MS, Packager, SECOND};
 const LENGTH: i128 = 120 * SECOND;
 /// Each replica caches an MPD, and a restart takes a few refreshes to tell from an old copy.
 const STALENESS: i128 = 8 * SECOND;
+/// A run that is reset before this age can be overtaken between two refreshes, which then show no reset.
+const YOUNG: i128 = 8 * SECOND;
 
 /// Returns the start of each ad Period that the viewer was given.
 async fn watch(fleet: &Fleet, packager: &Mutex<Packager>, id: &str, joins_at: i128) -> BTreeSet<i128> {
@@ -51,7 +53,8 @@ async fn disturb(fleet: &Fleet, packager: &Mutex<Packager>, random: &mut Rng) ->
     while now() < LENGTH - 10 * SECOND {
         sleep_until(now() + random.i128(1000..8000) * MS).await;
         let fault = Fault::random(random);
-        if packager.lock().inject(fault, clock::now()) {
+        let is_visible = fault != Fault::TimestampReset || now() >= YOUNG;
+        if is_visible && packager.lock().inject(fault, clock::now()) {
             println!("{fault:?} at {} ms", now() / MS);
             faults.push(fault);
         }
