@@ -96,7 +96,7 @@ impl Stream {
     /// Waits for the refresh under way, but not for long if there is an MPD to serve instead.
     pub(super) async fn awaited_view(&self) -> Result<Arc<View>, OriginError> {
         let (current, now) = (self.current.load_full(), Instant::now());
-        let is_failing = current.failure.is_some() && now < current.heard + PATIENCE;
+        let is_failing = current.failure.is_some() && now < current.refresh_at + PATIENCE;
         let patience = if is_failing { PATIENCE_WHILE_FAILING } else { PATIENCE };
         let began = self.refreshing.lock().unwrap_or(now);
         let has_fallback = current.view.is_some() && now + patience < current.usable_until;

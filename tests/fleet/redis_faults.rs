@@ -70,8 +70,8 @@ async fn a_stall_that_loses_nothing_causes_no_write_back() {
         fleet.watch(&mut viewers, &replicas).await;
     }
     let stats: String = redis.ask("INFO commandstats").unwrap();
-    let scripts = stats.split("cmdstat_eval:calls=").nth(1).and_then(|rest| rest.split(',').next());
-    let writes: u64 = scripts.map_or(0, |calls| calls.parse().unwrap());
+    let calls = stats.split("cmdstat_hset:calls=").nth(1).and_then(|rest| rest.split(',').next());
+    let writes: u64 = calls.map_or(0, |calls| calls.parse().unwrap());
     // Each replica's probe writes once a second. A write-back would be one more for each session.
     let allowed = 2 * (started.elapsed().as_secs() + 1) + 20;
     assert!(writes <= allowed, "{writes} writes followed the stall, and {allowed} are accounted for");

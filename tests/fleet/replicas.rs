@@ -93,7 +93,9 @@ async fn a_steady_refresh_makes_no_redis_call() {
     }
     // A replica's probe is four commands a second, and it reads two versions for each fetch from the origin.
     let (seconds, fetches) = (started.elapsed().as_secs(), (fleet.world.asked("/live") - fetches) as u64);
-    let allowed = 2 * 4 * (seconds + 2) + 2 * fetches + 20;
+    // Each 2 s it also looks for a dead replica's beacons, with two commands for each of 16 empty streams.
+    let searches = 2 * 2 * 16 * (seconds / 2 + 1);
+    let allowed = 2 * 4 * (seconds + 2) + 2 * fetches + searches + 20;
     let made = calls() - before;
     assert!(made <= allowed, "1000 refreshes made {made} calls, and {allowed} are accounted for");
 }

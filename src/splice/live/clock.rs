@@ -66,7 +66,9 @@ pub fn list_open_templates(mpd: &mut Mpd, now: Timestamp) -> Option<Timestamp> {
         mpd.minimum_update_period = lowered.or(Some(Time::from_millis(shortest.as_millis().max(100))));
     }
     suggest_delay(mpd);
-    next.or(first_start_after(mpd, now)).map(|next| next.after(anchor))
+    // Nothing up to the origin's own `publishTime` is held back, so the clock adds nothing there.
+    let present = mpd.publish_time.map_or(now, |stated| now.max(Time::between(anchor, stated)));
+    next.or(first_start_after(mpd, present)).map(|next| next.after(anchor))
 }
 
 /// By the standard a SegmentList with `@duration` begins with its Period. Packagers slide a live one

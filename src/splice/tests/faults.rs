@@ -224,6 +224,8 @@ fn periods_listed_ahead_wait_for_the_clock() {
 #[test]
 fn a_slow_clock_here_holds_nothing_back() {
     assert_eq!(media(&Rig::new(false).watch(60..61, |now| plain(now + 10))), "c:40-70");
+    let mut mpd = Mpd::parse(plain(70).as_bytes(), &URL.parse().unwrap()).unwrap();
+    assert_eq!(follow_clock(&mut mpd, second(60)), None, "each rebuild would raise publishTime");
 }
 
 #[test]
