@@ -18,11 +18,13 @@ const ROUND_SECONDS: f64 = 4.0;
 const SILENCE: Duration = Duration::from_secs(20);
 
 pub fn delivery(args: &Args, origin: &Origin) -> Result<()> {
-    play(args.beacon_sessions, origin, None)?;
-    play(args.beacon_sessions, origin, Some(&Server::redis()?))
+    play(args, origin, None)?;
+    play(args, origin, Some(&Server::redis()?))
 }
 
-fn play(sessions: usize, origin: &Origin, redis: Option<&Server>) -> Result<()> {
+fn play(args: &Args, origin: &Origin, redis: Option<&Server>) -> Result<()> {
+    let sessions = args.beacon_sessions;
+    origin.tracker.begin(TRACKER_DELAY, args.beacon_urls);
     let store = redis.map_or("memory".into(), |redis| format!("redis://{}", redis.address));
     let proxy = Server::proxy(origin, true, &["--store", &store])?;
     let path = path("once", (origin::now() - 40) / 2 * 2);
@@ -37,7 +39,6 @@ fn play(sessions: usize, origin: &Origin, redis: Option<&Server>) -> Result<()> 
         Ok([proxy.cpu_seconds()?, redis.map_or(Ok(0.0), Server::cpu_seconds)?, calls])
     };
 
-    origin.tracker.begin(TRACKER_DELAY);
     let (before, began) = (spent()?, Instant::now());
     for ad in 0..2 {
         for number in SEGMENTS {
@@ -51,7 +52,7 @@ fn play(sessions: usize, origin: &Origin, redis: Option<&Server>) -> Result<()> 
             )?;
         }
     }
-    let (expected, played) = (BEACONS * sessions, began.elapsed());
+    let (expected, played) = (BEACONS * args.beacon_urls * sessions, began.elapsed());
     let (mut arrived, mut took) = (0, played);
     while arrived < expected && began.elapsed() < took + SILENCE {
         std::thread::sleep(Duration::from_millis(20));
@@ -70,7 +71,7 @@ fn play(sessions: usize, origin: &Origin, redis: Option<&Server>) -> Result<()> 
         expected - arrived,
     );
     println!(
-        "beacons {name}: {:.0} µs each with its redirect, or {:.0} a second of one core; Redis {:.0} µs and {calls:.2} calls",
+        "beacons {name}: {:.0} µs each, redirects included, or {:.0} a second of one core; Redis {:.0} µs and {calls:.2} calls",
         own * 1e6,
         1.0 / own,
         of_redis * 1e6,

@@ -51,9 +51,12 @@ struct Args {
     /// The sessions of the sessions part
     #[arg(long, default_value_t = 1_000_000)]
     sessions: usize,
-    /// The sessions of the beacons part. Each has 12 beacons in 40 s
-    #[arg(long, default_value_t = 36_000)]
+    /// The sessions of the beacons part. Each has 12 events in 40 s
+    #[arg(long, default_value_t = 10_000)]
     beacon_sessions: usize,
+    /// The URLs that each of those events has: the ad's own, and one for each wrapper
+    #[arg(long, default_value_t = 4)]
+    beacon_urls: usize,
     /// Where the origin and its ad server listen. A peer reads /minute/0/index.mpd or /two-hours/0/index.mpd
     #[arg(long, default_value = "127.0.0.1:0")]
     origin: SocketAddr,

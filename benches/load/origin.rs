@@ -47,14 +47,15 @@ pub struct Tracker(Mutex<Option<Count>>);
 
 struct Count {
     delay: Duration,
+    urls_per_event: usize,
     /// A hash of each beacon's query.
     seen: HashSet<u64>,
     repeated: usize,
 }
 
 impl Tracker {
-    pub fn begin(&self, delay: Duration) {
-        *self.0.lock() = Some(Count { delay, seen: HashSet::new(), repeated: 0 });
+    pub fn begin(&self, delay: Duration, urls_per_event: usize) {
+        *self.0.lock() = Some(Count { delay, urls_per_event, seen: HashSet::new(), repeated: 0 });
     }
 
     /// How many different beacons have come.
@@ -65,6 +66,11 @@ impl Tracker {
     /// Gives how many came again.
     pub fn end(&self) -> usize {
         self.0.lock().take().map_or(0, |count| count.repeated)
+    }
+
+    /// How many the ad server gives each event of an ad.
+    fn urls_per_event(&self) -> usize {
+        self.0.lock().as_ref().map_or(1, |count| count.urls_per_event)
     }
 
     /// How long to take over a request, if it is a beacon that is counted.
@@ -100,7 +106,8 @@ impl Origin {
             while let Ok((stream, _)) = listener.accept().await {
                 let (counter, tracker) = (counter.clone(), noting.clone());
                 let service = hyper::service::service_fn(move |request| {
-                    let (delay, response) = (tracker.note(&request), answer(&request, address, &counter));
+                    let (delay, response) =
+                        (tracker.note(&request), answer(&request, address, &counter, &tracker));
                     async move {
                         if let Some(delay) = delay {
                             tokio::time::sleep(delay).await;
@@ -125,11 +132,16 @@ impl Origin {
 
 /// `/{workload}/{t}/index.mpd` has a break at `t` seconds, among the others. `/once/{t}/index.mpd`
 /// has only that break, and keeps it in its window.
-fn answer<B>(request: &Request<B>, address: SocketAddr, fetches: &AtomicUsize) -> Response<Full<Bytes>> {
+fn answer<B>(
+    request: &Request<B>,
+    address: SocketAddr,
+    fetches: &AtomicUsize,
+    tracker: &Tracker,
+) -> Response<Full<Bytes>> {
     let (path, edge) = (request.uri().path().split('/').skip(1).collect::<Vec<_>>(), now() / 2 * 2);
     let mut response = Response::new(Full::default());
     let body = match path[..] {
-        ["vast"] => vast(request.uri().query().unwrap_or_default(), address).into(),
+        ["vast"] => vast(request.uri().query().unwrap_or_default(), address, tracker.urls_per_event()).into(),
         ["ad", _, "index.mpd"] => documents::ad().into(),
         ["ad", _, "a-und", "init.mp4"] => {
             Bytes::from_static(include_bytes!("../../src/demo/media/slate-audio.mp4"))
@@ -173,18 +185,22 @@ pub fn pod(session: &str, event: &str, seconds: u64) -> impl Iterator<Item = u64
         .map(move |place| (hash % CREATIVES + place * (((hash >> 8) % CREATIVES) | 1)) % CREATIVES)
 }
 
-/// Each ad has six beacons, whose URLs are the session's own. Its media URL is signed afresh each time.
-fn vast(query: &str, address: SocketAddr) -> String {
+/// Each ad has six events, whose URLs are the session's own. Its media URL is signed afresh each time.
+fn vast(query: &str, address: SocketAddr, urls_per_event: usize) -> String {
     let value = |name: &str| query.split('&').find_map(|pair| pair.strip_prefix(name)).unwrap_or_default();
     let (session, event) = (value("s="), value("e="));
     let ads = (1..).zip(pod(session, event, value("d=").parse().unwrap_or(32))).map(|(sequence, creative)| {
-        let beacon = |name: &str| format!("<![CDATA[http://{address}/beacon?event={name}&ad={creative}&session={session}&break={event}]]>");
-        let events = ["start", "firstQuartile", "midpoint", "thirdQuartile", "complete"].map(|name| format!(r#"<Tracking event="{name}">{}</Tracking>"#, beacon(name)));
+        let beacons = |element: &str, attributes: &str, name: &str| {
+            let url = format!("http://{address}/beacon?event={name}&ad={creative}&session={session}&break={event}");
+            let copy = |number: usize| format!("<{element}{attributes}><![CDATA[{url}{}]]></{element}>", "&w".repeat(number));
+            (0..urls_per_event).map(copy).collect::<String>()
+        };
+        let events = ["start", "firstQuartile", "midpoint", "thirdQuartile", "complete"].map(|name| beacons("Tracking", &format!(r#" event="{name}""#), name));
         let signature = format!("Expires={}&amp;Signature={:032x}", now() + 3600, fastrand::u128(..));
         let file = format!(r#"<MediaFile delivery="streaming" type="application/dash+xml">http://{address}/ad/{creative}/index.mpd?{signature}</MediaFile>"#);
         let linear = format!("<Duration>00:00:16</Duration><TrackingEvents>{}</TrackingEvents><MediaFiles>{file}</MediaFiles>", events.concat());
         let creative_xml = format!(r#"<Creative><UniversalAdId idRegistry="bench">c{creative}</UniversalAdId><Linear>{linear}</Linear></Creative>"#);
-        let inline = format!("<AdSystem>bench</AdSystem><AdTitle>Ad {creative}</AdTitle><Impression>{}</Impression><Creatives>{creative_xml}</Creatives>", beacon("impression"));
+        let inline = format!("<AdSystem>bench</AdSystem><AdTitle>Ad {creative}</AdTitle>{}<Creatives>{creative_xml}</Creatives>", beacons("Impression", "", "impression"));
         format!(r#"<Ad id="{creative}" sequence="{sequence}"><InLine>{inline}</InLine></Ad>"#)
     });
     format!(r#"<VAST version="4.2">{}</VAST>"#, ads.collect::<String>())

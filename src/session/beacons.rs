@@ -45,8 +45,16 @@ pub fn creative_at(session: &Session, name: &BreakName, segment: &SegmentPath<'_
 
 /// The URL by which the ad at the segment's place was offered to the session, with its signature.
 pub fn offered_url(session: &Session, name: &BreakName, segment: &SegmentPath<'_>) -> Option<Url> {
+    creative_at(session, name, segment)?;
+    let schedule = session.with_title(&name.title, |title| {
+        title.watching.as_ref().filter(|watching| watching.id == name.id)?.schedule.clone()
+    });
+    // Unpacking the decision would cost more than the rest of the redirect.
+    if let Some(schedule) = schedule.flatten() {
+        return schedule.ad(segment.place)?.dash.clone();
+    }
     let played = session.decision(name)?.record().ads.into_iter().nth(segment.place - 1)?;
-    if played.creative == segment.creative { played.ad.dash } else { None }
+    played.ad.dash
 }
 
 /// Queues the beacons that fall in the segment, unless some replica has already.
@@ -201,7 +209,7 @@ fn firing(
         context.set("TIMESTAMP", format_args!("{time:.3}"));
         let beacons = due.events.iter().map(|tracking| Beacon {
             source: source.clone(),
-            url: Beacon::url_from(&tracking.url, &context),
+            url: context.expand(&tracking.url).ok(),
             event: tracking.event.as_str().into(),
             ad: due.ad.id.as_deref().map(Into::into),
             position: due.position,

@@ -17,8 +17,8 @@ use crate::platform::metrics::Metrics;
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Beacon {
     pub source: Arc<Source>,
-    /// With its macros filled in.
-    pub url: String,
+    /// With its macros filled in. `None` if that gave no valid URL.
+    pub url: Option<Url>,
     /// As VAST spells it, or `error`.
     pub event: CompactString,
     /// The ad's VAST id.
@@ -65,13 +65,6 @@ impl Source {
     }
 }
 
-impl Beacon {
-    /// Fills in the macros. A template that gives no URL gives an empty one, which the outbox counts as refused.
-    pub fn url_from(template: &str, context: &Context) -> String {
-        context.expand(template).map_or_else(|_| String::new(), String::from)
-    }
-}
-
 /// Each beacon ends in exactly one of these, after any number of `Retried`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum BeaconOutcome {
@@ -107,14 +100,13 @@ pub fn reporter(metrics: Arc<Metrics>, journal: Journal) -> Report {
             return;
         }
         journal.write("beacon", &source.channel, || {
-            // The rest of the URL can hold the viewer's address, or a token.
-            let url = Url::parse(&beacon.url).ok();
             json!({
                 "session": source.session,
                 "transaction": source.transaction,
                 "ad": beacon.ad,
                 "event": beacon.event,
-                "tracker": url.as_ref().and_then(Url::domain),
+                // The rest of the URL can hold the viewer's address, or a token.
+                "tracker": beacon.url.as_ref().and_then(Url::domain),
                 "due": beacon.due,
                 "outcome": outcome.name(),
             })

@@ -103,7 +103,7 @@ impl Beacons {
         let (source, now) = (Source::apart(&context), clock::now());
         let beacon = |template: &String| Beacon {
             source: source.clone(),
-            url: Beacon::url_from(template, &context),
+            url: context.expand(template).ok(),
             event: "error".into(),
             ad: None,
             position: Time::ZERO,

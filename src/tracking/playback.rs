@@ -115,6 +115,11 @@ impl BreakSchedule {
         self.ads.push(ScheduledAd { ad, is_tracked, start, duration: place.duration, moments: scheduled });
     }
 
+    /// The ad at that place, without its tracking events.
+    pub fn ad(&self, place: usize) -> Option<&Ad> {
+        Some(&self.ads.get(place - 1)?.ad)
+    }
+
     /// Where a segment ends, from the start of the first ad.
     pub fn end_of(&self, fetched: Fetched) -> Time {
         self.ads.get(fetched.place - 1).map_or(Time::ZERO, |own| own.start + fetched.to)

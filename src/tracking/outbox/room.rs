@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use prometheus_client::metrics::gauge::Gauge;
 use tokio::sync::Semaphore;
-use url::{Origin, Url};
+use url::Origin;
 
 use super::concurrency::Gate;
 use crate::tracking::beacon::{Beacon, BeaconOutcome};
@@ -66,14 +66,16 @@ impl Rooms {
 
     /// A tracker may hold twice what is free, so however many are dead, those that keep up find room.
     pub fn admit(self: &Arc<Self>, beacon: &Beacon) -> Result<Room, BeaconOutcome> {
-        let origin = Url::parse(&beacon.url).map_err(|_| BeaconOutcome::Refused)?.origin();
+        let url = beacon.url.as_ref().ok_or(BeaconOutcome::Refused)?;
+        let origin = url.origin();
         if !origin.is_tuple() {
             return Err(BeaconOutcome::Refused);
         }
         let device = &beacon.source.device;
         let headers = [&device.user_agent, &device.referer, &device.accept_language];
-        let bytes =
-            OVERHEAD_BYTES + beacon.url.len() + headers.into_iter().flatten().map(String::len).sum::<usize>();
+        let bytes = OVERHEAD_BYTES
+            + url.as_str().len()
+            + headers.into_iter().flatten().map(String::len).sum::<usize>();
 
         let mut shares = self.shares.lock();
         let held = shares.get(&origin).map_or(0, |share| share.bytes);

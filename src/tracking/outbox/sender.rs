@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use url::{Origin, Url};
+use url::Origin;
 
 use super::leases::{Lease, Leases};
 use super::room::Room;
@@ -248,7 +248,7 @@ impl Sender {
 
     async fn attempt(&self, delivery: &mut Delivery) -> Step {
         let (held, expires) = (&delivery.held, delivery.expires);
-        let Ok(url) = Url::parse(&held.beacon.url) else { return Step::Ended(BeaconOutcome::Refused) };
+        let Some(url) = held.beacon.url.clone() else { return Step::Ended(BeaconOutcome::Refused) };
         let turn = match timeout_at(expires, held.room.tracker.gate.turn()).await {
             Ok(Ok(turn)) if Instant::now() < expires => turn,
             _ => return Step::Ended(BeaconOutcome::Failed),

@@ -170,7 +170,8 @@ impl Replica {
         let (source, began) = (Source::of_break(&context), Time::from_secs(-seconds[0]).after(clock::now()));
         let moment = |&second: &i64| {
             let position = Time::from_secs(second);
-            let (url, due) = (format!("http://{host}/{session}.{second}"), position.after(began));
+            let (url, due) =
+                (format!("http://{host}/{session}.{second}").parse().ok(), position.after(began));
             let beacon =
                 Beacon { source: source.clone(), url, event: "start".into(), ad: None, position, due };
             FiredMoment { field: format!("fired:{second}"), beacons: vec![beacon] }
