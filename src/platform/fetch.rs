@@ -30,7 +30,7 @@ pub use error::{Cause, FetchError, redact};
 pub use guard::Guard;
 pub use message::{Request, Response};
 pub use sigv4::AwsScope;
-pub use transport::{StartError, USER_AGENT, unguarded};
+pub use transport::{ObjectStoreConnector, StartError, USER_AGENT, unguarded};
 pub use validators::Validators;
 
 use super::clock;

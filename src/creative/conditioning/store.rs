@@ -16,11 +16,10 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 use object_store::aws::AmazonS3Builder;
-use object_store::client::{HttpClient, HttpConnector};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{ClientOptions, Error, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
+use object_store::{Error, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
@@ -30,7 +29,7 @@ use super::key::{EncodeId, Key};
 use super::provenance::Provenance;
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
-use crate::platform::fetch::{self, StartError};
+use crate::platform::fetch::{self, ObjectStoreConnector, StartError};
 
 const FORMAT_VERSION: u32 = 1;
 /// A claim that has not been renewed for this long is that of a dead replica.
@@ -125,7 +124,7 @@ impl DataStore {
         let s3 = builder
             .with_bucket_name(bucket)
             .with_retry(retry)
-            .with_http_connector(Connector(client))
+            .with_http_connector(ObjectStoreConnector(client))
             .build()?;
         Ok(Self {
             objects: Arc::new(PrefixStore::new(s3, prefix)),
@@ -277,14 +276,4 @@ fn found<T>(result: Result<T, Error>) -> Result<Option<T>, DataStoreError> {
 
 fn file_error(path: impl Into<PathBuf>) -> impl FnOnce(std::io::Error) -> DataStoreError {
     |source| DataStoreError::File { path: path.into(), source }
-}
-
-/// object_store's own client does not start on a machine with no CA store.
-#[derive(Debug)]
-struct Connector(reqwest::Client);
-
-impl HttpConnector for Connector {
-    fn connect(&self, _: &ClientOptions) -> Result<HttpClient, Error> {
-        Ok(HttpClient::new(self.0.clone()))
-    }
 }

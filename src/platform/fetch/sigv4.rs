@@ -3,14 +3,13 @@
 use std::sync::{Arc, Once, OnceLock};
 
 use hyper::header::{HeaderMap, HeaderValue};
-use object_store::ClientOptions;
 use object_store::aws::{AmazonS3Builder, AwsAuthorizer, AwsCredential, AwsCredentialProvider};
-use object_store::client::{HttpClient, HttpConnector, HttpRequest, HttpRequestBody};
+use object_store::client::{HttpRequest, HttpRequestBody};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use url::{Position, Url};
 
 use super::error::Cause;
-use super::transport::unguarded;
+use super::transport::{ObjectStoreConnector, unguarded};
 
 /// All but the unreserved characters of RFC 3986 2.3, and the slash.
 const RESERVED_IN_PATH: &AsciiSet =
@@ -78,7 +77,10 @@ fn credential_chain() -> Result<AwsCredentialProvider, String> {
     let client = unguarded(|client| client).map_err(|error| error.to_string())?;
     // object_store hands out its chain only with a bucket, which is never asked for anything.
     let builder = AmazonS3Builder::from_env().with_bucket_name("none").with_s3_express(false);
-    let bucket = builder.with_http_connector(Connector(client)).build().map_err(|error| error.to_string())?;
+    let bucket = builder
+        .with_http_connector(ObjectStoreConnector(client))
+        .build()
+        .map_err(|error| error.to_string())?;
     Ok(bucket.credentials().clone())
 }
 
@@ -110,16 +112,6 @@ fn sign(keys: &AwsCredential, scope: &AwsScope, url: &mut Url, headers: &mut Hea
     }
     headers.extend(request.into_parts().0.headers);
     Ok(())
-}
-
-/// object_store's own client does not start on a machine with no CA store.
-#[derive(Debug)]
-struct Connector(reqwest::Client);
-
-impl HttpConnector for Connector {
-    fn connect(&self, _: &ClientOptions) -> Result<HttpClient, object_store::Error> {
-        Ok(HttpClient::new(self.0.clone()))
-    }
 }
 
 #[cfg(test)]

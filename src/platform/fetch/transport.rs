@@ -3,6 +3,9 @@
 use std::sync::Once;
 use std::time::Duration;
 
+use object_store::ClientOptions;
+use object_store::client::{HttpClient, HttpConnector};
+
 pub const USER_AGENT: &str = concat!("dashsplice/", env!("CARGO_PKG_VERSION"));
 
 #[derive(Debug, thiserror::Error)]
@@ -36,4 +39,14 @@ pub fn unguarded(
         WARNING.call_once(|| tracing::warn!("no CA certificates were found, so https URLs will fail"));
         Ok(client)
     })
+}
+
+/// object_store's own client does not start on a machine with no CA store.
+#[derive(Debug)]
+pub struct ObjectStoreConnector(pub reqwest::Client);
+
+impl HttpConnector for ObjectStoreConnector {
+    fn connect(&self, _: &ClientOptions) -> Result<HttpClient, object_store::Error> {
+        Ok(HttpClient::new(self.0.clone()))
+    }
 }
