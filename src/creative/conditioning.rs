@@ -20,7 +20,7 @@ mod sweep;
 mod transcode;
 
 pub use catalogue::State;
-pub use conditioner::{Conditioner, JobOutcome, Settings};
+pub use conditioner::{Conditioner, JobOutcome, ListedCreative, Settings};
 pub use job::Offered;
 pub use ladder::{AudioRendition, FrameRate, Ladder, LadderError, VideoRung};
 

@@ -1,6 +1,7 @@
 //! Why an ad or a break did not play. One name serves the log, the metrics and the API.
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 macro_rules! reasons {
     ($($variant:ident $name:literal $code:expr, $meaning:literal;)*) => {
@@ -67,6 +68,11 @@ impl std::fmt::Display for Reason {
         f.write_str(self.name())
     }
 }
+
+/// Why an ad did not play, such as `no_ad`. docs/ads.md lists them.
+#[derive(Clone, Copy, Debug, Serialize, ToSchema)]
+#[schema(as = Reason, value_type = String)]
+pub struct ReasonName(pub Reason);
 
 /// One ad, or one whole answer, that did not play.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

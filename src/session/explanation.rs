@@ -1,13 +1,13 @@
 //! A session as the API shows it. The doc comments here are published in the OpenAPI document.
 
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use super::decision::DecidedBy;
 use crate::channel::BreakDescription;
-use crate::format::reason::{Reason, Skip};
+use crate::format::reason::{ReasonName, Skip};
 
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = Session)]
@@ -89,11 +89,6 @@ impl From<Skip> for Skipped {
         Self { reason: ReasonName(skip.reason), ad: skip.ad, detail: skip.detail }
     }
 }
-
-/// Why an ad did not play, such as `no_ad`. docs/ads.md lists them.
-#[derive(Clone, Copy, Debug, Deserialize, Serialize, ToSchema)]
-#[schema(as = Reason, value_type = String)]
-pub struct ReasonName(pub Reason);
 
 #[derive(Debug, Serialize, ToSchema)]
 pub struct SessionPeriod {

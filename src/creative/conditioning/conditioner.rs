@@ -9,6 +9,7 @@ use hyper::{HeaderMap, Response, StatusCode};
 use serde::Serialize;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
+use utoipa::ToSchema;
 
 use super::catalogue::{BRIEFLY, Catalogue, Found, LOOK_UP_TIMEOUT, PUBLISHED_LIFETIME, State};
 use super::ffmpeg::Ffmpeg;
@@ -18,7 +19,7 @@ use super::ladder::Ladder;
 use super::queue::MAX_JOBS;
 use super::serve::{self, FilePath, MPD};
 use super::store::{DataStore, DataStoreError};
-use crate::format::reason::{Reason, Skip};
+use crate::format::reason::{Reason, ReasonName, Skip};
 use crate::platform::clock;
 use crate::platform::fetch::Client;
 
@@ -61,23 +62,32 @@ impl Settings {
     }
 }
 
-/// One row of [`Conditioner::list`].
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[schema(as = Creative)]
 pub struct ListedCreative {
-    /// Of the source and the ladder together.
+    // Of the source and the ladder together.
     pub id: String,
-    /// The URL without its query, or `filler`.
+    /// Its URL without the query, or `filler`.
     pub source: String,
     #[serde(flatten)]
+    #[schema(inline)]
     pub status: Status,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(tag = "state", rename_all = "snake_case")]
 pub enum Status {
-    Ready { key: String, bytes: u64 },
     Pending,
-    Failed { reason: Reason, detail: String },
+    Ready {
+        /// Its folder below /v1/creative/ on the player port.
+        key: String,
+        bytes: u64,
+    },
+    Failed {
+        #[schema(value_type = ReasonName)]
+        reason: Reason,
+        detail: String,
+    },
 }
 
 /// Clones share their queue and caches.

@@ -15,44 +15,19 @@ use super::json::Json;
 use crate::ads::Ad;
 use crate::channel::Channel;
 use crate::channel::rules::HttpUrl;
+use crate::creative::conditioning::ListedCreative;
 use crate::format::mpd::Shape;
 use crate::format::reason::Reason;
 use crate::format::vast;
 use crate::server::admin::streams::{known_streams, open_stream};
 use crate::server::proxy::Proxy;
 use crate::server::reply::Problem;
-use crate::session::ReasonName;
 
 #[derive(Serialize, ToSchema)]
 pub struct CreativeList {
     /// Whether ffmpeg was found.
     can_transcode: bool,
-    creatives: Vec<Creative>,
-}
-
-#[derive(Deserialize, Serialize, ToSchema)]
-struct Creative {
-    id: String,
-    /// Its URL without the query, or `filler`.
-    source: String,
-    #[serde(flatten)]
-    #[schema(inline)]
-    state: CreativeState,
-}
-
-#[derive(Deserialize, Serialize, ToSchema)]
-#[serde(tag = "state", rename_all = "snake_case")]
-enum CreativeState {
-    Pending,
-    Ready {
-        /// Its folder below /v1/creative/ on the player port.
-        key: String,
-        bytes: u64,
-    },
-    Failed {
-        reason: ReasonName,
-        detail: String,
-    },
+    creatives: Vec<ListedCreative>,
 }
 
 /// Conditioning state
@@ -73,12 +48,8 @@ pub async fn list(State(proxy): State<Arc<Proxy>>) -> Result<Json<CreativeList>,
     let Some(conditioner) = &proxy.services.creatives.conditioner else {
         return Ok(Json(CreativeList { can_transcode: false, creatives: Vec::new() }));
     };
-    let listed =
+    let creatives =
         conditioner.list().await.map_err(|error| Problem::new(StatusCode::SERVICE_UNAVAILABLE, error))?;
-    // The conditioner's rows have the same fields, but no schema.
-    let creatives = serde_json::to_value(listed)
-        .and_then(serde_json::from_value)
-        .map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
     Ok(Json(CreativeList { can_transcode: conditioner.can_transcode(), creatives }))
 }
 

@@ -21,14 +21,14 @@ use crate::ads::{Ad, Answer, Context, Reply};
 use crate::channel::rules::{BehindLiveEdge, HttpUrl};
 use crate::channel::{Channel, Entry, Push, Settings};
 use crate::format::mpd::Shape;
-use crate::format::reason::Skip;
+use crate::format::reason::{ReasonName, Skip};
 use crate::format::time::Time;
 use crate::format::vast::{AdData, Document};
 use crate::platform::{clock, fetch};
 use crate::server::proxy::Proxy;
 use crate::server::reply::Problem;
 use crate::server::request::scalar;
-use crate::session::{self, ReasonName, Skipped};
+use crate::session::{self, Skipped};
 
 const MAX_ADS: usize = 64;
 const MAX_AD_ID_CHARS: usize = 256;
