@@ -149,7 +149,7 @@ fn joined<'a>(mut pairs: impl Iterator<Item = &'a str>) -> Cow<'a, str> {
     query
 }
 
-fn with_query<'a>(route: &str, pairs: impl Iterator<Item = &'a str> + Clone) -> String {
+pub(super) fn with_query<'a>(route: &str, pairs: impl Iterator<Item = &'a str> + Clone) -> String {
     let mut url =
         String::with_capacity(route.len() + pairs.clone().map(|pair| pair.len() + 1).sum::<usize>());
     url.push_str(route);

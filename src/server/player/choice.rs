@@ -1,6 +1,6 @@
 //! A session's choice of output, by the `splice.` parameters that it starts with.
 
-use crate::channel::Channel;
+use crate::channel::rules::Rules;
 use crate::render::Form;
 use crate::server::reply::Problem;
 
@@ -8,8 +8,7 @@ use crate::server::reply::Problem;
 const PREFIX: &str = "splice.";
 
 /// The channel's output, changed by each `name=value` that is a choice. The last one counts.
-pub(super) fn form<'a>(channel: &Channel, pairs: impl Iterator<Item = &'a str>) -> Result<Form, Problem> {
-    let rules = &channel.settings.load().rules;
+pub(super) fn form<'a>(rules: &Rules, pairs: impl Iterator<Item = &'a str>) -> Result<Form, Problem> {
     let mut form =
         Form { uniform: rules.output.uniform, guided: rules.output.guided, svta: rules.tracking.svta };
     for choice in pairs.filter_map(|pair| pair.strip_prefix(PREFIX)) {

@@ -97,7 +97,7 @@ impl<'a> Gate<'a> {
             device.referer = Url::parse(page).ok().map(|url| format!("{}/", &url[..Position::BeforePath]));
         }
         let params = address.player_params(rules).into();
-        let form = choice::form(self.channel, address.of_kind(Parameter::Splice))?;
+        let form = choice::form(rules, address.of_kind(Parameter::Splice))?;
         Ok(Profile { started: clock::now(), params, device, client_tracking: false, target: None, form })
     }
 

@@ -46,7 +46,7 @@ fn own_query(address: &Address<'_>) -> Option<String> {
 
 /// Whether all who ask with this URL, less its session, may have a guided MPD and would get one.
 fn is_for_anyone(gate: &Gate<'_>, address: &Address<'_>) -> bool {
-    let chosen = choice::form(gate.channel, address.of_kind(Parameter::Splice));
+    let chosen = choice::form(&gate.settings.rules, address.of_kind(Parameter::Splice));
     !gate.settings.rules.viewer.has_own_credential() && chosen.is_ok_and(|form| form.guided)
 }
 

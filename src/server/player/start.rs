@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 use url::form_urlencoded;
 
-use super::address::{Address, CARRIED, with_session};
+use super::address::{Address, CARRIED, with_query, with_session};
 use super::gate::Gate;
 use crate::channel::rules::Parameter;
 use crate::render::Route;
@@ -119,10 +119,8 @@ pub(super) async fn handle<B: RequestBody>(
     // Relative to the host, as MediaTailor's are, and below the public URL's path if it has one.
     let prefix =
         gate.peer.proxy.config.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/'));
-    let mut tracking = Route::Tracking { channel, session: &id }.to_string();
-    for (index, pair) in start.carried().iter().enumerate() {
-        tracking.extend([if index == 0 { "?" } else { "&" }, pair]);
-    }
+    let route = Route::Tracking { channel, session: &id }.to_string();
+    let tracking = with_query(&route, start.carried().iter().map(String::as_str));
     let urls = json!({
         "manifestUrl": format!("{prefix}{}", with_session(&manifest, &id)),
         "trackingUrl": format!("{prefix}{tracking}"),
