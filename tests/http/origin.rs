@@ -1,15 +1,15 @@
 //! Fetching from the origin, and what viewers get when it misbehaves.
 
+mod backups;
+mod egress;
 #[path = "../../src/platform/store/tests/rig.rs"]
 #[allow(dead_code, reason = "the store's tests use the rest")]
 mod redis_rig;
 
-use std::io::{BufRead, BufReader, Write};
 use std::process::Command;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use parking_lot::Mutex;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
@@ -413,105 +413,4 @@ fn an_edge_that_hangs_is_left_for_the_one_that_the_balancer_names() {
     rig.origin.hold("/a/live.mpd", "");
     rig.origin.serve("/tv/live.mpd", Reply::redirect("/b/live.mpd"));
     await_edge(&rig, 22);
-}
-
-/// A channel that is on air from its origin, at 20 s, with a backup that has reached `edge`.
-fn with_backup(edge: u32) -> (Rig, Site) {
-    let backup = Site::start();
-    backup.serve("/b/live.mpd", live(edge, &[]));
-    let backups = format!("origin.backups = ['{}/b/']", backup.url);
-    let rig = Rig::new(&[&backups, "origin.timeout = '2s'", "origin.headers = { X-Key = 'own' }"]);
-    rig.step(20, &[]);
-    (rig, backup)
-}
-
-#[track_caller]
-fn await_failover(rig: &Rig, backup: &Site) {
-    let header = format!("{}/b/video/init.mp4", backup.url);
-    until("the backup", || rig.mpd(LIVE, "s").periods.last().unwrap().url(0, None) == header);
-    backup.serve("/b/live.mpd", live(24, &[]));
-    await_edge(rig, 24);
-    assert_eq!(backup.seen("/")[0].header("x-key"), "own");
-}
-
-#[test]
-fn a_backup_takes_over_from_an_origin_that_errs_and_keeps_the_stream() {
-    let (rig, backup) = with_backup(20);
-    rig.origin.serve("/tv/live.mpd", Reply::status(503));
-    await_failover(&rig, &backup);
-    // The origin's return is no reason to change again.
-    backup.serve("/b/live.mpd", live(26, &[]));
-    rig.origin.serve("/tv/live.mpd", live(40, &[]));
-    await_edge(&rig, 26);
-}
-
-#[test]
-fn a_backup_takes_over_from_an_origin_that_hangs() {
-    let (rig, backup) = with_backup(20);
-    rig.origin.hold("/tv/live.mpd", "");
-    await_failover(&rig, &backup);
-}
-
-#[test]
-fn a_backup_takes_over_from_an_origin_that_stands_still() {
-    let (rig, backup) = with_backup(22);
-    await_failover(&rig, &backup);
-}
-
-#[test]
-fn a_backup_does_not_admit_whom_the_origin_refuses() {
-    let (rig, backup) = with_backup(20);
-    for status in [401, 403, 404] {
-        let stream = format!("{status}.mpd");
-        rig.origin.serve(&format!("/tv/{stream}"), Reply::status(status));
-        backup.serve(&format!("/b/{stream}"), clip("show", 40, &[]));
-        // A file that the origin lacks is another matter.
-        rig.ask(&stream, &stream).expect(if status == 404 { 200 } else { status });
-        assert_eq!(backup.seen(&format!("/b/{stream}")).is_empty(), status != 404);
-    }
-}
-
-/// A forward proxy that notes the head of each request. It answers a GET itself, and opens no tunnel.
-fn forward_proxy(answer: String) -> (String, Arc<Mutex<String>>) {
-    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let url = format!("http://user:pass@{}", listener.local_addr().unwrap());
-    let heads = Arc::<Mutex<String>>::default();
-    let noted = heads.clone();
-    std::thread::spawn(move || {
-        for mut socket in listener.incoming().flatten() {
-            let lines = BufReader::new(&socket).lines().map_while(Result::ok);
-            let head = lines.take_while(|line| !line.is_empty()).collect::<Vec<_>>().join("\n");
-            noted.lock().push_str(&head);
-            let status = if head.starts_with("GET") { 200 } else { 502 };
-            let _ = write!(socket, "HTTP/1.1 {status} -\r\nConnection: close\r\n\r\n{answer}");
-        }
-    });
-    (url, heads)
-}
-
-#[test]
-fn the_hosts_in_the_rules_are_reached_through_the_environments_proxy() {
-    let (url, heads) = forward_proxy(clip("show", 40, &[]));
-    let rig = Rig::with(&["origin.url = 'http://origin.test/tv/'"], &[("HTTP_PROXY", &url)]);
-    assert_eq!(rig.plays(FILM, "s"), "show@0");
-    assert!(heads.lock().starts_with("GET http://origin.test/tv/film.mpd "));
-    assert!(heads.lock().contains("Basic dXNlcjpwYXNz"));
-
-    let rig = Rig::with(&["origin.url = 'https://origin.test/tv/'"], &[("HTTPS_PROXY", &url)]);
-    rig.ask(FILM, "s").expect(502);
-    assert!(heads.lock().contains("CONNECT origin.test:443 "));
-}
-
-#[test]
-fn a_forward_proxy_is_no_way_round_the_guard() {
-    let ((url, heads), private) = (forward_proxy(String::new()), Site::start());
-    let rig = Rig::with(&[], &[("HTTPS_PROXY", &url), ("HTTP_PROXY", &url)]);
-    let port = private.host().split_once(':').unwrap().1;
-    for (index, server) in ["https://127.0.0.1", "https://localhost", "https://localhost"].iter().enumerate()
-    {
-        rig.origin.serve(&format!("/tv/{index}.mpd"), Reply::redirect(&format!("{server}:{port}/")));
-        rig.ask(&format!("{index}.mpd"), &index.to_string()).problem(502, "private");
-    }
-    assert_eq!(*heads.lock(), "");
-    until("one warning", || rig.proxy.log().matches("the forward proxy is not used").count() == 1);
 }
