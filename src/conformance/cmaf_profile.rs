@@ -100,7 +100,8 @@ fn are_aligned(at: SetAt) -> bool {
         let runs = |track: Track| {
             let segments = track.segments();
             let (from, to) = shared.map(|(from, to)| (segments.ticks(from), segments.ticks(to))).unzip();
-            let runs = segments.timeline.iter().flat_map(|timeline| timeline.window(from, to).runs);
+            let window = segments.timeline.as_ref().map(|timeline| timeline.window(from, to));
+            let runs = window.iter().flat_map(|window| window.runs.iter());
             runs.map(|run| (segments.elapsed(run.t), segments.elapsed(run.end()), run.count))
                 .collect::<Vec<_>>()
         };

@@ -64,7 +64,7 @@ fn edges(track: Track, timeline: &Timeline, seams: &Seams, report: &mut Report) 
 
 /// Reports the worst gap and the worst overlap, since a faulty packager makes thousands.
 fn joins(track: Track, timeline: &Timeline, report: &mut Report) {
-    let steps = || timeline.runs.array_windows().map(|[before, after]| (after.t - before.end(), after.t));
+    let steps = || timeline.runs.pairs().map(|(before, after)| (after.t - before.end(), after.t));
     let mut judge = |worst: Option<(Ticks, Ticks)>, rule, words: &str| {
         let Some((step, t)) = worst else { return };
         let length = track.segments().timescale.time(step).abs();

@@ -125,7 +125,7 @@ fn first_change(was: Track, now: Track) -> Option<Ticks> {
     let by_number = !was.segments().uses_time();
     let [old, new] = [old, new].map(|timeline| comparable(timeline.window(Some(from), Some(to)), by_number));
     if old != new {
-        let same = old.runs.iter().zip(&new.runs).take_while(|(old, new)| old == new).count();
+        let same = old.runs.iter().zip(new.runs.iter()).take_while(|(old, new)| old == new).count();
         return old.runs.get(same).or(new.runs.get(same)).map(|run| run.t);
     }
     let last = old.last()?;
@@ -135,7 +135,7 @@ fn first_change(was: Track, now: Track) -> Option<Ticks> {
 /// Under `$Time$`, numbers mean nothing, and shift as the window moves.
 fn comparable(timeline: Timeline, by_number: bool) -> Timeline {
     let (mut result, mut next) = (Timeline::default(), 0_u64);
-    for run in timeline.runs {
+    for run in timeline.runs.iter() {
         let number = if by_number { run.number } else { next };
         next = next.saturating_add(run.count);
         result.push(Run { number, extra: None, ..run });

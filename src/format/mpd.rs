@@ -11,6 +11,8 @@ mod event;
 mod normalize;
 mod pattern;
 mod period;
+mod runs;
+mod segment_timeline;
 mod segments;
 mod shape;
 mod stored;
@@ -24,9 +26,10 @@ pub use adaptation_set::{AdaptationSet, ContentType, Link, LinkKind, Representat
 pub use alternative::{Alternative, AlternativeKind, LIST_PROFILE};
 pub use event::{Event, EventStream, StreamId};
 pub use period::Period;
+pub use runs::{Run, Segment};
 pub use segments::{Addressing, Resource, Segments};
 pub use shape::{Rung, SetShape, Shape, codec_family};
-pub use timeline::{Run, Segment, Timeline};
+pub use timeline::Timeline;
 
 use crate::format::time::Time;
 use crate::format::xml::{self, Element, Node, XmlError};

@@ -166,11 +166,9 @@ fn coverage(period: &Period) -> Result<(Time, Time), Skip> {
             let (from, mut to) = segments.span().ok_or_else(|| {
                 unplayable(format!("the ad's Representation {} has no segments", track.id()))
             })?;
-            if timeline
-                .runs
-                .windows(2)
-                .any(|pair| segments.timescale.time(pair[1].t - pair[0].end()) > audio_frame(set, track))
-            {
+            if timeline.runs.pairs().any(|(before, after)| {
+                segments.timescale.time(after.t - before.end()) > audio_frame(set, track)
+            }) {
                 return Err(unplayable(format!("the ad's Representation {} has a gap", track.id())));
             }
             let last_start = timeline.last().map_or(to, |last| segments.elapsed(last.t));
@@ -231,9 +229,11 @@ fn tidy(period: &mut Period, creative: &Creative, asset: Option<&Asset>) {
 
     let mut used = BTreeSet::new();
     let tracks = period.sets.iter().flat_map(|set| &set.representations);
-    let runs = tracks.clone().flat_map(|track| &track.segments.timeline).flat_map(|timeline| &timeline.runs);
-    let words = runs.filter_map(|run| run.extra.as_deref()).flat_map(str::split_whitespace);
-    used.extend(words.filter_map(|word| Some(word.split_once(':')?.0.to_owned())));
+    let runs =
+        tracks.clone().flat_map(|track| &track.segments.timeline).flat_map(|timeline| timeline.runs.iter());
+    for extra in runs.filter_map(|run| run.extra) {
+        used.extend(extra.split_whitespace().filter_map(|word| Some(word.split_once(':')?.0.to_owned())));
+    }
     let elements = tracks
         .flat_map(|track| [&track.element, &track.segments.element].into_iter().chain(&*track.segments.list))
         .chain(period.sets.iter().map(|set| &set.element));

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use super::{Attributes, Budget, MpdError, Run, Timeline};
+use super::runs::Runs;
+use super::{Attributes, Budget, MpdError, Run};
 use crate::format::time::Ticks;
 use crate::format::xml::Element;
 
@@ -27,7 +28,7 @@ impl<'a> Patterns<'a> {
         &self,
         s: &Element,
         mut run: Run,
-        timeline: &mut Timeline,
+        runs: &mut Runs,
         budget: &mut Budget,
     ) -> Result<(), MpdError> {
         let steps = s.get("p").and_then(|id| self.0.get(id)).filter(|steps| !steps.is_empty());
@@ -40,7 +41,7 @@ impl<'a> Patterns<'a> {
             budget.spend(4 * size_of::<Run>())?;
             (run.d, run.count) = (d, count.saturating_sub(skipped).min(left));
             (skipped, left) = (skipped.saturating_sub(count), left - run.count);
-            timeline.push(run.clone());
+            runs.push(run.clone());
             (run.t, run.number) = (run.end(), run.number.saturating_add(run.count));
         }
         Ok(())

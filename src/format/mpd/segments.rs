@@ -1,12 +1,14 @@
 //! One Representation's segment information, with inheritance resolved (IOP 6.4).
 
 use std::ops::RangeInclusive;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::attributes::weight;
+use super::segment_timeline::{Bounds, SegmentTimeline};
 use super::{Attributes, Budget, MpdError, Run, Timeline};
 use crate::format::time::{Ticks, Time, Timescale};
 use crate::format::xml::{Element, Node};
@@ -56,7 +58,7 @@ pub struct Segments {
 #[derive(Clone, Default)]
 pub(super) struct Inherited {
     element: Element,
-    timeline: Option<Arc<Element>>,
+    timeline: Option<Rc<SegmentTimeline>>,
     list: Arc<[Element]>,
 }
 
@@ -65,9 +67,8 @@ pub(super) struct Inherited {
 pub(super) struct LastTimeline(Option<ReadTimeline>);
 
 struct ReadTimeline {
-    source: Arc<Element>,
-    /// The start number and the Period's end that it was read with, and whether numbers matter.
-    bounds: (u64, Option<Ticks>, bool),
+    source: Rc<SegmentTimeline>,
+    bounds: Bounds,
     timeline: Arc<Timeline>,
     open: bool,
 }
@@ -86,7 +87,7 @@ impl Inherited {
                 merged.element.name = info.name.clone();
             }
             if let Some(timeline) = info.take(|e| e.name == "SegmentTimeline").into_iter().next() {
-                merged.timeline = Some(Arc::new(timeline));
+                merged.timeline = Some(Rc::new(SegmentTimeline::new(timeline)));
             }
             let list = info.take(|e| e.name == "SegmentURL");
             if !list.is_empty() {
@@ -143,15 +144,20 @@ impl Inherited {
         let stop = length.map(|length| segments.ticks(length));
         if let Some(source) = timeline {
             let numbered = !segments.uses_time() || segments.uses_number();
-            let bounds = (segments.start_number, stop, numbered);
-            let same = |last: &ReadTimeline| last.bounds == bounds && last.source == source;
-            let read = match last.0.take().filter(same) {
-                Some(shared) => shared,
+            let bounds = Bounds { start_number: segments.start_number, stop, numbered };
+            let same = |last: &ReadTimeline| {
+                last.bounds == bounds
+                    && (Rc::ptr_eq(&last.source, &source) || last.source.element == source.element)
+            };
+            let (timeline, open) = match last.0.take().filter(same) {
+                Some(shared) => (shared.timeline, shared.open),
                 None => {
-                    let (timeline, open) = Timeline::read(&source, bounds.0, stop, numbered, budget)?;
-                    ReadTimeline { source, bounds, timeline: Arc::new(timeline), open }
+                    let (timeline, open) = source.for_track(bounds, budget)?;
+                    (Arc::new(timeline), open)
                 }
             };
+            let read = ReadTimeline { source, bounds, timeline, open };
+            // The runs are shared here, but are cut and written for each track.
             budget.spend(read.timeline.runs.len() * size_of::<Run>())?;
             (segments.timeline, segments.open) = (Some(read.timeline.clone()), read.open);
             last.0 = Some(read);
@@ -240,12 +246,10 @@ impl Segments {
         };
         let factor = if self.timescale.get() < 1000 { 1000 } else { 1 };
         let mut early = all.mapped(|t| t.times(factor.into()) - Ticks(1), |d| d.times(factor.into()));
-        if let Some(first) =
-            early.runs.first().filter(|first| first.t < Ticks::ZERO && first.d > Ticks(1)).cloned()
-        {
+        if let Some(first) = early.runs.first().filter(|first| first.t < Ticks::ZERO && first.d > Ticks(1)) {
             let rest = early.window(Some(first.t + first.d), None);
-            early.runs = vec![Run { t: first.t + Ticks(1), d: first.d - Ticks(1), count: 1, ..first }];
-            early.runs.extend(rest.runs);
+            let shortened = Run { t: first.t + Ticks(1), d: first.d - Ticks(1), count: 1, ..first };
+            early.runs = std::iter::once(shortened).chain(rest.runs.iter()).collect();
         }
         self.timescale = Timescale::new(self.timescale.get() * factor).unwrap_or(self.timescale);
         self.presentation_time_offset = self.presentation_time_offset.times(factor.into());

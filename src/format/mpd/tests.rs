@@ -125,13 +125,61 @@ fn inheritance_cannot_multiply_without_bound() {
     assert_eq!(parse(&text).unwrap_err(), MpdError::TooLarge);
 }
 
+/// One set for each of `templates`, under a timeline that the Period states.
+fn inheriting(entries: &str, templates: impl Iterator<Item = String>) -> Result<Mpd, MpdError> {
+    let set = |own| format!("<AdaptationSet><SegmentTemplate {own}/><Representation/></AdaptationSet>");
+    parse(&format!(
+        r#"<MPD mediaPresentationDuration="PT10S"><Period><SegmentTemplate media="$Number$">
+        <SegmentTimeline>{entries}</SegmentTimeline></SegmentTemplate>{}</Period></MPD>"#,
+        templates.map(set).collect::<String>()
+    ))
+}
+
 #[test]
-fn a_timeline_cannot_be_read_again_without_bound() {
-    let renumbered = (0..2000)
-        .map(|n| format!(r#"<Representation><SegmentTemplate startNumber="{n}"/></Representation>"#));
-    let text = with_timeline(r#"media="$Number$""#, &"<S/>".repeat(4000))
-        .replace("</AdaptationSet>", &format!("{}</AdaptationSet>", renumbered.collect::<String>()));
-    assert_eq!(parse(&text).unwrap_err(), MpdError::TooLarge);
+fn an_inherited_timeline_is_read_and_held_once_however_its_tracks_number_it() {
+    let entries = r#"<S d="1"/><S d="2"/>"#.repeat(100) + &"<S/>".repeat(4000) + r#"<S d="2" r="-1"/>"#;
+    let own = |n| format!(r#"startNumber="{n}" endNumber="{}" timescale="{}""#, 2 * n, n + 1);
+    let mpd = inheriting(&entries, (0..2000).map(own)).unwrap();
+    let timelines: Vec<_> = mpd.representations().flat_map(|track| &track.segments.timeline).collect();
+    assert_eq!(timelines.len(), 2000);
+    for (n, timeline) in (0..).zip(&timelines) {
+        assert!(timeline.runs.unshared_with(&timelines[0].runs) <= 1, "track {n} has a copy");
+        assert_eq!((timeline.first().unwrap().number, timeline.last().unwrap().number), (n, 2 * n));
+    }
+}
+
+#[test]
+fn a_shared_timeline_still_counts_for_each_track_towards_the_limit() {
+    let entries = r#"<S d="1"/><S d="2"/>"#.repeat(2000);
+    assert_eq!(inheriting(&entries, (0..2000).map(|_| String::new())).unwrap_err(), MpdError::TooLarge);
+}
+
+#[test]
+fn each_track_numbers_and_ends_a_shared_timeline_in_its_own_way() {
+    let plain = r#"<S d="3"/><S d="0"/><S d="2"/><S d="2" r="-1"/>"#;
+    let renumbered = r#"<S d="3"/><S d="1" n="20"/><S d="3" r="-1"/>"#;
+    let templates =
+        ["", r#"startNumber="7" presentationTimeOffset="2""#, r#"media="$Time$""#, r#"endNumber="3""#];
+    let cases = [
+        (
+            plain,
+            ["1@0 3@3 4@5 5@7 6@9", "7@0 9@3 10@5 11@7 12@9 13@11", "1@0 2@3 3@5 4@7 5@9", "1@0 3@3"],
+            [2, 2, 2, 3],
+        ),
+        (renumbered, ["1@0 20@3 21@4 22@7", "7@0 20@3 21@4 22@7 23@10", "1@0 20@3 21@4 22@7", "1@0"], [3; 4]),
+    ];
+    for (entries, expected, usual) in cases {
+        let mpd = inheriting(entries, templates.into_iter().map(String::from)).unwrap();
+        for (index, track) in mpd.representations().enumerate() {
+            let timeline = track.segments.timeline.as_deref().unwrap();
+            let segments: Vec<_> = timeline.segments().map(|s| format!("{}@{}", s.number, s.t.0)).collect();
+            assert_eq!(segments.join(" "), expected[index]);
+            assert_eq!(timeline.usual_duration(), Some(Ticks(usual[index])));
+            let stored = serde_json::to_string(timeline).unwrap();
+            assert!(stored.starts_with(r#"{"runs":[{"t":"#), "{stored}");
+            assert_eq!(serde_json::from_str::<Timeline>(&stored).unwrap(), *timeline);
+        }
+    }
 }
 
 #[test]

@@ -1,132 +1,26 @@
 //! Segments as runs, so that `r="4000000000"` costs what `r="1"` does.
 
-use std::sync::Arc;
-
 use serde::{Deserialize, Serialize};
 
-use super::pattern::Patterns;
-use super::{Attributes, Budget, MpdError};
+use super::runs::{ENDLESS, Run, Runs, Segment};
 use crate::format::time::Ticks;
-use crate::format::xml::Element;
-
-/// The count of a run that has no known end.
-const ENDLESS: u64 = 1 << 48;
-
-/// `count` segments of `d` ticks each, from `t` and from `number`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Run {
-    pub t: Ticks,
-    pub d: Ticks,
-    pub count: u64,
-    pub number: u64,
-    /// The `S` element's other attributes, such as `@k`, ready to write.
-    pub extra: Option<Arc<str>>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Segment {
-    pub t: Ticks,
-    pub d: Ticks,
-    pub number: u64,
-}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Timeline {
-    pub runs: Vec<Run>,
+    pub runs: Runs,
     /// The numbers that it skips were taken by an `S` with no duration.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    marks_lost: bool,
-}
-
-impl Run {
-    /// Segments of `d` from `t` up to `stop`, or without end.
-    pub(super) fn until(t: Ticks, d: Ticks, number: u64, stop: Option<Ticks>) -> Self {
-        Self {
-            t,
-            d,
-            count: stop.map_or(ENDLESS, |stop| (stop - t).covered_by(d).min(ENDLESS)),
-            number,
-            extra: None,
-        }
-    }
-
-    pub fn end(&self) -> Ticks {
-        self.t + self.d.times(self.count)
-    }
-
-    fn nth(&self, index: u64) -> Segment {
-        Segment { t: self.t + self.d.times(index), d: self.d, number: self.number.saturating_add(index) }
-    }
-
-    fn part(&self, from: u64, to: u64) -> Option<Self> {
-        let (first, to) = (self.nth(from), to.min(self.count));
-        (from < to).then(|| Self { t: first.t, number: first.number, count: to - from, ..self.clone() })
-    }
+    pub(super) marks_lost: bool,
 }
 
 impl Timeline {
     pub fn of(run: Run) -> Self {
-        Self { runs: vec![run], marks_lost: false }
-    }
-
-    /// Reads a SegmentTimeline. `stop` is the Period's end, in media time. Also says whether the
-    /// last `S` repeats without a count. `numbered`: URLs depend on segment numbers.
-    pub(super) fn read(
-        element: &Element,
-        mut number: u64,
-        stop: Option<Ticks>,
-        numbered: bool,
-        budget: &mut Budget,
-    ) -> Result<(Self, bool), MpdError> {
-        // An inherited timeline is read again for each track that numbers it in its own way.
-        budget.spend(element.elements().map(|child| 64 * (1 + child.children.len())).sum())?;
-        let patterns = Patterns::read(element)?;
-        let mut timeline = Self::default();
-        let (mut next, mut open) = (Ticks::ZERO, false);
-        let mut entries = element.all("S").peekable();
-        while let Some(s) = entries.next() {
-            let t = s.ticks("t")?.unwrap_or(next);
-            let (d, repeat) = (s.ticks("d")?.unwrap_or_default(), s.ticks("r")?.unwrap_or_default().0);
-            number = s.number("n")?.unwrap_or(number);
-            next = t;
-            if s.get("p").is_some() {
-                let count = s.number("r")?.unwrap_or(0).saturating_add(1);
-                let run = Run { t, d, count, number, extra: other_attributes(s) };
-                patterns.expand(s, run, &mut timeline, budget)?;
-                (next, number) = (timeline.end().unwrap_or(t), number.saturating_add(count));
-                continue;
-            } else if d <= Ticks::ZERO {
-                // A packager marks a lost segment so, and gives it a number.
-                if numbered && s.get("d").is_some() {
-                    number = number.saturating_add(u64::try_from(repeat).unwrap_or(0)).saturating_add(1);
-                    timeline.marks_lost = true;
-                }
-                continue;
-            }
-            open = repeat < 0 && entries.peek().is_none();
-            let mut run = match entries.peek() {
-                _ if repeat >= 0 => {
-                    Run::until(t, d, number, Some(t + d.times((repeat + 1).min(ENDLESS.into()) as u64)))
-                }
-                Some(following) => Run::until(t, d, number, Some(following.ticks("t")?.unwrap_or(t + d))),
-                None => Run::until(t, d, number, stop),
-            };
-            run.extra = other_attributes(s);
-            (next, number) = (run.end(), number.saturating_add(run.count));
-            timeline.push(run);
-        }
-        Ok((timeline, open))
+        Self { runs: Runs::from_iter([run]), marks_lost: false }
     }
 
     /// Appends a run, joined to the last one if it carries on from it.
     pub fn push(&mut self, run: Run) {
-        match self.runs.last_mut() {
-            _ if run.count == 0 => {}
-            Some(last) if last.nth(last.count) == run.nth(0) && last.extra == run.extra => {
-                last.count = last.count.saturating_add(run.count);
-            }
-            _ => self.runs.push(run),
-        }
+        self.runs.push(run);
     }
 
     pub fn first(&self) -> Option<Segment> {
@@ -138,7 +32,7 @@ impl Timeline {
     }
 
     pub fn end(&self) -> Option<Ticks> {
-        self.runs.last().map(Run::end)
+        self.runs.last().map(|run| run.end())
     }
 
     pub fn is_empty(&self) -> bool {
@@ -156,19 +50,19 @@ impl Timeline {
 
     /// The duration that covers the most time.
     pub fn usual_duration(&self) -> Option<Ticks> {
-        self.runs.iter().max_by_key(|run| run.d.times(run.count)).map(|run| run.d)
+        self.runs.longest().map(|run| run.d)
     }
 
     /// Every segment in turn. A timeline can hold trillions, so take what you need.
     pub fn segments(&self) -> impl Iterator<Item = Segment> {
-        self.runs.iter().flat_map(|run| (0..run.count).map(|index| run.nth(index)))
+        self.runs.iter().flat_map(|run| (0..run.count).map(move |index| run.nth(index)))
     }
 
     /// The segments that end after `from` and start before `to`.
     pub fn window(&self, from: Option<Ticks>, to: Option<Ticks>) -> Self {
         let first = from.map_or(0, |from| self.runs.partition_point(|run| run.end() <= from));
-        let inside = self.runs[first..].iter().take_while(|run| to.is_none_or(|to| run.t < to));
-        let part = |run: &Run| {
+        let inside = self.runs.iter_from(first).take_while(|run| to.is_none_or(|to| run.t < to));
+        let part = |run: Run| {
             let skipped = from.map_or(0, |from| (from - run.t).whole(run.d));
             run.part(skipped, to.map_or(run.count, |to| (to - run.t).covered_by(run.d)))
         };
@@ -177,7 +71,7 @@ impl Timeline {
 
     /// The last segment that starts before `time`.
     pub fn last_before(&self, time: Ticks) -> Option<Segment> {
-        let run = self.runs[..self.runs.partition_point(|run| run.t < time)].last()?;
+        let run = self.runs.get(self.runs.partition_point(|run| run.t < time).checked_sub(1)?)?;
         Some(run.nth((time - run.t).covered_by(run.d).min(run.count).saturating_sub(1)))
     }
 
@@ -189,18 +83,20 @@ impl Timeline {
         }
     }
 
-    /// The segments numbered up to `last`.
+    /// The segments numbered up to `last`. Numbers only rise along a timeline.
     pub(super) fn numbered_to(&self, last: u64) -> Self {
-        let part = |run: &Run| run.part(0, last.saturating_add(1).saturating_sub(run.number));
-        Self { runs: self.runs.iter().filter_map(part).collect(), ..*self }
+        let whole = self.runs.partition_point(|run| run.nth(run.count.saturating_sub(1)).number <= last);
+        let mut kept = self.clone();
+        kept.runs.truncate(whole);
+        if let Some(run) = self.runs.get(whole) {
+            kept.push(Run { count: last.saturating_add(1).saturating_sub(run.number), ..run });
+        }
+        kept
     }
 
     /// The same segments, with each start and duration mapped.
     pub fn mapped(&self, t: impl Fn(Ticks) -> Ticks, d: impl Fn(Ticks) -> Ticks) -> Self {
-        Self {
-            runs: self.runs.iter().map(|run| Run { t: t(run.t), d: d(run.d), ..run.clone() }).collect(),
-            ..*self
-        }
+        Self { runs: self.runs.iter().map(|run| Run { t: t(run.t), d: d(run.d), ..run }).collect(), ..*self }
     }
 
     /// Appends the SegmentTimeline element. The first `S` always has its `@t`.
@@ -210,7 +106,7 @@ impl Timeline {
             |out: &mut String, name: &str, value: i128| out.extend([name, digits.format(value), "\""]);
         let mut expected: Option<Segment> = None;
         out.push_str("<SegmentTimeline>");
-        for run in &self.runs {
+        for run in self.runs.iter() {
             // dash.js reads no `@n`, and counts these instead.
             let lost = expected.map_or(0, |next| run.number.saturating_sub(next.number));
             if self.marks_lost && lost > 0 {
@@ -240,17 +136,4 @@ impl Timeline {
         }
         out.push_str("</SegmentTimeline>");
     }
-}
-
-fn other_attributes(s: &Element) -> Option<Arc<str>> {
-    let mut others = Element::default();
-    others.attributes.extend(
-        s.attributes
-            .iter()
-            .filter(|(name, _)| !matches!(name.as_str(), "t" | "d" | "r" | "n" | "p" | "pE"))
-            .cloned(),
-    );
-    let mut text = String::new();
-    others.write_attributes(&mut text);
-    (!text.is_empty()).then(|| text.into())
 }

@@ -88,7 +88,7 @@ impl Grid {
             self.spans.push(Span::point(zero));
         }
         let (from, to) = (segments.ticks(SLIVER) + Ticks(1), segments.ticks(end - zero - SLIVER));
-        for run in segments.timeline.iter().filter(|_| !whole).flat_map(|timeline| &timeline.runs) {
+        for run in segments.timeline.iter().filter(|_| !whole).flat_map(|timeline| timeline.runs.iter()) {
             let (skipped, kept) =
                 ((from - run.t).covered_by(run.d), (to - run.t).covered_by(run.d).min(run.count));
             let t = run.t + run.d.times(skipped) - segments.presentation_time_offset;
@@ -107,7 +107,7 @@ impl Grid {
     fn add_holes(&mut self, period: &Period, segments: &Segments) {
         let step = segments.usual_duration().unwrap_or_default();
         let mut reached = (!self.spans.is_empty()).then_some(self.edge);
-        for run in segments.timeline.iter().flat_map(|timeline| &timeline.runs) {
+        for run in segments.timeline.iter().flat_map(|timeline| timeline.runs.iter()) {
             let elapsed = segments.elapsed(run.t);
             // Some packagers start each Period a little before its first segment.
             let opens_period = elapsed < step && reached.is_some_and(|reached| reached <= period.start);

@@ -123,7 +123,7 @@ fn extend(segments: &mut Segments, later: &Segments, until: Ticks) {
     });
     if follows && segments.addressing == Addressing::Template && segments.timescale == later.timescale {
         let mut number = last.number.saturating_add(1);
-        for mut run in rest.runs {
+        for mut run in rest.runs.iter() {
             // Under `$Time$` the origin counts from wherever its window starts.
             run.number = if later.uses_time() { number } else { run.number };
             number = number.saturating_add(run.count);
