@@ -142,7 +142,14 @@ impl Grid {
     }
 
     /// Takes the starts of a later refresh that are new, and forgets runs that end before `keep_from`.
-    pub fn extend(&mut self, later: Self, keep_from: Time) {
+    /// That refresh lists no segment before `listed_from`.
+    pub fn extend(&mut self, later: Self, listed_from: Time, keep_from: Time) {
+        // No refresh will show what followed the edge: a hole, or segments that nobody asked for.
+        let in_old_hole =
+            later.hole_at(self.edge + SLIVER).is_some_and(|hole| hole.start < self.edge - SLIVER);
+        if !self.spans.is_empty() && (listed_from > self.edge + SLIVER || in_old_hole) {
+            self.start_at_edge();
+        }
         // A hole in what was published is too late to act on.
         let published = if self.spans.is_empty() { Time::MIN } else { self.edge - SLIVER };
         self.holes.extend(later.holes.into_iter().filter(|hole| hole.start >= published));
@@ -155,6 +162,19 @@ impl Grid {
         let stale = self.spans.partition_point(|span| span.nth(span.count - 1) < keep_from);
         self.spans.drain(..stale.saturating_sub(1));
         (self.edge, self.step) = (later.edge, later.step);
+    }
+
+    /// Lets content resume at the edge. The start before it lies under ads that were published.
+    fn start_at_edge(&mut self) {
+        // With the usual duration, it is not taken for an odd segment.
+        let timescale = Timescale::MILLIS;
+        self.push(Span {
+            zero: self.edge,
+            timescale,
+            t: Ticks::ZERO,
+            d: timescale.ticks(self.step),
+            count: 1,
+        });
     }
 
     pub fn edge(&self) -> Time {

@@ -102,7 +102,8 @@ impl Ledger {
         }
         let keep_from = window.start - refresh.memory;
         let first_start = mpd.periods.first().map_or(Time::MIN, |period| period.start);
-        next.grid.extend(grid, keep_from);
+        let listed_from = window::listed(mpd).map_or(Time::MIN, |listed| listed.start);
+        next.grid.extend(grid, listed_from, keep_from);
         next.periods.retain(|known| known.reached >= keep_from || known.reached >= first_start);
         next.breaks.retain(|known| known.end.is_none_or(|end| end >= keep_from));
 

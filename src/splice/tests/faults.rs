@@ -139,6 +139,29 @@ fn a_hole_ends_a_break_where_its_published_media_ends() {
 }
 
 #[test]
+fn a_gap_that_outlasts_the_window_takes_back_no_ad() {
+    // The origin had a hole until 110 s, or had none and nobody watched.
+    for back in [110, 0] {
+        for left in [68, 70, 72, 74] {
+            let mut rig = Rig::new(false);
+            rig.watch(60..left + 1, |now| live(0, now, &[cued(listed(now), 20)]));
+            let starts = |now| listed(now).into_iter().filter(|&start| start >= back).collect();
+            let seen = rig.watch(112..117, |now| live(0, now, &[Part::of(starts(now))]));
+            assert_eq!(ids(&seen), [format!("0-{left}000")], "back at {back}");
+        }
+    }
+}
+
+#[test]
+fn a_break_goes_on_while_nobody_watches() {
+    let origin = |now| live(0, now, &[cued(listed(now), 60)]);
+    let mut rig = Rig::new(true);
+    rig.watch(60..69, origin);
+    let seen = rig.watch(112..129, origin);
+    assert!(media(&seen).ends_with("slate:118-122 slate:122-126 c:126-128"), "{}", media(&seen));
+}
+
+#[test]
 fn a_blackout_outlasts_a_hole_of_hours_and_loops_no_slate_through_it() {
     const BACK: i64 = 7 * 3600;
     let (start, end) = (Time::from_secs(60), Time::from_secs(BACK + 8));
