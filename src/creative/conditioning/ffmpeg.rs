@@ -54,12 +54,14 @@ pub struct Ffmpeg {
 impl Ffmpeg {
     pub async fn find() -> Option<Self> {
         // setpriv has the kernel kill ffmpeg if this process is killed.
-        for command in ["setpriv --pdeathsig KILL nice -n 19 ffmpeg", "nice -n 19 ffmpeg", "ffmpeg"] {
-            let ffmpeg = Self { command: command.to_owned() };
+        for wrappers in ["setpriv --pdeathsig KILL nice -n LEVEL", "nice -n LEVEL", ""] {
+            let at_level = |level| Self { command: format!("{} ffmpeg", wrappers.replace("LEVEL", level)) };
+            // Start-up waits for this, and on a busy machine a low priority can take a minute.
+            let probe = at_level("0");
             let version =
-                tokio::time::timeout(Duration::from_secs(30), ffmpeg.spawn(Path::new("."), "-version"));
+                tokio::time::timeout(Duration::from_secs(30), probe.spawn(Path::new("."), "-version"));
             if let Ok(Ok(_)) = version.await {
-                return Some(ffmpeg);
+                return Some(at_level("19"));
             }
         }
         None
