@@ -101,11 +101,17 @@ impl Timeline {
 
     /// Appends the SegmentTimeline element. The first `S` always has its `@t`.
     pub fn write(&self, out: &mut String) {
+        out.push_str("<SegmentTimeline>");
+        self.write_entries(out);
+        out.push_str("</SegmentTimeline>");
+    }
+
+    /// Appends only the `S` elements.
+    pub fn write_entries(&self, out: &mut String) {
         let mut digits = itoa::Buffer::new();
         let mut attribute =
             |out: &mut String, name: &str, value: i128| out.extend([name, digits.format(value), "\""]);
         let mut expected: Option<Segment> = None;
-        out.push_str("<SegmentTimeline>");
         for run in self.runs.iter() {
             // dash.js reads no `@n`, and counts these instead.
             let lost = expected.map_or(0, |next| run.number.saturating_sub(next.number));
@@ -134,6 +140,5 @@ impl Timeline {
             out.extend([run.extra.as_deref().unwrap_or_default(), "/>"]);
             expected = Some(run.nth(run.count));
         }
-        out.push_str("</SegmentTimeline>");
     }
 }
