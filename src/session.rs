@@ -31,6 +31,6 @@ pub use explanation::{Explanation, Skipped};
 pub use profile::{Profile, is_valid_id, new_id};
 pub use recall::{last_target, recall, watched_streams};
 pub use report::explain;
-pub use serve::{manifest, tracking};
+pub use serve::{manifest, patch, tracking};
 pub use state::Session;
 pub use visit::{SessionError, Visit};

@@ -2,8 +2,8 @@
 
 mod funnel;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use prometheus_client::encoding::text;
@@ -244,6 +244,8 @@ pub struct ChannelMetrics {
     name: String,
     manifests: Counter,
     manifest_duration: Histogram,
+    /// Made at the first patch, since most channels have none.
+    patches: OnceLock<(Counter, Histogram)>,
     pub origin_age: Gauge<f64, AtomicU64>,
     pub origin_in_use: Gauge,
     pub stale_responses: Counter,
@@ -280,6 +282,7 @@ impl ChannelMetrics {
         Self {
             manifests: all.requests.get_or_create_owned(&served),
             manifest_duration: all.request_duration.get_or_create_owned(&with("route", "manifest")),
+            patches: OnceLock::new(),
             origin_age: all.origin_age.get_or_create_owned(&own),
             origin_in_use: all.origin_in_use.get_or_create_owned(&own),
             stale_responses: all.stale_responses.get_or_create_owned(&own),
@@ -299,6 +302,19 @@ impl ChannelMetrics {
     pub fn manifest_served(&self, took: Duration) {
         self.manifests.inc();
         self.manifest_duration.observe(took.as_secs_f64());
+    }
+
+    pub fn patch_served(&self, took: Duration) {
+        let (count, duration) = self.patches.get_or_init(|| {
+            let route = labels([("channel", &self.name), ("route", "patch")]);
+            let served = labels([("channel", &self.name), ("route", "patch"), ("status", "200")]);
+            (
+                self.all.requests.get_or_create_owned(&served),
+                self.all.request_duration.get_or_create_owned(&route),
+            )
+        });
+        count.inc();
+        duration.observe(took.as_secs_f64());
     }
 
     pub fn origin_fetch(&self, outcome: &str, took: Duration) {

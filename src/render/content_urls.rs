@@ -18,7 +18,7 @@ const MAX_BASES: usize = 32;
 const MIN_SECRET_BYTES: usize = 8;
 
 /// How a channel's content is addressed for players.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Hash)]
 pub struct ContentUrls {
     /// The origin's URL and the backups'.
     pub origins: Vec<Url>,

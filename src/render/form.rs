@@ -15,11 +15,19 @@ pub struct Form {
     pub guided: bool,
     /// Ad Periods carry SVTA 2053 signalling, from which the player sends the beacons.
     pub svta: bool,
+    /// A live MPD is refreshed by MPD Patch between breaks.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub patch: bool,
 }
 
 impl Form {
     pub fn is_usual(&self) -> bool {
         *self == Self::default()
+    }
+
+    /// A guided MPD names no session, and no player that needs the uniform output reads patches.
+    pub(super) fn has_patches(self) -> bool {
+        self.patch && !self.uniform && !self.guided
     }
 
     /// The plan's Periods as this form times them. Whatever describes a session's MPD starts from these.

@@ -8,6 +8,8 @@ pub(super) enum Hole {
     /// The MPD's attributes that depend on its ads.
     Totals,
     Location,
+    /// The whole element, or nothing.
+    PatchLocation,
     /// The value of a `direct` UTCTiming.
     Now,
     /// From a Period's id to the end of its duration.

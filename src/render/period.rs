@@ -76,9 +76,7 @@ impl PeriodText<'_> {
     }
 
     fn write_set(&self, index: usize, set: &AdaptationSet, out: &mut Template) {
-        let start = self.period.start + self.extent.from.max(Time::ZERO);
-        let tracks: Vec<&Representation> =
-            set.representations.iter().filter(|track| track.is_offered_at(start)).collect();
+        let tracks = self.offered(set);
         if tracks.is_empty() && !set.representations.is_empty() {
             return;
         }
@@ -107,19 +105,8 @@ impl PeriodText<'_> {
         }
         others.iter().for_each(|node| node.write(&mut out.text));
 
-        let is_sidecar = |track: &Representation| {
-            set.content_type == ContentType::Text && track.segments.addressing == Addressing::File
-        };
-        let cuts = tracks.iter().map(|track| match is_sidecar(track) {
-            true => {
-                cut_sidecar(&track.base, self.period.length().filter(|_| !self.extent.live), &self.extent)
-            }
-            false => cut(&track.segments, &self.extent),
-        });
-        let mut cuts: Vec<Option<Cut<'_>>> = cuts.collect();
-        if !tracks.iter().any(|track| is_sidecar(track))
-            && let Some(shared) = take_shared(&mut cuts)
-        {
+        let (shared, cuts) = self.cuts(set, &tracks);
+        if let Some(shared) = shared {
             write_cut(&shared, out);
         }
         for (track, cut) in tracks.iter().zip(&cuts) {
@@ -134,6 +121,32 @@ impl PeriodText<'_> {
             track.element.write_close(&mut out.text);
         }
         set.element.write_close(&mut out.text);
+    }
+
+    /// The set's tracks that this part of the Period has.
+    pub fn offered<'s>(&self, set: &'s AdaptationSet) -> Vec<&'s Representation> {
+        let start = self.period.start + self.extent.from.max(Time::ZERO);
+        set.representations.iter().filter(|track| track.is_offered_at(start)).collect()
+    }
+
+    /// The segment information that is written on the set, and that on each of `tracks`.
+    pub fn cuts<'s>(
+        &self,
+        set: &AdaptationSet,
+        tracks: &[&'s Representation],
+    ) -> (Option<Cut<'s>>, Vec<Option<Cut<'s>>>) {
+        let is_sidecar = |track: &Representation| {
+            set.content_type == ContentType::Text && track.segments.addressing == Addressing::File
+        };
+        let cuts = tracks.iter().map(|track| match is_sidecar(track) {
+            true => {
+                cut_sidecar(&track.base, self.period.length().filter(|_| !self.extent.live), &self.extent)
+            }
+            false => cut(&track.segments, &self.extent),
+        });
+        let mut cuts: Vec<Option<Cut<'_>>> = cuts.collect();
+        let shared = if tracks.iter().any(|track| is_sidecar(track)) { None } else { take_shared(&mut cuts) };
+        (shared, cuts)
     }
 }
 

@@ -22,10 +22,24 @@ pub(super) struct Root {
     pub tail: Template,
 }
 
+/// Which of a session's own URLs an MPD names.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Locations {
+    None,
+    Mpd,
+    MpdAndPatch,
+}
+
 impl Root {
     /// `with_ads`: Periods from elsewhere are in it, or may come.
     pub fn of(mpd: &Mpd, located: bool, with_ads: bool, urls: Option<&ContentUrls>) -> Self {
-        Self::with_tail(mpd, &mpd.tail, located, with_ads, urls)
+        let locations = if located { Locations::Mpd } else { Locations::None };
+        Self::with_tail(mpd, &mpd.tail, locations, with_ads, urls)
+    }
+
+    /// With a place for a `PatchLocation`.
+    pub fn patched(mpd: &Mpd, with_ads: bool, urls: Option<&ContentUrls>) -> Self {
+        Self::with_tail(mpd, &mpd.tail, Locations::MpdAndPatch, with_ads, urls)
     }
 
     /// With no `Location`, which would name a session, and declaring that it has a `RequestParam`.
@@ -34,7 +48,7 @@ impl Root {
         let descriptor = Element::new("EssentialProperty").with("schemeIdUri", URL_PARAMETERS);
         let mut tail = mpd.tail.clone();
         tail.insert(tail.iter().rposition(is_metrics).map_or(0, |last| last + 1), Node::Element(descriptor));
-        Self::with_tail(mpd, &tail, false, with_ads, urls)
+        Self::with_tail(mpd, &tail, Locations::None, with_ads, urls)
     }
 
     /// That of a static MPD of one pod. It has what a Period of the content may refer to.
@@ -53,7 +67,7 @@ impl Root {
     fn with_tail(
         mpd: &Mpd,
         after: &[Node],
-        located: bool,
+        locations: Locations,
         with_ads: bool,
         urls: Option<&ContentUrls>,
     ) -> Self {
@@ -72,10 +86,13 @@ impl Root {
         let (information, others) =
             children.split_at(children.iter().rposition(is_information).map_or(0, |last| last + 1));
         write_children(information, with_ads, &mut head);
-        if located {
+        if locations != Locations::None {
             head.text.push_str("<Location>");
             head.hole(Hole::Location);
             head.text.push_str("</Location>\n");
+        }
+        if locations == Locations::MpdAndPatch {
+            head.hole(Hole::PatchLocation);
         }
         write_children(others, with_ads, &mut head);
         let mut tail = Template::default();
@@ -104,6 +121,13 @@ pub(super) fn turned_static(snapshot: &Snapshot, urls: Option<&ContentUrls>) -> 
     Root::of(&mpd, snapshot.options.proxied, snapshot.may_fill, urls)
 }
 
+/// A UTCTiming whose value is the time itself.
+pub(super) fn is_direct_clock(node: &Node) -> bool {
+    let Node::Element(element) = node else { return false };
+    element.name == "UTCTiming"
+        && element.get("schemeIdUri").is_some_and(|scheme| scheme.contains(":utc:direct:"))
+}
+
 fn write_children(children: &[Node], with_ads: bool, out: &mut Template) {
     for node in children {
         match node {
@@ -112,10 +136,7 @@ fn write_children(children: &[Node], with_ads: bool, out: &mut Template) {
             Node::Element(e) if e.name == "InitializationSet" && with_ads => {
                 e.clone().with("inAllPeriods", "false").write(&mut out.text)
             }
-            Node::Element(e)
-                if e.name == "UTCTiming"
-                    && e.get("schemeIdUri").is_some_and(|s| s.contains(":utc:direct:")) =>
-            {
+            Node::Element(e) if is_direct_clock(node) => {
                 let mut tag = e.shell();
                 tag.remove("value");
                 tag.write_open(&mut out.text);
@@ -130,7 +151,7 @@ fn write_children(children: &[Node], with_ads: bool, out: &mut Template) {
 }
 
 /// What the ads in a plan mean for the MPD's own attributes.
-#[derive(Default)]
+#[derive(Default, Hash)]
 pub(super) struct Totals {
     pub with_ads: bool,
     pub style: Style,

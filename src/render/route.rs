@@ -1,6 +1,6 @@
 //! The URLs of the player port. Each is written and read here, and nowhere else.
 
-use std::fmt;
+use std::fmt::{self, Write};
 
 use crate::splice::breaks::BreakId;
 
@@ -17,6 +17,8 @@ pub enum Route<'a> {
     Segment { channel: &'a str, path: &'a str },
     /// `/v1/pod/{channel}/{path}`, where `path` is a [`PodPath`].
     Pod { channel: &'a str, path: &'a str },
+    /// `/v1/patch/{channel}/{path}`, where `path` is a [`PatchPath`].
+    Patch { channel: &'a str, path: &'a str },
     /// `/v1/text/{channel}/{path}`, where `path` is an MPD's and then a file's name.
     Text { channel: &'a str, path: &'a str },
     /// `/v1/creative/{path}`
@@ -34,6 +36,7 @@ impl<'a> Route<'a> {
             "tracking" => Some(Self::Tracking { channel, session: path }),
             "segment" => Some(Self::Segment { channel, path }),
             "pod" => Some(Self::Pod { channel, path }),
+            "patch" => Some(Self::Patch { channel, path }),
             "text" => Some(Self::Text { channel, path }),
             "creative" => Some(Self::Creative { path: below }),
             _ => None,
@@ -48,6 +51,7 @@ impl<'a> Route<'a> {
             Self::Tracking { .. } => "tracking",
             Self::Segment { .. } => "segment",
             Self::Pod { .. } => "pod",
+            Self::Patch { .. } => "patch",
             Self::Text { .. } => "text",
             Self::Creative { .. } => "creative",
         }
@@ -60,6 +64,7 @@ impl<'a> Route<'a> {
             | Self::Text { channel, .. }
             | Self::Tracking { channel, .. }
             | Self::Pod { channel, .. }
+            | Self::Patch { channel, .. }
             | Self::Segment { channel, .. } => Some(channel),
             Self::Creative { .. } => None,
         }
@@ -74,6 +79,7 @@ impl fmt::Display for Route<'_> {
             Self::Tracking { channel, session } => write!(f, "/v1/tracking/{channel}/{session}"),
             Self::Segment { channel, path } => write!(f, "/v1/segment/{channel}/{path}"),
             Self::Pod { channel, path } => write!(f, "/v1/pod/{channel}/{path}"),
+            Self::Patch { channel, path } => write!(f, "/v1/patch/{channel}/{path}"),
             Self::Text { channel, path } => write!(f, "/v1/text/{channel}/{path}"),
             Self::Creative { path } => write!(f, "/v1/creative/{path}"),
         }
@@ -102,6 +108,35 @@ impl<'a> PodPath<'a> {
 
     pub(super) fn file_name(break_id: BreakId) -> String {
         format!("{break_id}.mpd")
+    }
+}
+
+/// The next patch of an MPD: `{the MPD's path}/{what the player holds}.mpp`, with the MPD's query.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PatchPath<'a> {
+    /// As in [`Route::Manifest`].
+    pub manifest: &'a str,
+    pub held: &'a str,
+}
+
+impl<'a> PatchPath<'a> {
+    pub fn parse(path: &'a str) -> Option<Self> {
+        let (manifest, file) = path.rsplit_once('/')?;
+        Some(Self { manifest, held: file.strip_suffix(".mpp")? })
+    }
+
+    /// Appends the patch's path and query, given the MPD's. Their text goes through `push_text`.
+    pub(super) fn push(
+        out: &mut String,
+        manifest: &str,
+        held: impl fmt::Display,
+        push_text: impl Fn(&mut String, &str),
+    ) {
+        let (path, query) = manifest.split_at(manifest.find('?').unwrap_or(manifest.len()));
+        out.push_str("/v1/patch/");
+        push_text(out, path.strip_prefix("/v1/dash/").unwrap_or(path));
+        let _ = write!(out, "/{held}.mpp");
+        push_text(out, query);
     }
 }
 

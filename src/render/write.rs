@@ -5,23 +5,24 @@ use std::cell::LazyCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use jiff::Timestamp;
 use parking_lot::RwLock;
 
 use super::ad_texts::{AdTexts, Variant};
 use super::content_urls::ContentUrls;
 use super::ending::turns_static;
 use super::events;
-use super::form::{Form, Style};
+use super::form::Style;
 use super::guide::{Guide, PeriodPlace};
 use super::hole::{Hole, Template, with_token_holes};
 use super::output::Output;
+use super::patch::{Held, Patches, Unpatchable, Version};
 use super::period::PeriodText;
 use super::root::{self, Root, Totals};
 use super::route::SegmentPath;
 use super::text::{self, TextUrls};
-use super::tokens::{TokenText, Tokens};
+use super::tokens::TokenText;
 use super::uniform::{self, Ladders};
+use super::viewer::Viewer;
 use crate::format::mpd::{Event, EventStream, Period};
 use crate::format::time::Time;
 use crate::format::xml::escape_into;
@@ -32,21 +33,6 @@ use crate::splice::{Body, Extent, Kinds, PodAd, Slot, Snapshot};
 const MAX_PIECE_BYTES: usize = 64 << 20;
 /// An ad's audio segment often starts a few milliseconds before its video's. It waits for that one.
 const RELEASE_SLACK: Time = Time::from_millis(100);
-
-/// What a response says of whom it is for.
-#[derive(Clone, Copy)]
-pub struct Viewer<'a> {
-    /// The scheme and host by which the viewer reaches the proxy.
-    pub proxy: &'a str,
-    /// The path and query of the session's MPD.
-    pub path: &'a str,
-    /// The path below which the session's tracked segments are.
-    pub segments: &'a str,
-    pub tokens: Tokens<'a>,
-    pub form: Form,
-    pub now: Timestamp,
-    pub gzip: bool,
-}
 
 #[derive(Default)]
 struct Pieces {
@@ -80,6 +66,7 @@ pub struct Renderer {
     guided_roots: [Root; 2],
     /// Once a live stream has ended.
     static_root: Option<Root>,
+    patches: Patches,
     ladders: Ladders,
     pieces: RwLock<Pieces>,
     ad_texts: AdTexts,
@@ -105,6 +92,7 @@ impl Renderer {
                 .window
                 .is_some_and(|window| window.ended)
                 .then(|| root::turned_static(&snapshot, urls)),
+            patches: Patches::new(&snapshot, urls),
             ladders: Ladders::default(),
             pieces: RwLock::default(),
             size_hint: AtomicUsize::new(0),
@@ -117,9 +105,30 @@ impl Renderer {
         let totals = Totals::of_session(&self.snapshot, slots, viewer.form.uniform);
         let root = match &self.static_root {
             Some(root) if turns_static(&self.snapshot, slots, viewer.form.uniform) => root,
-            _ => &self.roots[usize::from(totals.with_ads)],
+            _ => self
+                .patches
+                .root(viewer, totals.with_ads)
+                .unwrap_or(&self.roots[usize::from(totals.with_ads)]),
         };
         self.write_in(root, &totals, slots, viewer, None)
+    }
+
+    /// The MPD Patch for a player that has `held` of what [`Renderer::write`] gives.
+    pub fn write_patch(
+        &self,
+        slots: &[Slot<'_>],
+        viewer: &Viewer<'_>,
+        held: &Held,
+    ) -> Result<String, Unpatchable> {
+        let totals = &Totals::of_session(&self.snapshot, slots, viewer.form.uniform);
+        self.patches.write(
+            &Version { snapshot: &self.snapshot, periods: self.periods(), slots, totals, viewer },
+            held,
+        )
+    }
+
+    fn periods(&self) -> &[Period] {
+        self.public_periods.as_ref().unwrap_or(&self.snapshot.mpd.periods)
     }
 
     /// An MPD that leaves the guide's breaks to the player, and names no session.
@@ -147,7 +156,15 @@ impl Renderer {
         let tokens = LazyCell::new(|| TokenText::of(viewer.tokens));
         let text_urls = LazyCell::new(|| TextUrls::of(viewer.proxy, viewer.path));
         let fill_root = |hole, out: &mut Output| match hole {
-            Hole::Totals => out.personal(|text| totals.write(&self.snapshot.mpd, text)),
+            Hole::Totals => out.personal(|text| {
+                self.patches.write_id(&self.snapshot.mpd, viewer, text);
+                totals.write(&self.snapshot.mpd, text);
+            }),
+            Hole::PatchLocation => {
+                let version =
+                    Version { snapshot: &self.snapshot, periods: self.periods(), slots, totals, viewer };
+                out.personal(|text| self.patches.write_location(&version, text));
+            }
             Hole::Location => {
                 out.personal(|text| escape_into(text, viewer.proxy));
                 out.personal(|text| escape_into(text, viewer.path));
@@ -234,7 +251,7 @@ impl Renderer {
 
     fn write_content(&self, part: Part) -> Template {
         let Part { from, to, between, style, .. } = part;
-        let period = &self.public_periods.as_ref().unwrap_or(&self.snapshot.mpd.periods)[part.period];
+        let period = &self.periods()[part.period];
         let extent = Extent {
             from: from - period.start,
             to: to.map(|to| to - period.start),

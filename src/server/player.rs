@@ -8,6 +8,7 @@ mod forwarded;
 mod gate;
 mod guided;
 mod manifest;
+mod patch;
 mod segment;
 mod start;
 mod text;
@@ -28,13 +29,14 @@ use crate::channel::Channel;
 use crate::render::{PodPath, Route};
 use crate::session::Refusal;
 use gate::{Gate, shed};
+use manifest::Wanted;
 
 pub(super) async fn handle<B: RequestBody>(peer: &Peer, request: Request<B>) -> Response {
     let (began, proxy) = (Instant::now(), &peer.proxy);
     let (request, body) = request.into_parts();
     let parsed = Route::parse(request.uri.path());
     let channel = parsed.and_then(Route::channel).and_then(|name| proxy.channel(name));
-    let result = match parsed {
+    let mut result = match parsed {
         _ if peer.over_cap => Err(shed(peer, Refusal::Connections)),
         _ if request.uri.path_and_query().is_some_and(|url| url.as_str().len() > MAX_URL_BYTES) => Err(
             Problem::new(StatusCode::URI_TOO_LONG, format!("the URL is longer than {MAX_URL_BYTES} bytes")),
@@ -43,12 +45,17 @@ pub(super) async fn handle<B: RequestBody>(peer: &Peer, request: Request<B>) -> 
         None => Err(Problem::not_found("there is no such route; an MPD is at /v1/dash/{channel}/{path}")),
         Some(route) => dispatch(peer, route, channel.as_ref(), &request, body, began).await,
     };
-    let route = parsed.map_or("other", Route::name);
+    let mut route = parsed.map_or("other", Route::name);
+    if matches!(parsed, Some(Route::Patch { .. })) && result.is_err() {
+        route = "patch_refused";
+        result = result.or_else(patch::mismatch);
+    }
     let name = channel.as_ref().map_or("", |channel| &channel.name);
     let mut response = reply::finish(&request, route, name, result);
-    match channel.as_ref().filter(|_| route == "manifest" && response.status() == StatusCode::OK) {
-        Some(channel) => channel.metrics.manifest_served(began.elapsed()),
-        None => proxy.services.metrics.request(name, route, response.status().as_str(), began.elapsed()),
+    match channel.as_ref().filter(|_| response.status() == StatusCode::OK) {
+        Some(channel) if route == "manifest" => channel.metrics.manifest_served(began.elapsed()),
+        Some(channel) if route == "patch" => channel.metrics.patch_served(began.elapsed()),
+        _ => proxy.services.metrics.request(name, route, response.status().as_str(), began.elapsed()),
     }
     let headers = response.headers_mut();
     if route == "creative" {
@@ -79,12 +86,15 @@ async fn dispatch<B: RequestBody>(
         _ => return Err(Problem::method("GET, HEAD, OPTIONS")),
     }
     let gate = channel.map(|channel| Gate::new(peer, channel, request));
-    // All but the manifest are boxed, which keeps the future of the commonest request small.
+    // All but the manifest and its patch are boxed, which keeps the future of the commonest requests small.
     match (route, &gate) {
-        (Route::Manifest { path, .. }, Some(gate)) => manifest::manifest(gate, path, None, began).await,
+        (Route::Manifest { path, .. }, Some(gate)) => {
+            manifest::manifest(gate, path, Wanted::Mpd, began).await
+        }
+        (Route::Patch { path, .. }, Some(gate)) => patch::handle(gate, path, began).await,
         (Route::Pod { path, .. }, Some(gate)) => {
             let pod = PodPath::parse(path).ok_or_else(|| Problem::not_found("there is no such pod"))?;
-            Box::pin(manifest::manifest(gate, pod.manifest, Some(pod.break_id), began)).await
+            Box::pin(manifest::manifest(gate, pod.manifest, Wanted::Pod(pod.break_id), began)).await
         }
         (Route::Session { path, .. }, Some(gate)) => Box::pin(start::handle(gate, path, body)).await,
         (Route::Tracking { session, .. }, Some(gate)) => Box::pin(manifest::tracking(gate, session)).await,

@@ -41,6 +41,11 @@ pub(super) fn mpd(body: Vec<u8>, is_gzip: bool) -> Response {
     response
 }
 
+/// It fits in one packet as it is, so it is not compressed.
+pub(super) fn patch(body: impl Into<Bytes>) -> Response {
+    whole(StatusCode::OK, "application/dash-patch+xml", body)
+}
+
 pub(super) fn json(status: StatusCode, value: &impl Serialize) -> Response {
     whole(status, "application/json", json_line(value))
 }

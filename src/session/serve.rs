@@ -13,7 +13,7 @@ use super::state::Playing;
 use super::visit::{SessionError, Subject, Visit, policy};
 use super::{beacons, context, write_back};
 use crate::platform::clock;
-use crate::render::{Output, Renderer, Viewer};
+use crate::render::{Held, Output, Renderer, Unpatchable, Viewer};
 use crate::splice::breaks::BreakId;
 use crate::splice::viewing::{Action, Event, Viewing, Wait};
 use crate::tracking::{self, TrackedBreak};
@@ -26,6 +26,19 @@ pub async fn manifest(
 ) -> Result<Output, SessionError> {
     let write = |viewing: &Viewing<Playing>, renderer: &Renderer| {
         renderer.write(&viewer.form.timed(&renderer.snapshot, viewing.plan(&renderer.snapshot)), viewer)
+    };
+    once_decided(visit, sessions, viewer.now, write).await
+}
+
+/// What is new in the session's MPD since `held`. It moves the session on as its MPD would.
+pub async fn patch(
+    visit: &Visit,
+    sessions: &Sessions,
+    viewer: &Viewer<'_>,
+    held: &Held,
+) -> Result<Result<String, Unpatchable>, SessionError> {
+    let write = |viewing: &Viewing<Playing>, renderer: &Renderer| {
+        renderer.write_patch(&viewing.plan(&renderer.snapshot), viewer, held)
     };
     once_decided(visit, sessions, viewer.now, write).await
 }

@@ -53,6 +53,8 @@ pub struct Snapshot {
     pub grid: Grid,
     /// `None` on demand.
     pub window: Option<Window>,
+    /// The `@publishTime` that viewers get, which need not be the origin's. `None` on demand.
+    pub publish_time: Option<Timestamp>,
     pub breaks: Vec<Break>,
     /// What was wrong with the origin's cues.
     pub warnings: Vec<String>,
@@ -133,7 +135,9 @@ impl Snapshot {
 
     fn of_ledger(mut mpd: Mpd, ledger: &Ledger, warnings: Vec<String>, options: &Options) -> Self {
         ledger.finish(&mut mpd);
-        Self::new(mpd, ledger.grid.clone(), ledger.window, ledger.breaks.clone(), warnings, options)
+        let snapshot =
+            Self::new(mpd, ledger.grid.clone(), ledger.window, ledger.breaks.clone(), warnings, options);
+        Self { publish_time: ledger.publish_time, ..snapshot }
     }
 
     fn new(
@@ -164,6 +168,7 @@ impl Snapshot {
             mpd,
             grid,
             window,
+            publish_time: None,
             breaks,
             warnings,
         }

@@ -18,10 +18,13 @@ pub struct Output {
     /// Leave the content uncut, and have the player ask for each pod. A session can choose with
     /// `splice.guided`.
     pub guided: bool,
+    /// Let players refresh a live MPD by MPD Patch between breaks. A session can choose with
+    /// `splice.patch`.
+    pub patch: bool,
 }
 
 impl Default for Output {
     fn default() -> Self {
-        Self { ept_delta: true, early_audio: false, uniform: false, guided: false }
+        Self { ept_delta: true, early_audio: false, uniform: false, guided: false, patch: false }
     }
 }

@@ -9,14 +9,19 @@ const PREFIX: &str = "splice.";
 
 /// The channel's output, changed by each `name=value` that is a choice. The last one counts.
 pub(super) fn form<'a>(rules: &Rules, pairs: impl Iterator<Item = &'a str>) -> Result<Form, Problem> {
-    let mut form =
-        Form { uniform: rules.output.uniform, guided: rules.output.guided, svta: rules.tracking.svta };
+    let mut form = Form {
+        uniform: rules.output.uniform,
+        guided: rules.output.guided,
+        svta: rules.tracking.svta,
+        patch: rules.output.patch,
+    };
     for choice in pairs.filter_map(|pair| pair.strip_prefix(PREFIX)) {
         let (name, value) = choice.split_once('=').unwrap_or((choice, ""));
         let chosen = match name {
             "uniform" => &mut form.uniform,
             "guided" => &mut form.guided,
             "svta" => &mut form.svta,
+            "patch" => &mut form.patch,
             _ => continue,
         };
         *chosen = match value {

@@ -8,23 +8,38 @@ use super::cookie::{Cookie, with_cookie};
 use super::gate::Gate;
 use super::guided;
 use crate::platform::clock;
-use crate::render::{SegmentPath, Viewer};
+use crate::render::{Held, Route, SegmentPath, Viewer};
 use crate::server::reply::{self, Problem, Response};
 use crate::server::request::accepts_gzip;
 use crate::session::{self, Visit};
 use crate::splice::breaks::BreakId;
 
-/// The MPD at `path`, or with `pod` what it leaves to the player in that break.
+/// What a request wants of an MPD.
+#[derive(Clone, Copy)]
+pub(super) enum Wanted<'a> {
+    Mpd,
+    /// What a guided MPD leaves to the player in this break.
+    Pod(BreakId),
+    /// What is new since the version that the player holds.
+    Patch(&'a Held),
+}
+
+/// `path` is the MPD's.
 pub(super) async fn manifest(
     gate: &Gate<'_>,
     path: &str,
-    pod: Option<BreakId>,
+    wanted: Wanted<'_>,
     began: Instant,
 ) -> Result<Response, Problem> {
     let (proxy, channel, request) = (&gate.peer.proxy, gate.channel, gate.request);
     let address = Address::parse(path, request.uri.query().unwrap_or_default(), &gate.settings.rules)?;
-    let (public_url, location) = (gate.peer.public_url(request)?, address.location(request.uri.path()));
-    let id = address.session()?;
+    let (public_url, id) = (gate.peer.public_url(request)?, address.session()?);
+    let location = match wanted {
+        Wanted::Patch(_) if id.is_none() => return Err(Problem::bad_request("a patch needs a session")),
+        Wanted::Patch(_) => address.location(&Route::Manifest { channel: &channel.name, path }.to_string()),
+        _ => address.location(request.uri.path()),
+    };
+    let is_pod = matches!(wanted, Wanted::Pod(_));
     let held = id.and_then(|id| proxy.sessions.held(channel, id, began));
     gate.check(&address, held.as_deref(), began).await?;
     let cookie = Cookie::new(&location, &request.headers);
@@ -36,7 +51,7 @@ pub(super) async fn manifest(
     let stream = gate.stream(&address.target, id, held.as_deref()).await?;
     // First, so that a request that the origin refuses starts no session.
     let view = proxy.streams.view(&stream, began).await.map_err(|error| Problem::for_player(&error))?;
-    if pod.is_some() && request.method == Method::HEAD {
+    if is_pod && request.method == Method::HEAD {
         // Only a viewer who is about to watch costs a call to the ad server.
         return Ok(reply::mpd(Vec::new(), false));
     }
@@ -45,7 +60,7 @@ pub(super) async fn manifest(
         None => {
             // Behind a CDN, the first that a replica hears of a session can be a request for a pod.
             let mut profile = gate.profile(&address)?;
-            profile.form.guided |= pod.is_some();
+            profile.form.guided |= is_pod;
             Box::pin(gate.open_session(id, profile)).await?
         }
     };
@@ -59,8 +74,11 @@ pub(super) async fn manifest(
         gzip: accepts_gzip(&request.headers),
     };
     let visit = Visit { session, stream, view };
-    if let Some(id) = pod {
+    if let Wanted::Pod(id) = wanted {
         return Box::pin(guided::pod(gate, id, &visit, &viewer)).await;
+    } else if let Wanted::Patch(held) = wanted {
+        let patch = session::patch(&visit, &proxy.sessions, &viewer, held).await?;
+        return patch.map(reply::patch).map_err(Problem::conflict);
     } else if viewer.form.guided {
         return Box::pin(guided::manifest(gate, &address, path, &visit, &viewer)).await;
     }
