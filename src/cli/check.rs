@@ -1,5 +1,7 @@
 //! `dashsplice check`.
 
+mod patches;
+
 use std::collections::{HashMap, HashSet};
 use std::process::ExitCode;
 use std::time::Duration;
@@ -15,6 +17,7 @@ use crate::format::cmaf::{CmafError, Header, Segment, SegmentIndex};
 use crate::format::mpd::{Mpd, MpdError, Resource};
 use crate::format::time::Time;
 use crate::platform::clock;
+use patches::{Patched, PatchedMpd};
 
 /// For each of headers, indexes and segments.
 const MAX_FETCHES: usize = 200;
@@ -34,7 +37,7 @@ pub struct Args {
     /// Also fetch headers, indexes, a few segments of each track, and the MPDs that a list imports
     #[arg(long)]
     media: bool,
-    /// Refresh a live MPD for this long, such as 2m, and judge each update
+    /// Refresh a live MPD for this long, such as 2m, and judge each update or patch
     #[arg(long, value_name = "DURATION", value_parser = Time::parse_human)]
     follow: Option<Time>,
     /// Apply the DASH profile for CMAF, even if the MPD does not claim it
@@ -63,7 +66,9 @@ pub async fn run(args: Args) -> Result<ExitCode, Error> {
                 checker.imports(&document, &mpd).await;
             }
             if let Some(span) = args.follow {
-                checker.follow(args.mpd, mpd, Instant::now() + span.to_std()).await;
+                checker
+                    .follow(args.mpd, mpd, PatchedMpd::of(&document), Instant::now() + span.to_std())
+                    .await;
             }
         }
         // It is an MPD, and a wrong one.
@@ -79,12 +84,24 @@ pub async fn run(args: Args) -> Result<ExitCode, Error> {
 
 impl Checker {
     /// Refreshes as a player would, until `end` or until the MPD promises no more updates.
-    async fn follow(&mut self, mut name: String, mut held: Mpd, end: Instant) {
+    async fn follow(&mut self, mut name: String, mut held: Mpd, mut copy: Option<PatchedMpd>, end: Instant) {
         while let Some(period) = held.minimum_update_period.filter(|_| held.dynamic && Instant::now() < end) {
             // Twice a period, so that no version is likely to be missed.
             sleep_until(end.min(Instant::now() + (period.to_std() / 2).clamp(REFRESH[0], REFRESH[1]))).await;
             name = location(&name, &held).map_or(name, String::from);
-            match self.reader.document(&name).await.and_then(|document| document.mpd()) {
+            let patched = match &mut copy {
+                Some(copy) => copy.refresh(&self.reader, &mut self.report).await,
+                None => Patched::NeedsWholeMpd,
+            };
+            let update = match patched {
+                Patched::Update(update) => Ok(*update),
+                Patched::Unchanged => continue,
+                Patched::NeedsWholeMpd => self.reader.document(&name).await.and_then(|document| {
+                    copy = PatchedMpd::of(&document);
+                    document.mpd()
+                }),
+            };
+            match update {
                 Ok(update) => {
                     // A stream that has just turned static still lists only its last window.
                     let windowed = Mpd { dynamic: true, ..update.clone() };
@@ -281,7 +298,7 @@ mod tests {
         let name = format!("{}/a.mpd", server.uri());
         let held = Mpd::parse(first.as_bytes(), &name.parse().unwrap()).unwrap();
         let mut checker = checker();
-        checker.follow(name, held, Instant::now() + Duration::from_secs(60)).await;
+        checker.follow(name, held, None, Instant::now() + Duration::from_secs(60)).await;
         assert_eq!(errors(&checker), [Rule::UpdateSegment]);
     }
 

@@ -48,6 +48,7 @@ rules! {
     UpdatePeriod "update-period" "DASH 5.4",
     UpdateTracks "update-tracks" "DASH 5.4",
     UpdateSegment "update-segment" "DASH 5.4",
+    UpdatePatch "update-patch" "DASH 5.15",
     MediaUnreadable "media-unreadable" "DASH 6.3",
     MediaTime "media-time" "IOP 6.4.2.4",
     MediaDuration "media-duration" "IOP 6.4.2.4",
