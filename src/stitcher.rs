@@ -218,6 +218,21 @@ impl Stitcher {
         *renderer = Renderer::new(snapshot, self.ad_texts.clone());
     }
 
+    /// Writes live MPDs with the locations that the proxy's have.
+    #[cfg(test)]
+    pub(crate) fn act_as_proxy(&mut self) {
+        self.options.proxied = true;
+    }
+
+    #[cfg(test)]
+    pub(crate) fn patch(
+        &self,
+        held: &crate::render::Held,
+    ) -> Option<Result<String, crate::render::Unpatchable>> {
+        let (renderer, now) = self.latest.as_ref()?;
+        Some(renderer.write_patch(&self.viewing.plan(&renderer.snapshot), &self.viewer(*now), held))
+    }
+
     /// `None` if the break has not begun.
     fn fill(&self, snapshot: &Snapshot, ad_break: &Break, warnings: &mut Vec<String>) -> Option<Pod> {
         let opening = ad_break.opening.as_ref()?;

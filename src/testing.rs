@@ -4,6 +4,7 @@ mod fault_judge;
 mod live_rules;
 mod origin;
 mod packager;
+mod patched;
 mod player;
 
 use std::time::{Duration, SystemTime};
@@ -12,6 +13,7 @@ pub use fault_judge::FaultJudge;
 pub use live_rules::LiveJudge;
 pub use origin::{Addressing, Origin, Track, cue_in, cue_out, event};
 pub use packager::{Fault, Layout, Packager};
+pub use patched::PlayerCopy;
 pub use player::{MS, SECOND, Seen, SeenPeriod, read};
 
 use crate::{Ad, Content, Stitcher};

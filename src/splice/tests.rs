@@ -4,6 +4,7 @@ mod faults;
 mod filling;
 mod live;
 mod markup;
+mod patches;
 mod properties;
 mod random_faults;
 mod restarts;

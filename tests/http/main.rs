@@ -20,6 +20,7 @@ mod monitoring;
 mod openapi;
 mod origin;
 mod outputs;
+mod patch;
 mod player;
 mod startup;
 mod tokens;
