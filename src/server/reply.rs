@@ -41,7 +41,7 @@ pub(super) fn mpd(body: Vec<u8>, is_gzip: bool) -> Response {
     response
 }
 
-/// It fits in one packet as it is, so it is not compressed.
+/// A patch nearly always fits in one packet as it is, so it is not compressed.
 pub(super) fn patch(body: impl Into<Bytes>) -> Response {
     whole(StatusCode::OK, "application/dash-patch+xml", body)
 }
