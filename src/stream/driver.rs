@@ -6,11 +6,12 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
 use url::Url;
 
 use super::build::{Builder, prepare_creatives};
 use super::built::{Basis, Built};
-use super::current::{Current, Ending, MAX_AGE};
+use super::current::{Current, Ending, MAX_AGE, MIN_AGE};
 use super::error::OriginError;
 use super::heritage::Heritage;
 use super::origin::{Fetcher, Kept};
@@ -37,6 +38,8 @@ pub(super) struct Driver {
     builder: Builder,
     /// That of the origin in use.
     fetcher: Option<Fetcher>,
+    /// A request to an origin that is not in use. It can outlast a refresh.
+    trial: Option<AbortOnDropHandle<Fetched>>,
     pub kept: Kept,
 }
 
@@ -60,6 +63,7 @@ impl Driver {
             refresh: Refresh::new(channel.services.store.is_shared(), channel.origin_to_start_with()),
             builder: Builder::new(channel.clone(), title.clone(), kept.cookies.clone()),
             fetcher: None,
+            trial: None,
             kept,
             channel,
             target,
@@ -95,10 +99,7 @@ impl Driver {
                         }
                     }
                 }
-                Action::Try { origin } => {
-                    let fetcher = Fetcher::new(self.url_at(origin, &settings), &self.kept);
-                    Event::Fetched(fetcher.fetch(&self.channel.services.client, &settings).await.1)
-                }
+                Action::Try { origin, is_new } => self.try_origin(origin, is_new, &settings).await,
                 Action::Build(recipe) => {
                     Event::Built(self.builder.build(*recipe, &settings).await.map(Box::new))
                 }
@@ -159,6 +160,21 @@ impl Driver {
             return StoreState::Away;
         }
         state
+    }
+
+    async fn try_origin(&mut self, origin: usize, is_new: bool, settings: &Arc<Settings>) -> Event {
+        let mut trial = self.trial.take().filter(|_| !is_new).unwrap_or_else(|| {
+            let fetcher = Fetcher::new(self.url_at(origin, settings), &self.kept);
+            let (client, settings) = (self.channel.services.client.clone(), settings.clone());
+            AbortOnDropHandle::new(tokio::spawn(async move { fetcher.fetch(&client, &settings).await.1 }))
+        });
+        match tokio::time::timeout(MIN_AGE, &mut trial).await {
+            Ok(fetched) => Event::Fetched(fetched.unwrap_or(Err(OriginError::Interrupted))),
+            Err(_) => {
+                self.trial = Some(trial);
+                Event::OriginSlow
+            }
+        }
     }
 
     fn begin_fetch(&self, origin: usize, from_start: bool, settings: &Arc<Settings>) -> Fetch {

@@ -33,9 +33,10 @@ pub(super) enum Action {
         origin: usize,
         from_start: bool,
     },
-    /// Ask an origin that is not in use.
+    /// Ask an origin that is not in use, or unless `is_new` go on waiting for it.
     Try {
         origin: usize,
+        is_new: bool,
     },
     Build(Box<Recipe>),
     /// Store [`Refresh::candidate`] in place of that version.
@@ -148,6 +149,8 @@ pub(super) struct Refresh {
     asked: usize,
     has_failed: bool,
     failover: Failover,
+    /// A trial that has not been answered yet, and the failure of the origin in use, if any.
+    slow_trial: Option<(Trial, Option<OriginError>)>,
     went_back_at: Option<Timestamp>,
     suspicion: Suspicion,
 }
@@ -164,6 +167,7 @@ impl Refresh {
             asked: origin,
             has_failed: false,
             failover: Failover::default(),
+            slow_trial: None,
             went_back_at: None,
             suspicion: Suspicion::default(),
         }
@@ -195,6 +199,12 @@ impl Refresh {
                 self.build(Job::new(Source::InUse { origin: self.asked, mpd }), inputs)
             }
             (Phase::Fetching, Event::Fetched(Err(error))) => self.consider_trial(Some(error), inputs),
+            (Phase::Trying(trial, failure), Event::OriginSlow) => {
+                // While the origin in use is well, no refresh waits for another.
+                let is_needed = failure.is_some();
+                self.slow_trial = Some((trial, failure));
+                if is_needed { self.catch_up(None, inputs) } else { self.finish(None) }
+            }
             (Phase::Trying(trial, failure), Event::Fetched(fetched)) => {
                 self.tried(trial, fetched, failure, inputs)
             }
@@ -267,6 +277,12 @@ impl Refresh {
     fn carry_on(&mut self, job: Option<Job>, inputs: &Inputs<'_>) -> Action {
         if let Some(job) = job {
             return self.build(job, inputs);
+        }
+        let needed = self.slow_trial.take_if(|(_, failure)| failure.is_some());
+        // Unless another replica has changed the origin meanwhile.
+        if let Some((trial, failure)) = needed.filter(|_| self.asked == self.in_use(inputs)) {
+            self.phase = Phase::Trying(trial, failure);
+            return Action::Try { origin: trial.origin, is_new: false };
         }
         self.asked = self.in_use(inputs);
         self.phase = Phase::Fetching;
@@ -471,9 +487,13 @@ impl Refresh {
             segment: self.segment(),
             now: inputs.now,
         };
-        let Some(trial) = self.failover.next_trial(situation) else { return self.conclude(failure, inputs) };
+        let slow = self.slow_trial.take().map(|(trial, _)| trial);
+        let slow = slow.filter(|trial| failure.is_none() && trial.origin != situation.in_use);
+        let Some(trial) = slow.or_else(|| self.failover.next_trial(situation)) else {
+            return self.conclude(failure, inputs);
+        };
         self.phase = Phase::Trying(trial, failure);
-        Action::Try { origin: trial.origin }
+        Action::Try { origin: trial.origin, is_new: slow.is_none() }
     }
 
     fn tried(

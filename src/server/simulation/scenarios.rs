@@ -7,7 +7,7 @@ use hyper::Method;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::broadcast::{Cued, Judge, SEGMENT, broadcast};
+use super::broadcast::{Cued, Judge, SEGMENT, broadcast, edge_of};
 use super::faults::Fleet;
 use super::replica::{HOST, RULES, Replica};
 use super::world::{Condition, World};
@@ -217,6 +217,25 @@ fn replicas_fail_over_together_and_return_once_the_first_origin_has_proven_itsel
         fleet.world.lock().origin = Condition::Well;
         assert_eq!(hosts_after(280).await, ["backup.test"; 2]);
         assert_eq!(hosts_after(60).await, ["origin.test"; 2]);
+    });
+}
+
+#[test]
+fn a_look_at_a_first_origin_that_hangs_does_not_hold_up_the_backup() {
+    let rules = RULES.replace("[ads]", "backups = ['https://backup.test/c/']\n[ads]");
+    with_fleet(&rules, async |fleet| {
+        let step = Duration::from_millis(300).as_nanos() as i128;
+        let (failed_over, end) = (now() + 20 * SECOND, now() + 60 * SECOND);
+        for turn in 0.. {
+            let edge = edge_of(&fleet.replica(turn % 2).mpd("ann").await.body);
+            fleet.world.lock().origin = Condition::Hangs;
+            // A view may be served for half a second after the origin has a newer one.
+            assert!(now() < failed_over || now() - edge < SEGMENT + SECOND, "{edge} at {}", now());
+            if now() >= end {
+                break;
+            }
+            sleep_until(now() + step).await;
+        }
     });
 }
 
