@@ -13,6 +13,7 @@ mod decision;
 mod directory;
 mod explanation;
 pub mod guided;
+mod held;
 mod profile;
 mod recall;
 mod report;

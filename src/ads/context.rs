@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use hyper::HeaderMap;
 use hyper::header::{HeaderName, HeaderValue};
@@ -32,17 +33,17 @@ pub struct Device {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ip: Option<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub user_agent: Option<String>,
+    pub user_agent: Option<Arc<str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub referer: Option<String>,
+    pub referer: Option<Arc<str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub accept_language: Option<String>,
+    pub accept_language: Option<Arc<str>>,
 }
 
 impl Device {
     /// VAST's `X-Device-*` headers, and the two that ad servers read from older stitchers.
     pub fn headers(&self) -> HeaderMap {
-        let ip = self.ip.map(|ip| ip.to_string());
+        let ip = self.ip.map(|ip| ip.to_string().into());
         let fields = [
             ("x-device-ip", &ip),
             ("x-device-user-agent", &self.user_agent),
@@ -51,8 +52,8 @@ impl Device {
             ("x-forwarded-for", &ip),
             ("user-agent", &self.user_agent),
         ];
-        let header = |(name, value): (_, &Option<String>)| {
-            Some((HeaderName::from_static(name), HeaderValue::try_from(value.as_ref()?).ok()?))
+        let header = |(name, value): (_, &Option<Arc<str>>)| {
+            Some((HeaderName::from_static(name), HeaderValue::try_from(value.as_deref()?).ok()?))
         };
         fields.into_iter().filter_map(header).collect()
     }
@@ -99,9 +100,9 @@ impl Context {
             "SERVERSIDE" => Some("2".to_owned()),
             "SERVERUA" => Some(fetch::USER_AGENT.to_owned()),
             "DEVICEIP" | "session.client_ip" => self.device.ip.map(|ip| ip.to_string()),
-            "DEVICEUA" | "session.user_agent" => self.device.user_agent.clone(),
-            "session.referer" => self.device.referer.clone(),
-            "session.accept_language" => self.device.accept_language.clone(),
+            "DEVICEUA" | "session.user_agent" => self.device.user_agent.as_deref().map(Into::into),
+            "session.referer" => self.device.referer.as_deref().map(Into::into),
+            "session.accept_language" => self.device.accept_language.as_deref().map(Into::into),
             "PODSEQUENCE" => self.variables.get("ADCOUNT").cloned(),
             // VAST 2.0 to 4.2 and their wrappers, as AdCOM numbers them.
             "VASTVERSIONS" => Some("2,3,5,6,7,8,11,12,13,14".to_owned()),

@@ -1,10 +1,7 @@
-//! The sessions that a replica holds.
-//!
-//! The cache has no capacity of its own, since any eviction could take a viewer who is watching.
-//! New sessions are refused at the cap instead.
+//! Finding, starting and keeping sessions. At the cap, new ones are refused.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use compact_str::CompactString;
@@ -14,16 +11,19 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::decide::Memos;
+use super::held::{Held, Lease, Second};
 use super::profile::{Profile, is_valid_id};
 use super::state::Session;
 use super::stored::{Field, Stored};
 use super::write_back;
+use crate::ads::Device;
 use crate::channel::{BreakName, Channel, Push};
 use crate::platform::store::{self, StoreError};
 use crate::tracking::Beacons;
 
 /// A live session that makes no second request is forgotten after this.
 const TRIAL: Duration = Duration::from_secs(120);
+const MAX_SHARED_HEADERS: u64 = 4096;
 const PUSH_KEPT_FOR: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Clone, Copy, Debug)]
@@ -57,9 +57,9 @@ impl Refusal {
 pub struct Sessions(Arc<Directory>);
 
 struct Directory {
-    /// By `{channel}/{id}`.
-    held: Cache<CompactString, Arc<Session>, foldhash::fast::RandomState>,
-    count: Arc<AtomicUsize>,
+    held: Held,
+    /// One copy of each `User-Agent` and the like, which a crowd has few of.
+    headers: Cache<Arc<str>, Arc<str>>,
     limits: Limits,
     /// The current second, and how many sessions have started in it.
     started: Mutex<(u32, u32)>,
@@ -68,29 +68,6 @@ struct Directory {
     pushes: Cache<(CompactString, BreakName), Arc<[u8]>>,
     memos: Memos,
     beacons: Beacons,
-}
-
-struct Lease(Instant);
-
-impl moka::Expiry<CompactString, Arc<Session>> for Lease {
-    fn expire_after_create(
-        &self,
-        _: &CompactString,
-        session: &Arc<Session>,
-        _: std::time::Instant,
-    ) -> Option<Duration> {
-        Some(Duration::from_secs(session.expires.load(Relaxed).into()).saturating_sub(self.0.elapsed()))
-    }
-
-    fn expire_after_update(
-        &self,
-        key: &CompactString,
-        session: &Arc<Session>,
-        now: std::time::Instant,
-        _: Option<Duration>,
-    ) -> Option<Duration> {
-        self.expire_after_create(key, session, now)
-    }
 }
 
 fn key(channel: &Channel, id: &str) -> CompactString {
@@ -103,40 +80,29 @@ fn seconds(duration: Duration) -> u32 {
 
 impl Sessions {
     pub fn new(limits: Limits, beacons: Beacons) -> Self {
-        let (epoch, count) = (Instant::now(), Arc::new(AtomicUsize::new(0)));
-        let left = count.clone();
-        let held = Cache::builder()
-            .eviction_policy(EvictionPolicy::lru())
-            .expire_after(Lease(epoch))
-            .eviction_listener(move |_, _, cause| {
-                if cause != moka::notification::RemovalCause::Replaced {
-                    left.fetch_sub(1, Relaxed);
-                }
-            });
         let weigher = |_: &_, packed: &Arc<[u8]>| (256 + packed.len()).try_into().unwrap_or(u32::MAX);
         let pushes =
             Cache::builder().max_capacity(1 << 30).weigher(weigher).eviction_policy(EvictionPolicy::lru());
         Self(Arc::new(Directory {
-            held: held.build_with_hasher(foldhash::fast::RandomState::default()),
+            held: Held::new(),
+            headers: Cache::new(MAX_SHARED_HEADERS),
             pushes: pushes.time_to_live(PUSH_KEPT_FOR).build(),
             started: Mutex::default(),
             memos: Memos::new(),
             beacons,
-            count,
             limits,
-            epoch,
+            epoch: Instant::now(),
         }))
     }
 
     /// The session, if this replica holds it. Asking keeps it alive.
     pub fn held(&self, channel: &Arc<Channel>, id: &str, now: Instant) -> Option<Arc<Session>> {
-        let session =
-            self.0.held.get(&key(channel, id)).filter(|session| Arc::ptr_eq(&session.channel, channel))?;
-        let needed = self
-            .second(now)
+        let now = self.second(now);
+        let Lease { session, until } = self.0.held.get(channel, id, now)?;
+        let needed = now
             .saturating_add(seconds(channel.services.session_idle))
             .saturating_add(session.stay.load(Relaxed));
-        if session.expires.load(Relaxed) <= needed {
+        if until <= needed {
             self.renew(&session, !session.on_trial.swap(false, Relaxed));
         }
         Some(session)
@@ -163,7 +129,7 @@ impl Sessions {
     ) -> Result<Arc<Session>, Refusal> {
         if let Some(refusal) = self.refusal(crowded).or_else(|| self.take_turn()) {
             // A viewer of a replica that has gone is no new viewer, and may use a tenth more.
-            let room = self.0.count.load(Relaxed)
+            let room = self.0.held.count()
                 < self.0.limits.max_sessions.saturating_add(self.0.limits.max_sessions / 10 + 1);
             return if room { self.find(channel, id).await.ok_or(refusal) } else { Err(refusal) };
         }
@@ -186,7 +152,7 @@ impl Sessions {
         if crowded {
             Some(Refusal::Connections)
         } else {
-            (self.0.count.load(Relaxed) >= self.0.limits.max_sessions).then_some(Refusal::Sessions)
+            (self.0.held.count() >= self.0.limits.max_sessions).then_some(Refusal::Sessions)
         }
     }
 
@@ -196,23 +162,23 @@ impl Sessions {
         (started.1 > self.0.limits.max_new_per_second).then_some(Refusal::NewSessions)
     }
 
-    fn insert(&self, channel: &Arc<Channel>, id: &str, profile: Profile, is_stored: bool) -> Arc<Session> {
-        let create = || {
-            let idle = channel.services.session_idle;
-            let trial = if profile.client_tracking { idle } else { TRIAL.min(idle) };
-            let session = Session::new(channel, id, profile, is_stored);
-            session.expires.store(self.second(Instant::now()).saturating_add(seconds(trial) + 1), Relaxed);
-            Arc::new(session)
-        };
-        let entry = self
-            .0
-            .held
-            .entry(key(channel, id))
-            .or_insert_with_if(create, |old| !Arc::ptr_eq(&old.channel, channel));
-        if entry.is_fresh() && !entry.is_old_value_replaced() {
-            self.0.count.fetch_add(1, Relaxed);
+    fn insert(
+        &self,
+        channel: &Arc<Channel>,
+        id: &str,
+        mut profile: Profile,
+        is_stored: bool,
+    ) -> Arc<Session> {
+        let Device { user_agent, referer, accept_language, .. } = &mut profile.device;
+        for header in [user_agent, referer, accept_language].into_iter().flatten() {
+            *header = self.0.headers.get_with(header.clone(), || header.clone());
         }
-        entry.into_value()
+        let (idle, now) = (channel.services.session_idle, self.second(Instant::now()));
+        let trial = if profile.client_tracking { idle } else { TRIAL.min(idle) };
+        let session = Arc::new(Session::new(channel, id, profile, is_stored));
+        self.0
+            .held
+            .insert(Lease { session, until: now.saturating_add(seconds(trial)).saturating_add(1) }, now)
     }
 
     /// An on-demand viewer is silent between ads, so the session stays for the title's length.
@@ -226,29 +192,25 @@ impl Sessions {
     fn renew(&self, session: &Arc<Session>, in_store: bool) {
         let lease = seconds(session.channel.services.session_idle.saturating_mul(3) / 2)
             .saturating_add(session.stay.load(Relaxed));
-        session.expires.store(self.second(Instant::now()).saturating_add(lease).saturating_add(1), Relaxed);
-        let entry =
-            self.0.held.entry(key(&session.channel, &session.id)).and_upsert_with(|_| session.clone());
-        if !entry.is_old_value_replaced() {
-            self.0.count.fetch_add(1, Relaxed);
-        }
+        let until = self.second(Instant::now()).saturating_add(lease).saturating_add(1);
+        self.0.held.renew(Lease { session: session.clone(), until });
         if in_store {
             write_back::renew(session);
         }
     }
 
-    fn second(&self, now: Instant) -> u32 {
+    fn second(&self, now: Instant) -> Second {
         now.saturating_duration_since(self.0.epoch).as_secs().try_into().unwrap_or(u32::MAX)
     }
 
-    /// Frees expired sessions, which the cache otherwise does only while it is used.
+    /// Frees expired sessions.
     pub fn sweep(&self) {
-        self.0.held.run_pending_tasks();
+        self.0.held.sweep(self.second(Instant::now()));
     }
 
     /// A few of the channel's sessions, for the console.
     pub fn sample(&self, channel: &Arc<Channel>, count: usize) -> Vec<Arc<Session>> {
-        let all = self.0.held.iter().take(10_000).map(|(_, session)| session);
+        let all = self.0.held.sessions().take(10_000);
         let viewers = all.filter(|session| is_valid_id(&session.id));
         viewers.filter(|session| Arc::ptr_eq(&session.channel, channel)).take(count).collect()
     }
@@ -262,7 +224,7 @@ impl Sessions {
         push: &Push,
     ) -> Result<bool, StoreError> {
         let packed = store::pack(push);
-        let held = self.0.held.get(&key(channel, id));
+        let held = self.0.held.get(channel, id, self.second(Instant::now())).map(|lease| lease.session);
         // Not while the break is being decided, or the answer could be wrong.
         let _gate = match &held {
             Some(session) => Some(session.gate.lock().await),

@@ -29,8 +29,6 @@ pub struct Session {
     pub(super) titles: Mutex<Vec<Title>>,
     /// Held while a title is joined and breaks are decided or beacons queued, so that concurrent requests agree.
     pub(super) gate: tokio::sync::Mutex<()>,
-    /// When it may be forgotten, in seconds from the start of the process.
-    pub(super) expires: AtomicU32,
     /// For how long it is kept after a request, beyond the usual, in seconds.
     pub(super) stay: AtomicU32,
     /// It has made one request, and may never make another.
@@ -93,7 +91,6 @@ impl Session {
             profile,
             titles: Mutex::default(),
             gate: tokio::sync::Mutex::default(),
-            expires: 0.into(),
             stay: 0.into(),
             on_trial: true.into(),
             slot,

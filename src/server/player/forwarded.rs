@@ -20,7 +20,7 @@ impl Peer {
     pub fn device(&self, request: &Parts) -> Device {
         let text = |name| {
             let value = request.headers.get(name)?.to_str().ok()?;
-            Some(value[..value.len().min(MAX_HEADER_BYTES)].to_owned())
+            Some(value[..value.len().min(MAX_HEADER_BYTES)].into())
         };
         Device {
             ip: Some(self.viewer_ip(request)),

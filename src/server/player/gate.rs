@@ -94,7 +94,8 @@ impl<'a> Gate<'a> {
         // The whole header, since the device keeps only its start, which may end inside a token.
         let page = self.request.headers.get(hyper::header::REFERER).and_then(|value| value.to_str().ok());
         if let Some(page) = page.filter(|page| address.has_token_in(page, rules)) {
-            device.referer = Url::parse(page).ok().map(|url| format!("{}/", &url[..Position::BeforePath]));
+            device.referer =
+                Url::parse(page).ok().map(|url| format!("{}/", &url[..Position::BeforePath]).into());
         }
         let params = address.player_params(rules).into();
         let form = choice::form(rules, address.of_kind(Parameter::Splice))?;

@@ -75,7 +75,7 @@ impl Rooms {
         let headers = [&device.user_agent, &device.referer, &device.accept_language];
         let bytes = OVERHEAD_BYTES
             + url.as_str().len()
-            + headers.into_iter().flatten().map(String::len).sum::<usize>();
+            + headers.into_iter().flatten().map(|header| header.len()).sum::<usize>();
 
         let mut shares = self.shares.lock();
         let held = shares.get(&origin).map_or(0, |share| share.bytes);
