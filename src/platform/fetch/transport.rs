@@ -7,6 +7,8 @@ use object_store::ClientOptions;
 use object_store::client::{HttpClient, HttpConnector};
 
 pub const USER_AGENT: &str = concat!("dashsplice/", env!("CARGO_PKG_VERSION"));
+/// A crowd's beacons and ad calls come in waves. Each would otherwise connect anew.
+const MAX_IDLE_PER_HOST: usize = 4096;
 
 #[derive(Debug, thiserror::Error)]
 #[error("the HTTP client cannot start: {0}")]
@@ -30,7 +32,7 @@ pub fn unguarded(
                 .no_proxy()
                 .connect_timeout(Duration::from_secs(3))
                 .pool_idle_timeout(Duration::from_secs(30))
-                .pool_max_idle_per_host(64),
+                .pool_max_idle_per_host(MAX_IDLE_PER_HOST),
         )
     };
     start().build().or_else(|_| {
