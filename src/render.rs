@@ -7,6 +7,7 @@ mod ending;
 mod events;
 mod form;
 mod guide;
+mod gzip;
 mod hole;
 mod ladder;
 mod output;

@@ -13,7 +13,7 @@ use super::proxied::through_proxy;
 use super::route::SegmentPath;
 use super::uniform;
 use crate::format::time::Time;
-use crate::splice::{Extent, Kinds, Rendition};
+use crate::splice::{Extent, HOSTED, Kinds, Rendition};
 
 const MAX_VARIANTS: usize = 128;
 /// Texts of renditions that have gone are dropped when this many more have come, at the least.
@@ -28,6 +28,7 @@ pub(super) struct Variant {
     pub trimmed: Option<Time>,
     pub links: Kinds,
     pub tracked: bool,
+    pub direct_audio: bool,
     pub mixed: bool,
     pub ept_delta: bool,
     /// The key of the ladder that it is given, in the uniform output.
@@ -83,7 +84,7 @@ fn write(rendition: &Rendition, variant: Variant, ladder: Option<&Ladder>) -> Te
     let is_tracked = variant.tracked && rendition.is_trackable();
     let (mut period, lead) = (Cow::Borrowed(&rendition.period), rendition.lead);
     if is_tracked {
-        period = Cow::Owned(through_proxy(period.into_owned(), &rendition.places));
+        period = Cow::Owned(through_proxy(period.into_owned(), &rendition.places, variant.direct_audio));
     }
     let to = lead + variant.trimmed.unwrap_or(rendition.duration);
     let limit = rendition.first_unreleased(variant.released).map(|start| lead + start);
@@ -92,17 +93,20 @@ fn write(rendition: &Rendition, variant: Variant, ladder: Option<&Ladder>) -> Te
     let key = SegmentPath::creative_part(&rendition.creative.key);
     let proxied = if is_tracked { Some(key.as_str()) } else { rendition.creative.hosted_path() };
     let Some(ladder) = ladder else {
-        return with_events(PeriodText {
-            period: &period,
-            extent,
-            links: variant.links,
-            mixed: variant.mixed,
-            proxied,
-        });
+        let text =
+            PeriodText { period: &period, extent, links: variant.links, mixed: variant.mixed, proxied };
+        return with_hosted_holes(with_events(text), rendition);
     };
     uniform::ad(period.to_mut(), &rendition.creative.mpd.url, proxied, ladder, lead + rendition.duration);
     let text = PeriodText { period: &period, extent, links: Kinds::default(), mixed: false, proxied: None };
-    with_token_holes(uniform::with_proxy_holes(with_events(text), proxied))
+    with_token_holes(uniform::with_proxy_holes(with_hosted_holes(with_events(text), rendition), proxied))
+}
+
+/// Leaves a hole for the proxy where a URL leads straight to a creative that it serves.
+fn with_hosted_holes(template: Template, rendition: &Rendition) -> Template {
+    let Some(path) = rendition.creative.hosted_path() else { return template };
+    let folder = [HOSTED, path].concat();
+    template.with_more_holes(|text| text.find(&folder).map(|at| (at..at + HOSTED.len(), Hole::Proxy)))
 }
 
 fn with_events(text: PeriodText<'_>) -> Template {

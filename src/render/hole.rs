@@ -16,6 +16,8 @@ pub(super) enum Hole {
     Timing,
     /// The start of an ad's BaseURL, when that is on the proxy.
     Base,
+    /// The proxy's scheme and host, in the URL of a creative that it serves.
+    Proxy,
     /// An ad Period's EventStreams, or those that guide the player to a content Period's pods.
     Events,
     /// The Period that the set of this index links to.

@@ -44,7 +44,6 @@ impl PeriodText<'_> {
             out.text.push_str("<BaseURL>");
             out.hole(Hole::Base);
             out.text.push_str(rest);
-            out.mark();
             out.text.push_str("</BaseURL>");
         } else if !period.sets.is_empty() || !period.is_remote() {
             period.base_urls.iter().for_each(|base| base.write(&mut out.text));
@@ -63,9 +62,7 @@ impl PeriodText<'_> {
                 .for_each(|node| node.write(&mut out.text));
         };
         children(&mut out, 0);
-        out.mark();
         events(&mut out);
-        out.mark();
         children(&mut out, 1);
         for (index, set) in period.sets.iter().enumerate() {
             self.write_set(index, set, &mut out);
@@ -185,7 +182,6 @@ fn take_shared<'a>(cuts: &mut [Option<Cut<'a>>]) -> Option<Cut<'a>> {
 
 fn write_cut(cut: &Cut<'_>, out: &mut Template) {
     let Cut { info, timeline, urls } = cut;
-    out.mark();
     if timeline.is_none() && urls.is_empty() {
         info.write(&mut out.text);
     } else {
@@ -197,5 +193,4 @@ fn write_cut(cut: &Cut<'_>, out: &mut Template) {
         late.into_iter().chain(*urls).for_each(|child| child.write(&mut out.text));
         info.write_close(&mut out.text);
     }
-    out.mark();
 }

@@ -2,34 +2,39 @@
 
 use std::sync::Arc;
 
+use super::absolute::{fill_in_names, set_base_url};
 use super::route::SegmentPath;
-use crate::format::mpd::{Addressing, Period, Representation};
-use crate::format::xml::{Element, Node};
+use crate::format::mpd::{Addressing, ContentType, Period, Representation};
+use crate::format::xml::Element;
 use crate::splice::index_to_list;
 
-/// Names each audio and video segment by its [`SegmentPath`], below a BaseURL on the proxy.
-pub(super) fn through_proxy(mut period: Period, places: &[Vec<usize>]) -> Period {
+/// Names each video segment by its [`SegmentPath`], below a BaseURL on the proxy. So is each audio
+/// segment, unless `direct_audio`.
+pub(super) fn through_proxy(mut period: Period, places: &[Vec<usize>], direct_audio: bool) -> Period {
     let mut copies = std::collections::HashMap::new();
     for (set, places) in period.sets.iter_mut().zip(places) {
-        let main = set.is_main();
+        let is_main = set.is_main();
+        let is_direct = !is_main || (direct_audio && set.content_type == ContentType::Audio);
         set.element.take(|e| e.name == "BaseURL");
         for (track, place) in set.representations.iter_mut().zip(places) {
             track.element.take(|e| e.name == "BaseURL");
-            if !main {
-                let at = track
-                    .element
-                    .children
-                    .iter()
-                    .position(|node| matches!(node, Node::Element(e) if e.name == "SubRepresentation"));
-                let base = Node::Element(Element::new("BaseURL").with_text(track.base.as_str()));
-                track.element.children.insert(at.unwrap_or(track.element.children.len()), base);
+            if is_direct {
+                let base = track.base.clone();
+                set_base_url(track, base.as_str());
+            }
+            if !is_main {
                 continue;
             }
             index_to_list(track);
+            // Direct audio has this id too, since a replica of an earlier release gives it.
             let copy: &mut u32 = copies.entry(*place).or_default();
             let id = SegmentPath::track_id(*place, *copy);
             *copy += 1;
-            address_through_proxy(track, &id);
+            if is_direct {
+                fill_in_names(track);
+            } else {
+                address_through_proxy(track, &id);
+            }
             track.element.set("id", id);
         }
     }

@@ -184,6 +184,7 @@ impl Renderer {
                 Hole::Text(place) => out.personal(|text| text_urls.write(place, text)),
                 Hole::Timing => self.write_timing(slot, ids.back(0), out),
                 Hole::Base => base.get_or_insert_with(|| Base::of(viewer)).write(slot, out),
+                Hole::Proxy => out.personal(|text| escape_into(text, viewer.proxy)),
                 Hole::Token(place) => out.personal(|text| tokens.write(place, text)),
                 _ => match guide.zip(PeriodPlace::of(slots, index)) {
                     Some((guide, place)) => out.personal(|text| guide.write_events(&place, text)),
@@ -226,6 +227,7 @@ impl Renderer {
                         trimmed: Some(length).filter(|&length| length < rendition.duration),
                         links,
                         tracked: ad.is_some_and(|ad| ad.tracked),
+                        direct_audio: ad.is_some_and(|ad| ad.direct_audio),
                         mixed: style.mixed,
                         ept_delta: self.snapshot.options.ept_delta,
                         ladder: ladder.as_ref().map(|ladder| ladder.key),

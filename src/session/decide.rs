@@ -27,6 +27,8 @@ use crate::tracking::{self, AdPlace, SignaledAd};
 
 /// An answer's ads past this many are not looked at.
 const MAX_ADS: usize = 64;
+/// How often a blackout looks whether its filler has been made.
+const FILLER_POLL: Duration = Duration::from_millis(100);
 /// VAST's code for a media file that cannot be found.
 const FILE_NOT_FOUND: u16 = 401;
 /// VMAP's code for a break whose source gave nothing to play.
@@ -258,15 +260,19 @@ impl Decider<'_> {
             return None;
         }
         let loader = self.visit.loader(self.subject, self.settings, self.deadline);
-        match loader.creatives.filler(&self.opening.shape, loader.options).await {
-            Ok(filler) => Some(filler),
-            Err(skip) => {
-                // The content stays on view, which is what a blackout is there to prevent.
-                if ad_break.is_blackout() && !has_slate {
-                    notes.record.skips.push(skip.of("filler"));
-                }
-                None
+        // With neither, the content stays on view, which is what a blackout is there to prevent.
+        let is_essential = ad_break.is_blackout() && !has_slate;
+        loop {
+            let skip = match loader.creatives.filler(&self.opening.shape, loader.options).await {
+                Ok(filler) => return Some(filler),
+                Err(skip) if is_essential => skip,
+                Err(_) => return None,
+            };
+            if skip.reason != Reason::Conditioning || Instant::now() + FILLER_POLL >= self.deadline {
+                notes.record.skips.push(skip.of("filler"));
+                return None;
             }
+            tokio::time::sleep(FILLER_POLL).await;
         }
     }
 
@@ -280,6 +286,7 @@ impl Decider<'_> {
             let place = AdPlace { place: index + 1, of: played.len(), duration: own.rendition.duration };
             let moments = tracking::moments(ad, place, &record.tracking);
             own.tracked = reporter == Reporter::Server && !moments.is_empty() && own.rendition.is_trackable();
+            own.direct_audio = own.tracked && own.rendition.can_have_direct_audio(ad.dash.as_ref());
             own.rendition = own.rendition.signed_for(ad.dash.as_ref(), own.tracked);
             let context = || self.visit.context(self.subject);
             if form.svta {

@@ -72,6 +72,8 @@ pub(super) struct Played {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub asset: Option<Asset>,
     pub tracked: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub direct_audio: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub callbacks: Option<Arc<str>>,
     pub ad: Ad,
@@ -96,6 +98,7 @@ impl Decision {
             creative: key(&own.rendition),
             asset: own.rendition.asset.clone(),
             tracked: own.tracked,
+            direct_audio: own.direct_audio,
             callbacks: own.callbacks.clone(),
             ad,
         };
@@ -115,12 +118,13 @@ impl Decision {
     ) -> Result<Self, RestoreError> {
         let record: DecisionRecord = store::unpack(packed)?;
         let mut ads = Vec::with_capacity(record.ads.len());
-        for Played { creative, asset, tracked, callbacks, ad } in record.ads {
+        for Played { creative, asset, tracked, direct_audio, callbacks, ad } in record.ads {
             let creative = creatives.recall(&creative).await?;
             let rendition = creative.rendition(shape, asset.as_ref()).map_err(RestoreError::Unsuited)?;
             ads.push(PodAd {
                 rendition: rendition.signed_for(ad.dash.as_ref(), tracked),
                 tracked,
+                direct_audio,
                 callbacks,
             });
         }

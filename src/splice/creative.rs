@@ -55,6 +55,8 @@ pub struct Creative {
     pub mpd: Mpd,
     /// If the MPD has several Periods, each as a creative of its own. Only these are played and stored.
     pub parts: Vec<Arc<Creative>>,
+    /// Whether any of its URLs has a query.
+    has_queries: bool,
     /// Weak, because a rendition holds its creative.
     renditions: Mutex<Vec<(Arc<Shape>, Weak<Rendition>)>>,
 }
@@ -132,7 +134,9 @@ impl Creative {
 
     fn read(source: CreativeSource) -> Result<Self, Skip> {
         let key = digest::hex(&serde_json::to_vec(&source).unwrap_or_default(), 16);
-        Ok(Self { key, mpd: source.parse()?, source, parts: Vec::new(), renditions: Mutex::default() })
+        let mpd = source.parse()?;
+        let has_queries = Self::sample_urls(&mpd).any(|url| url.query().is_some());
+        Ok(Self { key, mpd, source, has_queries, parts: Vec::new(), renditions: Mutex::default() })
     }
 
     /// Whether it is known where each audio and video segment is.
@@ -152,7 +156,11 @@ impl Creative {
     /// What makes its URLs those of the viewer who was offered it as `own`. `None` if they are already.
     pub(super) fn resigning<'a>(&'a self, own: Option<&'a Url>) -> Option<Resigning<'a>> {
         let (asked, own) = (self.source.asked.as_ref()?, own?);
-        (asked != own).then(|| Resigning::new(asked, own))
+        let resigning = Resigning::new(asked, own);
+        // Most ads sign only the query of the MPD's own URL, which its segments do not inherit.
+        let may_change = resigning.moves_folder() || self.has_queries;
+        let changes = |url: Url| resigning.of_url(&url) != url;
+        (asked != own && may_change && Self::sample_urls(&self.mpd).any(changes)).then_some(resigning)
     }
 
     /// One of its URLs, for the viewer who was offered it as `own`.

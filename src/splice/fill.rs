@@ -165,7 +165,7 @@ fn choose(offer: &Offer, renditions: &[Result<Arc<Rendition>, Skip>], room: Time
         match admitted {
             Ok(rendition) => {
                 spares_wanted -= usize::from(candidate.role == Role::Spare);
-                ads.push(PodAd { rendition, tracked: false, callbacks: None });
+                ads.push(PodAd { rendition, tracked: false, direct_audio: false, callbacks: None });
                 played.push(index);
             }
             Err(skip) => {

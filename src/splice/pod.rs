@@ -30,6 +30,8 @@ pub struct PodAd {
     pub rendition: Arc<Rendition>,
     /// Its segment requests pass through the proxy, which fires the beacons.
     pub tracked: bool,
+    /// Though it is tracked, its audio comes straight from the ad's host. Its video fires the beacons.
+    pub direct_audio: bool,
     /// An EventStream of callback events or SVTA signalling, as XML.
     pub callbacks: Option<Arc<str>>,
 }

@@ -109,13 +109,10 @@ impl Rendition {
     /// As it is written for the viewer who was offered the ad as `own`. That is this very rendition,
     /// shared with other viewers, unless the Period's text holds a signature.
     pub fn signed_for(self: &Arc<Self>, own: Option<&Url>, tracked: bool) -> Arc<Self> {
-        let Some(resigning) = self.creative.resigning(own) else { return self.clone() };
-        let is_all_through_proxy = tracked && self.period.sets.iter().all(AdaptationSet::is_main);
-        if is_all_through_proxy
-            || Creative::sample_urls(&self.creative.mpd).all(|url| resigning.of_url(&url) == url)
-        {
+        if tracked && self.period.sets.iter().all(AdaptationSet::is_main) {
             return self.clone();
         }
+        let Some(resigning) = self.creative.resigning(own) else { return self.clone() };
         let mut signed = Self::clone(self);
         resigning.rewrite_period(&mut signed.period);
         Arc::new(signed)
@@ -125,6 +122,12 @@ impl Rendition {
     pub fn is_trackable(&self) -> bool {
         self.period.main_tracks().all(|track| track.segments.timeline.is_some())
             && self.parts.iter().all(|part| part.is_trackable())
+    }
+
+    /// Whether its video can fire the beacons, and its audio has the URLs that other viewers' has.
+    pub fn can_have_direct_audio(&self, own: Option<&Url>) -> bool {
+        let is_video = |set: &AdaptationSet| set.is_main() && set.content_type == ContentType::Video;
+        self.period.sets.iter().any(is_video) && self.creative.resigning(own).is_none()
     }
 
     pub fn addressing(&self, tracked: bool) -> Option<Addressing> {

@@ -19,7 +19,7 @@ use crate::platform::clock;
 use crate::platform::fetch::CookieJar;
 use crate::render::{AdTexts, Renderer};
 use crate::splice::Snapshot;
-use crate::splice::breaks::{Mode, Schedule, Signal, Source};
+use crate::splice::breaks::{Break, Mode, Schedule, Signal, Source};
 use crate::splice::live::{self, Ledger};
 
 /// How long a live stream's first viewer waits for headers, which only decide links.
@@ -158,10 +158,14 @@ pub(super) fn prepare_creatives(
     snapshot: &Snapshot,
     settings: &Arc<Settings>,
 ) {
+    let is_coming = |ad_break: &Break| {
+        // A title's breaks have all begun, but a blackout that finds no filler shows the content.
+        ad_break.opening.is_none() || (snapshot.window.is_none() && ad_break.is_blackout())
+    };
     let coming: Vec<_> = snapshot
         .breaks
         .iter()
-        .filter(|ad_break| ad_break.mode == Mode::Replace && ad_break.opening.is_none())
+        .filter(|ad_break| ad_break.mode == Mode::Replace && is_coming(ad_break))
         .take(4)
         .collect();
     let Some(period) = snapshot.mpd.periods.last().filter(|_| !coming.is_empty()) else { return };
@@ -172,7 +176,9 @@ pub(super) fn prepare_creatives(
         .collect();
     let needs_filler = coming.iter().any(|ad_break| snapshot.may_need_filler(ad_break))
         && settings.rules.ads.slate.is_none();
-    let (channel, settings, shape) = (channel.clone(), settings.clone(), Arc::new(Shape::of(period, true)));
+    let opening = coming.iter().find_map(|ad_break| ad_break.opening.as_ref());
+    let shape = opening.map_or_else(|| Arc::new(Shape::of(period, true)), |opening| opening.shape.clone());
+    let (channel, settings) = (channel.clone(), settings.clone());
     tokio::spawn(async move {
         // A deadline that has passed starts each fetch and waits for none.
         let (creatives, options) =

@@ -97,6 +97,16 @@ fn a_blackout_with_no_slate_is_black() {
 }
 
 #[test]
+#[ignore = "needs ffmpeg"]
+fn the_first_viewer_of_a_titles_blackout_waits_for_its_filler() {
+    let rig = Rig::with(&["ads.timeout = '10s'"], WITH_FFMPEG);
+    rig.origin.serve("/tv/film.mpd", clip("show", 40, &[]));
+    let blackout = json!({ "stream": FILM, "start": 10, "duration": 2, "blackout": true });
+    rig.proxy.api("POST", BREAKS, blackout).expect(201);
+    assert_eq!(rig.plays(FILM, "first"), "show@0 filler@10 show@12");
+}
+
+#[test]
 fn without_ffmpeg_one_log_line_says_so() {
     let rig = Rig::new(&[]);
     assert_eq!(rig.proxy.log().lines().filter(|line| line.contains("ffmpeg")).count(), 1);

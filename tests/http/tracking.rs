@@ -59,11 +59,33 @@ fn each_beacon_fires_once_for_each_session() {
     let mut rig = with_ad(&[]);
     for session in ["s", "t", "s"] {
         let ad = &rig.mpd(FILM, session).periods[1];
-        for (set, segment) in [(0, 0), (1, 0), (0, 1), (1, 1), (0, 0)] {
-            rig.proxy.get(&ad.url(set, Some(segment))).expect(302);
+        for segment in [0, 0, 1, 1, 0] {
+            rig.proxy.get(&ad.url(0, Some(segment))).expect(302);
         }
     }
     assert_eq!(rig.all_beacons(), ALL.map(|name| [name; 2]).concat());
+}
+
+#[test]
+fn audio_comes_straight_from_the_ads_host() {
+    let rig = with_ad(&[]);
+    for form in ["s", "t&splice.uniform=1"] {
+        let mpd = rig.mpd(FILM, form);
+        assert!(mpd.periods[1].url(0, Some(0)).contains("/v1/segment/"));
+        let files = [None, Some(1)].map(|segment| mpd.periods[1].url(1, segment));
+        assert_eq!(files, ["init.mp4", "2.m4s"].map(|file| format!("{}/a/audio/{file}", rig.ads.url)));
+    }
+}
+
+/// A replica of the first release gives such URLs.
+#[test]
+fn audio_that_is_asked_of_the_proxy_is_redirected_and_fires_nothing_twice() {
+    let mut rig = with_ad(&[]);
+    let video = rig.mpd(FILM, "s").periods[1].url(0, Some(0));
+    let redirect = rig.proxy.get(&video.replace("/0/1.m4s", "/1/1.m4s")).expect(302);
+    assert_eq!(redirect.header("location"), format!("{}/a/audio/1.m4s", rig.ads.url));
+    rig.proxy.get(&video).expect(302);
+    assert_eq!(rig.all_beacons(), ["a.firstQuartile", "a.impression", "a.start"]);
 }
 
 #[test]

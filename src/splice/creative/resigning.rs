@@ -35,6 +35,10 @@ impl<'a> Resigning<'a> {
         Self { from: Parts::of(from), to: Parts::of(to) }
     }
 
+    pub fn moves_folder(&self) -> bool {
+        self.from.folder != self.to.folder
+    }
+
     /// `reference` may be relative, or a template.
     pub fn of_text(&self, reference: &str) -> String {
         let (path, query) = match reference.split_once('?') {

@@ -75,7 +75,8 @@ impl Period {
         let file = attribute(text, "SegmentTemplate", segment.map_or("initialization", |_| "media")).unwrap();
         let file = file.replace("$Number$", &(first + segment.unwrap_or(0)).to_string());
         let file = file.replace("$RepresentationID$", attribute(text, "Representation", "id").unwrap());
-        let base = url::Url::parse(between(&self.0, "<BaseURL>", "<").unwrap()).unwrap();
-        base.join(&file.replace("&amp;", "&")).unwrap().into()
+        let base = between(text, "<BaseURL>", "<").or_else(|| between(&self.0, "<BaseURL>", "<"));
+        let base = base.map(|base| url::Url::parse(base).unwrap());
+        url::Url::options().base_url(base.as_ref()).parse(&file.replace("&amp;", "&")).unwrap().into()
     }
 }
