@@ -62,8 +62,8 @@ fn sets(segments: &Range<u64>, languages: &[&str]) -> String {
 
 const HEAD: &str = r#"<?xml version="1.0"?><MPD xmlns="urn:mpeg:dash:schema:mpd:2011" profiles="urn:mpeg:dash:profile:isoff-live:2011" minBufferTime="PT2S""#;
 
-/// `window` and each of `breaks` are in seconds from 1970.
-pub fn live(window: Range<u64>, breaks: impl Iterator<Item = Range<u64>>) -> String {
+/// The one Period of the content. All times are in seconds from its start.
+fn period(listed: &Range<u64>, breaks: impl Iterator<Item = Range<u64>>) -> String {
     let mut events = String::new();
     for Range { start, end } in breaks {
         let (id, ticks) = (start % 1_000_000_000, (end - start) * 90_000);
@@ -79,23 +79,33 @@ pub fn live(window: Range<u64>, breaks: impl Iterator<Item = Range<u64>>) -> Str
             end - start
         );
     }
-    let segments = window.start / 2..window.end / 2;
-    let published = jiff::Timestamp::from_second((segments.end * 2).cast_signed()).unwrap_or_default();
-    let text = template(1000, &segments, |n| n * 2000);
+    let segments = listed.start / 2..listed.end / 2;
     format!(
         concat!(
-            r#"{head} type="dynamic" availabilityStartTime="1970-01-01T00:00:00Z" publishTime="{published}" minimumUpdatePeriod="PT2S" timeShiftBufferDepth="PT{depth}S">"#,
             r#"<Period id="1" start="PT0S"><EventStream schemeIdUri="urn:scte:scte35:2013:xml" timescale="1">{events}</EventStream>{sets}"#,
             r#"<AdaptationSet id="4" contentType="text" mimeType="application/mp4" lang="en">{text}<Representation id="t-en" bandwidth="2000" codecs="wvtt"/></AdaptationSet>"#,
-            "</Period></MPD>"
+            "</Period>"
         ),
-        head = HEAD,
-        published = published,
-        depth = window.end - window.start,
         events = events,
         sets = sets(&segments, &["en", "es"]),
-        text = text,
+        text = template(1000, &segments, |n| n * 2000),
     )
+}
+
+/// `window` and each of `breaks` are in seconds from 1970.
+pub fn live(window: Range<u64>, breaks: impl Iterator<Item = Range<u64>>) -> String {
+    let published = jiff::Timestamp::from_second((window.end / 2 * 2).cast_signed()).unwrap_or_default();
+    let (depth, period) = (window.end - window.start, period(&window, breaks));
+    format!(
+        r#"{HEAD} type="dynamic" availabilityStartTime="1970-01-01T00:00:00Z" publishTime="{published}" minimumUpdatePeriod="PT2S" timeShiftBufferDepth="PT{depth}S">{period}</MPD>"#
+    )
+}
+
+/// Two hours on demand, with eight breaks of 32 s.
+#[allow(dead_code, reason = "only the load benchmark has titles")]
+pub fn title() -> String {
+    let period = period(&(0..7200), (1..=8).map(|index| 800 * index..800 * index + 32));
+    format!(r#"{HEAD} type="static" mediaPresentationDuration="PT7200S">{period}</MPD>"#)
 }
 
 /// 16 s on the channel's ladder, in one language.

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use crate::ads::{BEACONS, tracked_ads};
 use crate::client::{self, drive};
-use crate::cost::{BEACONS, segment_bases};
 use crate::origin::{self, Origin};
 use crate::process::Server;
 use crate::rates::path;
@@ -25,18 +25,17 @@ pub fn delivery(args: &Args, origin: &Origin) -> Result<()> {
 fn play(args: &Args, origin: &Origin, redis: Option<&Server>) -> Result<()> {
     let sessions = args.beacon_sessions;
     origin.tracker.begin(TRACKER_DELAY, args.beacon_urls);
-    let store = redis.map_or("memory".into(), |redis| format!("redis://{}", redis.address));
-    let proxy = Server::proxy(origin, true, &["--store", &store])?;
+    let store = redis.map_or("memory".into(), Server::redis_url);
+    let proxy = Server::proxy(origin, &["--store", &store])?;
     let path = path("once", (origin::now() - 40) / 2 * 2);
-    segment_bases(&proxy, &path, sessions)?;
+    tracked_ads(&proxy, &path, sessions)?;
     // A session that makes no second request is soon dropped.
-    let bases = segment_bases(&proxy, &path, sessions)?;
-    if bases.len() != 2 * sessions {
-        return Err(format!("{} ads were placed, of {}", bases.len(), 2 * sessions).into());
+    let ads = tracked_ads(&proxy, &path, sessions)?;
+    if ads.len() != 2 * sessions {
+        return Err(format!("{} ads were placed, of {}", ads.len(), 2 * sessions).into());
     }
     let spent = || -> Result<[f64; 3]> {
-        let calls = proxy.metric(r#"dashsplice_store_requests_total{outcome="ok"}"#)?;
-        Ok([proxy.cpu_seconds()?, redis.map_or(Ok(0.0), Server::cpu_seconds)?, calls])
+        Ok([proxy.cpu_seconds()?, redis.map_or(Ok(0.0), Server::cpu_seconds)?, proxy.store_calls()?])
     };
 
     let (before, began) = (spent()?, Instant::now());
@@ -45,9 +44,7 @@ fn play(args: &Args, origin: &Origin, redis: Option<&Server>) -> Result<()> {
             drive(
                 proxy.address,
                 (sessions, 128, Some(sessions as f64 / ROUND_SECONDS)),
-                |session| {
-                    client::get(proxy.address, &format!("{}0/{number}.m4s", bases[2 * session + ad]), "")
-                },
+                |session| client::get(proxy.address, &ads[2 * session + ad].video_segment(number), ""),
                 |answer| answer.expect(302).map(drop),
             )?;
         }

@@ -3,13 +3,17 @@
 //! `cargo bench --bench load -- [PART]…`. It needs Linux, two cores, wrk, nginx and redis-server.
 //! Servers run on core 0; this program, its origin, wrk and Redis run on core 1.
 
+mod ads;
 mod beacons;
+mod catalogue;
 mod client;
 mod cost;
 mod origin;
+mod patches;
 mod process;
 mod rates;
 mod scale;
+mod viewers;
 
 use std::net::SocketAddr;
 
@@ -19,18 +23,24 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
+    /// Viewers a core through a whole break, for each output and way of tracking
+    Viewers,
     /// Requests a second: against nginx, with gzip, with Redis, and of a peer
     Rates,
+    /// The size and rate of MPD Patches on the two-hours workload
+    Patches,
     /// p99 at half of peak load, across refreshes and a break's start
     Latency,
     /// Memory, rate and origin fetches with many sessions
     Sessions,
-    /// 100,000 sessions meet one cue
+    /// A crowd meets one cue, each with an ad call of its own
     Burst,
     /// CPU and Redis use of a session and its break
     Cost,
     /// Beacons a second to a tracker that takes 100 ms, with and without Redis
     Beacons,
+    /// CPU and memory of 1,000 on-demand titles
+    Catalogue,
     /// Ten minutes of sessions coming and going
     Soak,
 }
@@ -51,6 +61,12 @@ struct Args {
     /// The sessions of the sessions part
     #[arg(long, default_value_t = 1_000_000)]
     sessions: usize,
+    /// The crowds of the burst part
+    #[arg(long, value_delimiter = ',', default_value = "20000,100000")]
+    burst_sessions: Vec<usize>,
+    /// The binary of an earlier build, to take turns in the rates, cost and catalogue parts
+    #[arg(long)]
+    baseline: Option<String>,
     /// The sessions of the beacons part. Each has 12 events in 40 s
     #[arg(long, default_value_t = 10_000)]
     beacon_sessions: usize,
@@ -79,6 +95,9 @@ fn main() -> Result<()> {
     process::pin_self()?;
     let origin = origin::Origin::start(args.origin)?;
     let wanted = |part: Part| args.parts.contains(&part) || (args.parts.is_empty() && part != Part::Soak);
+    if wanted(Part::Viewers) {
+        viewers::through_a_break(&origin)?;
+    }
     for (workload, peer) in [(&origin::MINUTE, &args.peer_minute), (&origin::TWO_HOURS, &args.peer_two_hours)]
     {
         if wanted(Part::Rates) {
@@ -88,17 +107,25 @@ fn main() -> Result<()> {
             rates::latency(&args, &origin, workload)?;
         }
     }
+    if wanted(Part::Patches) {
+        patches::refreshes(&args, &origin)?;
+    }
     if wanted(Part::Sessions) {
         scale::sessions(&args, &origin)?;
     }
     if wanted(Part::Burst) {
-        scale::burst(&origin)?;
+        for &count in &args.burst_sessions {
+            scale::burst(&origin, count)?;
+        }
     }
     if wanted(Part::Cost) {
-        cost::of_a_break(&origin)?;
+        cost::of_a_break(&args, &origin)?;
     }
     if wanted(Part::Beacons) {
         beacons::delivery(&args, &origin)?;
+    }
+    if wanted(Part::Catalogue) {
+        catalogue::first_requests(&args, &origin)?;
     }
     if wanted(Part::Soak) {
         scale::soak(&origin)?;

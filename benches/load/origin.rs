@@ -41,6 +41,12 @@ pub fn now() -> u64 {
     jiff::Timestamp::now().as_second().unsigned_abs()
 }
 
+pub fn sleep_until(second: u64) {
+    while now() < second {
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
 /// Answers at once and keeps nothing, except between `begin` and `end`.
 #[derive(Default)]
 pub struct Tracker(Mutex<Option<Count>>);
@@ -153,6 +159,7 @@ fn answer<B>(
             Bytes::from_static(include_bytes!("../../src/demo/media/slate-audio.mp4"))
         }
         [_, _, _, "init.mp4"] => Bytes::from_static(include_bytes!("../../src/demo/media/slate-video.mp4")),
+        ["title", _, "index.mpd"] => documents::title().into(),
         [name, anchor, "index.mpd"] => {
             fetches.fetch_add(1, Relaxed);
             response.headers_mut().insert(ETAG, edge.into());
@@ -185,7 +192,8 @@ pub fn pod(session: &str, event: &str, seconds: u64) -> impl Iterator<Item = u64
         .map(move |place| (hash % CREATIVES + place * (((hash >> 8) % CREATIVES) | 1)) % CREATIVES)
 }
 
-/// Each ad has six events, whose URLs are the session's own. Its media URL is signed afresh each time.
+/// Each ad has six events, whose URLs are the session's own. Its media URL is signed afresh each time,
+/// unless the query has `unsigned`.
 fn vast(query: &str, address: SocketAddr, urls_per_event: usize) -> String {
     let value = |name: &str| query.split('&').find_map(|pair| pair.strip_prefix(name)).unwrap_or_default();
     let (session, event) = (value("s="), value("e="));
@@ -196,8 +204,8 @@ fn vast(query: &str, address: SocketAddr, urls_per_event: usize) -> String {
             (0..urls_per_event).map(copy).collect::<String>()
         };
         let events = ["start", "firstQuartile", "midpoint", "thirdQuartile", "complete"].map(|name| beacons("Tracking", &format!(r#" event="{name}""#), name));
-        let signature = format!("Expires={}&amp;Signature={:032x}", now() + 3600, fastrand::u128(..));
-        let file = format!(r#"<MediaFile delivery="streaming" type="application/dash+xml">http://{address}/ad/{creative}/index.mpd?{signature}</MediaFile>"#);
+        let signature = if query.ends_with("&unsigned") { String::new() } else { format!("?Expires={}&amp;Signature={:032x}", now() + 3600, fastrand::u128(..)) };
+        let file = format!(r#"<MediaFile delivery="streaming" type="application/dash+xml">http://{address}/ad/{creative}/index.mpd{signature}</MediaFile>"#);
         let linear = format!("<Duration>00:00:16</Duration><TrackingEvents>{}</TrackingEvents><MediaFiles>{file}</MediaFiles>", events.concat());
         let creative_xml = format!(r#"<Creative><UniversalAdId idRegistry="bench">c{creative}</UniversalAdId><Linear>{linear}</Linear></Creative>"#);
         let inline = format!("<AdSystem>bench</AdSystem><AdTitle>Ad {creative}</AdTitle>{}<Creatives>{creative_xml}</Creatives>", beacons("Impression", "", "impression"));

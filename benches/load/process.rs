@@ -56,22 +56,28 @@ impl Server {
         Err(format!("{} did not start", arguments[0]).into())
     }
 
-    /// dashsplice, with the channel `bench`. `vast` is whether it has an ad server.
-    pub fn proxy(origin: &Origin, vast: bool, flags: &[&str]) -> Result<Self> {
+    /// dashsplice, with the channel `bench`.
+    pub fn proxy(origin: &Origin, flags: &[&str]) -> Result<Self> {
+        Self::build(env!("CARGO_BIN_EXE_dashsplice"), origin, "", flags)
+    }
+
+    /// An earlier build. Its ads' URLs are not signed, since the first release fetches each signed one anew.
+    pub fn baseline(program: &str, origin: &Origin, flags: &[&str]) -> Result<Self> {
+        Self::build(program, origin, "&unsigned", flags)
+    }
+
+    fn build(program: &str, origin: &Origin, ad_query: &str, flags: &[&str]) -> Result<Self> {
         Self::start(SERVER_CORE, |folder, address, admin| {
             let site = format!("http://{}", origin.address);
-            let ads = format!(
-                "[ads]\nvast = \"{site}/vast?s=[session.id]&e=[scte.event_id]&d=[session.avail_duration_secs]\"\ntimeout = \"10s\""
-            );
             let rules = format!(
-                "[origin]\nurl = \"{site}/\"\n[breaks]\nbehind_live_edge = \"ads\"\n{}",
-                if vast { &ads } else { "" }
+                "origin.url = '{site}/'\nbreaks.behind_live_edge = 'ads'\nads.timeout = '10s'
+                 ads.vast = '{site}/vast?s=[session.id]&e=[scte.event_id]&d=[session.avail_duration_secs]{ad_query}'"
             );
             std::fs::write(format!("{folder}/bench.toml"), rules)?;
             let own = format!(
                 "serve --rules {folder} --listen {address} --admin-listen {admin} --data-dir {folder}/data"
             );
-            Ok([env!("CARGO_BIN_EXE_dashsplice")]
+            Ok([program]
                 .into_iter()
                 .chain(own.split(' '))
                 .chain(flags.iter().copied())
@@ -132,6 +138,20 @@ impl Server {
         let text = String::from_utf8(client::fetch(self.admin, &client::get(self.admin, "/metrics", ""))?)?;
         let value = text.lines().find_map(|line| line.strip_prefix(series));
         Ok(value.ok_or_else(|| format!("there is no {series}"))?.trim().parse()?)
+    }
+
+    /// How many calls the store has answered. A batch is one.
+    pub fn store_calls(&self) -> Result<f64> {
+        self.metric(r#"dashsplice_store_requests_total{outcome="ok"}"#)
+    }
+
+    pub fn beacons_sent(&self) -> usize {
+        self.metric(r#"dashsplice_beacons_total{channel="bench",outcome="sent"}"#).unwrap_or(0.0) as usize
+    }
+
+    /// As `--store` takes it.
+    pub fn redis_url(&self) -> String {
+        format!("redis://{}", self.address)
     }
 
     /// User and system time, which proc(5) counts in hundredths of a second.

@@ -12,7 +12,7 @@ use crate::{Args, Result, median};
 pub const SESSIONS: usize = 1000;
 /// How many different CMCD values each viewer sends in turn.
 const CMCD_VALUES: usize = 8;
-const GZIP: &str = "Accept-Encoding: gzip\r\n";
+pub const GZIP: &str = "Accept-Encoding: gzip\r\n";
 
 /// The path of a stream with a break at `anchor` seconds.
 pub fn path(stream: &str, anchor: u64) -> String {
@@ -69,10 +69,10 @@ pub fn visit(
 
 pub fn compare(args: &Args, origin: &Origin, workload: &Workload, peer: Option<&str>) -> Result<()> {
     let (redis, nginx, path) = (Server::redis()?, Server::nginx()?, path(workload.name, 0));
-    let (proxy, shared) = (
-        Server::proxy(origin, true, &[])?,
-        Server::proxy(origin, true, &["--store", &format!("redis://{}", redis.address)])?,
-    );
+    let (proxy, shared) =
+        (Server::proxy(origin, &[])?, Server::proxy(origin, &["--store", &redis.redis_url()])?);
+    let baseline =
+        args.baseline.as_ref().map(|program| Server::baseline(program, origin, &[])).transpose()?;
     let peer = peer.map(|url| {
         url.strip_prefix("http://")
             .and_then(|rest| Some(rest.split_at(rest.find('/')?)))
@@ -105,10 +105,14 @@ pub fn compare(args: &Args, origin: &Origin, workload: &Workload, peer: Option<&
         );
         visit(&shared, &path, 0..SESSIONS, workload)?;
         let with_redis = wrk(shared.address, &path, run, "")?;
+        let of_baseline = baseline.as_ref().map_or(Ok(f64::NAN), |baseline| {
+            visit(baseline, &path, 0..SESSIONS, workload)?;
+            wrk(baseline.address, &path, run, "")
+        })?;
         let of_peer = peer.map_or(Ok(f64::NAN), |(address, path)| wrk(address, path, run, ""))?;
         // A peer goes on with the requests that wrk left behind.
         std::thread::sleep(Duration::from_secs(if peer.is_some() { 2 } else { 0 }));
-        rounds.push([file, own, gzip, with_redis, of_peer]);
+        rounds.push([file, own, gzip, with_redis, of_peer, of_baseline]);
     }
     let rate = |at: usize| median(rounds.iter().map(|round| round[at]).collect());
     let ratio = |at: usize, to: usize| median(rounds.iter().map(|round| round[at] / round[to]).collect());
@@ -124,16 +128,19 @@ pub fn compare(args: &Args, origin: &Origin, workload: &Workload, peer: Option<&
         size(2)
     );
     println!("{name}: with Redis {:.0} requests/s, {:.2} of memory", rate(3), ratio(3, 1));
+    if baseline.is_some() {
+        println!("{name}: baseline {:.0} requests/s; dashsplice has {:.2} times that", rate(5), ratio(1, 5));
+    }
     if peer.is_some() {
         println!("{name}: peer {:.0} requests/s, {:.4} of nginx", rate(4), ratio(4, 0));
     }
-    drop((proxy, shared));
+    drop((proxy, shared, baseline));
     compare_tokens(args, origin, workload)
 }
 
 /// Viewers who each have a token and changing CMCD, against viewers with neither, on one proxy.
 fn compare_tokens(args: &Args, origin: &Origin, workload: &Workload) -> Result<()> {
-    let (proxy, open) = (Server::proxy(origin, true, &[])?, path(workload.name, 0));
+    let (proxy, open) = (Server::proxy(origin, &[])?, path(workload.name, 0));
     let protected = add_protected_channel(&proxy, origin, &open)?;
     let personal = |index: usize| format!("{protected}&{}&{}", token(index % SESSIONS), cmcd(index));
     let requests = |path: &dyn Fn(usize) -> String| -> Vec<String> {
@@ -213,7 +220,7 @@ pub fn latency(args: &Args, origin: &Origin, workload: &Workload) -> Result<()> 
 /// Returns the ratio of their p99s.
 fn latency_round(args: &Args, origin: &Origin, workload: &Workload) -> Result<f64> {
     const SECONDS: f64 = 64.0;
-    let (proxy, nginx) = (Server::proxy(origin, true, &[])?, Server::nginx()?);
+    let (proxy, nginx) = (Server::proxy(origin, &[])?, Server::nginx()?);
     let path = path(workload.name, (origin::now() + 50) / 2 * 2);
     visit(&proxy, &path, 0..SESSIONS, workload)?;
     let rate = wrk(proxy.address, &path, (SESSIONS, args.seconds), "")? / 2.0;

@@ -2,16 +2,16 @@
 
 use std::time::{Duration, Instant};
 
-use crate::client::{drive, fetch};
+use crate::client::drive;
 use crate::origin::{self, MINUTE, Origin, SHORT_NOTICE};
 use crate::process::{Server, wrk};
-use crate::rates::{SESSIONS, path, request, visit};
+use crate::rates::{SESSIONS, count_own_ads, path, request, visit};
 use crate::{Args, Result, median};
 
 /// Each session has one break, filled from an answer of its own.
 pub fn sessions(args: &Args, origin: &Origin) -> Result<()> {
     let flags = ["--session-idle", "2h"];
-    let (few, many) = (Server::proxy(origin, true, &flags)?, Server::proxy(origin, true, &flags)?);
+    let (few, many) = (Server::proxy(origin, &flags)?, Server::proxy(origin, &flags)?);
     let path = path("once", (origin::now() - 40) / 2 * 2);
     let revisit = |numbers: std::ops::Range<usize>| {
         (0..2).try_for_each(|_| visit(&many, &path, numbers.clone(), &MINUTE))
@@ -48,41 +48,26 @@ pub fn sessions(args: &Args, origin: &Origin) -> Result<()> {
 }
 
 /// Every session polls each 2 s, or as fast as the core allows, through a cue and its break's start.
-pub fn burst(origin: &Origin) -> Result<()> {
-    const COUNT: usize = 100_000;
-    let proxy = Server::proxy(origin, false, &[])?;
-    let start = (origin::now() + 30) / 2 * 2;
+/// Each has an ad call of its own.
+pub fn burst(origin: &Origin, count: usize) -> Result<()> {
+    let proxy = Server::proxy(origin, &[])?;
+    let start = (origin::now() + SHORT_NOTICE + 14) / 2 * 2;
     let (path, mut failed, mut slowest) = (path("once", start), 0, Duration::ZERO);
-    let api = |call: &str, body: &str| {
-        let head =
-            format!("{call} HTTP/1.1\r\nHost: {}\r\nContent-Length: {}\r\n\r\n", proxy.admin, body.len());
-        Ok::<serde_json::Value, Box<dyn std::error::Error>>(serde_json::from_slice(&fetch(
-            proxy.admin,
-            &(head + body),
-        )?)?)
-    };
-    let (mut pushed, mut filled, mut round_seconds) = (false, 0, 0.0_f64);
-    while origin::now() < start + 12 {
-        if !pushed
-            && origin::now() >= start - SHORT_NOTICE
-            && let Some(id) = api("GET /api/v1/channels/bench/breaks", "")?["breaks"][0]["id"].as_str()
-        {
-            let ads = [1, 2].map(|creative| serde_json::json!({ "url": format!("http://{}/ad/{creative}/index.mpd", origin.address) }));
-            api(
-                &format!("PUT /api/v1/channels/bench/breaks/{id}/decision"),
-                &serde_json::json!({ "ads": ads }).to_string(),
-            )?;
-            pushed = true;
-        }
+    let (mut filled, mut round_seconds) = (0, 0.0_f64);
+    let mut is_last = false;
+    while !is_last {
+        is_last = origin::now() >= start + 10;
         let began = Instant::now();
         filled = 0;
         drive(
             proxy.address,
-            (COUNT, 256, Some(COUNT as f64 / 2.0)),
+            (count, 256, Some(count as f64 / 2.0)),
             |number| request(proxy.address, &path, number, ""),
             |answer| {
                 failed += usize::from(answer.status != 200);
-                filled += usize::from(str::from_utf8(answer.body)?.contains("/ad/1/</BaseURL>"));
+                if is_last {
+                    filled += usize::from(count_own_ads(answer.body, answer.index, MINUTE.length)? > 0);
+                }
                 slowest = slowest.max(answer.latency);
                 Ok(())
             },
@@ -90,7 +75,7 @@ pub fn burst(origin: &Origin) -> Result<()> {
         round_seconds = round_seconds.max(began.elapsed().as_secs_f64());
     }
     println!(
-        "burst: {filled} of {COUNT} sessions filled, {failed} requests failed; the slowest round of 2 s took {round_seconds:.1} s"
+        "burst: {filled} of {count} sessions filled, {failed} requests failed; the slowest round of 2 s took {round_seconds:.1} s"
     );
     println!(
         "burst: the latest answer was {:.0} ms after its request was due",
@@ -102,7 +87,7 @@ pub fn burst(origin: &Origin) -> Result<()> {
 /// 100 sessions start each second, poll each 2 s for 40 s, and leave.
 pub fn soak(origin: &Origin) -> Result<()> {
     const WATCHING: usize = 4000;
-    let (proxy, path) = (Server::proxy(origin, true, &["--session-idle", "20s"])?, path(MINUTE.name, 0));
+    let (proxy, path) = (Server::proxy(origin, &["--session-idle", "20s"])?, path(MINUTE.name, 0));
     for minute in 0..10 {
         for round in 30 * minute..30 * (minute + 1) {
             drive(

@@ -1,0 +1,119 @@
+//! Viewers a core: a crowd watches a cue's notice and its break in real time, with gzip and Redis.
+
+use std::io::Read;
+use std::time::Instant;
+
+use crate::Result;
+use crate::ads::{BEACONS, SEGMENTS, TrackedAd, follow};
+use crate::client::drive;
+use crate::origin::{self, MINUTE, Origin, SHORT_NOTICE, sleep_until};
+use crate::process::Server;
+use crate::rates::{GZIP, path, request};
+
+const COUNT: usize = 5000;
+const ADS: usize = 2;
+
+struct Way {
+    name: &'static str,
+    /// What the sessions choose.
+    query: &'static str,
+}
+
+const WAYS: [Way; 4] = [
+    Way { name: "server tracking", query: "" },
+    Way { name: "player tracking", query: "&splice.svta=1" },
+    Way { name: "guided, server tracking", query: "&splice.guided=1" },
+    Way { name: "guided, player tracking", query: "&splice.guided=1&splice.svta=1" },
+];
+
+#[derive(Clone, Default)]
+struct Viewer {
+    /// How many ads its last MPD or its pod had.
+    placed: usize,
+    tracked: Vec<TrackedAd>,
+    /// How many of the break's segments it has fetched.
+    played: usize,
+}
+
+pub fn through_a_break(origin: &Origin) -> Result<()> {
+    WAYS.iter().try_for_each(|way| watch(origin, way))
+}
+
+fn watch(origin: &Origin, way: &Way) -> Result<()> {
+    let redis = Server::redis()?;
+    let proxy = Server::proxy(origin, &["--store", &redis.redis_url()])?;
+    let start = (origin::now() + SHORT_NOTICE + 6) / 2 * 2;
+    let (cue, end) = (start - SHORT_NOTICE, start + MINUTE.length);
+    let mpd = path("once", start) + way.query;
+    let pod = mpd.replace("/dash/", "/pod/").replace("index.mpd", &format!("index.mpd/{start}000.mpd"));
+    let mut viewers = vec![Viewer::default(); COUNT];
+    for _ in 0..2 {
+        load(&proxy, &mpd, &mut viewers)?;
+    }
+
+    sleep_until(cue + 1);
+    let (before, began, mut in_notice) = (proxy.cpu_seconds()?, Instant::now(), 0.0);
+    for time in (cue + 1..end + 4).step_by(2) {
+        sleep_until(time);
+        // A CDN has the guided MPD, and the proxy hears only of the pod.
+        if !way.query.contains("guided") {
+            load(&proxy, &mpd, &mut viewers)?;
+        } else if time + 3 == start {
+            load(&proxy, &pod, &mut viewers)?;
+        }
+        if time < start {
+            sleep_until(time + 2);
+            in_notice = proxy.cpu_seconds()? - before;
+        } else {
+            let paths: Vec<String> = viewers.iter_mut().flat_map(Viewer::play_on).collect();
+            follow(&proxy, &paths, None)?;
+        }
+    }
+    let expected = if way.query.contains("svta") { 0 } else { BEACONS * COUNT };
+    while proxy.beacons_sent() < expected && origin::now() < end + 20 {
+        sleep_until(origin::now() + 1);
+    }
+    let (spent, took) = (proxy.cpu_seconds()? - before, began.elapsed().as_secs());
+    let (filled, sent) = (viewers.iter().filter(|viewer| viewer.placed == ADS).count(), proxy.beacons_sent());
+    if filled != COUNT || sent != expected {
+        return Err(format!("{}: {filled} of {COUNT} were filled, and {sent} beacons sent", way.name).into());
+    }
+    // All that was spent counts against the notice and the break alone.
+    let each = |seconds: f64| seconds * 1e6 / COUNT as f64;
+    println!(
+        "viewers: {}: {:.0} a core; each takes {:.0} µs in the notice and {:.0} µs after, in {took} s",
+        way.name,
+        (end - cue) as f64 * COUNT as f64 / spent,
+        each(in_notice),
+        each(spent - in_notice),
+    );
+    Ok(())
+}
+
+/// Each viewer reads its MPD or its pod.
+fn load(proxy: &Server, path: &str, viewers: &mut [Viewer]) -> Result<()> {
+    let mut bodies = vec![Vec::new(); viewers.len()];
+    drive(
+        proxy.address,
+        (viewers.len(), 64, None),
+        |number| request(proxy.address, path, number, GZIP),
+        |answer| answer.expect(200).map(|body| bodies[answer.index] = body.to_vec()),
+    )?;
+    for (viewer, body) in viewers.iter_mut().zip(bodies) {
+        let mut text = String::new();
+        flate2::read::GzDecoder::new(&body[..]).read_to_string(&mut text)?;
+        viewer.placed = text.matches("<AssetIdentifier").count();
+        viewer.tracked = TrackedAd::all_in(&text);
+    }
+    Ok(())
+}
+
+impl Viewer {
+    /// The requests for its next segments, if those pass through the proxy.
+    fn play_on(&mut self) -> Vec<String> {
+        let Some(ad) = self.tracked.get(self.played / SEGMENTS) else { return Vec::new() };
+        let number = self.played % SEGMENTS + 1;
+        self.played += 1;
+        ad.requests(number)
+    }
+}
