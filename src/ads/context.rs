@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use hyper::HeaderMap;
-use hyper::header::{HeaderName, HeaderValue};
+use hyper::header::{HeaderName, HeaderValue, USER_AGENT};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
@@ -43,19 +43,18 @@ pub struct Device {
 impl Device {
     /// VAST's `X-Device-*` headers, and the two that ad servers read from older stitchers.
     pub fn headers(&self) -> HeaderMap {
-        let ip = self.ip.map(|ip| ip.to_string().into());
+        let value = |text: &Option<Arc<str>>| HeaderValue::try_from(text.as_deref()?).ok();
+        let ip = self.ip.and_then(|ip| HeaderValue::try_from(ip.to_string()).ok());
+        let user_agent = value(&self.user_agent);
         let fields = [
-            ("x-device-ip", &ip),
-            ("x-device-user-agent", &self.user_agent),
-            ("x-device-referer", &self.referer),
-            ("x-device-accept-language", &self.accept_language),
-            ("x-forwarded-for", &ip),
-            ("user-agent", &self.user_agent),
+            (const { HeaderName::from_static("x-device-ip") }, ip.clone()),
+            (const { HeaderName::from_static("x-device-user-agent") }, user_agent.clone()),
+            (const { HeaderName::from_static("x-device-referer") }, value(&self.referer)),
+            (const { HeaderName::from_static("x-device-accept-language") }, value(&self.accept_language)),
+            (const { HeaderName::from_static("x-forwarded-for") }, ip),
+            (USER_AGENT, user_agent),
         ];
-        let header = |(name, value): (_, &Option<Arc<str>>)| {
-            Some((HeaderName::from_static(name), HeaderValue::try_from(value.as_deref()?).ok()?))
-        };
-        fields.into_iter().filter_map(header).collect()
+        fields.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
     }
 }
 

@@ -7,19 +7,25 @@ mod egress;
 mod error;
 mod guard;
 mod message;
+mod pings;
 mod pools;
+mod reach;
 mod sigv4;
 #[cfg(test)]
 pub mod simulated;
 mod transport;
 mod validators;
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
+use http_body_util::BodyExt;
+use hyper::StatusCode;
+use hyper::body::Body as _;
 use hyper::header::{AUTHORIZATION, COOKIE, IF_MODIFIED_SINCE, IF_NONE_MATCH, LOCATION};
-use hyper::{HeaderMap, StatusCode};
 use tokio::io::AsyncWriteExt;
 use url::Url;
 
@@ -34,6 +40,7 @@ pub use transport::{ObjectStoreConnector, StartError, USER_AGENT, unguarded};
 pub use validators::Validators;
 
 use super::clock;
+use message::{Answer, Hop, Wanted};
 
 const MAX_REDIRECTS: usize = 5;
 
@@ -46,24 +53,19 @@ pub struct Client {
 
 #[derive(Clone, Debug)]
 enum Network {
-    Real(pools::Pools),
+    Real(Arc<pools::Pools>),
     #[cfg(test)]
-    Simulated(std::sync::Arc<dyn simulated::Servers>),
+    Simulated(Arc<dyn simulated::Servers>),
 }
 
 impl Network {
-    /// Makes one hop.
-    async fn send(
-        &self,
-        url: &Url,
-        guard: &Guard,
-        headers: HeaderMap,
-        body: Option<Bytes>,
-    ) -> Result<reqwest::Response, Cause> {
+    async fn send(&self, url: &Url, guard: &Guard, hop: Hop) -> Result<Answer, Cause> {
         match self {
-            Self::Real(pools) => pools.send(url, guard, headers, body).await,
+            Self::Real(pools) => pools.send(url, guard, hop).await,
             #[cfg(test)]
-            Self::Simulated(servers) => servers.clone().answer(url.clone(), headers).await.map(Into::into),
+            Self::Simulated(servers) => {
+                Ok(servers.clone().answer(url.clone(), hop.headers).await?.map(Into::into))
+            }
         }
     }
 }
@@ -71,11 +73,11 @@ impl Network {
 impl Client {
     pub fn new() -> Result<Self, StartError> {
         let pools = pools::Pools::new(egress::Egress::new(|name| std::env::var(name).ok()))?;
-        Ok(Self { network: Network::Real(pools), signer: sigv4::Signer::default() })
+        Ok(Self { network: Network::Real(Arc::new(pools)), signer: sigv4::Signer::default() })
     }
 
     #[cfg(test)]
-    pub fn simulated(servers: std::sync::Arc<dyn simulated::Servers>) -> Self {
+    pub fn simulated(servers: Arc<dyn simulated::Servers>) -> Self {
         Self { network: Network::Simulated(servers), signer: sigv4::Signer::default() }
     }
 
@@ -83,14 +85,15 @@ impl Client {
     pub async fn get(&self, request: Request) -> Result<Response, FetchError> {
         let asked_at = clock::now();
         let ((status, validators, body), mut url) = self
-            .exchange(&request, async |response| {
+            .exchange(&request, Wanted::Body, async |response| {
                 let (status, validators) = (response.status(), Validators::of(response.headers(), asked_at));
                 let mut reader = Body::new(response, &request)?;
                 let mut body = BytesMut::new();
                 while let Some(chunk) = reader.next().await? {
                     body.extend_from_slice(&chunk);
                 }
-                Ok((status, validators, body.freeze()))
+                // A copy with no spare room, since a title's MPD is kept for as long as it is watched.
+                Ok((status, validators, Bytes::copy_from_slice(&body)))
             })
             .await?;
         // Callers resolve relative URLs against this one, and hand them to players.
@@ -109,12 +112,12 @@ impl Client {
             }
             file.flush().await.map_err(disk)
         };
-        self.exchange(&request, save).await.map(drop)
+        self.exchange(&request, Wanted::Body, save).await.map(drop)
     }
 
     /// Makes a request of which only the status matters.
     pub async fn ping(&self, request: Request) -> Result<(), FetchError> {
-        let (response, _) = self.exchange(&request, async |response| Ok(response)).await?;
+        let (response, _) = self.exchange(&request, Wanted::Status, async |response| Ok(response)).await?;
         // A connection goes back to the pool only once its body has been read.
         if let Ok(mut reader) = Body::new(response, &request) {
             let discard = async { while let Ok(Some(_)) = reader.next().await {} };
@@ -124,22 +127,15 @@ impl Client {
     }
 
     /// Asks one server, with what is meant for that server alone.
-    async fn hop(
-        &self,
-        url: &Url,
-        request: &Request,
-        mut headers: HeaderMap,
-        body: Option<Bytes>,
-    ) -> Result<reqwest::Response, Cause> {
-        let guard = &request.guard;
-        let mut target = url.clone();
+    async fn hop(&self, url: &Url, guard: &Guard, mut hop: Hop) -> Result<Answer, Cause> {
+        let mut target = Cow::Borrowed(url);
         if let Some(credential) = guard.credential_for(url) {
-            credential.add_to(&mut target, &mut headers, &self.signer).await?;
+            Box::pin(credential.add_to(target.to_mut(), &mut hop.headers, &self.signer)).await?;
         }
         if let Some(jar) = &guard.cookies {
-            jar.add_to(url, &mut headers, clock::now());
+            jar.add_to(url, &mut hop.headers, clock::now());
         }
-        let response = self.network.send(&target, guard, headers, body).await?;
+        let response = self.network.send(&target, guard, hop).await?;
         if let Some(jar) = &guard.cookies {
             jar.keep(url, response.headers(), clock::now());
         }
@@ -150,15 +146,21 @@ impl Client {
     async fn exchange<T, F: Future<Output = Result<T, Cause>>>(
         &self,
         request: &Request,
-        read: impl FnOnce(reqwest::Response) -> F,
+        wanted: Wanted,
+        read: impl FnOnce(Answer) -> F,
     ) -> Result<(T, Url), FetchError> {
         let mut url = request.url.clone();
         let mut redirects = 0;
         let steps = async {
-            let mut headers = request.all_headers();
             let mut body = request.body.clone();
+            // The headers that the redirects so far have made wrong.
+            let mut dropped = Vec::new();
             loop {
-                let response = self.hop(&url, request, headers.clone(), body.clone()).await?;
+                let mut hop = Hop { headers: request.all_headers(), body: body.clone(), wanted };
+                for name in &dropped {
+                    hop.headers.remove(name);
+                }
+                let response = self.hop(&url, &request.guard, hop).await?;
                 let Some(next) = redirect(&response, &url)? else {
                     request.accept(&response)?;
                     return read(response).await;
@@ -172,14 +174,12 @@ impl Client {
                     StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT
                 ) {
                     body = None;
-                    headers.remove(hyper::header::CONTENT_TYPE);
+                    dropped.push(hyper::header::CONTENT_TYPE);
                 }
                 // A validator speaks only of the URL that gave it.
-                headers.remove(IF_NONE_MATCH);
-                headers.remove(IF_MODIFIED_SINCE);
+                dropped.extend([IF_NONE_MATCH, IF_MODIFIED_SINCE]);
                 if next.origin() != url.origin() {
-                    headers.remove(AUTHORIZATION);
-                    headers.remove(COOKIE);
+                    dropped.extend([AUTHORIZATION, COOKIE]);
                 }
                 (url, redirects) = (next, redirects + 1);
             }
@@ -191,7 +191,7 @@ impl Client {
     }
 }
 
-fn redirect(response: &reqwest::Response, from: &Url) -> Result<Option<Url>, Cause> {
+fn redirect(response: &Answer, from: &Url) -> Result<Option<Url>, Cause> {
     if !matches!(response.status().as_u16(), 301..=303 | 307 | 308) {
         return Ok(None);
     }
@@ -202,7 +202,7 @@ fn redirect(response: &reqwest::Response, from: &Url) -> Result<Option<Url>, Cau
 
 /// A decompressed body, cut to the range asked for and held to the size limit.
 struct Body {
-    response: reqwest::Response,
+    frames: reqwest::Body,
     /// The bytes of the body that the caller wants.
     wanted: Range<u64>,
     read: u64,
@@ -210,24 +210,26 @@ struct Body {
 }
 
 impl Body {
-    fn new(response: reqwest::Response, request: &Request) -> Result<Self, Cause> {
+    fn new(response: Answer, request: &Request) -> Result<Self, Cause> {
         let wanted = match &request.range {
             // RFC 9110 14.2: a server may ignore Range.
             Some(range) if response.status() == StatusCode::OK => range.clone(),
             Some(range) => 0..range.end.saturating_sub(range.start),
             None => 0..u64::MAX,
         };
-        if response.content_length().is_some_and(|length| length.min(wanted.end) > request.limit) {
+        let frames = response.into_body();
+        if frames.size_hint().exact().is_some_and(|length| length.min(wanted.end) > request.limit) {
             return Err(Cause::TooLarge { limit: request.limit });
         }
-        Ok(Self { response, wanted, read: 0, limit: request.limit })
+        Ok(Self { frames, wanted, read: 0, limit: request.limit })
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>, Cause> {
         if self.read >= self.wanted.end {
             return Ok(None);
         }
-        let Some(chunk) = self.response.chunk().await? else { return Ok(None) };
+        let Some(frame) = self.frames.frame().await else { return Ok(None) };
+        let chunk = frame?.into_data().unwrap_or_default();
         let start = self.read;
         self.read += chunk.len() as u64;
         if self.read.min(self.wanted.end) > self.limit {

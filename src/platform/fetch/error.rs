@@ -39,18 +39,25 @@ pub enum Cause {
     Disk(String),
 }
 
-impl From<reqwest::Error> for Cause {
-    fn from(error: reqwest::Error) -> Self {
-        let error = error.without_url();
-        let mut root: &(dyn Error + 'static) = &error;
+impl Cause {
+    /// `is_unsent`: it came before any of the request had gone.
+    pub(super) fn of(error: &(dyn Error + 'static), is_unsent: bool) -> Self {
+        let mut root = error;
         while let Some(source) = root.source() {
             root = source;
         }
         match root.downcast_ref::<Self>() {
             Some(refusal) => refusal.clone(),
-            None if error.is_connect() || error.is_builder() => Self::Unreachable(root.to_string()),
+            None if is_unsent => Self::Unreachable(root.to_string()),
             None => Self::CutOff(root.to_string()),
         }
+    }
+}
+
+impl From<reqwest::Error> for Cause {
+    fn from(error: reqwest::Error) -> Self {
+        let error = error.without_url();
+        Self::of(&error, error.is_connect() || error.is_builder())
     }
 }
 

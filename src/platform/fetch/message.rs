@@ -52,7 +52,7 @@ impl Request {
     }
 
     /// Whether the response is an answer to this request.
-    pub(super) fn accept(&self, response: &reqwest::Response) -> Result<(), Cause> {
+    pub(super) fn accept(&self, response: &Answer) -> Result<(), Cause> {
         let text = |name| response.headers().get(name).and_then(|value| value.to_str().ok());
         let status = response.status();
         let accepted = match status {
@@ -70,6 +70,23 @@ impl Request {
         Err(Cause::Status { status, retry_after: retry_after.map(Duration::from_secs) })
     }
 }
+
+/// What is sent to one server of those that a request's redirects lead through.
+pub(super) struct Hop {
+    pub headers: HeaderMap,
+    pub body: Option<Bytes>,
+    pub wanted: Wanted,
+}
+
+/// How much of an answer the caller uses.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Wanted {
+    Status,
+    Body,
+}
+
+/// One server's answer, with its body still to be read.
+pub(super) type Answer = hyper::Response<reqwest::Body>;
 
 #[derive(Clone, Debug)]
 pub struct Response {

@@ -1,29 +1,30 @@
 //! Connections, kept in separate pools so that one guard's permission never serves another's request.
 
-use std::net::SocketAddr;
-use std::sync::{Arc, Once};
+use std::sync::Once;
 
-use bytes::Bytes;
-use hyper::HeaderMap;
-use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-use url::{Host, Url};
+use url::Url;
 
 use super::egress::Egress;
 use super::guard::is_public;
+use super::message::{Answer, Hop, Wanted};
+use super::pings::{self, Pings};
+use super::reach::Reach;
 use super::transport::{StartError, unguarded};
 use super::{Cause, Guard};
 
-const PRIVATE: Cause =
-    Cause::Refused("the address is private, and allow_hosts does not name this host and port");
-
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub(super) struct Pools {
-    /// Holds connections to public addresses only.
-    public: reqwest::Client,
-    /// For the hosts that a guard names.
-    named: reqwest::Client,
+    public: Direct,
+    named: Direct,
     /// Through the environment's forward proxy.
-    proxied: Option<Arc<(Egress, reqwest::Client)>>,
+    proxied: Option<(Egress, reqwest::Client)>,
+}
+
+/// The connections of one [`Reach`].
+#[derive(Debug)]
+struct Direct {
+    fetches: reqwest::Client,
+    pings: Pings,
 }
 
 impl Pools {
@@ -31,49 +32,45 @@ impl Pools {
         let mut proxied = None;
         if let Some(egress) = egress {
             let pool = unguarded(|b| egress.proxies.iter().cloned().fold(b, reqwest::ClientBuilder::proxy))?;
-            proxied = Some(Arc::new((egress, pool)));
+            proxied = Some((egress, pool));
         }
-        Ok(Self { public: unguarded(|b| b.dns_resolver(PublicOnly))?, named: unguarded(|b| b)?, proxied })
+        let tls = pings::tls()?;
+        let direct = |reach| -> Result<Direct, StartError> {
+            Ok(Direct {
+                fetches: unguarded(|b| b.dns_resolver(reach))?,
+                pings: Pings::new(reach, tls.clone()),
+            })
+        };
+        Ok(Self { public: direct(Reach::Public)?, named: direct(Reach::Named)?, proxied })
     }
 
-    /// Makes one hop.
-    pub async fn send(
-        &self,
-        url: &Url,
-        guard: &Guard,
-        headers: HeaderMap,
-        body: Option<Bytes>,
-    ) -> Result<reqwest::Response, Cause> {
-        let is_named = guard.allows_private(url);
-        let mut pool = match url.host() {
-            _ if !matches!(url.scheme(), "http" | "https") => {
-                return Err(Cause::Refused("only http and https URLs are fetched"));
-            }
-            _ if is_named => &self.named,
-            // A literal address never reaches the resolver.
-            Some(Host::Ipv4(address)) if !is_public(address.into()) => return Err(PRIVATE),
-            Some(Host::Ipv6(address)) if !is_public(address.into()) => return Err(PRIVATE),
-            _ => &self.public,
-        };
+    pub async fn send(&self, url: &Url, guard: &Guard, hop: Hop) -> Result<Answer, Cause> {
+        let reach = Reach::of(url, guard)?;
+        let direct = if reach == Reach::Named { &self.named } else { &self.public };
         let mut through = None;
-        if let Some((egress, proxied)) = self.proxied.as_deref()
+        if let Some(proxied @ (egress, _)) = &self.proxied
             && egress.covers(url)
-            && (is_named || stays_public_through_proxy(url).await)
+            && (reach == Reach::Named || stays_public_through_proxy(url).await)
         {
-            pool = proxied;
-            through = Some(egress);
+            through = Some(proxied);
         }
-        // Only a server that the rules name has a credential, so its address needs no check.
-        if let Some(certificate) =
-            guard.credential_for(url).and_then(|credential| credential.certificate.as_ref())
-        {
-            pool = certificate.pool(through)?;
-        }
-        let request = match body {
+        let certificate = guard.credential_for(url).and_then(|credential| credential.certificate.as_ref());
+        let has_login = !url.username().is_empty() || url.password().is_some();
+        let pool = match (certificate, through) {
+            // Only a server that the rules name has a credential, so its address needs no check.
+            (Some(certificate), _) => certificate.pool(through.map(|(egress, _)| egress))?,
+            (None, Some((_, pool))) => pool,
+            (None, None) if hop.wanted == Wanted::Status && hop.body.is_none() && !has_login => {
+                return direct.pings.send(url, hop.headers).await;
+            }
+            (None, None) => &direct.fetches,
+        };
+        let request = match hop.body {
             Some(body) => pool.post(url.clone()).body(body),
             None => pool.get(url.clone()),
         };
-        Ok(request.headers(headers).send().await?)
+        // Boxed, so that the future of a ping stays small.
+        Ok(Box::pin(request.headers(hop.headers).send()).await?.into())
     }
 }
 
@@ -96,17 +93,4 @@ async fn stays_public_through_proxy(url: &Url) -> bool {
         );
     });
     false
-}
-
-/// Filters the very answer that is connected to, so a name cannot change address after its check.
-struct PublicOnly;
-
-impl Resolve for PublicOnly {
-    fn resolve(&self, name: Name) -> Resolving {
-        Box::pin(async move {
-            let found = tokio::net::lookup_host((name.as_str(), 0)).await?;
-            let public: Vec<SocketAddr> = found.filter(|address| is_public(address.ip())).collect();
-            if public.is_empty() { Err(PRIVATE.into()) } else { Ok(Box::new(public.into_iter()) as Addrs) }
-        })
-    }
 }

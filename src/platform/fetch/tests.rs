@@ -43,8 +43,28 @@ async fn a_pooled_connection_does_not_carry_permission() {
         assert_eq!(client.get(request(&url, &guard)).await.unwrap().body, "secret");
         let error = client.get(request(&url, &Guard::default())).await.unwrap_err();
         assert!(matches!(error.cause, Cause::Refused(_)), "{error}");
+        client.ping(request(&url, &guard)).await.unwrap();
+        let error = client.ping(request(&url, &Guard::default())).await.unwrap_err();
+        assert!(matches!(error.cause, Cause::Refused(_)), "{error}");
     }
-    assert_eq!(server.received_requests().await.unwrap().len(), 2);
+    assert_eq!(server.received_requests().await.unwrap().len(), 4);
+}
+
+#[tokio::test]
+async fn a_ping_has_the_urls_query_and_login_and_no_fragment() {
+    let (server, client) = (serving(ok("")).await, Client::new().unwrap());
+    for login in ["", "Aladdin:open%20sesame@"] {
+        let url = format!("http://{login}{}/?a=[b]|c#d", server.address());
+        client.ping(request(&url, &Guard::open())).await.unwrap();
+    }
+    let seen = server.received_requests().await.unwrap();
+    for request in &seen {
+        assert_eq!((request.url.query(), request.url.fragment()), (Some("a=[b]|c"), None));
+        assert_eq!(request.headers["user-agent"], USER_AGENT);
+    }
+    assert_eq!(seen[0].headers.get("authorization"), None);
+    // The example of RFC 7617, section 2.
+    assert_eq!(seen[1].headers["authorization"], "Basic QWxhZGRpbjpvcGVuIHNlc2FtZQ==");
 }
 
 #[tokio::test]

@@ -8,30 +8,37 @@ use object_store::client::{HttpClient, HttpConnector};
 
 pub const USER_AGENT: &str = concat!("dashsplice/", env!("CARGO_PKG_VERSION"));
 /// A crowd's beacons and ad calls come in waves. Each would otherwise connect anew.
-const MAX_IDLE_PER_HOST: usize = 4096;
+pub(super) const MAX_IDLE_PER_HOST: usize = 4096;
+pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Debug, thiserror::Error)]
-#[error("the HTTP client cannot start: {0}")]
-pub struct StartError(#[from] reqwest::Error);
+pub enum StartError {
+    #[error("the HTTP client cannot start: {0}")]
+    Http(#[from] reqwest::Error),
+    #[error("TLS cannot be set up: {0}")]
+    Tls(#[from] rustls::Error),
+}
+
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, and is the provider that is built in")]
+pub(super) fn provider() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
 
 /// Builds an unguarded client that trusts the system's roots, uses no proxy and follows no redirect.
 pub fn unguarded(
     adjust: impl Fn(reqwest::ClientBuilder) -> reqwest::ClientBuilder,
 ) -> Result<reqwest::Client, StartError> {
     // This fails only if a provider is installed already.
-    #[allow(
-        deprecated,
-        reason = "ring has no post-quantum key exchange, and is the provider that is built in"
-    )]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let _ = provider().install_default();
     let start = || {
         adjust(
             reqwest::Client::builder()
                 .user_agent(USER_AGENT)
                 .redirect(reqwest::redirect::Policy::none())
                 .no_proxy()
-                .connect_timeout(Duration::from_secs(3))
-                .pool_idle_timeout(Duration::from_secs(30))
+                .connect_timeout(CONNECT_TIMEOUT)
+                .pool_idle_timeout(IDLE_TIMEOUT)
                 .pool_max_idle_per_host(MAX_IDLE_PER_HOST),
         )
     };

@@ -21,7 +21,7 @@ use crate::platform::store::{Claim, Claimed, Slot, StoreError};
 use crate::tracking::beacon::{Beacon, BeaconOutcome};
 
 /// Batches are at least this far apart, which is the most that a busy replica adds to a redirect.
-const BATCH_SPACING: Duration = Duration::from_millis(3);
+const BATCH_SPACING: Duration = Duration::from_millis(10);
 const FIRINGS_PER_BATCH: usize = 128;
 /// How long a call that failed waits for the store to come back, to be made once more.
 const RECOVERY_WAIT: Duration = Duration::from_secs(1);

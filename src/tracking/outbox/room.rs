@@ -1,8 +1,8 @@
 //! The bound on the beacons that a replica holds, and each tracker's share of it.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use prometheus_client::metrics::gauge::Gauge;
 use tokio::sync::Semaphore;

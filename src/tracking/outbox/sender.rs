@@ -1,10 +1,11 @@
 //! Sends the beacons that this replica holds: each when it is due, in order, and again if it is turned away.
 
+use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
-use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use foldhash::HashMap;
 use hyper::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
