@@ -44,8 +44,13 @@ pub fn creative_at(session: &Session, name: &BreakName, segment: &SegmentPath<'_
 }
 
 /// The URL by which the ad at the segment's place was offered to the session, with its signature.
+/// `None` if its segments are known to have the URLs that other viewers' have.
 pub fn offered_url(session: &Session, name: &BreakName, segment: &SegmentPath<'_>) -> Option<Url> {
-    creative_at(session, name, segment)?;
+    let decision = session.decision(name)?;
+    let own = decision.pod.ads.get(segment.place - 1)?;
+    if own.direct_audio || own.rendition.creative.key != segment.creative {
+        return None;
+    }
     let schedule = session.with_title(&name.title, |title| {
         title.watching.as_ref().filter(|watching| watching.id == name.id)?.schedule.clone()
     });
@@ -53,7 +58,7 @@ pub fn offered_url(session: &Session, name: &BreakName, segment: &SegmentPath<'_
     if let Some(schedule) = schedule.flatten() {
         return schedule.ad(segment.place)?.dash.clone();
     }
-    let played = session.decision(name)?.record().ads.into_iter().nth(segment.place - 1)?;
+    let played = decision.record().ads.into_iter().nth(segment.place - 1)?;
     played.ad.dash
 }
 
@@ -105,7 +110,7 @@ fn note_fetch(title: &mut Title, name: &BreakName, segment: &SegmentPath<'_>) ->
     if !own.tracked || rendition.creative.key != segment.creative {
         return None;
     }
-    let (_, span) = rendition.creative.segment(segment.track, segment.number?)?;
+    let span = rendition.creative.span_of(segment.track, segment.number?)?;
     let fetched =
         Fetched { place: segment.place, from: span.start - rendition.lead, to: span.end - rendition.lead };
     let now = clock::now();
@@ -139,9 +144,11 @@ async fn queue(session: Arc<Session>, request: Request, sessions: Sessions) -> O
     // The other track's request waits here, and so does a write-back, which would spoil the claim.
     let _gate = session.gate.lock().await;
     let schedule;
-    let (due, began, context) = {
-        let titles = session.titles.lock();
-        let title = titles.iter().find(|title| title.id == name.title)?;
+    let (due, began, mut context) = {
+        let mut titles = session.titles.lock();
+        let title = titles.iter_mut().find(|title| title.id == name.title)?;
+        let kept =
+            title.watching.as_mut().and_then(|watching| watching.context.take_if(|_| watching.id == name.id));
         let playing = title.viewing.decision(name.id)?;
         // A request for another break may have come between.
         let anew;
@@ -160,11 +167,11 @@ async fn queue(session: Arc<Session>, request: Request, sessions: Sessions) -> O
         (
             due,
             playing.fired.began.unwrap_or(began).max(began),
-            beacon_context(&session, &name, title, view.as_deref()),
+            kept.unwrap_or_else(|| beacon_context(&session, &name, title, view.as_deref())),
         )
     };
 
-    let fired = sessions.beacons().fire(firing(&session, &name, &due, began, context)).await?;
+    let fired = sessions.beacons().fire(firing(&session, &name, &due, began, &mut context)).await?;
     for (due, _) in due.iter().zip(&fired.is_first).filter(|(_, is_first)| **is_first) {
         count(&session, due);
     }
@@ -180,6 +187,8 @@ async fn queue(session: Arc<Session>, request: Request, sessions: Sessions) -> O
         let watching = title.watching.as_mut().filter(|watching| watching.id == name.id)?;
         if schedule.is_spent(|id| known.has(id)) {
             watching.schedule = None;
+        } else if view.is_some() {
+            watching.context = Some(context);
         }
         Some(())
     })?
@@ -199,13 +208,13 @@ fn firing(
     name: &BreakName,
     due: &[Due<'_>],
     began: Timestamp,
-    mut context: Context,
+    context: &mut Context,
 ) -> Firing {
-    let source = Source::of_break(&context);
+    let source = Source::of_break(context);
     let mut moments = Vec::with_capacity(due.len());
     for due in due {
         let time = due.position.after(began);
-        tracking::describe_ad(&mut context, due.ad, due.place, due.playhead);
+        tracking::describe_ad(context, due.ad, due.place, due.playhead);
         context.set("TIMESTAMP", format_args!("{time:.3}"));
         let beacons = due.events.iter().map(|tracking| Beacon {
             source: source.clone(),

@@ -124,9 +124,12 @@ async fn take_in_break(visit: &Visit, subject: &Subject, fields: &Fields) -> Res
     {
         visit.record(id, Event::ClaimLost(Attempt::First));
     }
+    let is_held = |packed: &[u8]| {
+        visit.with_title(|title| Some(title.viewing.progress(id)?.answer()?.1 == packed)) == Some(Some(true))
+    };
     for attempt in [Attempt::First, Attempt::Second] {
         let field = Field::Answer(&name, attempt);
-        if let Some(packed) = fields.get(field)
+        if let Some(packed) = fields.get(field).filter(|packed| !is_held(packed))
             && let Some(response) = visit.session.stored().unpack(field, packed)
         {
             load_ads(visit, subject, &response);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::decision::Decision;
+use crate::ads::Context;
 use crate::format::time::Time;
 use crate::splice::breaks::BreakId;
 use crate::tracking::{AdPlace, BreakSchedule, MomentId};
@@ -45,6 +46,8 @@ pub(super) struct Watching {
     pub id: BreakId,
     /// `None` once every moment has been fired.
     pub schedule: Option<Arc<BreakSchedule>>,
+    /// The values of its beacons' macros, between one firing and the next.
+    pub context: Option<Context>,
     /// The end of the furthest segment so far, from the start of the first ad.
     pub reached: Time,
     pub last_fetch: Timestamp,
@@ -58,6 +61,6 @@ impl Watching {
             let place = AdPlace { place: index + 1, of: ads.len(), duration: own.rendition.duration };
             schedule.push(played.ad, place, own.tracked, &record.tracking);
         }
-        Self { id, schedule: Some(Arc::new(schedule)), reached: Time::ZERO, last_fetch: now }
+        Self { id, schedule: Some(Arc::new(schedule)), context: None, reached: Time::ZERO, last_fetch: now }
     }
 }

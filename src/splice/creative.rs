@@ -12,7 +12,7 @@ use url::Url;
 pub(super) use resigning::Resigning;
 
 use super::{Evidence, Rendition};
-use crate::format::mpd::{Mpd, Period, Representation, Resource, Shape};
+use crate::format::mpd::{Mpd, Period, Representation, Resource, Segment, Shape};
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
 use crate::format::{digest, xml};
@@ -206,14 +206,21 @@ impl Creative {
         self.mpd.representations().nth(track)?.initialization()
     }
 
-    /// A media segment of a track, and the time in the ad that it covers.
-    pub fn segment(&self, track: usize, number: u64) -> Option<(Resource, std::ops::Range<Time>)> {
+    /// A media segment of a track.
+    pub fn segment(&self, track: usize, number: u64) -> Option<Resource> {
+        let (track, segment) = self.find_segment(track, number)?;
+        track.media(segment)
+    }
+
+    /// The time in the ad that a media segment covers.
+    pub fn span_of(&self, track: usize, number: u64) -> Option<std::ops::Range<Time>> {
+        let (track, segment) = self.find_segment(track, number)?;
+        Some(track.segments.elapsed(segment.t)..track.segments.elapsed(segment.t + segment.d))
+    }
+
+    fn find_segment(&self, track: usize, number: u64) -> Option<(&Representation, Segment)> {
         let track = self.mpd.representations().nth(track)?;
-        let segment =
-            track.segments.timeline.as_ref()?.segments().find(|segment| segment.number == number)?;
-        Some((
-            track.media(segment)?,
-            track.segments.elapsed(segment.t)..track.segments.elapsed(segment.t + segment.d),
-        ))
+        let mut segments = track.segments.timeline.as_ref()?.segments();
+        Some((track, segments.find(|segment| segment.number == number)?))
     }
 }

@@ -286,6 +286,20 @@ fn a_signed_mpd_is_fetched_once_and_each_viewer_keeps_their_own_signature() {
 }
 
 #[test]
+fn audio_that_is_signed_for_each_viewer_has_that_viewers_signature() {
+    let rig = Rig::new(&[VAST]).film();
+    for viewer in ["1", "2", "3"] {
+        let folder = format!("/s/expire/400000000{viewer}/a");
+        first_segment(&rig, viewer, &format!("{folder}/index.mpd"), &clip("a", 4, &[]));
+        let mut url = rig.mpd(FILM, viewer).periods[1].url(1, Some(0));
+        if url.contains("/v1/segment/") {
+            url = rig.proxy.get(&url).expect(302).header("location").to_owned();
+        }
+        assert_eq!(url, format!("{}{folder}/audio/1.m4s", rig.ads.url));
+    }
+}
+
+#[test]
 fn segments_with_signatures_of_their_own_are_shared_only_while_those_are_known_to_hold() {
     for (signature, second_viewers) in [("expire=4000000000&amp;sig=N", "1"), ("sig=N", "2")] {
         let rig = Rig::new(&[VAST]).film();

@@ -39,6 +39,9 @@ fn an_mp4_ad_is_skipped_until_ready_and_then_outlives_a_restart() {
         assert_eq!(mpd.plays(), "show@0 mp4@10 show@12");
         assert_eq!(mpd.periods[1].get("Representation", "width"), Some("160"));
         assert!(mpd.periods[1].0.contains("mp4a.40.2"));
+        let audio = mpd.periods[1].url(1, Some(0));
+        assert!(audio.contains("/v1/creative/"), "{audio}");
+        rig.proxy.get(&audio).expect(200);
         let url = rig.proxy.get(&mpd.periods[1].url(0, Some(0))).expect(302).header("location").to_owned();
         let whole = rig.proxy.get(&url).expect(200);
         assert!(whole.header("cache-control").contains("max-age=31536000"));

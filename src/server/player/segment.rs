@@ -81,7 +81,7 @@ async fn recall_and_fire(
 /// Where the file really is.
 fn locate(segment: &SegmentPath<'_>, creative: &Creative) -> Option<Url> {
     match segment.number {
-        Some(number) => Some(creative.segment(segment.track, number)?.0.url),
+        Some(number) => Some(creative.segment(segment.track, number)?.url),
         None => Some(creative.header(segment.track)?.url),
     }
 }
