@@ -57,34 +57,63 @@ impl Run {
         (from < to).then(|| Self { t: first.t, number: first.number, count: to - from, ..self.clone() })
     }
 
+    fn has_shape_of(&self, other: &Self) -> bool {
+        (self.d, self.count, &self.extra) == (other.d, other.count, &other.extra)
+    }
+
     fn is_continued_by(&self, next: &Self) -> bool {
         self.nth(self.count) == next.nth(0) && self.extra == next.extra
     }
 }
 
 /// The runs of one SegmentTimeline, as far as they are the same for every track.
+///
+/// Uneven audio has a run for every other segment, but only a few shapes of run. Each is kept once.
 #[derive(Debug)]
 pub(super) struct SharedRuns {
-    runs: Vec<Run>,
+    starts: Vec<Start>,
+    /// Their times and numbers are not used.
+    shapes: Vec<Run>,
     /// How many runs come before the first `S@n`. Their numbers count from zero.
     relative: usize,
-    /// For each run, the index of the longest one up to there.
-    longest: Vec<usize>,
+}
+
+#[derive(Debug)]
+struct Start {
+    t: Ticks,
+    number: u64,
+    /// An index in `shapes`. The budget of an MPD keeps both indexes small.
+    shape: u32,
+    /// The index of the longest run up to here.
+    longest: u32,
 }
 
 impl SharedRuns {
     /// `relative` are numbered from zero, and `absolute` as stated.
     pub fn new(relative: Runs, absolute: Runs) -> Self {
-        let relative_count = relative.len();
-        let runs: Vec<Run> = relative.iter().chain(absolute.iter()).collect();
-        let (mut longest, mut best) = (Vec::with_capacity(runs.len()), 0);
-        for (index, run) in runs.iter().enumerate() {
-            if run.length() >= runs[best].length() {
-                best = index;
+        const RECENT_SHAPES: usize = 8;
+        let (mut starts, mut shapes) =
+            (Vec::with_capacity(relative.len() + absolute.len()), Vec::<Run>::new());
+        let (mut longest, mut longest_length) = (0, None);
+        for (index, run) in (0..).zip(relative.iter().chain(absolute.iter())) {
+            if Some(run.length()) >= longest_length {
+                (longest, longest_length) = (index, Some(run.length()));
             }
-            longest.push(best);
+            let (t, number) = (run.t, run.number);
+            let mut recent = (0..shapes.len()).rev().take(RECENT_SHAPES);
+            let shape = recent.find(|&shape| shapes[shape].has_shape_of(&run)).unwrap_or_else(|| {
+                shapes.push(run);
+                shapes.len() - 1
+            });
+            starts.push(Start { t, number, shape: shape as u32, longest });
         }
-        Self { runs, relative: relative_count, longest }
+        shapes.shrink_to_fit();
+        Self { starts, shapes, relative: relative.len() }
+    }
+
+    fn get(&self, index: usize) -> Option<Run> {
+        let &Start { t, number, shape, .. } = self.starts.get(index)?;
+        Some(Run { t, number, ..self.shapes.get(shape as usize)?.clone() })
     }
 }
 
@@ -100,7 +129,7 @@ pub struct Runs {
 
 impl Runs {
     pub(super) fn sharing(shared: Arc<SharedRuns>, start_number: u64) -> Self {
-        Self { shared_len: shared.runs.len(), shared: Some(shared), start_number, own: Vec::new() }
+        Self { shared_len: shared.starts.len(), shared: Some(shared), start_number, own: Vec::new() }
     }
 
     pub fn len(&self) -> usize {
@@ -116,7 +145,7 @@ impl Runs {
             return self.own.get(index - self.shared_len).cloned();
         }
         let shared = self.shared.as_ref()?;
-        let mut run = shared.runs.get(index)?.clone();
+        let mut run = shared.get(index)?;
         if index < shared.relative {
             run.number = run.number.saturating_add(self.start_number);
         }
@@ -147,7 +176,7 @@ impl Runs {
     /// The run that covers the most time, the later of two as long.
     pub(super) fn longest(&self) -> Option<Run> {
         let shared = self.shared.as_ref().zip(self.shared_len.checked_sub(1));
-        let of_shared = shared.and_then(|(shared, last)| self.get(*shared.longest.get(last)?));
+        let of_shared = shared.and_then(|(shared, last)| self.get(shared.starts.get(last)?.longest as usize));
         of_shared.into_iter().chain(self.own.iter().cloned()).max_by_key(Run::length)
     }
 
