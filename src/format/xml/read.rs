@@ -168,7 +168,8 @@ fn checked_name(name: &str) -> Result<&str, String> {
         part.starts_with(|c: char| c.is_alphabetic() || c == '_')
             && part.chars().all(|c| c.is_alphanumeric() || matches!(c, '_' | '-' | '.'))
     };
-    if name.splitn(2, ':').all(part) {
+    let is_plain = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphabetic());
+    if is_plain || name.splitn(2, ':').all(part) {
         Ok(name)
     } else {
         Err(format!("{:?} is not an XML name", name.chars().take(40).collect::<String>()))

@@ -6,15 +6,29 @@ use super::{Element, Node};
 
 /// Appends `text` so that it stays text in an element or a double-quoted attribute.
 pub fn escape_into(out: &mut String, text: &str) {
-    // A fold does not stop early, so it is vectorised.
-    if text.bytes().fold(true, |plain, b| {
-        plain & matches!(b, b' '..=b'~') & (b != b'&') & (b != b'<') & (b != b'>') & (b != b'"')
-    }) {
+    if is_plain(text) {
         return out.push_str(text);
     }
+    // A URL has nothing but ampersands to escape, so its parts are copied whole.
+    for (index, part) in text.split('&').enumerate() {
+        if index > 0 {
+            out.push_str("&amp;");
+        }
+        if is_plain(part) { out.push_str(part) } else { escape_each(out, part) }
+    }
+}
+
+/// A fold does not stop early, so it is vectorised.
+fn is_plain(text: &str) -> bool {
+    text.bytes().fold(true, |plain, b| {
+        plain & matches!(b, b' '..=b'~') & (b != b'&') & (b != b'<') & (b != b'>') & (b != b'"')
+    })
+}
+
+/// `text` has no ampersand.
+fn escape_each(out: &mut String, text: &str) {
     for c in text.chars() {
         match c {
-            '&' => out.push_str("&amp;"),
             '<' => out.push_str("&lt;"),
             '>' => out.push_str("&gt;"),
             '"' => out.push_str("&quot;"),
