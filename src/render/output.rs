@@ -64,6 +64,10 @@ impl Output {
         Self { text: String::with_capacity(capacity), is_gzip }
     }
 
+    pub fn of(text: String, is_gzip: bool) -> Self {
+        Self { text, is_gzip }
+    }
+
     pub fn template<H: Copy>(&mut self, template: &Template<H>, mut fill: impl FnMut(H, &mut Self)) {
         let mut start = 0;
         for &(end, hole) in &template.holes {

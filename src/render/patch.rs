@@ -61,9 +61,11 @@ pub(super) struct Patches {
     /// A digest of how the content's URLs are rewritten.
     urls: u64,
     stream: OnceLock<StreamState>,
-    /// By the origin Period's index, and where in it the open Period starts.
-    outlines: RwLock<foldhash::HashMap<(usize, Time), Option<Arc<Outline>>>>,
+    outlines: RwLock<Outlines>,
 }
+
+/// By the origin Period's index, and where in it the open Period starts.
+type Outlines = foldhash::HashMap<(usize, Time), Option<Arc<Outline>>>;
 
 #[derive(Clone, Copy)]
 struct StreamState {

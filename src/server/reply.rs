@@ -33,17 +33,19 @@ pub(super) fn whole(status: StatusCode, content_type: &'static str, body: impl I
 }
 
 pub(super) fn mpd(body: Vec<u8>, is_gzip: bool) -> Response {
-    let mut response = whole(StatusCode::OK, "application/dash+xml", body);
+    with_encoding(whole(StatusCode::OK, "application/dash+xml", body), is_gzip)
+}
+
+pub(super) fn patch(body: impl Into<Bytes>, is_gzip: bool) -> Response {
+    with_encoding(whole(StatusCode::OK, "application/dash-patch+xml", body), is_gzip)
+}
+
+fn with_encoding(mut response: Response, is_gzip: bool) -> Response {
     response.headers_mut().insert(header::VARY, const { HeaderValue::from_static("Accept-Encoding") });
     if is_gzip {
         response.headers_mut().insert(header::CONTENT_ENCODING, const { HeaderValue::from_static("gzip") });
     }
     response
-}
-
-/// A patch nearly always fits in one packet as it is, so it is not compressed.
-pub(super) fn patch(body: impl Into<Bytes>) -> Response {
-    whole(StatusCode::OK, "application/dash-patch+xml", body)
 }
 
 pub(super) fn json(status: StatusCode, value: &impl Serialize) -> Response {

@@ -1,5 +1,7 @@
 //! MPD Patch: a live MPD's refreshes between breaks.
 
+use std::io::Read;
+
 use jiff::Timestamp;
 
 use crate::support::*;
@@ -68,6 +70,19 @@ fn a_patch_adds_the_new_segments_and_names_the_next_patch() {
     assert!(patch_url(&text).is_some());
     let metrics = rig.proxy.get(&format!("{}/metrics", rig.proxy.admin)).text();
     assert!(metrics.contains(r#"{channel="tv",route="patch",status="200"} 2"#), "{metrics}");
+}
+
+#[test]
+fn a_patch_is_gzipped_for_a_player_that_asks() {
+    let rig = Rig::new(&[PATCH]);
+    let url = join(&rig, "s");
+    rig.step(24, &[]);
+    let plain = patch(&rig.proxy, &url);
+    let packed = rig.proxy.send(rig.proxy.request("GET", &url).header("accept-encoding", "gzip")).expect(200);
+    assert_eq!(packed.header("content-encoding"), "gzip");
+    let mut text = String::new();
+    flate2::read::GzDecoder::new(&packed.body[..]).read_to_string(&mut text).unwrap();
+    assert_eq!(text, plain);
 }
 
 #[test]

@@ -8,7 +8,7 @@ use super::cookie::{Cookie, with_cookie};
 use super::gate::Gate;
 use super::guided;
 use crate::platform::clock;
-use crate::render::{Held, Route, SegmentPath, Viewer};
+use crate::render::{Held, Output, Route, SegmentPath, Viewer};
 use crate::server::reply::{self, Problem, Response};
 use crate::server::request::accepts_gzip;
 use crate::session::{self, Visit};
@@ -77,8 +77,9 @@ pub(super) async fn manifest(
     if let Wanted::Pod(id) = wanted {
         return Box::pin(guided::pod(gate, id, &visit, &viewer)).await;
     } else if let Wanted::Patch(held) = wanted {
-        let patch = session::patch(&visit, &proxy.sessions, &viewer, held).await?;
-        return patch.map(reply::patch).map_err(Problem::conflict);
+        let patch =
+            session::patch(&visit, &proxy.sessions, &viewer, held).await?.map_err(Problem::conflict)?;
+        return Ok(reply::patch(Output::of(patch, viewer.gzip).into_bytes(), viewer.gzip));
     } else if viewer.form.guided {
         return Box::pin(guided::manifest(gate, &address, path, &visit, &viewer)).await;
     }
