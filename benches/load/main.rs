@@ -50,13 +50,13 @@ struct Args {
     /// What to measure [default: all but soak]
     parts: Vec<Part>,
     /// Rounds of each comparison
-    #[arg(long, default_value_t = 5)]
+    #[arg(long, default_value_t = 15)]
     rounds: usize,
     /// Seconds in a round
     #[arg(long, default_value_t = 2)]
     seconds: u64,
     /// Rounds of the latency part, each of 64 s for each server
-    #[arg(long, default_value_t = 5)]
+    #[arg(long, default_value_t = 3)]
     latency_rounds: usize,
     /// The sessions of the sessions part
     #[arg(long, default_value_t = 1_000_000)]
@@ -68,7 +68,7 @@ struct Args {
     #[arg(long)]
     baseline: Option<String>,
     /// The sessions of the beacons part. Each has 12 events in 40 s
-    #[arg(long, default_value_t = 10_000)]
+    #[arg(long, default_value_t = 12_000)]
     beacon_sessions: usize,
     /// The URLs that each of those events has: the ad's own, and one for each wrapper
     #[arg(long, default_value_t = 4)]

@@ -1,9 +1,10 @@
-//! A refresh of the two-hours workload by MPD Patch, beside a whole MPD of the minute workload.
+//! A refresh of the two-hours workload by MPD Patch, beside a whole MPD of the minute workload. Both
+//! are asked for with gzip, as players do.
 
 use crate::client::{self, drive, fetch, wrk_in_turn};
 use crate::origin::{self, MINUTE, Origin, TWO_HOURS, sleep_until};
 use crate::process::Server;
-use crate::rates::{SESSIONS, path, request, visit};
+use crate::rates::{GZIP, SESSIONS, path, request, visit};
 use crate::{Args, Result, median};
 
 pub fn refreshes(args: &Args, origin: &Origin) -> Result<()> {
@@ -11,11 +12,13 @@ pub fn refreshes(args: &Args, origin: &Origin) -> Result<()> {
     // Near a break there are no patches, so one has just ended.
     let patched = path(TWO_HOURS.name, (origin::now() - TWO_HOURS.length - 10) / 2 * 2) + "&splice.patch=1";
     let minute = path(MINUTE.name, 0);
+    // A session keeps the output that it began with, so these are others.
+    let others = SESSIONS..2 * SESSIONS;
     let whole: Vec<String> =
-        (0..SESSIONS).map(|number| request(proxy.address, &minute, number, "")).collect();
+        others.clone().map(|number| request(proxy.address, &minute, number, GZIP)).collect();
     let mut rounds = Vec::new();
     for _ in 0..args.rounds {
-        visit(&proxy, &minute, 0..SESSIONS, &MINUTE)?;
+        visit(&proxy, &minute, others.clone(), &MINUTE)?;
         visit(&proxy, &patched, 0..SESSIONS, &TWO_HOURS)?;
         let of_minute = wrk_in_turn(proxy.address, &whole, args.seconds)?;
         let edge = origin::now() / 2 * 2 + 2;
@@ -24,17 +27,19 @@ pub fn refreshes(args: &Args, origin: &Origin) -> Result<()> {
         sleep_until(edge + 3);
         let bytes = size(&proxy, &locations[0])?;
         let requests: Vec<String> =
-            locations.iter().map(|location| client::get(proxy.address, location, "")).collect();
-        rounds.push([of_minute, wrk_in_turn(proxy.address, &requests, args.seconds)?, bytes]);
+            locations.iter().map(|location| client::get(proxy.address, location, GZIP)).collect();
+        let packed = fetch(proxy.address, &requests[0])?.len() as f64;
+        rounds.push([of_minute, wrk_in_turn(proxy.address, &requests, args.seconds)?, packed, bytes]);
         // A refusal has status 200 too.
         size(&proxy, &locations[SESSIONS - 1])?;
     }
-    let of = |figure: fn(&[f64; 3]) -> f64| median(rounds.iter().map(figure).collect());
+    let of = |figure: fn(&[f64; 4]) -> f64| median(rounds.iter().map(figure).collect());
     println!(
-        "patches: {:.0} requests/s, {:.2} of minute's whole MPDs; {:.0} bytes",
+        "patches: {:.0} requests/s, {:.2} of minute's whole MPDs; {:.0} bytes, and {:.0} before gzip",
         of(|round| round[1]),
         of(|round| round[1] / round[0]),
         of(|round| round[2]),
+        of(|round| round[3]),
     );
     Ok(())
 }

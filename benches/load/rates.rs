@@ -86,8 +86,7 @@ pub fn compare(args: &Args, origin: &Origin, workload: &Workload, peer: Option<&
         return Err("a peer must be on loopback".into());
     }
     let (run, mut rounds, mut sizes) = ((SESSIONS, args.seconds), Vec::new(), Vec::new());
-    for _ in 0..args.rounds {
-        // Each round starts with a check, which also takes every session through any new break.
+    for round in 0..args.rounds {
         visit(&proxy, &path, 0..SESSIONS, workload)?;
         let [plain, packed] =
             ["", GZIP].map(|headers| fetch(proxy.address, &request(proxy.address, &path, 0, headers)));
@@ -98,21 +97,31 @@ pub fn compare(args: &Args, origin: &Origin, workload: &Workload, peer: Option<&
         best.write_all(&unpacked)?;
         sizes.push([plain.len(), packed.len(), best.finish()?.len()].map(|size| size as f64));
         nginx.put(&path, &plain)?;
-        let (own, gzip, file) = (
-            wrk(proxy.address, &path, run, "")?,
-            wrk(proxy.address, &path, run, GZIP)?,
-            wrk(nginx.address, &path, run, "")?,
-        );
-        visit(&shared, &path, 0..SESSIONS, workload)?;
-        let with_redis = wrk(shared.address, &path, run, "")?;
-        let of_baseline = baseline.as_ref().map_or(Ok(f64::NAN), |baseline| {
-            visit(baseline, &path, 0..SESSIONS, workload)?;
-            wrk(baseline.address, &path, run, "")
-        })?;
-        let of_peer = peer.map_or(Ok(f64::NAN), |(address, path)| wrk(address, path, run, ""))?;
-        // A peer goes on with the requests that wrk left behind.
-        std::thread::sleep(Duration::from_secs(if peer.is_some() { 2 } else { 0 }));
-        rounds.push([file, own, gzip, with_redis, of_peer, of_baseline]);
+        // The check also takes every session through any new break.
+        let of_proxy = |proxy: &Server, headers| {
+            visit(proxy, &path, 0..SESSIONS, workload)?;
+            wrk(proxy.address, &path, run, headers)
+        };
+        let of_peer = |(address, path)| {
+            let rate = wrk(address, path, run, "");
+            // A peer goes on with the requests that wrk left behind.
+            std::thread::sleep(Duration::from_secs(2));
+            rate
+        };
+        let turns: [&dyn Fn() -> Result<f64>; 6] = [
+            &|| wrk(nginx.address, &path, run, ""),
+            &|| of_proxy(&proxy, ""),
+            &|| of_proxy(&proxy, GZIP),
+            &|| of_proxy(&shared, ""),
+            &|| peer.map_or(Ok(f64::NAN), of_peer),
+            &|| baseline.as_ref().map_or(Ok(f64::NAN), |baseline| of_proxy(baseline, "")),
+        ];
+        // Each round starts with another, so that no server always has the same place.
+        let mut rates = [f64::NAN; 6];
+        for turn in (round..round + turns.len()).map(|turn| turn % turns.len()) {
+            rates[turn] = turns[turn]()?;
+        }
+        rounds.push(rates);
     }
     let rate = |at: usize| median(rounds.iter().map(|round| round[at]).collect());
     let ratio = |at: usize, to: usize| median(rounds.iter().map(|round| round[at] / round[to]).collect());
