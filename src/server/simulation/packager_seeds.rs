@@ -87,6 +87,14 @@ fn run(seed: u64) -> (Vec<Fault>, usize) {
     })
 }
 
+/// In each, the new run starts less than 20 ms after the end of an ad that has been published whole.
+#[test]
+fn a_restart_just_after_an_ads_end_withdraws_none_of_it() {
+    for seed in [5199, 5627, 6668] {
+        assert!(run(seed).0.contains(&Fault::Restart));
+    }
+}
+
 #[test]
 fn viewers_of_a_fleet_play_on_through_the_packagers_faults() {
     let runs = run_all(seeds(0..20), run);

@@ -115,7 +115,9 @@ impl Grid {
             if start >= period.end.unwrap_or(Time::MAX) {
                 break;
             }
-            if let Some(from) = reached.filter(|&from| from + SLIVER < start) {
+            // Ads that end with a Period's last segment must find the next Period, however near it is.
+            let rounding = if opens_period { TOLERANCE } else { SLIVER };
+            if let Some(from) = reached.filter(|&from| from + rounding < start) {
                 self.holes.push(from..start);
             }
             reached = Some(period.start + segments.elapsed(run.end()));
