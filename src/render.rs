@@ -29,7 +29,7 @@ pub use content_urls::ContentUrls;
 pub use form::Form;
 pub use guide::{Guide, PodUrls};
 pub use output::Output;
-pub use patch::{Held, MISMATCH, Unpatchable};
+pub use patch::{MISMATCH, PlayerVersion, Unpatchable};
 pub use route::{PatchPath, PodPath, Route, SegmentPath};
 pub use svta::{svta_slot, svta_stream};
 pub use text::{TextFile, empty_text};

@@ -6,27 +6,27 @@
 pub mod breaks;
 mod creative;
 mod cut;
-mod evidence;
 mod fill;
+mod fitted_ad;
 mod guided;
 mod link;
 pub mod live;
+mod media_facts;
 mod plan;
 mod pod;
-mod rendition;
 mod snapshot;
 mod stand_in;
 pub mod viewing;
 
 pub use creative::{Asset, Creative, CreativeSource, HOSTED};
 pub use cut::{Cut, Extent, cut, cut_sidecar};
-pub use evidence::Evidence;
 pub use fill::{Candidate, Offer, Role};
+pub use fitted_ad::{FittedAd, index_to_list};
 pub use guided::GuidedBreak;
-pub use link::{Kinds, Seam};
+pub use link::{LinkKinds, Seam};
+pub use media_facts::MediaFacts;
 pub use plan::{Body, EMPTY_POD, Fill, Resume, Slot};
 pub use pod::{MAX_TRIM, Pod, PodAd};
-pub use rendition::{Rendition, index_to_list};
 pub use snapshot::{Options, Snapshot};
 pub use stand_in::dress;
 

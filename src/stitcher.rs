@@ -98,7 +98,12 @@ impl Stitcher {
     /// With no ads yet.
     pub fn new(mode: Mode) -> Self {
         Self {
-            options: Options { mode, blind: true, memory: Time::from_secs(3600), ..Options::default() },
+            options: Options {
+                mode,
+                cut_anywhere: true,
+                memory: Time::from_secs(3600),
+                ..Options::default()
+            },
             offer: Offer { allow_repeats: true, ..Offer::default() },
             points: Vec::new(),
             ledger: Ledger::default(),
@@ -227,7 +232,7 @@ impl Stitcher {
     #[cfg(test)]
     pub(crate) fn patch(
         &self,
-        held: &crate::render::Held,
+        held: &crate::render::PlayerVersion,
     ) -> Option<Result<String, crate::render::Unpatchable>> {
         let (renderer, now) = self.latest.as_ref()?;
         Some(renderer.write_patch(&self.viewing.plan(&renderer.snapshot), &self.viewer(*now), held))
@@ -246,7 +251,7 @@ impl Stitcher {
         }
         if self.form.svta {
             for (id, ad) in (ad_break.id.0 as u32..=u32::MAX).zip(&mut filled.pod.ads) {
-                ad.callbacks = Some(svta_stream(&svta_slot(&ad.rendition), &ad.rendition, id).into());
+                ad.callbacks = Some(svta_stream(&svta_slot(&ad.fitted), &ad.fitted, id).into());
             }
         }
         Some(filled.pod)

@@ -36,7 +36,7 @@ pub struct Services {
 
 impl Services {
     /// Longer than any replica or the store keeps a silent session.
-    pub fn memory(&self) -> Duration {
+    pub fn store_ttl(&self) -> Duration {
         self.session_idle.saturating_mul(2)
     }
 }

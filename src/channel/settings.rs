@@ -32,10 +32,10 @@ impl Settings {
             max_duration: rules.breaks.max_duration.0,
             ept_delta: rules.output.ept_delta,
             early_audio: rules.output.early_audio,
-            blind: false,
+            cut_anywhere: false,
             proxied: true,
             segment_query: rules.origin.segment_query,
-            memory: services.memory().into(),
+            memory: services.store_ttl().into(),
             as_listed: false,
         };
         Arc::new(Self {

@@ -13,7 +13,7 @@ use crate::Error;
 use crate::creative::media::Wanted;
 use crate::format::mpd::{self, Mpd, Resource};
 use crate::platform::fetch::{self, Client, Guard, Request};
-use crate::splice::Evidence;
+use crate::splice::MediaFacts;
 use crate::stream::RemotePeriods;
 
 const TIMEOUT: Duration = Duration::from_secs(20);
@@ -73,19 +73,19 @@ impl Reader {
     }
 
     /// The headers and indexes of `mpd`, with a warning for each that cannot be read.
-    pub async fn evidence(&self, document: &Document, mpd: &Mpd) -> Evidence {
+    pub async fn media_facts(&self, document: &Document, mpd: &Mpd) -> MediaFacts {
         let get = async |resource: Resource| {
-            self.resource(document, &resource, Evidence::MAX_BYTES).await.map_err(|error| error.to_string())
+            self.resource(document, &resource, MediaFacts::MAX_BYTES).await.map_err(|error| error.to_string())
         };
         let reads = stream::iter(Wanted::all(mpd)).map(async |wanted| wanted.read(&get).await);
-        let mut evidence = Evidence::default();
+        let mut media_facts = MediaFacts::default();
         for found in reads.buffered(8).collect::<Vec<_>>().await {
             match found {
-                Ok(found) => evidence.add(&found),
+                Ok(found) => media_facts.add(&found),
                 Err(error) => eprintln!("warning: {error}"),
             }
         }
-        evidence
+        media_facts
     }
 
     /// `document`, with the remote Periods that load with it in their places.

@@ -38,7 +38,7 @@ pub async fn run(args: Args) -> Result<(), Error> {
     }
     let mut mpd = document.mpd()?;
     if args.media {
-        reader.evidence(&document, &mpd).await.apply(&mut mpd);
+        reader.media_facts(&document, &mpd).await.apply(&mut mpd);
     }
     let report = report(mpd, args.media);
     if args.json { super::print(format_args!("{report:#}")) } else { super::print(describe(&report)) }

@@ -93,7 +93,7 @@ pub async fn run(args: Args) -> Result<(), Error> {
 
     let mut mpd = content.mpd()?;
     if args.media {
-        reader.evidence(&content, &mpd).await.apply(&mut mpd);
+        reader.media_facts(&content, &mpd).await.apply(&mut mpd);
     } else if args.mode != Mode::Split && mpd.representations().any(|track| track.index().is_some()) {
         eprintln!("warning: the keyframes of SegmentBase content are in its index, which --media reads");
     }
@@ -127,8 +127,8 @@ fn served_at(file: &Url, base: &Url) -> Url {
 async fn read_ad(reader: &Reader, document: &Document, media: bool) -> Result<Ad, Error> {
     let mut source = CreativeSource::new(document.url.clone(), &document.bytes);
     if media {
-        source.evidence =
-            reader.evidence(document, &source.parse().map_err(|skip| document.refuse(skip.detail))?).await;
+        source.media_facts =
+            reader.media_facts(document, &source.parse().map_err(|skip| document.refuse(skip.detail))?).await;
     }
     Creative::new(source).map(|creative| Ad(Arc::new(creative))).map_err(|skip| document.refuse(skip.detail))
 }

@@ -16,12 +16,12 @@ use super::media::Media;
 use super::options::LoadOptions;
 use super::registry::{self, RecallError, Registry};
 use crate::ads::Ad;
-use crate::format::mpd::Shape;
+use crate::format::mpd::TrackLayout;
 use crate::format::reason::{Reason, Skip};
 use crate::platform::cache::Fetched;
 use crate::platform::fetch::Client;
 use crate::platform::store::{Store, StoreError};
-use crate::splice::{Creative, CreativeSource, Evidence, HOSTED};
+use crate::splice::{Creative, CreativeSource, HOSTED, MediaFacts};
 
 /// Where the player port serves conditioned creatives.
 const ROUTE: &str = "/v1/creative/";
@@ -58,11 +58,11 @@ impl Creatives {
     pub async fn of_ad(
         &self,
         ad: &Ad,
-        shape: &Arc<Shape>,
+        layout: &Arc<TrackLayout>,
         options: LoadOptions<'_>,
     ) -> Result<Arc<Creative>, Skip> {
         let own = match &ad.dash {
-            Some(url) => self.own(ad, url, shape, options).await,
+            Some(url) => self.own(ad, url, layout, options).await,
             None => Err(Reason::NoMediaFile.into()),
         };
         let (Err(skip), Some(source)) = (&own, &ad.source) else { return own };
@@ -78,17 +78,17 @@ impl Creatives {
             fallbacks: ad.other_sources.clone(),
             guard: options.guard.clone(),
         };
-        let ladder = ladder(shape, options.ladder, options.loudness);
+        let ladder = ladder(layout, options.ladder, options.loudness);
         let creative =
             self.conditioned(async move { conditioner.request(offered, &ladder).await }, options).await?;
-        Ok(self.hold_if_able(creative, shape, options))
+        Ok(self.hold_if_able(creative, layout, options))
     }
 
     async fn own(
         &self,
         ad: &Ad,
         url: &Url,
-        shape: &Arc<Shape>,
+        layout: &Arc<TrackLayout>,
         options: LoadOptions<'_>,
     ) -> Result<Arc<Creative>, Skip> {
         let creative = self.dash.get(url, Identity::of_mpd(ad, url), options).await?;
@@ -96,8 +96,8 @@ impl Creatives {
         let must_track = options.needs_tracking && ad.has_beacons();
         // Fitting it to the content is left to the fill, unless the answer is needed here.
         if ad.source.is_some() || (must_track && !creative.lists_segments()) {
-            let rendition = creative.rendition(shape, None)?;
-            if must_track && !rendition.is_trackable() {
+            let fitted = creative.fitted_to(layout, None)?;
+            if must_track && !fitted.is_trackable() {
                 return Err(Reason::Untrackable.into());
             }
         }
@@ -105,12 +105,16 @@ impl Creatives {
     }
 
     /// Black and silence that suits the content.
-    pub async fn filler(&self, shape: &Arc<Shape>, options: LoadOptions<'_>) -> Result<Arc<Creative>, Skip> {
+    pub async fn filler(
+        &self,
+        layout: &Arc<TrackLayout>,
+        options: LoadOptions<'_>,
+    ) -> Result<Arc<Creative>, Skip> {
         let conditioner =
             self.conditioner.clone().ok_or_else(|| Skip::new(Reason::NoMediaFile, "conditioning is off"))?;
-        let ladder = ladder(shape, options.ladder, options.loudness);
+        let ladder = ladder(layout, options.ladder, options.loudness);
         let creative = self.conditioned(async move { conditioner.filler(&ladder).await }, options).await?;
-        Ok(self.hold_if_able(creative, shape, options))
+        Ok(self.hold_if_able(creative, layout, options))
     }
 
     /// The slate whose MPD is at `url`.
@@ -139,11 +143,11 @@ impl Creatives {
     fn hold_if_able(
         &self,
         creative: Arc<Creative>,
-        shape: &Arc<Shape>,
+        layout: &Arc<TrackLayout>,
         options: LoadOptions<'_>,
     ) -> Arc<Creative> {
         match self.hold(creative.clone(), options) {
-            Ok(held) if !Arc::ptr_eq(&held, &creative) && held.rendition(shape, None).is_ok() => held,
+            Ok(held) if !Arc::ptr_eq(&held, &creative) && held.fitted_to(layout, None).is_ok() => held,
             _ => creative,
         }
     }
@@ -166,14 +170,14 @@ impl Creatives {
 
     async fn read_conditioned(self, url: Url, mpd: Bytes) -> Result<Arc<Creative>, Skip> {
         let mut source = CreativeSource::new(url, &mpd);
-        for header in Evidence::wanted_headers(&source.parse()?) {
+        for header in MediaFacts::wanted_headers(&source.parse()?) {
             let (Some(conditioner), Some(path)) = (&self.conditioner, header.url.path().strip_prefix(ROUTE))
             else {
                 continue;
             };
             let response = conditioner.serve(path, &HeaderMap::new(), false).await;
-            if let Ok(found) = Evidence::of_header(&header, response.body()) {
-                source.evidence.add(&found);
+            if let Ok(found) = MediaFacts::of_header(&header, response.body()) {
+                source.media_facts.add(&found);
             }
         }
         self.registry.intern(source)

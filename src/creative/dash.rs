@@ -17,7 +17,7 @@ use crate::format::time::Time;
 use crate::platform::cache::Fetched;
 use crate::platform::clock;
 use crate::platform::fetch::{self, Cause, Client, Guard, Request};
-use crate::splice::{Creative, CreativeSource, Evidence};
+use crate::splice::{Creative, CreativeSource, MediaFacts};
 
 const MAX_MPD_BYTES: u64 = 2 << 20;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
@@ -133,9 +133,9 @@ impl DashAds {
             source.mpd = text;
             mpd = source.parse().map_err(failed)?;
         }
-        let has_indexes = !Evidence::wanted_indexes(&mpd).is_empty();
+        let has_indexes = !MediaFacts::wanted_indexes(&mpd).is_empty();
         let deadline = if has_indexes { deadline } else { Instant::now() + HEADER_WAIT };
-        source.evidence = self.media.evidence(&channel, &guard, &mpd, deadline).await.0;
+        source.media_facts = self.media.media_facts(&channel, &guard, &mpd, deadline).await.0;
 
         let signed_apart = urls_signed_apart(&mpd, &asked);
         if signed_apart.is_empty() {

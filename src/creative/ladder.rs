@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::creative::conditioning::{AudioRendition, FrameRate, Ladder, LadderError, VideoRung};
-use crate::format::mpd::{ContentType, Rung, Shape};
+use crate::format::mpd::{ContentType, Rung, TrackLayout};
 use crate::format::time::Time;
 
 /// The rungs that ads are conditioned to, in place of each title's own.
@@ -22,7 +22,7 @@ impl FixedLadder {
     pub fn checked<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let fixed = Self::deserialize(deserializer)?;
         let (video, audio) = (fixed.video.clone(), fixed.audio.clone());
-        let plain = of_content(&Shape::default(), 0);
+        let plain = of_content(&TrackLayout::default(), 0);
         match (Ladder { video, audio, ..plain }).check() {
             Ok(()) | Err(LadderError::Empty) => Ok(fixed),
             Err(error) => Err(serde::de::Error::custom(error.to_string().replace("the content's", "the"))),
@@ -31,8 +31,8 @@ impl FixedLadder {
 }
 
 /// The ladder for that content. A media type that the content lacks is left out, even if it is fixed.
-pub fn ladder(shape: &Shape, fixed: &FixedLadder, loudness_lufs: i8) -> Ladder {
-    let mut ladder = of_content(shape, loudness_lufs);
+pub fn ladder(layout: &TrackLayout, fixed: &FixedLadder, loudness_lufs: i8) -> Ladder {
+    let mut ladder = of_content(layout, loudness_lufs);
     if !ladder.video.is_empty() && !fixed.video.is_empty() {
         ladder.video.clone_from(&fixed.video);
     }
@@ -44,8 +44,8 @@ pub fn ladder(shape: &Shape, fixed: &FixedLadder, loudness_lufs: i8) -> Ladder {
 
 /// What the MPD leaves unsaid takes the commonest value. Release 0.1 hashed the result into its keys,
 /// so a change here would lose what it stored.
-fn of_content(shape: &Shape, loudness_lufs: i8) -> Ladder {
-    let sets = |kind: ContentType| shape.sets.iter().filter(move |set| set.content_type == kind);
+fn of_content(layout: &TrackLayout, loudness_lufs: i8) -> Ladder {
+    let sets = |kind: ContentType| layout.sets.iter().filter(move |set| set.content_type == kind);
     let rungs = |kind: ContentType| sets(kind).flat_map(|set| &set.rungs);
     let codecs = |rung: &Rung, usual: &str| {
         if rung.codecs.is_empty() { usual.to_owned() } else { rung.codecs.clone() }
@@ -55,7 +55,7 @@ fn of_content(shape: &Shape, loudness_lufs: i8) -> Ladder {
         .max_by_key(|&(frames, seconds)| u64::from(frames) * 1000 / u64::from(seconds));
     let (frames, seconds) = fastest.unwrap_or((30, 1));
     // Coarse, so that a few milliseconds between Periods do not make another ladder.
-    let segment = shape.segment_duration.map_or(2000, |duration| (duration.as_millis() + 10) / 20 * 20);
+    let segment = layout.segment_duration.map_or(2000, |duration| (duration.as_millis() + 10) / 20 * 20);
     let empty = Ladder {
         video: Vec::new(),
         frame_rate: FrameRate { frames, seconds },

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::creatives::Creatives;
 use super::options::LoadOptions;
 use crate::ads::{Ad, Audition};
-use crate::format::mpd::Shape;
+use crate::format::mpd::TrackLayout;
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
 use crate::splice::breaks::{Break, Mode, Opening};
@@ -53,9 +53,9 @@ impl<'a> Lineup<'a> {
 }
 
 impl<'a> BreakLoader<'a> {
-    pub fn load(self, ads: Vec<(Role, &'a Ad)>, shape: &'a Arc<Shape>) -> BoxFuture<'a, Lineup<'a>> {
+    pub fn load(self, ads: Vec<(Role, &'a Ad)>, layout: &'a Arc<TrackLayout>) -> BoxFuture<'a, Lineup<'a>> {
         Box::pin(async move {
-            let loading: Vec<_> = ads.into_iter().map(|(role, ad)| self.load_one(role, ad, shape)).collect();
+            let loading: Vec<_> = ads.into_iter().map(|(role, ad)| self.load_one(role, ad, layout)).collect();
             let mut lineup = Lineup::default();
             for loaded in join_all(loading).await {
                 lineup.append(loaded);
@@ -64,23 +64,23 @@ impl<'a> BreakLoader<'a> {
         })
     }
 
-    async fn load_one(self, role: Role, ad: &'a Ad, shape: &'a Arc<Shape>) -> Lineup<'a> {
+    async fn load_one(self, role: Role, ad: &'a Ad, layout: &'a Arc<TrackLayout>) -> Lineup<'a> {
         let mut options = self.options;
         if !ad.fallback.is_empty() {
             // A slow host leaves the fallback half of the time.
             options.deadline -= options.deadline.saturating_duration_since(Instant::now()) / 2;
         }
-        match self.creatives.of_ad(ad, shape, options).await {
+        match self.creatives.of_ad(ad, layout, options).await {
             Ok(creative) => {
                 let candidate = Candidate { role, creative, asset: asset(ad) };
                 Lineup { entries: vec![(ad, candidate)], ..Lineup::default() }
             }
-            Err(skip) => self.give_way(role, ad, skip, shape).await,
+            Err(skip) => self.give_way(role, ad, skip, layout).await,
         }
     }
 
-    async fn give_way(self, role: Role, ad: &'a Ad, skip: Skip, shape: &'a Arc<Shape>) -> Lineup<'a> {
-        let mut lineup = self.load(ad.fallback.iter().map(|next| (role, next)).collect(), shape).await;
+    async fn give_way(self, role: Role, ad: &'a Ad, skip: Skip, layout: &'a Arc<TrackLayout>) -> Lineup<'a> {
+        let mut lineup = self.load(ad.fallback.iter().map(|next| (role, next)).collect(), layout).await;
         lineup.failed += usize::from(role == Role::Ad && ad.fallback.is_empty());
         lineup.skips.insert(0, (ad, skip));
         lineup
@@ -98,7 +98,7 @@ impl<'a> BreakLoader<'a> {
             });
             let Some((index, skip)) = replaceable else { break filled };
             let (ad, candidate) = lineup.entries.remove(index);
-            lineup.insert(index, self.give_way(candidate.role, ad, skip, &opening.shape).await);
+            lineup.insert(index, self.give_way(candidate.role, ad, skip, &opening.layout).await);
         };
         let mut placed =
             Placed { pod: filled.pod, played: Vec::new(), skips: lineup.skips, slate_skips: Vec::new() };
@@ -111,10 +111,10 @@ impl<'a> BreakLoader<'a> {
         // An ad is chosen whole, and then plays as a Period for each of its own.
         let mut periods = Vec::new();
         for (own, index) in placed.pod.ads.iter().zip(filled.played) {
-            let parts = own.rendition.periods();
+            let parts = own.fitted.periods();
             let lengths: Vec<Time> = parts.iter().map(|part| part.duration).collect();
             placed.played.extend(lineup.entries[index].0.as_played(&lengths));
-            periods.extend(parts.into_iter().map(|rendition| PodAd { rendition, ..own.clone() }));
+            periods.extend(parts.into_iter().map(|fitted| PodAd { fitted, ..own.clone() }));
         }
         placed.pod.ads = periods.into();
         placed
@@ -125,17 +125,17 @@ impl Audition for BreakLoader<'_> {
     fn can_play<'a>(&'a self, ad: &'a Ad) -> BoxFuture<'a, bool> {
         Box::pin(async move {
             let (mpd, ad_break) = (&self.snapshot.mpd, self.ad_break);
-            let shape = match (&ad_break.opening, mpd.periods.get(mpd.period_at(ad_break.start()))) {
-                (Some(opening), _) => opening.shape.clone(),
-                (None, Some(period)) => Arc::new(Shape::of(period, self.snapshot.window.is_some())),
+            let layout = match (&ad_break.opening, mpd.periods.get(mpd.period_at(ad_break.start()))) {
+                (Some(opening), _) => opening.layout.clone(),
+                (None, Some(period)) => Arc::new(TrackLayout::of(period, self.snapshot.window.is_some())),
                 (None, None) => return false,
             };
-            let creative = self.creatives.of_ad(ad, &shape, self.options).await;
-            let Ok(rendition) = creative.and_then(|creative| creative.rendition(&shape, None)) else {
+            let creative = self.creatives.of_ad(ad, &layout, self.options).await;
+            let Ok(fitted) = creative.and_then(|creative| creative.fitted_to(&layout, None)) else {
                 return false;
             };
             ad_break.mode == Mode::Insert
-                || rendition.duration <= ad_break.expected_end() - ad_break.start() + MAX_TRIM
+                || fitted.duration <= ad_break.expected_end() - ad_break.start() + MAX_TRIM
         })
     }
 }

@@ -1,4 +1,4 @@
-//! CMAF headers and segment indexes, fetched once and kept as [`Evidence`].
+//! CMAF headers and segment indexes, fetched once and kept as [`MediaFacts`].
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use crate::format::cmaf::{CmafError, IndexPlace, IndexReader};
 use crate::format::mpd::{Mpd, Resource};
 use crate::platform::cache::Fetched;
 use crate::platform::fetch::{self, Client, Guard, Request};
-use crate::splice::Evidence;
+use crate::splice::MediaFacts;
 
 /// For one request.
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -26,7 +26,7 @@ const PARALLEL_READS: usize = 4;
 #[derive(Clone)]
 pub struct Media {
     client: Client,
-    cache: Fetched<Key, Arc<Evidence>, ()>,
+    cache: Fetched<Key, Arc<MediaFacts>, ()>,
     turns: Arc<Semaphore>,
 }
 
@@ -46,39 +46,39 @@ impl Media {
             128 << 20,
             Duration::from_secs(3600),
             Duration::from_secs(30),
-            |evidence: &Arc<Evidence>| evidence.weight(),
+            |media_facts: &Arc<MediaFacts>| media_facts.weight(),
         );
         Self { client, cache, turns: Arc::new(Semaphore::new(MAX_FETCHES)) }
     }
 
     /// What has been read of `mpd`'s media by the deadline, and whether that is all of it.
-    pub async fn evidence(
+    pub async fn media_facts(
         &self,
         channel: &Arc<str>,
         guard: &Guard,
         mpd: &Mpd,
         deadline: Instant,
-    ) -> (Evidence, bool) {
+    ) -> (MediaFacts, bool) {
         let fetches = Wanted::all(mpd).into_iter().map(|wanted| {
             let key =
                 Key { channel: channel.clone(), is_anonymous: guard.is_anonymous(), wanted: wanted.clone() };
             self.cache.get(key, deadline, move || self.clone().read(wanted, guard.clone()))
         });
-        let (mut evidence, mut complete) = (Evidence::default(), true);
+        let (mut media_facts, mut complete) = (MediaFacts::default(), true);
         for found in join_all(fetches.collect::<Vec<_>>()).await {
             match found {
-                Some(Ok(found)) => evidence.add(&found),
+                Some(Ok(found)) => media_facts.add(&found),
                 _ => complete = false,
             }
         }
-        (evidence, complete)
+        (media_facts, complete)
     }
 
-    async fn read(self, wanted: Wanted, guard: Guard) -> Result<Arc<Evidence>, ()> {
+    async fn read(self, wanted: Wanted, guard: Guard) -> Result<Arc<MediaFacts>, ()> {
         let end = Instant::now() + INDEX_TIMEOUT;
         let get = |resource| self.get(resource, &guard, end.min(Instant::now() + TIMEOUT));
         match wanted.read(&get).await {
-            Ok(evidence) => Ok(Arc::new(evidence)),
+            Ok(media_facts) => Ok(Arc::new(media_facts)),
             Err(error) => {
                 tracing::info!(%error, "a CMAF header or index could not be read");
                 Err(())
@@ -90,7 +90,7 @@ impl Media {
         let Ok(_turn) = tokio::time::timeout_at(deadline, self.turns.acquire()).await else {
             return Err(format!("{}: too many others are being read", fetch::redact(&resource.url)));
         };
-        let response = self.client.get(request(&resource, guard, Evidence::MAX_BYTES, deadline)).await;
+        let response = self.client.get(request(&resource, guard, MediaFacts::MAX_BYTES, deadline)).await;
         response.map(|response| response.body).map_err(|error| error.to_string())
     }
 }
@@ -105,14 +105,14 @@ pub enum Wanted {
 impl Wanted {
     /// The indexes come first, since a cut needs them.
     pub fn all(mpd: &Mpd) -> Vec<Self> {
-        let indexes = Evidence::wanted_indexes(mpd).into_iter().map(|index| {
-            let place = Evidence::place_of_index(mpd, &index);
+        let indexes = MediaFacts::wanted_indexes(mpd).into_iter().map(|index| {
+            let place = MediaFacts::place_of_index(mpd, &index);
             Self::Index(index, place)
         });
-        indexes.chain(Evidence::wanted_headers(mpd).into_iter().map(Self::Header)).collect()
+        indexes.chain(MediaFacts::wanted_headers(mpd).into_iter().map(Self::Header)).collect()
     }
 
-    pub async fn read<F>(&self, get: &impl Fn(Resource) -> F) -> Result<Evidence, String>
+    pub async fn read<F>(&self, get: &impl Fn(Resource) -> F) -> Result<MediaFacts, String>
     where
         F: Future<Output = Result<Bytes, String>>,
     {
@@ -123,7 +123,7 @@ impl Wanted {
         };
         let first = get(resource.clone()).await?;
         let Self::Index(_, place) = *self else {
-            return Evidence::of_header(resource, &first).map_err(refuse);
+            return MediaFacts::of_header(resource, &first).map_err(refuse);
         };
 
         let offset = resource.range.as_ref().map_or(0, |range| *range.start());
@@ -143,7 +143,7 @@ impl Wanted {
         loop {
             let wanted = reader.wanted();
             if wanted.is_empty() {
-                return Ok(Evidence::of_segment_index(resource, reader.finish().map_err(refuse)?));
+                return Ok(MediaFacts::of_segment_index(resource, reader.finish().map_err(refuse)?));
             }
             for ranges in wanted.chunks(PARALLEL_READS) {
                 let reads: Vec<_> = ranges.iter().map(read).collect();

@@ -44,7 +44,7 @@ pub struct Registry {
 
 /// A parsed MPD takes several times its text.
 pub fn weight(creative: &Arc<Creative>) -> usize {
-    let own = 8 * creative.source.mpd.len() + 8 * creative.source.evidence.weight();
+    let own = 8 * creative.source.mpd.len() + 8 * creative.source.media_facts.weight();
     own + creative.parts.iter().map(weight).sum::<usize>()
 }
 

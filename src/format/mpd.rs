@@ -15,9 +15,9 @@ mod period;
 mod runs;
 mod segment_timeline;
 mod segments;
-mod shape;
 mod stored;
 mod timeline;
+mod track_layout;
 mod url_parameters;
 
 use jiff::Timestamp;
@@ -30,8 +30,8 @@ pub use patch::{PatchError, apply_patch};
 pub use period::Period;
 pub use runs::{Run, Segment};
 pub use segments::{Addressing, Resource, Segments};
-pub use shape::{Rung, SetShape, Shape, codec_family};
 pub use timeline::Timeline;
+pub use track_layout::{Rung, SetLayout, TrackLayout, codec_family};
 
 use crate::format::time::Time;
 use crate::format::xml::{self, Element, Node, XmlError};

@@ -13,20 +13,20 @@ use super::proxied::through_proxy;
 use super::route::SegmentPath;
 use super::uniform;
 use crate::format::time::Time;
-use crate::splice::{Extent, HOSTED, Kinds, Rendition};
+use crate::splice::{Extent, FittedAd, HOSTED, LinkKinds};
 
 const MAX_VARIANTS: usize = 128;
-/// Texts of renditions that have gone are dropped when this many more have come, at the least.
+/// Texts of ads that have gone are dropped when this many more have come, at the least.
 const SWEEP_EVERY: usize = 256;
 
-/// All that differs between the texts of one rendition.
+/// All that differs between the texts of one fitted ad.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Variant {
     /// How many of the segment starts are released.
     pub released: usize,
     /// The Period's length, when it is trimmed.
     pub trimmed: Option<Time>,
-    pub links: Kinds,
+    pub links: LinkKinds,
     pub tracked: bool,
     pub direct_audio: bool,
     pub mixed: bool,
@@ -35,43 +35,43 @@ pub(super) struct Variant {
     pub ladder: Option<u64>,
 }
 
-/// Keeps a text for about as long as its rendition lives. Clones share their texts.
+/// Keeps a text for about as long as its fitted ad lives. Clones share their texts.
 #[derive(Clone, Default)]
 pub struct AdTexts(Arc<RwLock<Kept>>);
 
 #[derive(Default)]
 struct Kept {
-    /// By the rendition's address, which the `Weak` keeps from being used again.
-    by_rendition: foldhash::HashMap<usize, Variants>,
+    /// By the fitted ad's address, which the `Weak` keeps from being used again.
+    by_ad: foldhash::HashMap<usize, Variants>,
     sweep_at: usize,
 }
 
 struct Variants {
-    rendition: Weak<Rendition>,
+    fitted: Weak<FittedAd>,
     texts: Vec<(Variant, Arc<Template>)>,
 }
 
 impl AdTexts {
     pub(super) fn get(
         &self,
-        rendition: &Arc<Rendition>,
+        fitted: &Arc<FittedAd>,
         variant: Variant,
         ladder: Option<&Ladder>,
     ) -> Arc<Template> {
-        let address = Arc::as_ptr(rendition).addr();
-        if let Some(variants) = self.0.read().by_rendition.get(&address)
+        let address = Arc::as_ptr(fitted).addr();
+        if let Some(variants) = self.0.read().by_ad.get(&address)
             && let Some((_, text)) = variants.texts.iter().find(|(known, _)| *known == variant)
         {
             return text.clone();
         }
-        let text = Arc::new(write(rendition, variant, ladder));
+        let text = Arc::new(write(fitted, variant, ladder));
         let mut kept = self.0.write();
-        if kept.by_rendition.len() >= kept.sweep_at {
-            kept.by_rendition.retain(|_, variants| variants.rendition.strong_count() > 0);
-            kept.sweep_at = 2 * kept.by_rendition.len() + SWEEP_EVERY;
+        if kept.by_ad.len() >= kept.sweep_at {
+            kept.by_ad.retain(|_, variants| variants.fitted.strong_count() > 0);
+            kept.sweep_at = 2 * kept.by_ad.len() + SWEEP_EVERY;
         }
-        let none_yet = || Variants { rendition: Arc::downgrade(rendition), texts: Vec::new() };
-        let texts = &mut kept.by_rendition.entry(address).or_insert_with(none_yet).texts;
+        let none_yet = || Variants { fitted: Arc::downgrade(fitted), texts: Vec::new() };
+        let texts = &mut kept.by_ad.entry(address).or_insert_with(none_yet).texts;
         if texts.len() >= MAX_VARIANTS {
             texts.remove(MAX_VARIANTS / 2);
         }
@@ -80,31 +80,32 @@ impl AdTexts {
     }
 }
 
-fn write(rendition: &Rendition, variant: Variant, ladder: Option<&Ladder>) -> Template {
-    let is_tracked = variant.tracked && rendition.is_trackable();
-    let (mut period, lead) = (Cow::Borrowed(&rendition.period), rendition.lead);
+fn write(fitted: &FittedAd, variant: Variant, ladder: Option<&Ladder>) -> Template {
+    let is_tracked = variant.tracked && fitted.is_trackable();
+    let (mut period, lead) = (Cow::Borrowed(&fitted.period), fitted.lead);
     if is_tracked {
-        period = Cow::Owned(through_proxy(period.into_owned(), &rendition.places, variant.direct_audio));
+        period = Cow::Owned(through_proxy(period.into_owned(), &fitted.places, variant.direct_audio));
     }
-    let to = lead + variant.trimmed.unwrap_or(rendition.duration);
-    let limit = rendition.first_unreleased(variant.released).map(|start| lead + start);
+    let to = lead + variant.trimmed.unwrap_or(fitted.duration);
+    let limit = fitted.first_unreleased(variant.released).map(|start| lead + start);
     let extent =
         Extent { from: lead, to: Some(to), limit, live: false, explicit: true, ept_delta: variant.ept_delta };
-    let key = SegmentPath::creative_part(&rendition.creative.key);
-    let proxied = if is_tracked { Some(key.as_str()) } else { rendition.creative.hosted_path() };
+    let key = SegmentPath::creative_part(&fitted.creative.key);
+    let proxied = if is_tracked { Some(key.as_str()) } else { fitted.creative.hosted_path() };
     let Some(ladder) = ladder else {
         let text =
             PeriodText { period: &period, extent, links: variant.links, mixed: variant.mixed, proxied };
-        return with_hosted_holes(with_events(text), rendition);
+        return with_hosted_holes(with_events(text), fitted);
     };
-    uniform::ad(period.to_mut(), &rendition.creative.mpd.url, proxied, ladder, lead + rendition.duration);
-    let text = PeriodText { period: &period, extent, links: Kinds::default(), mixed: false, proxied: None };
-    with_token_holes(uniform::with_proxy_holes(with_hosted_holes(with_events(text), rendition), proxied))
+    uniform::ad(period.to_mut(), &fitted.creative.mpd.url, proxied, ladder, lead + fitted.duration);
+    let text =
+        PeriodText { period: &period, extent, links: LinkKinds::default(), mixed: false, proxied: None };
+    with_token_holes(uniform::with_proxy_holes(with_hosted_holes(with_events(text), fitted), proxied))
 }
 
 /// Leaves a hole for the proxy where a URL leads straight to a creative that it serves.
-fn with_hosted_holes(template: Template, rendition: &Rendition) -> Template {
-    let Some(path) = rendition.creative.hosted_path() else { return template };
+fn with_hosted_holes(template: Template, fitted: &FittedAd) -> Template {
+    let Some(path) = fitted.creative.hosted_path() else { return template };
     let folder = [HOSTED, path].concat();
     template.with_more_holes(|text| text.find(&folder).map(|at| (at..at + HOSTED.len(), Hole::Proxy)))
 }

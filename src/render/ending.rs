@@ -23,7 +23,7 @@ pub(super) fn turns_static(snapshot: &Snapshot, slots: &[Slot<'_>], uniform: boo
             let period = &snapshot.mpd.periods[period];
             (period, from - period.start)
         }
-        Body::Ad { rendition, .. } => (&rendition.period, rendition.lead),
+        Body::Ad { fitted, .. } => (&fitted.period, fitted.lead),
     };
     let mut tracks = period.sets.iter().flat_map(|set| &set.representations);
     uniform || tracks.any(|track| falls_short(track, from + (*end - *start)))

@@ -6,7 +6,7 @@ use compact_str::CompactString;
 
 use super::absolute::fill_in_names;
 use super::text;
-use crate::format::mpd::{AdaptationSet, ContentType, Period, Representation, Rung, SetShape, codec_family};
+use crate::format::mpd::{AdaptationSet, ContentType, Period, Representation, Rung, SetLayout, codec_family};
 use crate::format::time::Time;
 use crate::format::xml::{Element, Node};
 use crate::splice::dress;
@@ -29,7 +29,7 @@ pub(super) struct Ladder {
 
 #[derive(Hash)]
 struct LadderSet {
-    shape: SetShape,
+    layout: SetLayout,
     /// `@label`, which is not the standard's, but names a track in video.js.
     label: Option<CompactString>,
     trick_mode: Option<Element>,
@@ -48,8 +48,8 @@ impl Ladder {
     pub fn is_of(&self, period: &Period) -> bool {
         let sets = || period.sets.iter().filter(|set| is_on_ladder(set));
         let is_same = |(own, set): (&LadderSet, &AdaptationSet)| {
-            own.shape.id == set.id
-                && own.shape.lang.as_deref() == set.element.get("lang")
+            own.layout.id == set.id
+                && own.layout.lang.as_deref() == set.element.get("lang")
                 && own.tracks.iter().map(|(id, _)| id.as_str()).eq(set.representations.iter().map(|r| r.id()))
         };
         sets().count() == self.sets.len() && self.sets.iter().zip(sets()).all(is_same)
@@ -63,7 +63,7 @@ impl Ladder {
         }
         let stand_in = |wanted: &LadderSet| match wanted.nearest(&period.sets) {
             Some(source) => Some(wanted.filled_from(source)),
-            None if wanted.shape.content_type == ContentType::Text => {
+            None if wanted.layout.content_type == ContentType::Text => {
                 let in_mp4 = wanted.tracks.iter().any(|(_, rung)| rung.codecs.starts_with("wvtt"));
                 Some(wanted.filled_from(&text::empty_set(length, in_mp4, self.proxied)))
             }
@@ -84,7 +84,7 @@ impl LadderSet {
         if !is_on_ladder(set) {
             return None;
         }
-        // A shape leaves out what cannot play alone or is not offered now, and a ladder does not.
+        // A layout leaves out what cannot play alone or is not offered now, and a ladder does not.
         let mut offered = set.clone();
         offered.representations.retain(|track| track.is_offered_at(time));
         for track in &mut offered.representations {
@@ -93,7 +93,7 @@ impl LadderSet {
         }
         let is_trick_mode = |e: &&Element| e.get("schemeIdUri") == Some(TRICK_MODE);
         Some(Self {
-            shape: SetShape::of(&offered)?,
+            layout: SetLayout::of(&offered)?,
             label: set.element.get("label").map(Into::into),
             trick_mode: set.element.all("EssentialProperty").find(is_trick_mode).cloned(),
             tracks: offered.representations.iter().map(|r| (r.id().into(), Rung::of(set, r))).collect(),
@@ -102,17 +102,17 @@ impl LadderSet {
 
     /// Text in another language is no stand-in, but any picture or sound is better than a stall.
     fn nearest<'a>(&self, sets: &'a [AdaptationSet]) -> Option<&'a AdaptationSet> {
-        let shape = &self.shape;
-        let has_language = |set: &AdaptationSet| set.element.get("lang") == shape.lang.as_deref();
+        let layout = &self.layout;
+        let has_language = |set: &AdaptationSet| set.element.get("lang") == layout.lang.as_deref();
         let can_stand_in = |set: &&AdaptationSet| {
-            set.content_type == shape.content_type
+            set.content_type == layout.content_type
                 && set.representations.iter().any(plays_alone)
                 && (set.is_main() || set.content_type == ContentType::Text && has_language(set))
         };
         let family = self.tracks.first().map(|(_, rung)| codec_family(&rung.codecs));
         let distance = |set: &&AdaptationSet| {
             let own = set.representations.first().map(|track| codec_family(&Rung::of(set, track).codecs));
-            (!has_language(set), own != family, set.id != shape.id)
+            (!has_language(set), own != family, set.id != layout.id)
         };
         sets.iter().filter(can_stand_in).min_by_key(distance)
     }
@@ -126,7 +126,7 @@ impl LadderSet {
             links: Vec::new(),
             representations: tracks.collect(),
         };
-        dress(&mut set, &self.shape);
+        dress(&mut set, &self.layout);
         let element = &mut set.element;
         for name in ["label", "minBandwidth", "maxBandwidth"] {
             element.remove(name);

@@ -4,8 +4,8 @@
 //! is about to, it removes the PatchLocation, and the player goes back to whole MPDs.
 
 mod fingerprint;
-mod held;
 mod outline;
+mod player_version;
 
 use std::fmt::Write;
 use std::hash::{Hash, Hasher};
@@ -14,8 +14,8 @@ use std::sync::{Arc, OnceLock};
 use jiff::Timestamp;
 use parking_lot::RwLock;
 
-pub use held::Held;
 use outline::Outline;
+pub use player_version::PlayerVersion;
 
 use super::content_urls::ContentUrls;
 use super::root::{self, Root, Totals};
@@ -133,7 +133,7 @@ impl Patches {
     }
 
     /// The Patch from `held` to `version`, or as near to it as a patch can come.
-    pub fn write(&self, version: &Version<'_>, held: &Held) -> Result<String, Unpatchable> {
+    pub fn write(&self, version: &Version<'_>, held: &PlayerVersion) -> Result<String, Unpatchable> {
         let (window, published) = live_state(version.snapshot).ok_or(Unpatchable::NotLive)?;
         if Time::between(published, held.published) > held.ahead {
             return Err(Unpatchable::Newer);
@@ -221,18 +221,18 @@ impl Patches {
 
 impl Open {
     /// What a player holds once it has this version. `None` if it is to fetch a whole MPD next.
-    fn held(&self, published: Timestamp, ahead: Time, whole_at: Time) -> Option<Held> {
+    fn held(&self, published: Timestamp, ahead: Time, whole_at: Time) -> Option<PlayerVersion> {
         if !self.is_steady {
             return None;
         }
         let (tracks, ends) = (self.outline.tracks, self.outline.ends());
         let numbers = self.outline.numbers_at(&ends)?;
-        let held = Held { published, ahead, whole_at, tracks, rest: self.rest, numbers, ends };
+        let held = PlayerVersion { published, ahead, whole_at, tracks, rest: self.rest, numbers, ends };
         held.can_be_written().then_some(held)
     }
 
     /// Each timeline's selector and new segments. `None` if they do not carry on from those held.
-    fn added_since(&self, held: &Held) -> Option<Vec<(&str, Timeline)>> {
+    fn added_since(&self, held: &PlayerVersion) -> Option<Vec<(&str, Timeline)>> {
         if self.outline.numbers_at(&held.ends) != Some(held.numbers) {
             return None;
         }
@@ -268,7 +268,7 @@ fn write_head(mpd: &Mpd, original: Timestamp, published: Timestamp, out: &mut St
 }
 
 /// A player that was away for longer than `@ttl` goes straight to the whole MPD.
-fn write_location(held: &Held, viewer: &Viewer<'_>, out: &mut String) {
+fn write_location(held: &PlayerVersion, viewer: &Viewer<'_>, out: &mut String) {
     out.push_str("<PatchLocation ttl=\"60\">");
     escape_into(out, viewer.proxy);
     PatchPath::push(out, viewer.path, held, escape_into);

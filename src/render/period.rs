@@ -4,7 +4,7 @@ use super::hole::{Hole, Template};
 use crate::format::mpd::{AdaptationSet, Addressing, ContentType, Period, Representation};
 use crate::format::time::Time;
 use crate::format::xml::{Element, Node};
-use crate::splice::{Cut, Extent, Kinds, cut, cut_sidecar};
+use crate::splice::{Cut, Extent, LinkKinds, cut, cut_sidecar};
 
 pub(super) const LIVE_PROFILE: &str = "urn:mpeg:dash:profile:isoff-live:2011";
 pub(super) const ON_DEMAND_PROFILE: &str = "urn:mpeg:dash:profile:isoff-on-demand:2011";
@@ -23,7 +23,7 @@ const DESCRIPTORS: [&str; 6] = [
 pub(super) struct PeriodText<'a> {
     pub period: &'a Period,
     pub extent: Extent,
-    pub links: Kinds,
+    pub links: LinkKinds,
     /// The presentation mixes profiles, so each set names its own (IOP 8.2.3).
     pub mixed: bool,
     /// The rest of a BaseURL that starts on the proxy, in place of the Period's own.

@@ -175,23 +175,23 @@ impl Totals {
         let mut totals =
             Self { with_ads: snapshot.may_fill, beyond_cmaf: snapshot.may_fill, ..Self::default() };
         for slot in slots {
-            let Body::Ad { rendition, ad, .. } = slot.body else { continue };
+            let Body::Ad { fitted, ad, .. } = slot.body else { continue };
             totals.with_ads = true;
-            totals.longest_segment = totals.longest_segment.max(rendition.longest_segment);
+            totals.longest_segment = totals.longest_segment.max(fitted.longest_segment);
             totals.min_buffer_time =
-                totals.min_buffer_time.max(rendition.creative.mpd.min_buffer_time.unwrap_or_default());
+                totals.min_buffer_time.max(fitted.creative.mpd.min_buffer_time.unwrap_or_default());
             if !mpd.dynamic {
                 let content = mpd
                     .periods
                     .iter()
                     .find_map(|period| period.reference())
                     .map(|track| track.segments.addressing);
-                let both = [content, rendition.addressing(ad.is_some_and(|ad| ad.tracked))];
+                let both = [content, fitted.addressing(ad.is_some_and(|ad| ad.tracked))];
                 totals.listed |= both[0] != both[1] && both.contains(&Some(Addressing::List));
                 totals.style.mixed = !totals.listed
                     && (totals.style.mixed
                         || (both[0] != both[1] && both.contains(&Some(Addressing::Template))));
-                totals.beyond_cmaf |= !rendition.creative.mpd.profiles().any(is_cmaf);
+                totals.beyond_cmaf |= !fitted.creative.mpd.profiles().any(is_cmaf);
             }
         }
         let floats = mpd.periods.last().is_some_and(|period| period.floating);

@@ -3,7 +3,7 @@
 
 use crate::format::mpd::{ContentType, Period, Representation};
 use crate::format::time::Time;
-use crate::splice::{Body, Rendition, Slot, Snapshot};
+use crate::splice::{Body, FittedAd, Slot, Snapshot};
 
 /// Lengths that differ by this much are the same length, rounded.
 const ROUNDING: Time = Time::from_millis(1);
@@ -23,8 +23,8 @@ pub(super) fn on_whole_segments<'a>(snapshot: &Snapshot, plan: Vec<Slot<'a>>) ->
                 let keyframe = snapshot.grid.at_or_before(*to + ROUNDING).unwrap_or(*to);
                 move_to(to, keyframe.max(at.start()).max(*from))
             }
-            (Body::Ad { ad, rendition, length, .. }, _) => {
-                move_to(length, whole_length(rendition, *length, ad.is_some()))
+            (Body::Ad { ad, fitted, length, .. }, _) => {
+                move_to(length, whole_length(fitted, *length, ad.is_some()))
             }
             _ => Time::ZERO,
         };
@@ -48,14 +48,14 @@ fn move_to(time: &mut Time, whole: Time) -> Time {
 }
 
 /// An ad plays out the segment that it was cut in. Slate goes to the nearer end of it.
-fn whole_length(rendition: &Rendition, length: Time, is_ad: bool) -> Time {
-    let Some(segments) = picture(&rendition.period).map(|track| &track.segments) else { return length };
-    let cut = segments.ticks(rendition.lead + length - ROUNDING);
+fn whole_length(fitted: &FittedAd, length: Time, is_ad: bool) -> Time {
+    let Some(segments) = picture(&fitted.period).map(|track| &track.segments) else { return length };
+    let cut = segments.ticks(fitted.lead + length - ROUNDING);
     let Some(segment) = segments.timeline.as_ref().and_then(|timeline| timeline.last_before(cut)) else {
         return length;
     };
-    let start = (segments.elapsed(segment.t) - rendition.lead).max(Time::ZERO);
-    let end = (segments.elapsed(segment.t + segment.d) - rendition.lead).min(rendition.duration);
+    let start = (segments.elapsed(segment.t) - fitted.lead).max(Time::ZERO);
+    let end = (segments.elapsed(segment.t + segment.d) - fitted.lead).min(fitted.duration);
     if is_ad || end - length <= length - start { end } else { start }
 }
 

@@ -15,7 +15,7 @@ use super::form::Style;
 use super::guide::{Guide, PeriodPlace};
 use super::hole::{Hole, Template, with_token_holes};
 use super::output::Output;
-use super::patch::{Held, Patches, Unpatchable, Version};
+use super::patch::{Patches, PlayerVersion, Unpatchable, Version};
 use super::period::PeriodText;
 use super::root::{self, Root, Totals};
 use super::route::SegmentPath;
@@ -27,7 +27,7 @@ use crate::format::mpd::{Event, EventStream, Period};
 use crate::format::time::Time;
 use crate::format::xml::escape_into;
 use crate::splice::breaks::{Break, BreakId};
-use crate::splice::{Body, Extent, Kinds, PodAd, Slot, Snapshot};
+use crate::splice::{Body, Extent, LinkKinds, PodAd, Slot, Snapshot};
 
 /// Past this, parts are written for each response and not kept.
 const MAX_PIECE_BYTES: usize = 64 << 20;
@@ -47,7 +47,7 @@ struct Part {
     from: Time,
     to: Option<Time>,
     between: [Option<BreakId>; 2],
-    links: Kinds,
+    links: LinkKinds,
     style: Style,
     /// It starts and ends where every player works out its length exactly, or as the origin has it.
     is_round: bool,
@@ -118,7 +118,7 @@ impl Renderer {
         &self,
         slots: &[Slot<'_>],
         viewer: &Viewer<'_>,
-        held: &Held,
+        held: &PlayerVersion,
     ) -> Result<String, Unpatchable> {
         let totals = &Totals::of_session(&self.snapshot, slots, viewer.form.uniform);
         self.patches.write(
@@ -199,7 +199,7 @@ impl Renderer {
         out
     }
 
-    fn template(&self, slot: &Slot<'_>, links: Kinds, style: Style) -> Arc<Template> {
+    fn template(&self, slot: &Slot<'_>, links: LinkKinds, style: Style) -> Arc<Template> {
         match slot.body {
             Body::Content { period, from, to, between } => {
                 let origin = &self.snapshot.mpd.periods[period];
@@ -212,7 +212,7 @@ impl Renderer {
                 let text_shift = if has_copies { slot.start - (from - origin.start) } else { Time::ZERO };
                 self.content(Part { period, from, to, between, links, style, is_round, text_shift })
             }
-            Body::Ad { rendition, ad, from, length, .. } => {
+            Body::Ad { fitted, ad, from, length, .. } => {
                 let ladder = if style.uniform { self.ladders.at(&self.snapshot, from) } else { None };
                 let edge = self
                     .snapshot
@@ -220,11 +220,11 @@ impl Renderer {
                     .filter(|_| slot.end.is_none())
                     .map(|window| window.edge - slot.start - RELEASE_SLACK);
                 self.ad_texts.get(
-                    rendition,
+                    fitted,
                     Variant {
-                        released: rendition
+                        released: fitted
                             .released_before(edge.map_or(length, |edge| edge.max(RELEASE_SLACK).min(length))),
-                        trimmed: Some(length).filter(|&length| length < rendition.duration),
+                        trimmed: Some(length).filter(|&length| length < fitted.duration),
                         links,
                         tracked: ad.is_some_and(|ad| ad.tracked),
                         direct_audio: ad.is_some_and(|ad| ad.direct_audio),
@@ -283,7 +283,7 @@ impl Renderer {
             && let Some(ladder) = self.ladders.at(&self.snapshot, from)
             && !uniform::content(written.to_mut(), &self.snapshot, &ladder)
         {
-            links = Kinds::default();
+            links = LinkKinds::default();
         }
         PeriodText { period: &written, extent, links, mixed: style.mixed, proxied: None }.write(|out| {
             for stream in &period.event_streams {

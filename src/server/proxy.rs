@@ -62,7 +62,7 @@ impl Proxy {
         let beacons = Beacons::start(client.clone(), store.clone(), config.beacons, metrics.clone(), report);
         let services = Arc::new(services(&config, store, client, metrics, conditioner, &beacons));
         let public_url = config.public_url.as_ref().map(|url| &url[..url::Position::AfterPath]);
-        let streams = Streams::new(services.memory());
+        let streams = Streams::new(services.store_ttl());
         let proxy = Self {
             public_url: public_url.map(|url| url.trim_end_matches('/').to_owned()),
             channels: ArcSwap::default(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::decision::{Decision, Played};
-use super::visit::{Subject, Visit};
+use super::visit::{BreakContext, Visit};
 use crate::ads::{Ad, Context};
 use crate::format::reason::{Reason, Skip};
 use crate::platform::metrics::{Stage, UNTRACKED};
@@ -48,7 +48,7 @@ pub(super) fn note_call(visit: &Visit, context: &Context, outcome: &str, took: D
     channel.services.journal.write("ad_call", &channel.name, details);
 }
 
-pub(super) fn note_decision(visit: &Visit, subject: &Subject, decision: &Decision, tally: &Tally) {
+pub(super) fn note_decision(visit: &Visit, subject: &BreakContext, decision: &Decision, tally: &Tally) {
     let channel = &visit.session.channel;
     let funnel = &channel.metrics.funnel;
     funnel.reach(Stage::Offered, tally.placed + tally.lost_ads.len());
@@ -84,7 +84,7 @@ fn describe(decision: &Decision) -> Value {
             "ad": ad.id,
             "creative": ad.creative_id,
             "ad_serving_id": ad.serving_id,
-            "duration": own.rendition.duration.as_secs_f64(),
+            "duration": own.fitted.duration.as_secs_f64(),
             "tracked": tracked,
             "continues": ad.continues,
         }));

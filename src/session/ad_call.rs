@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::accounts;
 use super::context;
 use super::decision::AdResponse;
-use super::visit::{Subject, Visit};
+use super::visit::{BreakContext, Visit};
 use crate::ads::{Answer, Context, Reply};
 use crate::channel::Settings;
 use crate::channel::rules::{Body, UrlTemplate};
@@ -88,7 +88,12 @@ pub(super) fn has_failed(answer: &Answer) -> bool {
 
 impl AdCall<'_> {
     /// The call begins by `last_turn` or not at all. With no `deadline` it then has its whole timeout.
-    pub async fn call(&self, subject: &Subject, last_turn: Instant, deadline: Option<Instant>) -> Called {
+    pub async fn call(
+        &self,
+        subject: &BreakContext,
+        last_turn: Instant,
+        deadline: Option<Instant>,
+    ) -> Called {
         let (context, rules) = (self.visit.context(subject), &self.settings.rules.ads);
         let Some(server) = self.server(subject, &context) else { return Called::Ads(AdResponse::default()) };
         if let Some(limit) = &self.settings.rate_limit
@@ -123,7 +128,7 @@ impl AdCall<'_> {
         called
     }
 
-    fn server(&self, subject: &Subject, context: &Context) -> Option<Server<'_>> {
+    fn server(&self, subject: &BreakContext, context: &Context) -> Option<Server<'_>> {
         let (rules, guard) = (&self.settings.rules, &self.settings.ad_server_guard);
         if subject.scope == Scope::LivePreroll {
             return Some(Server { url: rules.preroll.as_ref()?.vast.as_ref()?, body: None, guard });
@@ -137,7 +142,7 @@ impl AdCall<'_> {
     async fn ask(
         &self,
         server: &Server<'_>,
-        subject: &Subject,
+        subject: &BreakContext,
         context: &Context,
         deadline: Instant,
     ) -> Called {
@@ -170,7 +175,7 @@ impl AdCall<'_> {
     }
 
     /// A live break has its own time, so of a VMAP it takes only the first break's ads.
-    pub async fn first_pod(&self, vmap: &Vmap, subject: &Subject, deadline: Instant) -> AdResponse {
+    pub async fn first_pod(&self, vmap: &Vmap, subject: &BreakContext, deadline: Instant) -> AdResponse {
         let Some(first) = vmap.breaks.first() else { return no_ads(vmap.url.clone(), Reason::NoAd.into()) };
         let pod: Vec<&AdBreak> =
             vmap.breaks.iter().filter(|entry| entry.time_offset == first.time_offset).collect();
@@ -178,7 +183,7 @@ impl AdCall<'_> {
     }
 
     /// A guided MPD's breaks are the same for all, so a VMAP gives ads to one of them and adds none.
-    pub async fn pod_at(&self, vmap: &Vmap, subject: &Subject, deadline: Instant) -> AdResponse {
+    pub async fn pod_at(&self, vmap: &Vmap, subject: &BreakContext, deadline: Instant) -> AdResponse {
         let placed = place(vmap, &subject.snapshot);
         match placed.iter().find(|(other, _)| other.ad_break.start() == subject.ad_break.start()) {
             Some((_, entries)) => self.resolve_pod(vmap, entries, subject, deadline).await,
@@ -192,15 +197,18 @@ impl AdCall<'_> {
         vmap: &Vmap,
         snapshot: &Arc<Snapshot>,
         deadline: Instant,
-    ) -> Vec<(Subject, AdResponse)> {
+    ) -> Vec<(BreakContext, AdResponse)> {
         let placed = place(vmap, snapshot);
         let pods = placed.iter().map(|(subject, entries)| self.resolve_pod(vmap, entries, subject, deadline));
         let responses = join_all(pods.collect::<Vec<_>>()).await;
         let mut all: Vec<_> = placed.into_iter().map(|(subject, _)| subject).zip(responses).collect();
         for ad_break in snapshot.breaks.iter().filter(|ad_break| !ad_break.is_blackout()) {
             if !all.iter().any(|(subject, _)| subject.ad_break.id == ad_break.id) {
-                let subject =
-                    Subject { ad_break: ad_break.clone(), scope: Scope::Stream, snapshot: snapshot.clone() };
+                let subject = BreakContext {
+                    ad_break: ad_break.clone(),
+                    scope: Scope::Stream,
+                    snapshot: snapshot.clone(),
+                };
                 all.push((subject, no_break(vmap)));
             }
         }
@@ -212,7 +220,7 @@ impl AdCall<'_> {
         &self,
         vmap: &Vmap,
         entries: &[&AdBreak],
-        subject: &Subject,
+        subject: &BreakContext,
         deadline: Instant,
     ) -> AdResponse {
         let parts = entries.iter().map(|entry| self.resolve_entry(entry, subject, deadline));
@@ -226,7 +234,7 @@ impl AdCall<'_> {
         pod
     }
 
-    async fn resolve_entry(&self, entry: &AdBreak, subject: &Subject, deadline: Instant) -> Answer {
+    async fn resolve_entry(&self, entry: &AdBreak, subject: &BreakContext, deadline: Instant) -> Answer {
         let Some(source) = &entry.source else { return no_ads(None, Reason::NoAd.into()).answer };
         let resolver = &self.visit.session.channel.services.resolver;
         let (loader, context) =
@@ -244,7 +252,7 @@ impl AdCall<'_> {
 }
 
 /// A VMAP break takes the title's own break where there is one, and is otherwise inserted.
-fn place<'a>(vmap: &'a Vmap, snapshot: &Arc<Snapshot>) -> Vec<(Subject, Vec<&'a AdBreak>)> {
+fn place<'a>(vmap: &'a Vmap, snapshot: &Arc<Snapshot>) -> Vec<(BreakContext, Vec<&'a AdBreak>)> {
     let first = snapshot.mpd.periods.first().map_or(Time::ZERO, |period| period.start);
     let length = snapshot.grid.edge() - first;
     let cued: Vec<Time> = snapshot.breaks.iter().map(|ad_break| ad_break.start() - first).collect();
@@ -252,7 +260,7 @@ fn place<'a>(vmap: &'a Vmap, snapshot: &Arc<Snapshot>) -> Vec<(Subject, Vec<&'a 
         .breaks
         .iter()
         .flat_map(|entry| entry.times(length, &cued).into_iter().map(move |time| (time, entry)));
-    let mut placed: Vec<(Subject, Vec<&AdBreak>)> = Vec::new();
+    let mut placed: Vec<(BreakContext, Vec<&AdBreak>)> = Vec::new();
     for (time, entry) in times.take(MAX_BREAKS) {
         let Some(point) = insertion_point(snapshot, first + time) else { continue };
         let covers =
@@ -265,7 +273,7 @@ fn place<'a>(vmap: &'a Vmap, snapshot: &Arc<Snapshot>) -> Vec<(Subject, Vec<&'a 
         match placed.iter_mut().find(|(other, _)| other.ad_break.start() == ad_break.start()) {
             Some((_, entries)) if entries.iter().any(|&known| std::ptr::eq(known, entry)) => {}
             Some((_, entries)) => entries.push(entry),
-            None => placed.push((Subject { ad_break, scope, snapshot: snapshot.clone() }, vec![entry])),
+            None => placed.push((BreakContext { ad_break, scope, snapshot: snapshot.clone() }, vec![entry])),
         }
     }
     placed

@@ -9,10 +9,10 @@ use super::ad_call::{AdCall, Called, Vmap, has_failed};
 use super::decision::AdResponse;
 use super::state::Playing;
 use super::stored::Field;
-use super::visit::{Subject, Visit, policy};
+use super::visit::{BreakContext, Visit, policy};
 use crate::ads::Ad;
 use crate::channel::{BreakName, Settings};
-use crate::format::mpd::Shape;
+use crate::format::mpd::TrackLayout;
 use crate::platform::{clock, store};
 use crate::splice::Role;
 use crate::splice::breaks::BreakId;
@@ -41,7 +41,7 @@ pub(super) struct Waiting {
 impl Asker {
     /// Does `action`, which has been recorded as begun, and all that follows it short of the
     /// decision. Returns a VMAP that is to schedule an on-demand title.
-    pub async fn pursue(mut self, mut subject: Subject, mut action: Action) -> Option<Vmap> {
+    pub async fn pursue(mut self, mut subject: BreakContext, mut action: Action) -> Option<Vmap> {
         let tasks = self.visit.session.channel.services.tasks.clone();
         let id = subject.ad_break.id;
         // A shutdown waits for a call that is claimed here, and leaves the rest to other replicas.
@@ -73,7 +73,7 @@ impl Asker {
     }
 
     /// Records `event`, and begins the break's next action unless that is its decision.
-    fn record_and_take_next(&mut self, id: BreakId, event: Event<Playing>) -> Option<(Subject, Action)> {
+    fn record_and_take_next(&mut self, id: BreakId, event: Event<Playing>) -> Option<(BreakContext, Action)> {
         self.visit.record(id, event);
         if self.waiting.is_none() {
             // The break may have moved, begun or gone since this visit.
@@ -82,7 +82,7 @@ impl Asker {
         self.take_next(id)
     }
 
-    pub fn take_next(&self, id: BreakId) -> Option<(Subject, Action)> {
+    pub fn take_next(&self, id: BreakId) -> Option<(BreakContext, Action)> {
         let policy = policy(&self.settings, self.waiting.map_or(Wait::Never, |waiting| waiting.wait));
         self.visit.with_viewing(|viewing, snapshot| {
             let (scoped, action) =
@@ -90,13 +90,13 @@ impl Asker {
             if action == Action::Decide {
                 return None;
             }
-            let subject = Subject::new(scoped, snapshot);
+            let subject = BreakContext::new(scoped, snapshot);
             viewing.record(id, Event::Began(action));
             Some((subject, action))
         })?
     }
 
-    fn name(&self, subject: &Subject) -> BreakName {
+    fn name(&self, subject: &BreakContext) -> BreakName {
         self.visit.stream.break_name(subject.ad_break.id)
     }
 
@@ -105,7 +105,7 @@ impl Asker {
     }
 
     /// When the answer is needed.
-    fn due(&self, subject: &Subject) -> Instant {
+    fn due(&self, subject: &BreakContext) -> Instant {
         match self.waiting {
             Some(waiting) => waiting.deadline,
             None => Instant::now() + (subject.ad_break.start() - subject.snapshot.grid.edge()).to_std(),
@@ -113,7 +113,7 @@ impl Asker {
     }
 
     /// A crowd too large for the pace is spread over half the time that can be spared.
-    async fn pace(&self, subject: &Subject) {
+    async fn pace(&self, subject: &BreakContext) {
         let now = Instant::now();
         let spread = self.due(subject).saturating_duration_since(now + self.timeout()) / 2;
         if self.visit.session.channel.services.call_pace.turn(now + spread).await.is_err() {
@@ -121,7 +121,7 @@ impl Asker {
         }
     }
 
-    async fn claim(&self, subject: &Subject, attempt: Attempt) -> Event<Playing> {
+    async fn claim(&self, subject: &BreakContext, attempt: Attempt) -> Event<Playing> {
         // The first answer may have reached the store after this replica gave up on it.
         if attempt == Attempt::Second
             && let Some(event @ Event::Answer(..)) = self.read_answer(subject, Attempt::First).await
@@ -136,7 +136,7 @@ impl Asker {
         }
     }
 
-    async fn call(&self, subject: &Subject) -> Called {
+    async fn call(&self, subject: &BreakContext) -> Called {
         let call = AdCall { visit: &self.visit, settings: &self.settings };
         let deadline = self.waiting.map(|waiting| waiting.deadline);
         // The latest start leaves the ad server half its time.
@@ -156,7 +156,7 @@ impl Asker {
 
     async fn share(
         &self,
-        subject: &Subject,
+        subject: &BreakContext,
         attempt: Attempt,
         is_early: bool,
         mut response: AdResponse,
@@ -170,7 +170,7 @@ impl Asker {
     }
 
     /// This replica may be the one to decide, perhaps with the store away by then.
-    async fn await_answer(&self, subject: &Subject, attempt: Attempt) -> Event<Playing> {
+    async fn await_answer(&self, subject: &BreakContext, attempt: Attempt) -> Event<Playing> {
         let (session, call) = (&self.visit.session, self.timeout() + STORING);
         let deadline = match self.waiting {
             Some(waiting) => waiting.deadline,
@@ -191,7 +191,7 @@ impl Asker {
         }
     }
 
-    async fn read_answer(&self, subject: &Subject, attempt: Attempt) -> Option<Event<Playing>> {
+    async fn read_answer(&self, subject: &BreakContext, attempt: Attempt) -> Option<Event<Playing>> {
         let (stored, name) = (self.visit.session.stored(), self.name(subject));
         let field = Field::Answer(&name, attempt);
         let packed = stored.get(field).await.ok()??;
@@ -202,20 +202,20 @@ impl Asker {
 }
 
 /// Starts to fetch or condition the creatives of a coming break.
-pub(super) fn load_ads(visit: &Visit, subject: &Subject, response: &AdResponse) {
+pub(super) fn load_ads(visit: &Visit, subject: &BreakContext, response: &AdResponse) {
     let (mpd, answer) = (&subject.snapshot.mpd, &response.answer);
     let Some(period) = mpd.periods.get(mpd.period_at(subject.ad_break.start())) else { return };
     if subject.ad_break.opening.is_some() || answer.ads.is_empty() {
         return;
     }
-    let shape = Arc::new(Shape::of(period, true));
+    let layout = Arc::new(TrackLayout::of(period, true));
     let ads: Vec<Ad> = answer.ads.iter().chain(&answer.spares).cloned().collect();
     let (visit, subject) = (visit.clone(), subject.clone());
     tokio::spawn(async move {
         // A deadline that has passed starts each fetch and waits for none. A decision reports what failed.
         let settings = visit.session.channel.settings.load_full();
         let loader = visit.loader(&subject, &settings, Instant::now());
-        loader.load(ads.iter().map(|ad| (Role::Ad, ad)).collect(), &shape).await;
+        loader.load(ads.iter().map(|ad| (Role::Ad, ad)).collect(), &layout).await;
     });
 }
 

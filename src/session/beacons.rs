@@ -39,7 +39,7 @@ struct Request {
 /// The creative at the segment's place in the session's break, if this replica knows the break.
 pub fn creative_at(session: &Session, name: &BreakName, segment: &SegmentPath<'_>) -> Option<Arc<Creative>> {
     let decision = session.decision(name)?;
-    let creative = &decision.pod.ads.get(segment.place - 1)?.rendition.creative;
+    let creative = &decision.pod.ads.get(segment.place - 1)?.fitted.creative;
     (creative.key == segment.creative).then(|| creative.clone())
 }
 
@@ -48,7 +48,7 @@ pub fn creative_at(session: &Session, name: &BreakName, segment: &SegmentPath<'_
 pub fn offered_url(session: &Session, name: &BreakName, segment: &SegmentPath<'_>) -> Option<Url> {
     let decision = session.decision(name)?;
     let own = decision.pod.ads.get(segment.place - 1)?;
-    if own.direct_audio || own.rendition.creative.key != segment.creative {
+    if own.direct_audio || own.fitted.creative.key != segment.creative {
         return None;
     }
     let schedule = session.with_title(&name.title, |title| {
@@ -106,13 +106,13 @@ pub(super) fn follow_stream(
 fn note_fetch(title: &mut Title, name: &BreakName, segment: &SegmentPath<'_>) -> Option<Fetched> {
     let decision = &title.viewing.decision(name.id)?.decision;
     let own = decision.pod.ads.get(segment.place - 1)?;
-    let rendition = &own.rendition;
-    if !own.tracked || rendition.creative.key != segment.creative {
+    let fitted = &own.fitted;
+    if !own.tracked || fitted.creative.key != segment.creative {
         return None;
     }
-    let span = rendition.creative.span_of(segment.track, segment.number?)?;
+    let span = fitted.creative.span_of(segment.track, segment.number?)?;
     let fetched =
-        Fetched { place: segment.place, from: span.start - rendition.lead, to: span.end - rendition.lead };
+        Fetched { place: segment.place, from: span.start - fitted.lead, to: span.end - fitted.lead };
     let now = clock::now();
     title.watching.take_if(|watching| watching.id != name.id);
     let watching = title.watching.get_or_insert_with(|| Box::new(Watching::new(name.id, decision, now)));

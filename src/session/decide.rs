@@ -13,7 +13,7 @@ use super::accounts::Tally;
 use super::context::{Position, position};
 use super::decision::{AdResponse, DecidedBy, Decision, DecisionRecord, label};
 use super::reporter::Reporter;
-use super::visit::{Subject, Visit};
+use super::visit::{BreakContext, Visit};
 use crate::ads::{Ad, Answer};
 use crate::channel::rules::HttpUrl;
 use crate::channel::{Push, Settings};
@@ -47,7 +47,7 @@ pub(super) enum Offered {
 pub(super) struct Decider<'a> {
     pub visit: &'a Visit,
     pub settings: &'a Settings,
-    pub subject: &'a Subject,
+    pub subject: &'a BreakContext,
     pub opening: &'a Opening,
     pub offered: Offered,
     /// For creatives that are not at hand.
@@ -213,7 +213,7 @@ impl Decider<'_> {
     }
 
     async fn fill(&self, lineup: Vec<(Role, &Ad)>, notes: &mut Notes) -> Filling {
-        let Subject { ad_break, snapshot, scope } = self.subject;
+        let BreakContext { ad_break, snapshot, scope } = self.subject;
         let rules = &self.settings.rules.ads;
         let loader = self.visit.loader(self.subject, self.settings, self.deadline);
         let is_preroll = position(self.subject.scoped(), snapshot) == Position::Before;
@@ -227,7 +227,7 @@ impl Decider<'_> {
         let has_slate = ad_break.mode == Mode::Replace && *scope != Scope::LivePreroll;
         let slate_url = rules.slate.as_ref().filter(|_| has_slate);
         let (loaded, slate) = tokio::join!(
-            loader.load(all.clone(), &self.opening.shape),
+            loader.load(all.clone(), &self.opening.layout),
             OptionFuture::from(slate_url.map(|url| loader.creatives.at(&url.0, loader.options))),
         );
         let mut offer = Offer {
@@ -255,7 +255,7 @@ impl Decider<'_> {
 
     /// Black and silence, if the break could leave time that nothing else can take.
     async fn filler(&self, has_slate: bool, notes: &mut Notes) -> Option<Arc<Creative>> {
-        let Subject { ad_break, snapshot, .. } = self.subject;
+        let BreakContext { ad_break, snapshot, .. } = self.subject;
         if ad_break.mode != Mode::Replace || !snapshot.may_need_filler(ad_break) {
             return None;
         }
@@ -263,7 +263,7 @@ impl Decider<'_> {
         // With neither, the content stays on view, which is what a blackout is there to prevent.
         let is_essential = ad_break.is_blackout() && !has_slate;
         loop {
-            let skip = match loader.creatives.filler(&self.opening.shape, loader.options).await {
+            let skip = match loader.creatives.filler(&self.opening.layout, loader.options).await {
                 Ok(filler) => return Some(filler),
                 Err(skip) if is_essential => skip,
                 Err(_) => return None,
@@ -283,15 +283,14 @@ impl Decider<'_> {
     ) -> Outcome {
         let (reporter, form) = (self.reporter(), self.visit.session.profile.form);
         for (index, (own, ad)) in pod.ads.iter_mut().zip(&played).enumerate() {
-            let place = AdPlace { place: index + 1, of: played.len(), duration: own.rendition.duration };
+            let place = AdPlace { place: index + 1, of: played.len(), duration: own.fitted.duration };
             let moments = tracking::moments(ad, place, &record.tracking);
-            own.tracked = reporter == Reporter::Server && !moments.is_empty() && own.rendition.is_trackable();
-            own.direct_audio = own.tracked && own.rendition.can_have_direct_audio(ad.dash.as_ref());
-            own.rendition = own.rendition.signed_for(ad.dash.as_ref(), own.tracked);
+            own.tracked = reporter == Reporter::Server && !moments.is_empty() && own.fitted.is_trackable();
+            own.direct_audio = own.tracked && own.fitted.can_have_direct_audio(ad.dash.as_ref());
+            own.fitted = own.fitted.signed_for(ad.dash.as_ref(), own.tracked);
             let context = || self.visit.context(self.subject);
             if form.svta {
-                let signaled =
-                    SignaledAd { ad, rendition: &own.rendition, place, of_break: &record.tracking };
+                let signaled = SignaledAd { ad, fitted: &own.fitted, place, of_break: &record.tracking };
                 own.callbacks = Some(signaled.to_stream(reporter == Reporter::Svta, context()).into());
             } else if reporter == Reporter::Callbacks && !moments.is_empty() {
                 let opens_mpd = form.guided && index == 0;
@@ -310,7 +309,7 @@ impl Decider<'_> {
     }
 
     fn seconds(&self, pod: &Pod) -> [Time; 3] {
-        let Subject { ad_break, scope, .. } = self.subject;
+        let BreakContext { ad_break, scope, .. } = self.subject;
         if ad_break.is_blackout() {
             return [Time::ZERO; 3];
         }

@@ -6,12 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::ads::{Ad, Answer};
 use crate::creative::{Creatives, RecallError};
-use crate::format::mpd::Shape;
+use crate::format::mpd::TrackLayout;
 use crate::format::reason::Skip;
 use crate::format::time::Time;
 use crate::format::vast::Tracking;
 use crate::platform::store::{self, StoreError};
-use crate::splice::{Asset, Creative, Pod, PodAd, Rendition};
+use crate::splice::{Asset, Creative, FittedAd, Pod, PodAd};
 
 pub(super) struct Decision {
     pub pod: Pod,
@@ -93,10 +93,10 @@ pub(super) enum RestoreError {
 impl Decision {
     /// `ads` are those of the pod, in order. The pod's own facts are added to `record`.
     pub fn new(pod: Pod, ads: Vec<Ad>, mut record: DecisionRecord) -> Self {
-        let key = |rendition: &Arc<Rendition>| rendition.creative.key.clone();
+        let key = |fitted: &Arc<FittedAd>| fitted.creative.key.clone();
         let played = |(own, ad): (&PodAd, Ad)| Played {
-            creative: key(&own.rendition),
-            asset: own.rendition.asset.clone(),
+            creative: key(&own.fitted),
+            asset: own.fitted.asset.clone(),
             tracked: own.tracked,
             direct_audio: own.direct_audio,
             callbacks: own.callbacks.clone(),
@@ -113,26 +113,26 @@ impl Decision {
     /// The decision that another replica stored.
     pub async fn restore(
         packed: &[u8],
-        shape: &Arc<Shape>,
+        layout: &Arc<TrackLayout>,
         creatives: &Creatives,
     ) -> Result<Self, RestoreError> {
         let record: DecisionRecord = store::unpack(packed)?;
         let mut ads = Vec::with_capacity(record.ads.len());
         for Played { creative, asset, tracked, direct_audio, callbacks, ad } in record.ads {
             let creative = creatives.recall(&creative).await?;
-            let rendition = creative.rendition(shape, asset.as_ref()).map_err(RestoreError::Unsuited)?;
+            let fitted = creative.fitted_to(layout, asset.as_ref()).map_err(RestoreError::Unsuited)?;
             ads.push(PodAd {
-                rendition: rendition.signed_for(ad.dash.as_ref(), tracked),
+                fitted: fitted.signed_for(ad.dash.as_ref(), tracked),
                 tracked,
                 direct_audio,
                 callbacks,
             });
         }
         let mut looped = [None, None];
-        for (rendition, key) in looped.iter_mut().zip([record.slate, record.filler]) {
+        for (fitted, key) in looped.iter_mut().zip([record.slate, record.filler]) {
             if let Some(key) = key {
                 let creative = creatives.recall(&key).await?;
-                *rendition = Some(creative.rendition(shape, None).map_err(RestoreError::Unsuited)?);
+                *fitted = Some(creative.fitted_to(layout, None).map_err(RestoreError::Unsuited)?);
             }
         }
         let [slate, filler] = looped;
@@ -146,7 +146,7 @@ impl Decision {
 
     pub fn creatives(&self) -> impl Iterator<Item = &Arc<Creative>> {
         let Pod { ads, slate, filler, .. } = &self.pod;
-        ads.iter().map(|ad| &ad.rendition).chain(slate).chain(filler).map(|rendition| &rendition.creative)
+        ads.iter().map(|ad| &ad.fitted).chain(slate).chain(filler).map(|fitted| &fitted.creative)
     }
 }
 

@@ -10,7 +10,7 @@ use super::profile::Profile;
 use super::serve::once_decided;
 use super::settle::settle_pod;
 use super::state::Playing;
-use super::visit::{SessionError, Subject, Visit};
+use super::visit::{BreakContext, SessionError, Visit};
 use crate::ads::Device;
 use crate::format::digest;
 use crate::format::time::Time;
@@ -132,11 +132,11 @@ pub async fn pod(
 }
 
 /// The break, as if it had begun, if a guided MPD tells of it.
-fn find(viewing: &Viewing<Playing>, renderer: &Renderer, id: BreakId) -> Option<Subject> {
+fn find(viewing: &Viewing<Playing>, renderer: &Renderer, id: BreakId) -> Option<BreakContext> {
     let snapshot = &renderer.snapshot;
     let scoped = viewing.find_break(snapshot, id)?;
     snapshot.guided_break(scoped.ad_break)?;
-    Some(Subject::new(scoped, snapshot).with_opening())
+    Some(BreakContext::new(scoped, snapshot).with_opening())
 }
 
 /// An empty pod is the content at the break's start, so it waits a little for that to be listed.

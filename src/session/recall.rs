@@ -10,10 +10,10 @@ use super::ask::{answer_event, load_ads};
 use super::decision::{Decision, DecisionRecord, RestoreError};
 use super::state::{Playing, Session};
 use super::stored::{Field, Fields, Stored};
-use super::visit::{Subject, Visit};
+use super::visit::{BreakContext, Visit};
 use crate::channel::{Channel, TitleId};
 use crate::creative::{LoadOptions, RecallError};
-use crate::format::mpd::Shape;
+use crate::format::mpd::TrackLayout;
 use crate::format::reason::Reason;
 use crate::format::time::Time;
 use crate::platform::store;
@@ -101,7 +101,7 @@ pub(super) async fn take_in_breaks(visit: &Visit, fields: &Fields) -> Unrestored
         };
         let stored = breaks.filter(|scoped| is_stored(scoped.ad_break.id));
         let subject = |scoped| {
-            let subject = Subject::new(scoped, snapshot);
+            let subject = BreakContext::new(scoped, snapshot);
             if viewing.is_guided { subject.with_opening() } else { subject }
         };
         stored.map(subject).collect::<Vec<_>>()
@@ -113,11 +113,11 @@ pub(super) async fn take_in_breaks(visit: &Visit, fields: &Fields) -> Unrestored
     ids.zip(results).filter_map(|(id, result)| Some((id, result.err()?))).collect()
 }
 
-async fn take_in_break(visit: &Visit, subject: &Subject, fields: &Fields) -> Result<(), Reason> {
+async fn take_in_break(visit: &Visit, subject: &BreakContext, fields: &Fields) -> Result<(), Reason> {
     let id = subject.ad_break.id;
     let name = visit.stream.break_name(id);
     if let (Some(packed), Some(opening)) = (fields.get(Field::Decision(&name)), &subject.ad_break.opening) {
-        return take_in_decision(visit, id, &opening.shape, packed).await;
+        return take_in_decision(visit, id, &opening.layout, packed).await;
     }
     if fields.get(Field::Ask(&name, Attempt::First)).is_some()
         && visit.with_title(|title| title.viewing.progress(id).is_none()) == Some(true)
@@ -143,14 +143,14 @@ async fn take_in_break(visit: &Visit, subject: &Subject, fields: &Fields) -> Res
 pub(super) async fn take_in_decision(
     visit: &Visit,
     id: BreakId,
-    shape: &Arc<Shape>,
+    layout: &Arc<TrackLayout>,
     packed: &[u8],
 ) -> Result<(), Reason> {
     let creatives = &visit.session.channel.services.creatives;
-    let mut restored = Decision::restore(packed, shape, creatives).await;
+    let mut restored = Decision::restore(packed, layout, creatives).await;
     if matches!(restored, Err(RestoreError::Creative(_))) {
-        fetch_again(visit, shape, packed).await;
-        restored = Decision::restore(packed, shape, creatives).await;
+        fetch_again(visit, layout, packed).await;
+        restored = Decision::restore(packed, layout, creatives).await;
     }
     let error = match restored {
         Ok(decision) => {
@@ -169,7 +169,7 @@ pub(super) async fn take_in_decision(
 }
 
 /// A creative whose host still has the same MPD comes back under the key that the decision names.
-async fn fetch_again(visit: &Visit, shape: &Arc<Shape>, packed: &[u8]) {
+async fn fetch_again(visit: &Visit, layout: &Arc<TrackLayout>, packed: &[u8]) {
     let channel = &visit.session.channel;
     let (settings, creatives) = (channel.settings.load_full(), &channel.services.creatives);
     let snapshot = visit.with_viewing(|_, snapshot| snapshot.clone());
@@ -178,7 +178,7 @@ async fn fetch_again(visit: &Visit, shape: &Arc<Shape>, packed: &[u8]) {
         ..channel.load_options(&settings, Instant::now() + REFETCH_WAIT)
     };
     let record: DecisionRecord = store::unpack(packed).unwrap_or_default();
-    let ads = record.ads.iter().map(|played| creatives.of_ad(&played.ad, shape, options));
+    let ads = record.ads.iter().map(|played| creatives.of_ad(&played.ad, layout, options));
     let slate = settings.rules.ads.slate.iter().map(|url| creatives.at(&url.0, options));
     tokio::join!(join_all(ads.collect::<Vec<_>>()), join_all(slate.collect::<Vec<_>>()));
 }

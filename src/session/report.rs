@@ -123,9 +123,9 @@ fn explain_decision(decision: &Decision, ad_break: &Break, snapshot: &Snapshot, 
             ad: label(&entry.ad),
             title: entry.ad.title.clone(),
             url: entry.ad.dash.as_ref().or(entry.ad.source.as_ref()).map(ToString::to_string),
-            duration: own.rendition.duration.min(left).as_secs_f64(),
+            duration: own.fitted.duration.min(left).as_secs_f64(),
         });
-        left = left - own.rendition.duration;
+        left = left - own.fitted.duration;
     }
     told.status = BreakStatus::Decided;
     told.slate = pod.slate.is_some() && left > Time::ZERO;

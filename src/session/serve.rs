@@ -10,10 +10,10 @@ use super::directory::Sessions;
 use super::recall::recall;
 use super::settle::settle;
 use super::state::Playing;
-use super::visit::{SessionError, Subject, Visit, policy};
+use super::visit::{BreakContext, SessionError, Visit, policy};
 use super::{beacons, context, write_back};
 use crate::platform::clock;
-use crate::render::{Held, Output, Renderer, Unpatchable, Viewer};
+use crate::render::{Output, PlayerVersion, Renderer, Unpatchable, Viewer};
 use crate::splice::breaks::BreakId;
 use crate::splice::viewing::{Action, Event, Viewing, Wait};
 use crate::tracking::{self, TrackedBreak};
@@ -35,7 +35,7 @@ pub async fn patch(
     visit: &Visit,
     sessions: &Sessions,
     viewer: &Viewer<'_>,
-    held: &Held,
+    held: &PlayerVersion,
 ) -> Result<Result<String, Unpatchable>, SessionError> {
     let write = |viewing: &Viewing<Playing>, renderer: &Renderer| {
         renderer.write_patch(&viewing.plan(&renderer.snapshot), viewer, held)
@@ -105,7 +105,7 @@ fn if_decided<T>(
             if action == Action::Decide {
                 return None;
             }
-            actions.push((Subject::new(scoped, snapshot), action));
+            actions.push((BreakContext::new(scoped, snapshot), action));
         }
         for (subject, action) in actions {
             title.viewing.record(subject.ad_break.id, Event::Began(action));

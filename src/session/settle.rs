@@ -16,7 +16,7 @@ use super::directory::Sessions;
 use super::recall::{self, Unrestored};
 use super::state::Playing;
 use super::stored::{Field, Fields};
-use super::visit::{SessionError, Subject, Visit, policy};
+use super::visit::{BreakContext, SessionError, Visit, policy};
 use crate::channel::rules::BehindLiveEdge;
 use crate::channel::{BreakName, Push, Settings};
 use crate::format::reason::Reason;
@@ -59,7 +59,7 @@ pub(super) async fn settle(visit: Visit, sessions: Sessions) -> Result<(), Sessi
 }
 
 /// Decides the guided break whose pod the player has asked for, unless some replica has.
-pub(super) async fn settle_pod(visit: Visit, sessions: Sessions, subject: Subject) {
+pub(super) async fn settle_pod(visit: Visit, sessions: Sessions, subject: BreakContext) {
     let _gate = visit.session.gate.lock().await;
     let (id, settings) = (subject.ad_break.id, visit.session.channel.settings.load_full());
     let deadline = Instant::now() + settings.rules.ads.timeout.std();
@@ -90,12 +90,12 @@ impl<'a> Settling<'a> {
     }
 
     /// The breaks that must be decided now. `None` if the title has yet to be joined.
-    fn due(&self) -> Option<Vec<Subject>> {
+    fn due(&self) -> Option<Vec<BreakContext>> {
         let policy = policy(&self.settings, Wait::Never);
         self.visit.with_viewing(|viewing, snapshot| {
             let begun = viewing.next(snapshot, policy, clock::now()).map(|(scoped, _)| scoped);
             let begun = begun.filter(|scoped| scoped.ad_break.opening.is_some());
-            begun.map(|scoped| Subject::new(scoped, snapshot)).collect()
+            begun.map(|scoped| BreakContext::new(scoped, snapshot)).collect()
         })
     }
 
@@ -237,7 +237,7 @@ impl<'a> Settling<'a> {
         join_all(calls).await.into_iter().flatten().next()
     }
 
-    async fn decide(&self, subject: &Subject, deadline: Instant) {
+    async fn decide(&self, subject: &BreakContext, deadline: Instant) {
         let (visit, id) = (self.visit, subject.ad_break.id);
         let Some(opening) = &subject.ad_break.opening else { return };
         let name = visit.stream.break_name(id);
@@ -253,7 +253,7 @@ impl<'a> Settling<'a> {
                 let Some(first) = self.store_decision(&name, &outcome).await else {
                     return self.play(subject, &outcome);
                 };
-                match recall::take_in_decision(visit, id, &opening.shape, &first).await {
+                match recall::take_in_decision(visit, id, &opening.layout, &first).await {
                     Ok(()) => return,
                     Err(reason) => reason,
                 }
@@ -276,7 +276,7 @@ impl<'a> Settling<'a> {
     }
 
     /// Keeps a decision that this replica made, and reports on it.
-    fn play(&self, subject: &Subject, outcome: &Outcome) {
+    fn play(&self, subject: &BreakContext, outcome: &Outcome) {
         let (channel, id) = (&self.visit.session.channel, subject.ad_break.id);
         self.visit.record(id, Event::Decision(Playing::new(outcome.decision.clone())));
         channel.metrics.decided(outcome.seconds);
@@ -295,7 +295,7 @@ impl<'a> Settling<'a> {
         }
     }
 
-    fn offered(&self, subject: &Subject, name: &BreakName) -> Offered {
+    fn offered(&self, subject: &BreakContext, name: &BreakName) -> Offered {
         if let Some(push) = self.push(name) {
             return Offered::Push(push);
         }

@@ -83,7 +83,7 @@ pub(super) struct Stored<'a> {
 
 impl<'a> Stored<'a> {
     pub fn new(channel: &'a Channel, id: &'a str) -> Self {
-        Self { channel, id, ttl: channel.services.memory() }
+        Self { channel, id, ttl: channel.services.store_ttl() }
     }
 
     pub fn key(&self) -> String {

@@ -33,13 +33,13 @@ pub struct Visit {
 
 /// A break that is being worked on, held across awaits.
 #[derive(Clone)]
-pub(super) struct Subject {
+pub(super) struct BreakContext {
     pub ad_break: Break,
     pub scope: Scope,
     pub snapshot: Arc<Snapshot>,
 }
 
-impl Subject {
+impl BreakContext {
     pub fn new(scoped: ScopedBreak<'_>, snapshot: &Arc<Snapshot>) -> Self {
         Self { ad_break: scoped.ad_break.clone(), scope: scoped.scope, snapshot: snapshot.clone() }
     }
@@ -101,7 +101,7 @@ impl Visit {
     /// What loads ads for the break, as this session needs them.
     pub(super) fn loader<'a>(
         &'a self,
-        subject: &'a Subject,
+        subject: &'a BreakContext,
         settings: &'a Settings,
         deadline: Instant,
     ) -> BreakLoader<'a> {
@@ -119,7 +119,7 @@ impl Visit {
         }
     }
 
-    pub(super) fn context(&self, subject: &Subject) -> Context {
+    pub(super) fn context(&self, subject: &BreakContext) -> Context {
         let name = self.stream.break_name(subject.ad_break.id);
         context::of_break(&self.session, &name, subject.scoped(), &subject.snapshot)
     }

@@ -21,7 +21,7 @@ pub use schedule::Schedule;
 pub use signal::{Signal, Source, signals};
 pub use size_limit::limit_size;
 
-use crate::format::mpd::{Mpd, Shape, StreamId};
+use crate::format::mpd::{Mpd, StreamId, TrackLayout};
 use crate::format::time::Time;
 
 /// The segmentation types that start a break unless the rules name others.
@@ -85,9 +85,10 @@ pub struct Break {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Opening {
     pub start: Time,
-    /// The origin Period there, and its shape.
+    /// The origin Period there, and its layout.
     pub period: CompactString,
-    pub shape: Arc<Shape>,
+    #[serde(rename = "shape")]
+    pub layout: Arc<TrackLayout>,
 }
 
 impl Opening {
@@ -95,12 +96,12 @@ impl Opening {
         Self::after(None, start, mpd)
     }
 
-    /// Shares the shape of `earlier`, an opening in this same MPD, if they are in one Period.
+    /// Shares the layout of `earlier`, an opening in this same MPD, if they are in one Period.
     pub fn after(earlier: Option<&Self>, start: Time, mpd: &Mpd) -> Option<Self> {
         let period = mpd.periods.get(mpd.period_at(start))?;
-        let shared = earlier.filter(|earlier| earlier.period == period.id).map(|e| e.shape.clone());
-        let shape = shared.unwrap_or_else(|| Arc::new(Shape::of(period, mpd.dynamic)));
-        Some(Self { start, period: period.id.clone(), shape })
+        let shared = earlier.filter(|earlier| earlier.period == period.id).map(|e| e.layout.clone());
+        let layout = shared.unwrap_or_else(|| Arc::new(TrackLayout::of(period, mpd.dynamic)));
+        Some(Self { start, period: period.id.clone(), layout })
     }
 }
 

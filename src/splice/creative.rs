@@ -11,8 +11,8 @@ use url::Url;
 
 pub(super) use resigning::Resigning;
 
-use super::{Evidence, Rendition};
-use crate::format::mpd::{Mpd, Period, Representation, Resource, Segment, Shape};
+use super::{FittedAd, MediaFacts};
+use crate::format::mpd::{Mpd, Period, Representation, Resource, Segment, TrackLayout};
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
 use crate::format::{digest, xml};
@@ -31,7 +31,8 @@ const MAX_INITIALIZATION_SETS: usize = 32;
 pub struct CreativeSource {
     pub url: Url,
     pub mpd: String,
-    pub evidence: Evidence,
+    #[serde(rename = "evidence")]
+    pub media_facts: MediaFacts,
     /// The URL that it was asked by, if another viewer's signature can take the place of that one's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub asked: Option<Url>,
@@ -57,8 +58,8 @@ pub struct Creative {
     pub parts: Vec<Arc<Creative>>,
     /// Whether any of its URLs has a query.
     has_queries: bool,
-    /// Weak, because a rendition holds its creative.
-    renditions: Mutex<Vec<(Arc<Shape>, Weak<Rendition>)>>,
+    /// Weak, because a fitted ad holds its creative.
+    fitted: Mutex<Vec<(Arc<TrackLayout>, Weak<FittedAd>)>>,
 }
 
 impl CreativeSource {
@@ -67,7 +68,7 @@ impl CreativeSource {
         Self {
             url,
             mpd: xml::decode(bytes).into_owned(),
-            evidence: Evidence::default(),
+            media_facts: MediaFacts::default(),
             asked: None,
             initialization_sets: Vec::new(),
         }
@@ -92,7 +93,7 @@ impl CreativeSource {
             return Err(unplayable(&format_args!("it has more than {MAX_TRACKS} Representations")));
         }
         mpd.resolve_url_parameters(None);
-        self.evidence.apply(&mut mpd);
+        self.media_facts.apply(&mut mpd);
         let count =
             |track: &Representation| track.segments.timeline.as_ref().map_or(0, |timeline| timeline.count());
         if mpd.representations().any(|track| count(track) > MAX_SEGMENTS) {
@@ -116,7 +117,7 @@ impl Creative {
         }
     }
 
-    /// A creative of any number of Periods. Its rendition must be played as [`Rendition::periods`].
+    /// A creative of any number of Periods. Its fitted ad must be played as [`FittedAd::periods`].
     pub fn of_periods(source: CreativeSource) -> Result<Self, Skip> {
         let mut whole = Self::read(source)?;
         if whole.mpd.periods.len() > 1 {
@@ -136,7 +137,7 @@ impl Creative {
         let key = digest::hex(&serde_json::to_vec(&source).unwrap_or_default(), 16);
         let mpd = source.parse()?;
         let has_queries = Self::sample_urls(&mpd).any(|url| url.query().is_some());
-        Ok(Self { key, mpd, source, has_queries, parts: Vec::new(), renditions: Mutex::default() })
+        Ok(Self { key, mpd, source, has_queries, parts: Vec::new(), fitted: Mutex::default() })
     }
 
     /// Whether it is known where each audio and video segment is.
@@ -181,24 +182,24 @@ impl Creative {
         path.get(..=path.rfind('/')?).filter(|path| path.starts_with('/'))
     }
 
-    /// The creative as it stands in for content of that shape.
-    pub fn rendition(
+    /// The creative as it stands in for content of that layout.
+    pub fn fitted_to(
         self: &Arc<Self>,
-        shape: &Arc<Shape>,
+        layout: &Arc<TrackLayout>,
         asset: Option<&Asset>,
-    ) -> Result<Arc<Rendition>, Skip> {
-        const MAX_RENDITIONS: usize = 64;
-        let mut known = self.renditions.lock();
+    ) -> Result<Arc<FittedAd>, Skip> {
+        const MAX_LAYOUTS: usize = 64;
+        let mut known = self.fitted.lock();
         known.retain(|entry| entry.1.strong_count() > 0);
-        let mut alive = known.iter().filter(|entry| entry.0 == *shape).filter_map(|entry| entry.1.upgrade());
-        if let Some(rendition) = alive.find(|rendition| rendition.asset.as_ref() == asset) {
-            return Ok(rendition);
+        let mut alive = known.iter().filter(|entry| entry.0 == *layout).filter_map(|entry| entry.1.upgrade());
+        if let Some(fitted) = alive.find(|fitted| fitted.asset.as_ref() == asset) {
+            return Ok(fitted);
         }
-        let rendition = Arc::new(Rendition::new(self.clone(), shape, asset)?);
-        if known.len() < MAX_RENDITIONS {
-            known.push((shape.clone(), Arc::downgrade(&rendition)));
+        let fitted = Arc::new(FittedAd::new(self.clone(), layout, asset)?);
+        if known.len() < MAX_LAYOUTS {
+            known.push((layout.clone(), Arc::downgrade(&fitted)));
         }
-        Ok(rendition)
+        Ok(fitted)
     }
 
     /// The header of a track, counting the creative's Representations from zero.

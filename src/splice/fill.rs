@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::pod::{MAX_TRIM, ROUNDING};
-use super::{Asset, Creative, Pod, PodAd, Rendition, Snapshot};
+use super::{Asset, Creative, FittedAd, Pod, PodAd, Snapshot};
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
 use crate::splice::breaks::{Break, Mode, Opening};
@@ -56,16 +56,19 @@ impl Snapshot {
         let start = opening.start;
         let end = at.end.unwrap_or_else(|| self.grid.forecast_nearest(at.signal.end)).max(start);
         let room = if at.mode == Mode::Insert { Time::MAX } else { end - start + MAX_TRIM };
-        let renditions: Vec<_> =
-            offer.candidates.iter().map(|c| c.creative.rendition(&opening.shape, c.asset.as_ref())).collect();
-        let mut filled = Some(choose(offer, &renditions, room, true))
+        let fitted: Vec<_> = offer
+            .candidates
+            .iter()
+            .map(|c| c.creative.fitted_to(&opening.layout, c.asset.as_ref()))
+            .collect();
+        let mut filled = Some(choose(offer, &fitted, room, true))
             .filter(|filled| {
                 filled
                     .played
                     .iter()
                     .any(|&index| matches!(offer.candidates[index].role, Role::Ad | Role::Spare))
             })
-            .unwrap_or_else(|| choose(offer, &renditions, room, false));
+            .unwrap_or_else(|| choose(offer, &fitted, room, false));
         let ads_end = start + filled.pod.ads_duration();
         if at.mode == Mode::Insert {
             return filled;
@@ -81,7 +84,7 @@ impl Snapshot {
         }
 
         let mut loopable = |creative: &Option<Arc<Creative>>| {
-            let fitted = creative.as_ref()?.rendition(&opening.shape, None).and_then(|slate| {
+            let fitted = creative.as_ref()?.fitted_to(&opening.layout, None).and_then(|slate| {
                 let too_short =
                     slate.duration <= MAX_TRIM || slate.duration.scaled(MAX_SLATE_LOOPS, 1) < end - start;
                 if too_short {
@@ -123,15 +126,10 @@ impl Snapshot {
 }
 
 /// Whole ads, in order, while they fit. One that does not is passed over for a shorter one.
-fn choose(offer: &Offer, renditions: &[Result<Arc<Rendition>, Skip>], room: Time, bumpers: bool) -> Filled {
+fn choose(offer: &Offer, fitted: &[Result<Arc<FittedAd>, Skip>], room: Time, bumpers: bool) -> Filled {
     let is_bumper = |role: Role| matches!(role, Role::OpeningBumper | Role::ClosingBumper);
     let all = || {
-        offer
-            .candidates
-            .iter()
-            .zip(renditions)
-            .enumerate()
-            .filter(|(_, (c, _))| bumpers || !is_bumper(c.role))
+        offer.candidates.iter().zip(fitted).enumerate().filter(|(_, (c, _))| bumpers || !is_bumper(c.role))
     };
     let reserved =
         all().filter(|(_, (c, _))| is_bumper(c.role)).filter_map(|(_, (_, fitted))| fitted.as_ref().ok());
@@ -143,11 +141,11 @@ fn choose(offer: &Offer, renditions: &[Result<Arc<Rendition>, Skip>], room: Time
             continue;
         }
         let repeats = |ad: &PodAd| {
-            ad.rendition.creative.source.url == candidate.creative.source.url
-                || (candidate.asset.is_some() && ad.rendition.asset == candidate.asset)
+            ad.fitted.creative.source.url == candidate.creative.source.url
+                || (candidate.asset.is_some() && ad.fitted.asset == candidate.asset)
         };
-        let admitted = fitted.clone().and_then(|rendition| match rendition.duration {
-            _ if is_bumper(candidate.role) => Ok(rendition),
+        let admitted = fitted.clone().and_then(|fitted| match fitted.duration {
+            _ if is_bumper(candidate.role) => Ok(fitted),
             _ if !offer.allow_repeats && ads.iter().any(repeats) => Err(Reason::Duplicate.into()),
             // Once the break is full, the allowance for trimming is no room for another ad.
             duration if duration > left || left <= MAX_TRIM + ROUNDING => {
@@ -159,13 +157,13 @@ fn choose(offer: &Offer, renditions: &[Result<Arc<Rendition>, Skip>], room: Time
             }
             duration => {
                 left = left - duration;
-                Ok(rendition)
+                Ok(fitted)
             }
         });
         match admitted {
-            Ok(rendition) => {
+            Ok(fitted) => {
                 spares_wanted -= usize::from(candidate.role == Role::Spare);
-                ads.push(PodAd { rendition, tracked: false, direct_audio: false, callbacks: None });
+                ads.push(PodAd { fitted, tracked: false, direct_audio: false, callbacks: None });
                 played.push(index);
             }
             Err(skip) => {

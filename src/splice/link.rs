@@ -37,9 +37,9 @@ pub(super) struct Identity {
 
 /// Each set's kind of link, in two bits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Kinds(u128);
+pub struct LinkKinds(u128);
 
-impl Kinds {
+impl LinkKinds {
     pub fn get(self, set: usize) -> Option<LinkKind> {
         match if set < MAX_SETS { self.0 >> (2 * set) & 3 } else { 0 } {
             0 => None,
@@ -51,7 +51,7 @@ impl Kinds {
 
 /// The links of one output Period.
 pub struct Links {
-    pub kinds: Kinds,
+    pub kinds: LinkKinds,
     /// How many Periods back each set's target is.
     pub back: [u16; MAX_SETS],
 }
@@ -171,13 +171,13 @@ impl Snapshot {
             Body::Content { period, from, .. } => {
                 (&self.identities[period], from - self.mpd.periods[period].start)
             }
-            Body::Ad { rendition, .. } => (&rendition.identities, rendition.lead),
+            Body::Ad { fitted, .. } => (&fitted.identities, fitted.lead),
         }
     }
 
     /// The links of the last of `slots`.
     pub fn links(&self, slots: &[Slot<'_>]) -> Links {
-        let mut links = Links { kinds: Kinds::default(), back: [0; MAX_SETS] };
+        let mut links = Links { kinds: LinkKinds::default(), back: [0; MAX_SETS] };
         let Some((slot, earlier @ [.., previous])) = slots.split_last() else { return links };
         let back_to = |wanted: Option<usize>| {
             let is_it = |slot: &Slot<'_>| matches!(slot.body, Body::Content { period, .. } if wanted.is_none_or(|w| w == period));

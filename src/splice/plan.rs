@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::pod::ROUNDING;
-use super::{Pod, PodAd, Rendition, Snapshot};
+use super::{FittedAd, Pod, PodAd, Snapshot};
 use crate::format::mpd::Period;
 use crate::format::time::Time;
 use crate::splice::breaks::{Break, BreakId, Mode};
@@ -58,7 +58,7 @@ pub enum Body<'a> {
         place: usize,
         /// `None` for slate and filler.
         ad: Option<&'a PodAd>,
-        rendition: &'a Arc<Rendition>,
+        fitted: &'a Arc<FittedAd>,
         /// Where it starts on the origin's timeline.
         from: Time,
         /// How much of it plays, as far as is known.
@@ -259,9 +259,9 @@ impl<'a> Planner<'a> {
         let stop = until.unwrap_or(self.shown.end.min(grid.edge()));
         let (shift, shown_from, slots) = (self.shift, self.shown.start, &mut self.slots);
         let mut push =
-            |from: Time, place: usize, ad: Option<&'a PodAd>, rendition: &'a Arc<Rendition>, length: Time| {
+            |from: Time, place: usize, ad: Option<&'a PodAd>, fitted: &'a Arc<FittedAd>, length: Time| {
                 let end = until.filter(|&until| until <= from + length + ROUNDING).unwrap_or(from + length);
-                let body = Body::Ad { at, place, ad, rendition, from, length: end - from };
+                let body = Body::Ad { at, place, ad, fitted, from, length: end - from };
                 slots.push(Slot { start: from + shift, end: Some(end + shift), body });
                 end
             };
@@ -269,7 +269,7 @@ impl<'a> Planner<'a> {
             if from >= stop {
                 return;
             }
-            from = push(from, place, Some(ad), &ad.rendition, ad.rendition.duration);
+            from = push(from, place, Some(ad), &ad.fitted, ad.fitted.duration);
         }
         // Filler is for a keyframe that is known to have been missed.
         let missed = grid.edge() > from + ROUNDING;

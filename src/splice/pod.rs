@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Rendition;
+use super::FittedAd;
 use crate::format::time::Time;
 use crate::splice::breaks::Grid;
 
@@ -18,16 +18,16 @@ pub struct Pod {
     pub delay: Time,
     pub ads: Box<[PodAd]>,
     /// Loops from the last ad to the break's end.
-    pub slate: Option<Arc<Rendition>>,
+    pub slate: Option<Arc<FittedAd>>,
     /// What the slate's first loop loses, so that its last is no sliver.
     pub slate_trim: Time,
     /// With no slate, runs to the next keyframe should the ads miss the one forecast.
-    pub filler: Option<Arc<Rendition>>,
+    pub filler: Option<Arc<FittedAd>>,
 }
 
 #[derive(Clone, Debug)]
 pub struct PodAd {
-    pub rendition: Arc<Rendition>,
+    pub fitted: Arc<FittedAd>,
     /// Its segment requests pass through the proxy, which fires the beacons.
     pub tracked: bool,
     /// Though it is tracked, its audio comes straight from the ad's host. Its video fires the beacons.
@@ -42,7 +42,7 @@ impl Pod {
     }
 
     pub fn ads_duration(&self) -> Time {
-        self.ads.iter().fold(Time::ZERO, |total, ad| total + ad.rendition.duration)
+        self.ads.iter().fold(Time::ZERO, |total, ad| total + ad.fitted.duration)
     }
 
     /// Where the content resumes, once the origin has listed the segment there. The answer never

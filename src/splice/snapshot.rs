@@ -20,7 +20,7 @@ pub struct Options {
     /// See [`crate::format::mpd::Segments::start_a_tick_early`].
     pub early_audio: bool,
     /// Cut where asked even when the keyframes are not known.
-    pub blind: bool,
+    pub cut_anywhere: bool,
     /// Players fetch the result from the proxy, and are told its `Location`.
     pub proxied: bool,
     /// Add the query that the origin was asked with to its segments' URLs.
@@ -39,7 +39,7 @@ impl Default for Options {
             max_duration: breaks::MAX_DURATION,
             ept_delta: true,
             early_audio: false,
-            blind: false,
+            cut_anywhere: false,
             proxied: false,
             segment_query: false,
             memory: Time::ZERO,
@@ -73,7 +73,7 @@ impl Snapshot {
             CueReader { types: &options.segmentation_types, live: false }.read(&mut mpd);
         let mut cues = Vec::new();
         Cue::merge(&mut cues, found, options.max_duration);
-        let mut grid = Grid::of(&mpd, options.blind);
+        let mut grid = Grid::of(&mpd, options.cut_anywhere);
         if let Some(last) = mpd.periods.last_mut() {
             let counted = last
                 .reference()
@@ -215,7 +215,7 @@ impl Options {
             mode: self.live_mode(),
             max_duration: self.max_duration,
             memory: self.memory,
-            blind: self.blind,
+            cut_anywhere: self.cut_anywhere,
             accepts_restart: false,
             as_listed: self.as_listed,
         }

@@ -8,7 +8,7 @@ use compact_str::format_compact;
 
 use initialization_set::InitializationSet;
 
-use crate::format::mpd::{AdaptationSet, ContentType, Period, Rung, SetShape, Shape, codec_family};
+use crate::format::mpd::{AdaptationSet, ContentType, Period, Rung, SetLayout, TrackLayout, codec_family};
 use crate::format::reason::{Reason, Skip};
 use crate::format::xml::{self, Element, Node};
 
@@ -26,25 +26,26 @@ pub(super) struct StandIn {
 /// `initialization_sets` are the content's, as XML.
 pub(super) fn choose(
     ad: &Period,
-    shape: &Shape,
+    layout: &TrackLayout,
     initialization_sets: &[String],
 ) -> Result<Vec<StandIn>, Skip> {
-    if shape.sets.len() > MAX_SETS {
+    if layout.sets.len() > MAX_SETS {
         let cause = format!("the content has more than {MAX_SETS} Adaptation Sets for an ad to stand in for");
         return Err(Skip::new(Reason::MissingTrack, cause));
     }
     let limits: Vec<_> =
         initialization_sets.iter().filter_map(|text| InitializationSet::parse(text)).collect();
     let mut chosen: Vec<Option<StandIn>> =
-        shape.sets.iter().map(|content| best(ad, content, &families(content), &limits)).collect();
+        layout.sets.iter().map(|content| best(ad, content, &families(content), &limits)).collect();
     for (index, content) in
-        shape.sets.iter().enumerate().filter(|(_, content)| content.content_type != ContentType::Text)
+        layout.sets.iter().enumerate().filter(|(_, content)| content.content_type != ContentType::Text)
     {
         if chosen[index].is_some() {
             continue;
         }
-        let same_type =
-            || shape.sets.iter().zip(&chosen).filter(|(other, _)| other.content_type == content.content_type);
+        let same_type = || {
+            layout.sets.iter().zip(&chosen).filter(|(other, _)| other.content_type == content.content_type)
+        };
         let covered: HashSet<String> =
             same_type().filter(|(_, chosen)| chosen.is_some()).flat_map(|(set, _)| families(set)).collect();
         let needed = |family: &String| BASELINE.contains(&family.as_str()) || family.starts_with("resv.");
@@ -70,16 +71,16 @@ pub(super) fn choose(
             "the content has no audio or video for the ad to stand in for",
         ));
     }
-    check_protection(&chosen, shape)?;
+    check_protection(&chosen, layout)?;
     make_ids_unique(&mut chosen);
     Ok(chosen)
 }
 
-fn families(set: &SetShape) -> HashSet<String> {
+fn families(set: &SetLayout) -> HashSet<String> {
     set.rungs.iter().map(|rung| codec_family(&rung.codecs)).collect()
 }
 
-fn refusal(ad: &Period, content: &SetShape) -> Skip {
+fn refusal(ad: &Period, content: &SetLayout) -> Skip {
     let kind = content.content_type.name();
     let sets = ad.sets.iter().filter(|set| set.content_type == content.content_type && set.is_main());
     let offered: Vec<&str> =
@@ -97,7 +98,7 @@ fn refusal(ad: &Period, content: &SetShape) -> Skip {
 /// The ad's set that a player who chose `content` would choose.
 fn best(
     ad: &Period,
-    content: &SetShape,
+    content: &SetLayout,
     families: &HashSet<String>,
     limits: &[InitializationSet],
 ) -> Option<StandIn> {
@@ -107,7 +108,7 @@ fn best(
     let candidates = ad.sets.iter().filter_map(|set| {
         let first = first_track;
         first_track += set.representations.len();
-        let own = SetShape::of(set)
+        let own = SetLayout::of(set)
             .filter(|own| own.content_type == content.content_type && (is_text || set.is_main()))?;
         let playable = |index: &usize| {
             let track = &set.representations[*index];
@@ -158,16 +159,16 @@ fn primary(lang: &Option<String>) -> Option<String> {
 }
 
 /// Lower is better: language, then role, then channels, then picture size.
-fn rank(own: &SetShape, content: &SetShape, same_language: bool) -> (bool, bool, bool, u32) {
-    let special = |set: &SetShape| {
+fn rank(own: &SetLayout, content: &SetLayout, same_language: bool) -> (bool, bool, bool, u32) {
+    let special = |set: &SetLayout| {
         let is_special = |selector: &&String| {
             selector.starts_with("<Accessibility")
                 || (selector.starts_with("<Role") && !selector.contains("\"main\""))
         };
         set.selectors.iter().filter(is_special).count() > 0
     };
-    let channels = |set: &SetShape| set.rungs.first().and_then(|rung| rung.channels);
-    let height = |set: &SetShape| set.rungs.iter().filter_map(|rung| rung.height).max().unwrap_or_default();
+    let channels = |set: &SetLayout| set.rungs.first().and_then(|rung| rung.channels);
+    let height = |set: &SetLayout| set.rungs.iter().filter_map(|rung| rung.height).max().unwrap_or_default();
     (
         !same_language,
         special(own) != special(content),
@@ -177,7 +178,7 @@ fn rank(own: &SetShape, content: &SetShape, same_language: bool) -> (bool, bool,
 }
 
 /// Gives the set the id and the labels by which the player follows the content's.
-pub fn dress(set: &mut AdaptationSet, content: &SetShape) {
+pub fn dress(set: &mut AdaptationSet, content: &SetLayout) {
     set.id = content.id.as_str().into();
     let element = &mut set.element;
     for name in ["group", "initializationSetRef", "lang", "selectionPriority", "profiles"] {
@@ -220,14 +221,14 @@ pub fn dress(set: &mut AdaptationSet, content: &SetShape) {
     }
 }
 
-fn check_protection(chosen: &[StandIn], shape: &Shape) -> Result<(), Skip> {
+fn check_protection(chosen: &[StandIn], layout: &TrackLayout) -> Result<(), Skip> {
     for own in chosen
         .iter()
-        .filter_map(|stand_in| SetShape::of(&stand_in.set))
+        .filter_map(|stand_in| SetLayout::of(&stand_in.set))
         .filter(|own| !own.protection.is_empty())
     {
         let shared = |system: &String| {
-            system.starts_with("urn:uuid:") && shape.sets.iter().any(|set| set.protection.contains(system))
+            system.starts_with("urn:uuid:") && layout.sets.iter().any(|set| set.protection.contains(system))
         };
         if !own.protection.iter().any(shared) {
             return Err(Reason::DrmMismatch.into());

@@ -13,7 +13,7 @@ use super::inband::Follower;
 use super::record::StreamRecord;
 use super::view::View;
 use crate::channel::{BreakName, Channel, Settings, TitleId};
-use crate::format::mpd::{Mpd, Shape};
+use crate::format::mpd::{Mpd, TrackLayout};
 use crate::format::time::Time;
 use crate::platform::clock;
 use crate::platform::fetch::CookieJar;
@@ -99,9 +99,9 @@ impl Builder {
             };
             let deadline = Instant::now() + wait;
             let guard = settings.origin_guard.with_cookies(&self.cookies);
-            let (evidence, is_complete) =
-                services.media.evidence(&self.channel.name, &guard, &mpd, deadline).await;
-            evidence.apply(&mut mpd);
+            let (media_facts, is_complete) =
+                services.media.media_facts(&self.channel.name, &guard, &mpd, deadline).await;
+            media_facts.apply(&mut mpd);
             if !is_complete && !mpd.dynamic {
                 due = Some(MEDIA_RETRY.after(now));
             }
@@ -177,7 +177,8 @@ pub(super) fn prepare_creatives(
     let needs_filler = coming.iter().any(|ad_break| snapshot.may_need_filler(ad_break))
         && settings.rules.ads.slate.is_none();
     let opening = coming.iter().find_map(|ad_break| ad_break.opening.as_ref());
-    let shape = opening.map_or_else(|| Arc::new(Shape::of(period, true)), |opening| opening.shape.clone());
+    let layout =
+        opening.map_or_else(|| Arc::new(TrackLayout::of(period, true)), |opening| opening.layout.clone());
     let (channel, settings) = (channel.clone(), settings.clone());
     tokio::spawn(async move {
         // A deadline that has passed starts each fetch and waits for none.
@@ -187,10 +188,10 @@ pub(super) fn prepare_creatives(
             let _ = creatives.at(url, options).await;
         }
         for ad in pushes.iter().flat_map(|push| &push.answer.ads) {
-            let _ = creatives.of_ad(ad, &shape, options).await;
+            let _ = creatives.of_ad(ad, &layout, options).await;
         }
         if needs_filler {
-            let _ = creatives.filler(&shape, options).await;
+            let _ = creatives.filler(&layout, options).await;
         }
     });
 }

@@ -14,7 +14,7 @@ use super::built::{Basis, Built};
 use super::current::{Current, Ending, MAX_AGE, MIN_AGE};
 use super::error::OriginError;
 use super::heritage::Heritage;
-use super::origin::{Fetcher, Kept};
+use super::origin::{Fetcher, OriginSession};
 use super::record::OriginMpd;
 use super::refresh::{Action, Event, Inputs, Refresh, Saved, StoreState, Version};
 use super::stored::Stored;
@@ -40,7 +40,7 @@ pub(super) struct Driver {
     fetcher: Option<Fetcher>,
     /// A request to an origin that is not in use. It can outlast a refresh.
     trial: Option<AbortOnDropHandle<Fetched>>,
-    pub kept: Kept,
+    pub kept: OriginSession,
 }
 
 /// A request to the origin in use.
@@ -58,7 +58,7 @@ struct Heard {
 
 impl Driver {
     pub fn new(channel: Arc<Channel>, target: Arc<str>, title: TitleId) -> Self {
-        let kept = Kept::default();
+        let kept = OriginSession::default();
         Self {
             refresh: Refresh::new(channel.services.store.is_shared(), channel.origin_to_start_with()),
             builder: Builder::new(channel.clone(), title.clone(), kept.cookies.clone()),

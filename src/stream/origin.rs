@@ -18,7 +18,7 @@ const SHUNNED_FOR: Duration = Duration::from_secs(60);
 
 /// What a stream keeps from all its origins, and shares with other replicas. Clones share it too.
 #[derive(Clone, Default)]
-pub(super) struct Kept {
+pub(super) struct OriginSession {
     pub cookies: CookieJar,
     pub remote_periods: RemotePeriods,
 }
@@ -28,7 +28,7 @@ pub(super) struct Kept {
 pub(super) struct Fetcher {
     /// The URL that the rules give.
     pub start: Url,
-    kept: Kept,
+    kept: OriginSession,
     last: Option<Answer>,
     /// Where a live stream is refreshed from, in place of `start`.
     followed: Option<Url>,
@@ -62,7 +62,7 @@ impl Shunned {
 }
 
 impl Fetcher {
-    pub fn new(start: Url, kept: &Kept) -> Self {
+    pub fn new(start: Url, kept: &OriginSession) -> Self {
         Self { start, kept: kept.clone(), last: None, followed: None, shunned: None }
     }
 

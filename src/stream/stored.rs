@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::built::Built;
-use super::origin::Kept;
+use super::origin::OriginSession;
 use super::record::{OriginMpd, StreamRecord};
 use super::refresh::{Saved, StoreState, Version};
 use super::remote::StoredPeriods;
@@ -38,11 +38,11 @@ struct StoredMpd {
 pub(super) struct Stored<'a> {
     channel: &'a Channel,
     key: String,
-    kept: &'a Kept,
+    kept: &'a OriginSession,
 }
 
 impl<'a> Stored<'a> {
-    pub fn new(channel: &'a Channel, target: &str, kept: &'a Kept) -> Self {
+    pub fn new(channel: &'a Channel, target: &str, kept: &'a OriginSession) -> Self {
         Self { channel, key: format!("stream:{}:{}", channel.name, digest::hex(target.as_bytes(), 32)), kept }
     }
 
@@ -97,7 +97,7 @@ impl<'a> Stored<'a> {
             [("version", &version), ("record", &store::pack(&built.record)), ("copy", &store::pack(&mpd))];
         match services
             .store
-            .swap(&self.key, expected.map(Vec::as_slice), &fields, services.memory() + SPARE)
+            .swap(&self.key, expected.map(Vec::as_slice), &fields, services.store_ttl() + SPARE)
             .await
         {
             Ok(true) => Saved::As(version),

@@ -59,7 +59,7 @@ fn avail(
     let clock = Clock(snapshot.window.and(snapshot.mpd.availability_start_time));
 
     // The avail keeps its id and start when its first ads have left the window.
-    let start = pod.ads.iter().take(place - 1).fold(first.start, |start, ad| start - ad.rendition.duration);
+    let start = pod.ads.iter().take(place - 1).fold(first.start, |start, ad| start - ad.fitted.duration);
     let resumed = snapshot.window.and_then(|_| pod.resumes_at(at.start(), at.end, &snapshot.grid));
     let length = pod.ads_duration().min(resumed.map_or(Time::MAX, |resumed| resumed - start));
     let mut opener = *first;
@@ -75,8 +75,7 @@ fn avail(
         let Some(ad) = ads.get(place - 1) else { continue };
         describe_ad(&mut context, ad, place, Time::ZERO);
         context.variables.remove("ADPLAYHEAD");
-        let placed =
-            Placed { id: &slot.id(snapshot), start: slot.start, length, whole: own.rendition.duration };
+        let placed = Placed { id: &slot.id(snapshot), start: slot.start, length, whole: own.fitted.duration };
         let value = ad_json(ad, place, placed, &context, clock);
         match listed.last_mut() {
             Some((start, whole)) if ad.continues => extend(whole, value, slot.start + length - *start),

@@ -6,7 +6,7 @@ use crate::format::svta::{Identifier, TrackingEvent, Verification};
 use crate::format::time::Time;
 use crate::format::vast::{self, Tracking};
 use crate::render::{svta_slot, svta_stream};
-use crate::splice::Rendition;
+use crate::splice::FittedAd;
 
 /// `Ad@id`, which means something only to the ad server that gave it.
 const VAST_AD_SCHEME: &str = "urn:dashsplice:vast-ad-id";
@@ -16,7 +16,7 @@ const LINEAR_ERROR: u16 = 400;
 /// One ad of a break.
 pub struct SignaledAd<'a> {
     pub ad: &'a Ad,
-    pub rendition: &'a Rendition,
+    pub fitted: &'a FittedAd,
     pub place: AdPlace,
     /// A VMAP's beacons for the break.
     pub of_break: &'a [Tracking],
@@ -29,7 +29,7 @@ impl SignaledAd<'_> {
         context.set("SERVERSIDE", 0);
         context.set("ERRORCODE", LINEAR_ERROR);
         describe_ad(&mut context, ad, self.place.place, Time::ZERO);
-        let mut slot = svta_slot(self.rendition);
+        let mut slot = svta_slot(self.fitted);
         let named = |id: &String| Identifier { scheme: VAST_AD_SCHEME.into(), value: id.clone() };
         slot.identifiers.extend(ad.id.as_ref().map(named));
         slot.skip_offset = ad.skip_offset.map(|offset| offset.within(duration).as_secs_f64());
@@ -38,7 +38,7 @@ impl SignaledAd<'_> {
         if has_beacons {
             slot.tracking = self.tracking(&mut context);
         }
-        svta_stream(&slot, self.rendition, event_id(&context, self.place))
+        svta_stream(&slot, self.fitted, event_id(&context, self.place))
     }
 
     /// One entry for each kind of event and offset.

@@ -6,7 +6,7 @@ use super::fingerprint::hasher;
 use crate::format::mpd::{Addressing, Period, Representation, Segment, Timeline};
 use crate::format::time::Ticks;
 use crate::render::period::PeriodText;
-use crate::splice::{Cut, Extent, Kinds};
+use crate::splice::{Cut, Extent, LinkKinds};
 
 /// Each timeline lengthens the patch's URL.
 const MAX_TIMELINES: usize = 64;
@@ -32,7 +32,7 @@ pub(super) struct OpenTimeline {
 impl Outline {
     /// `None` if players could not follow the Period by patches. `id` is that of its part in `extent`.
     pub fn of(period: &Period, id: &str, extent: Extent) -> Option<Self> {
-        let text = PeriodText { period, extent, links: Kinds::default(), mixed: false, proxied: None };
+        let text = PeriodText { period, extent, links: LinkKinds::default(), mixed: false, proxied: None };
         let (mut timelines, mut tracks_digest, mut laggards) = (Vec::new(), hasher(), hasher());
         let period_path = format!("/MPD/{}", step("Period", id)?);
         (period.start + extent.from).hash(&mut tracks_digest);

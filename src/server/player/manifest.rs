@@ -8,7 +8,7 @@ use super::cookie::{Cookie, with_cookie};
 use super::gate::Gate;
 use super::guided;
 use crate::platform::clock;
-use crate::render::{Held, Output, Route, SegmentPath, Viewer};
+use crate::render::{Output, PlayerVersion, Route, SegmentPath, Viewer};
 use crate::server::reply::{self, Problem, Response};
 use crate::server::request::accepts_gzip;
 use crate::session::{self, Visit};
@@ -21,7 +21,7 @@ pub(super) enum Wanted<'a> {
     /// What a guided MPD leaves to the player in this break.
     Pod(BreakId),
     /// What is new since the version that the player holds.
-    Patch(&'a Held),
+    Patch(&'a PlayerVersion),
 }
 
 /// `path` is the MPD's.

@@ -5,13 +5,13 @@ use tokio::time::Instant;
 
 use super::gate::Gate;
 use super::manifest::{self, Wanted};
-use crate::render::{Held, MISMATCH, PatchPath};
+use crate::render::{MISMATCH, PatchPath, PlayerVersion};
 use crate::server::reply::{self, Problem, Response};
 
 pub(super) async fn handle(gate: &Gate<'_>, path: &str, began: Instant) -> Result<Response, Problem> {
     let unknown = || Problem::not_found("there is no such patch");
     let path = PatchPath::parse(path).ok_or_else(unknown)?;
-    let held = Held::parse(path.held).ok_or_else(unknown)?;
+    let held = PlayerVersion::parse(path.held).ok_or_else(unknown)?;
     manifest::manifest(gate, path.manifest, Wanted::Patch(&held), began).await
 }
 

@@ -55,16 +55,16 @@ impl Span {
 }
 
 impl Grid {
-    /// `blind` allows a cut anywhere in a Period whose segment times are not known.
-    pub fn of(mpd: &Mpd, blind: bool) -> Self {
+    /// `cut_anywhere` allows a cut anywhere in a Period whose segment times are not known.
+    pub fn of(mpd: &Mpd, cut_anywhere: bool) -> Self {
         let mut grid = Self::default();
         for period in mpd.periods.iter().filter(|period| period.end != Some(period.start)) {
-            grid.add_period(period, mpd.dynamic, blind);
+            grid.add_period(period, mpd.dynamic, cut_anywhere);
         }
         grid
     }
 
-    fn add_period(&mut self, period: &Period, live: bool, blind: bool) {
+    fn add_period(&mut self, period: &Period, live: bool, cut_anywhere: bool) {
         let (zero, end) = (period.start, period.end.unwrap_or(Time::MAX));
         let whole = period.has_remote_parts();
         let segments = period.reference().map(|track| &track.segments);
@@ -72,13 +72,14 @@ impl Grid {
             segments.and_then(|segments| Some((segments, segments.span()?)))
         else {
             // An empty timeline says that there are no segments, not that they are unknown.
-            let blind = blind && !(live && segments.is_some_and(|segments| segments.timeline.is_some()));
+            let cut_anywhere =
+                cut_anywhere && !(live && segments.is_some_and(|segments| segments.timeline.is_some()));
             self.spans.push(Span::point(zero));
             let count = Timescale::MILLIS.ticks(end - zero).whole(Ticks(1)).saturating_sub(1);
-            if blind && count > 0 && !whole {
+            if cut_anywhere && count > 0 && !whole {
                 self.spans.push(Span { zero, timescale: Timescale::MILLIS, t: Ticks(1), d: Ticks(1), count });
             }
-            self.edge = if blind { end } else { period.end.unwrap_or(zero) };
+            self.edge = if cut_anywhere { end } else { period.end.unwrap_or(zero) };
             return;
         };
         if live && !whole {

@@ -59,7 +59,7 @@ pub struct Refresh<'a> {
     pub max_duration: Time,
     /// How long a break is remembered after it leaves the window. No session may be away longer.
     pub memory: Time,
-    pub blind: bool,
+    pub cut_anywhere: bool,
     /// Earlier refreshes have shown that a [`Regression::Restart`] is one.
     pub accepts_restart: bool,
     /// Nothing is held back for the clock.
@@ -83,7 +83,7 @@ impl Ledger {
         next.retain_what_is_lost(mpd, refresh.previous, next.alignment.restarts != self.alignment.restarts);
         next.restore(mpd, refresh.previous, false);
 
-        let mut grid = Grid::of(mpd, refresh.blind);
+        let mut grid = Grid::of(mpd, refresh.cut_anywhere);
         if let Some(last) = mpd.periods.last_mut().filter(|_| ended) {
             last.end = last.end.or(turned_static.then_some(grid.edge()));
             last.end.inspect(|&end| grid.close(end.max(self.edge())));

@@ -1,6 +1,6 @@
 //! The content's InitializationSets: what a player sets its decoders up for, once (IOP 6.5.3).
 
-use crate::format::mpd::{ContentType, Mpd, Rung, SetShape, codec_family};
+use crate::format::mpd::{ContentType, Mpd, Rung, SetLayout, codec_family};
 use crate::format::xml::{self, Element};
 
 /// The most that a player is told it will meet in one kind of Adaptation Set.
@@ -33,7 +33,7 @@ impl InitializationSet {
     }
 
     /// Whether that set of the content keeps to it, and so its stand-in should.
-    pub fn covers(&self, content: &SetShape) -> bool {
+    pub fn covers(&self, content: &SetLayout) -> bool {
         self.is_for(content.content_type)
             && (self.lang.is_none() || self.lang == content.lang)
             && content.rungs.iter().all(|rung| self.allows(rung))

@@ -1,7 +1,7 @@
 //! What a cut writes for each way of addressing segments (IOP 6.4).
 
 use super::*;
-use crate::splice::Evidence;
+use crate::splice::MediaFacts;
 use crate::testing::URL;
 
 fn split(content: &str, at: f64) -> Seen {
@@ -144,14 +144,14 @@ fn segment_base_is_cut_on_the_keyframes_of_its_index() {
         set("audio")
     );
     let mut content = crate::Content::parse(text.as_bytes(), URL).unwrap();
-    let mut evidence = Evidence::default();
-    for (index, bytes) in Evidence::wanted_indexes(&content.0)
+    let mut media_facts = MediaFacts::default();
+    for (index, bytes) in MediaFacts::wanted_indexes(&content.0)
         .iter()
         .zip([sidx(25, &[100, 75, 125]), sidx(48_000, &[288_000; 2])])
     {
-        evidence.add(&Evidence::of_index(index, &bytes).unwrap());
+        media_facts.add(&MediaFacts::of_index(index, &bytes).unwrap());
     }
-    evidence.apply(&mut content.0);
+    media_facts.apply(&mut content.0);
     let mut stitcher = with_ads(Mode::Insert, &[4000]);
     stitcher.add_break(seconds(6.0), None);
     stitcher.refresh(content, std::time::UNIX_EPOCH).unwrap();

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use jiff::Timestamp;
 
 use super::rig::{Part, Rig, listed, live, plain, second};
-use crate::render::{Held, Unpatchable};
+use crate::render::{PlayerVersion, Unpatchable};
 use crate::testing::{Addressing, Fault, Origin, Packager, PlayerCopy, SECOND, cue_out, read};
 
 /// A session with patches, and its player.
@@ -29,7 +29,7 @@ impl Watch {
 
     fn patch(&self, url: &str) -> Result<String, Unpatchable> {
         let held = url.rsplit_once('/').unwrap().1.strip_suffix(".mpp").unwrap();
-        self.rig.stitcher.patch(&Held::parse(held).unwrap()).unwrap()
+        self.rig.stitcher.patch(&PlayerVersion::parse(held).unwrap()).unwrap()
     }
 
     /// The player refreshes from a replica that has just started, since the rig hands over.

@@ -16,7 +16,7 @@ use crate::ads::Ad;
 use crate::channel::Channel;
 use crate::channel::rules::HttpUrl;
 use crate::creative::conditioning::ListedCreative;
-use crate::format::mpd::Shape;
+use crate::format::mpd::TrackLayout;
 use crate::format::reason::Reason;
 use crate::format::vast;
 use crate::server::admin::streams::{known_streams, open_stream};
@@ -108,13 +108,13 @@ pub async fn prepare(
             only_channel(&proxy).ok_or_else(|| Problem::bad_request("channel: say whose ladder to use"))?
         }
     };
-    let shape = Arc::new(content_shape(&proxy, &channel, new.stream.as_deref()).await?);
+    let layout = Arc::new(content_layout(&proxy, &channel, new.stream.as_deref()).await?);
     let settings = channel.settings.load_full();
     let options = channel.load_options(&settings, Instant::now() + settings.rules.ads.timeout.std());
-    let loaded = proxy.services.creatives.of_ad(&new.into_ad(), &shape, options).await;
-    match loaded.and_then(|creative| creative.rendition(&shape, None)) {
-        Ok(rendition) => {
-            Ok(Json(ReadyCreative::Ready { duration: rendition.duration.as_secs_f64() }).into_response())
+    let loaded = proxy.services.creatives.of_ad(&new.into_ad(), &layout, options).await;
+    match loaded.and_then(|creative| creative.fitted_to(&layout, None)) {
+        Ok(fitted) => {
+            Ok(Json(ReadyCreative::Ready { duration: fitted.duration.as_secs_f64() }).into_response())
         }
         Err(skip) if matches!(skip.reason, Reason::Conditioning | Reason::MediaTimeout) => {
             Ok((StatusCode::ACCEPTED, Json(PendingCreative::Pending)).into_response())
@@ -132,11 +132,11 @@ fn only_channel(proxy: &Proxy) -> Option<Arc<Channel>> {
 }
 
 /// The tracks that the creative must match: those of the stream's last Period.
-async fn content_shape(
+async fn content_layout(
     proxy: &Proxy,
     channel: &Arc<Channel>,
     target: Option<&str>,
-) -> Result<Shape, Problem> {
+) -> Result<TrackLayout, Problem> {
     let stream = match target {
         Some(target) => open_stream(proxy, channel, target).await?,
         None => known_streams(proxy, channel).await.into_iter().next().ok_or_else(|| {
@@ -144,7 +144,7 @@ async fn content_shape(
         })?,
     };
     let live = stream.snapshot.window.is_some();
-    Ok(stream.snapshot.mpd.periods.last().map(|period| Shape::of(period, live)).unwrap_or_default())
+    Ok(stream.snapshot.mpd.periods.last().map(|period| TrackLayout::of(period, live)).unwrap_or_default())
 }
 
 impl NewCreative {

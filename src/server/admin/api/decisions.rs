@@ -20,7 +20,7 @@ use super::locate::{Located, NOT_IN_STREAM, expiry, locate};
 use crate::ads::{Ad, Answer, Context, Reply};
 use crate::channel::rules::{BehindLiveEdge, HttpUrl};
 use crate::channel::{Channel, Entry, Push, Settings};
-use crate::format::mpd::Shape;
+use crate::format::mpd::TrackLayout;
 use crate::format::reason::{ReasonName, Skip};
 use crate::format::time::Time;
 use crate::format::vast::{AdData, Document};
@@ -156,13 +156,13 @@ pub async fn push(
     }
 
     let period = snapshot.mpd.periods.get(snapshot.mpd.period_at(ad_break.start()));
-    let shape = Arc::new(period.map(|period| Shape::of(period, live)).unwrap_or_default());
+    let layout = Arc::new(period.map(|period| TrackLayout::of(period, live)).unwrap_or_default());
     let late = live && ad_break.opening.is_some() && pushed.session.is_none();
     Ok(Json(Receipt {
         id: name.to_string(),
         late,
         detail: late.then_some(LATE),
-        ads: load(&channel, &settings, &push.answer.ads, &shape).await,
+        ads: load(&channel, &settings, &push.answer.ads, &layout).await,
         skipped: push.answer.skips.iter().cloned().map(Skipped::from).collect(),
     }))
 }
@@ -227,15 +227,20 @@ async fn resolve(channel: &Channel, settings: &Settings, document: String) -> Re
     }
 }
 
-/// Loads the ads ahead of their break, and says which of them can play in content of this shape.
-async fn load(channel: &Channel, settings: &Settings, ads: &[Ad], shape: &Arc<Shape>) -> Vec<AdReceipt> {
+/// Loads the ads ahead of their break, and says which of them can play in content of this layout.
+async fn load(
+    channel: &Channel,
+    settings: &Settings,
+    ads: &[Ad],
+    layout: &Arc<TrackLayout>,
+) -> Vec<AdReceipt> {
     let options = channel.load_options(settings, Instant::now() + settings.rules.ads.timeout.std());
     let mut receipts = Vec::new();
     for ad in ads.iter().take(MAX_ADS) {
         receipts.push(async move {
-            let creative = channel.services.creatives.of_ad(ad, shape, options).await;
-            let rendition = creative.and_then(|creative| creative.rendition(shape, None));
-            AdReceipt::new(ad, rendition.map(|rendition| rendition.duration))
+            let creative = channel.services.creatives.of_ad(ad, layout, options).await;
+            let fitted = creative.and_then(|creative| creative.fitted_to(layout, None));
+            AdReceipt::new(ad, fitted.map(|fitted| fitted.duration))
         });
     }
     join_all(receipts).await

@@ -1,4 +1,4 @@
-//! A creative as the Period that stands in for content of one shape.
+//! A creative as the Period that stands in for content of one layout.
 
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
@@ -10,7 +10,7 @@ use super::link::Identity;
 use super::stand_in::{self, StandIn};
 use super::{Asset, Creative};
 use crate::format::mpd::{
-    AdaptationSet, Addressing, ContentType, Period, Representation, Rung, Shape, codec_family,
+    AdaptationSet, Addressing, ContentType, Period, Representation, Rung, TrackLayout, codec_family,
 };
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::{Ticks, Time, Timescale};
@@ -21,7 +21,7 @@ const SHORTEST: Time = Time::from_millis(100);
 const PHANTOM: Time = Time::from_millis(100);
 
 #[derive(Clone, Debug)]
-pub struct Rendition {
+pub struct FittedAd {
     pub creative: Arc<Creative>,
     pub asset: Option<Asset>,
     /// As long as its shortest audio or video track.
@@ -37,27 +37,27 @@ pub struct Rendition {
     /// When any of its segments starts, in order.
     starts: Vec<Time>,
     /// Those of the creative's parts, if it has any. Of the rest, only `duration` is then of the whole.
-    parts: Vec<Arc<Rendition>>,
+    parts: Vec<Arc<FittedAd>>,
 }
 
-impl Rendition {
+impl FittedAd {
     pub(super) fn new(
         creative: Arc<Creative>,
-        shape: &Arc<Shape>,
+        layout: &Arc<TrackLayout>,
         asset: Option<&Asset>,
     ) -> Result<Self, Skip> {
-        let parts = creative.parts.iter().map(|part| part.rendition(shape, asset));
+        let parts = creative.parts.iter().map(|part| part.fitted_to(layout, asset));
         let parts = parts.collect::<Result<Vec<_>, _>>()?;
-        let Some(first) = parts.first() else { return Self::of_period(creative, shape, asset) };
+        let Some(first) = parts.first() else { return Self::of_period(creative, layout, asset) };
         let duration = parts.iter().fold(Time::ZERO, |total, part| total + part.duration);
         let first = Self::clone(first);
         Ok(Self { creative, duration, parts, ..first })
     }
 
-    fn of_period(creative: Arc<Creative>, shape: &Shape, asset: Option<&Asset>) -> Result<Self, Skip> {
+    fn of_period(creative: Arc<Creative>, layout: &TrackLayout, asset: Option<&Asset>) -> Result<Self, Skip> {
         let own = creative.period().ok_or(Reason::Unplayable)?;
         let (sets, tracks): (Vec<_>, Vec<_>) =
-            stand_in::choose(own, shape, &creative.source.initialization_sets)?
+            stand_in::choose(own, layout, &creative.source.initialization_sets)?
                 .into_iter()
                 .map(|StandIn { set, tracks }| (set, tracks))
                 .unzip();
@@ -65,7 +65,7 @@ impl Rendition {
         direct.sets = sets;
         let (lead, duration) = coverage(&direct)?;
         let timed = direct.main_tracks().all(|track| track.segments.timeline.is_some());
-        if shape.live && !timed {
+        if layout.live && !timed {
             return Err(Skip::new(
                 Reason::Unplayable,
                 "the ad's MPD does not say where its segments are, and a live break must list them",
@@ -79,8 +79,8 @@ impl Rendition {
         });
         let starts = starts.collect::<BTreeSet<Time>>().into_iter().collect();
         tidy(&mut direct, &creative, asset);
-        if shape.live {
-            make_live(&mut direct, shape, longest_segment);
+        if layout.live {
+            make_live(&mut direct, layout, longest_segment);
         }
         let mut places = tracks.iter();
         let identities = Identity::of_sets(&direct, |_| {
@@ -101,12 +101,12 @@ impl Rendition {
         })
     }
 
-    /// What plays, in order: one rendition for each Period of the creative.
+    /// What plays, in order: one fitted ad for each Period of the creative.
     pub fn periods(self: &Arc<Self>) -> Vec<Arc<Self>> {
         if self.parts.is_empty() { vec![self.clone()] } else { self.parts.clone() }
     }
 
-    /// As it is written for the viewer who was offered the ad as `own`. That is this very rendition,
+    /// As it is written for the viewer who was offered the ad as `own`. That is this very fitted ad,
     /// shared with other viewers, unless the Period's text holds a signature.
     pub fn signed_for(self: &Arc<Self>, own: Option<&Url>, tracked: bool) -> Arc<Self> {
         if tracked && self.period.sets.iter().all(AdaptationSet::is_main) {
@@ -264,18 +264,18 @@ fn note_prefixes(element: &Element, used: &mut BTreeSet<String>) {
 }
 
 /// A live ad is released segment by segment, so an index becomes a list.
-fn make_live(period: &mut Period, shape: &Shape, longest_segment: Time) {
+fn make_live(period: &mut Period, layout: &TrackLayout, longest_segment: Time) {
     // By the clock a segment is available at its end, which for a long one would starve the player.
     let longer =
-        shape.segment_duration.is_some_and(|content| longest_segment > content + content.scaled(1, 4));
-    let early = longer || shape.availability_time_offset > Time::ZERO;
+        layout.segment_duration.is_some_and(|content| longest_segment > content + content.scaled(1, 4));
+    let early = longer || layout.availability_time_offset > Time::ZERO;
     for track in period.sets.iter_mut().flat_map(|set| &mut set.representations) {
         index_to_list(track);
         if early && track.segments.timeline.is_some() {
             track
                 .segments
                 .element
-                .set("availabilityTimeOffset", longest_segment + shape.availability_time_offset);
+                .set("availabilityTimeOffset", longest_segment + layout.availability_time_offset);
         }
     }
 }

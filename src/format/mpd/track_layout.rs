@@ -15,16 +15,16 @@ const MAX_RUNGS: usize = 64;
 const MAX_SELECTOR_BYTES: usize = 1024;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Shape {
+pub struct TrackLayout {
     pub live: bool,
     /// Audio, video and text.
-    pub sets: Vec<SetShape>,
+    pub sets: Vec<SetLayout>,
     pub segment_duration: Option<Time>,
     pub availability_time_offset: Time,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct SetShape {
+pub struct SetLayout {
     pub id: String,
     pub content_type: ContentType,
     pub lang: Option<String>,
@@ -49,13 +49,13 @@ pub struct Rung {
     pub channels: Option<u32>,
 }
 
-impl Shape {
+impl TrackLayout {
     pub fn of(period: &Period, live: bool) -> Self {
         let reference = period.reference();
         let wanted = |set: &&AdaptationSet| set.is_main() || set.content_type == ContentType::Text;
         Self {
             live,
-            sets: period.sets.iter().filter(wanted).filter_map(SetShape::of).collect(),
+            sets: period.sets.iter().filter(wanted).filter_map(SetLayout::of).collect(),
             segment_duration: reference.and_then(|track| track.segments.usual_duration()),
             availability_time_offset: reference
                 .map(|track| track.availability_time_offset)
@@ -64,7 +64,7 @@ impl Shape {
     }
 }
 
-impl SetShape {
+impl SetLayout {
     /// `None` for a set that cannot play by itself, such as an enhancement layer.
     pub fn of(set: &AdaptationSet) -> Option<Self> {
         let alone = |track: &&Representation| {

@@ -11,7 +11,7 @@ use crate::format::time::{Ticks, Timescale};
 use crate::format::xml::Element;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Evidence {
+pub struct MediaFacts {
     /// The family of each header, by its place.
     headers: BTreeMap<String, u64>,
     indexes: BTreeMap<String, Arc<Index>>,
@@ -32,7 +32,7 @@ fn place(resource: &Resource) -> String {
     }
 }
 
-impl Evidence {
+impl MediaFacts {
     /// The most to read of one header or index.
     pub const MAX_BYTES: u64 = 4 << 20;
 

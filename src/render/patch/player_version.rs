@@ -9,7 +9,7 @@ use crate::format::time::{Ticks, Time};
 /// One version of a session's MPD, as far as a patch depends on it. As text, it is its fields in
 /// hex with `-` between.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Held {
+pub struct PlayerVersion {
     /// Its `@publishTime`.
     pub(super) published: Timestamp,
     /// How much later that is than the stream's own, after patches that brought nothing.
@@ -26,7 +26,7 @@ pub struct Held {
     pub(super) ends: Vec<Ticks>,
 }
 
-impl Held {
+impl PlayerVersion {
     pub fn parse(text: &str) -> Option<Self> {
         let mut fields = text.split('-');
         let mut next = || i64::from_str_radix(fields.next()?, 16).ok();
@@ -52,7 +52,7 @@ impl Held {
     }
 }
 
-impl fmt::Display for Held {
+impl fmt::Display for PlayerVersion {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { tracks, rest, numbers, .. } = self;
         let (published, ahead) = (self.published.as_nanosecond(), self.ahead.as_nanos());
