@@ -45,6 +45,10 @@ pub struct Rung {
     pub height: Option<u32>,
     /// Frames, and the seconds that they last.
     pub frame_rate: Option<(u32, u32)>,
+    /// The width of a pixel to its height, in lowest terms. `None` for square pixels.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sample_aspect_ratio: Option<(u32, u32)>,
+    /// The greater of a pair, which for HE-AAC is the rate that is heard.
     pub sampling_rate: Option<u32>,
     pub channels: Option<u32>,
 }
@@ -110,13 +114,15 @@ impl SetLayout {
 
 impl Rung {
     pub fn of(set: &AdaptationSet, track: &Representation) -> Self {
-        let number = |name| set.common(track, name)?.split_whitespace().next()?.parse().ok();
+        let number = |name| set.common(track, name)?.split_whitespace().filter_map(|n| n.parse().ok()).max();
+        let (width, height) = (number("width"), number("height"));
         let name = "AudioChannelConfiguration";
         Self {
             codecs: set.common(track, "codecs").unwrap_or_default().trim().to_owned(),
             bandwidth: number("bandwidth").unwrap_or_default(),
-            width: number("width"),
-            height: number("height"),
+            width,
+            height,
+            sample_aspect_ratio: sample_aspect_ratio(set, track, width.zip(height)),
             frame_rate: set
                 .common(track, "frameRate")
                 .or(set.element.get("maxFrameRate"))
@@ -125,6 +131,32 @@ impl Rung {
             channels: track.element.child(name).or_else(|| set.element.child(name)).and_then(channels),
         }
     }
+}
+
+/// `@sar`, or else what makes a picture of that size as wide as the set's `@par`.
+fn sample_aspect_ratio(
+    set: &AdaptationSet,
+    track: &Representation,
+    size: Option<(u32, u32)>,
+) -> Option<(u32, u32)> {
+    let ratio = |name| {
+        let (across, down) = set.common(track, name)?.split_once(':')?;
+        let (across, down): (u32, u32) = (across.trim().parse().ok()?, down.trim().parse().ok()?);
+        (across > 0 && down > 0).then_some((u64::from(across), u64::from(down)))
+    };
+    let (across, down) = ratio("sar").or_else(|| {
+        let ((across, down), (width, height)) = ratio("par").zip(size)?;
+        Some((across * u64::from(height), down * u64::from(width)))
+    })?;
+    // Sizes are rounded, as 854x480 is for 16:9. No real format's pixels are within 3% of square.
+    if across == 0 || down == 0 || across.abs_diff(down) <= down / 33 {
+        return None;
+    }
+    let (mut divisor, mut rest) = (across, down);
+    while rest > 0 {
+        (divisor, rest) = (rest, divisor % rest);
+    }
+    Some(((across / divisor).try_into().ok()?, (down / divisor).try_into().ok()?))
 }
 
 fn frame_rate(text: &str) -> Option<(u32, u32)> {
