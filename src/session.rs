@@ -29,7 +29,7 @@ mod write_back;
 pub use beacons::{creative_at, fire, offered_url};
 pub use directory::{Limits, Refusal, Sessions};
 pub use explanation::{Explanation, Skipped};
-pub use profile::{Profile, is_valid_id, new_id};
+pub use profile::{Choices, Form, Profile, is_valid_id, new_id};
 pub use recall::{last_target, recall, watched_streams};
 pub use report::explain;
 pub use serve::{manifest, patch, tracking};

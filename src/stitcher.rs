@@ -6,9 +6,9 @@ use std::time::{Duration, SystemTime};
 use jiff::Timestamp;
 use url::Url;
 
-use crate::format::mpd::{self, Mpd};
+use crate::format::mpd::{self, Mpd, PlayerBeacons};
 use crate::format::time::Time;
-use crate::render::{AdTexts, Form, Guide, PodUrls, Renderer, Viewer, svta_slot, svta_stream};
+use crate::render::{AdTexts, Document, Guide, PodUrls, Renderer, Shape, Viewer};
 use crate::splice::breaks::{Break, BreakId, Mode, Schedule, Signal, Source};
 use crate::splice::live::{self, Ledger, Suspicion};
 use crate::splice::viewing::{Event, Joined, Policy, Viewing};
@@ -91,7 +91,9 @@ pub struct Stitcher {
     latest: Option<(Renderer, Timestamp)>,
     ad_texts: AdTexts,
     viewing: Viewing<Pod>,
-    pub(crate) form: Form,
+    pub(crate) shape: Shape,
+    /// Ad Periods carry SVTA 2053 signalling.
+    pub(crate) svta: bool,
 }
 
 impl Stitcher {
@@ -111,7 +113,8 @@ impl Stitcher {
             latest: None,
             ad_texts: AdTexts::default(),
             viewing: Viewing::new(Joined::default()),
-            form: Form::default(),
+            shape: Shape::Stitched,
+            svta: false,
         }
     }
 
@@ -136,7 +139,7 @@ impl Stitcher {
     /// Gives every Period the content's Adaptation Sets and Representation ids, and no BaseURL,
     /// for players that cannot change ladder at a Period.
     pub fn set_uniform(&mut self, uniform: bool) {
-        self.form.uniform = uniform;
+        self.shape = if uniform { Shape::Uniform } else { Shape::Stitched };
     }
 
     /// Adds a break that has no cue. `start` is on the MPD timeline.
@@ -201,7 +204,7 @@ impl Stitcher {
 
     /// With no ad server in the policy, the only action is to decide a break that has begun.
     fn decide(&mut self, snapshot: &Snapshot, now: Timestamp, warnings: &mut Vec<String>) {
-        self.viewing.is_guided = self.form.guided;
+        self.viewing.is_guided = self.shape == Shape::Guided;
         let mut decided = Vec::new();
         for (scoped, _) in self.viewing.next(snapshot, Policy::default(), now) {
             decided
@@ -249,9 +252,10 @@ impl Stitcher {
                 opening.start, skip.reason, skip.detail
             ));
         }
-        if self.form.svta {
+        if self.svta {
             for (id, ad) in (ad_break.id.0 as u32..=u32::MAX).zip(&mut filled.pod.ads) {
-                ad.callbacks = Some(svta_stream(&svta_slot(&ad.fitted), &ad.fitted, id).into());
+                ad.beacons =
+                    Some(PlayerBeacons::of_slot(&ad.fitted.svta_slot(), ad.fitted.duration, id).into());
             }
         }
         Some(filled.pod)
@@ -260,8 +264,7 @@ impl Stitcher {
     /// The viewer's MPD, once there has been a refresh.
     pub fn mpd(&self) -> Option<String> {
         let (renderer, now) = self.latest.as_ref()?;
-        let slots = self.form.timed(&renderer.snapshot, self.viewing.plan(&renderer.snapshot));
-        Some(renderer.write(&slots, &self.viewer(*now)).into_text())
+        Some(renderer.write(Document::Stitched, self.viewing.plan(&renderer.snapshot), &self.viewer(*now)))
     }
 
     /// The guided MPD, whose pods are to be served from `folder`.
@@ -269,7 +272,7 @@ impl Stitcher {
         let (renderer, now) = self.latest.as_ref()?;
         let (snapshot, pods) = (&renderer.snapshot, PodUrls { folder, query: None });
         let guide = Guide { breaks: self.viewing.guided_breaks(snapshot), pods: &pods, lead: POD_LEAD };
-        Some(renderer.write_guided(&self.viewing.plan(snapshot), &self.viewer(*now), &guide).into_text())
+        Some(renderer.write(Document::Guided(&guide), self.viewing.plan(snapshot), &self.viewer(*now)))
     }
 
     /// One of the guided MPD's pods. `None` if it has no such break.
@@ -280,18 +283,10 @@ impl Stitcher {
         snapshot.guided_break(&ad_break)?;
         let pod = self.fill(snapshot, &ad_break, warnings)?;
         let slots = snapshot.plan_pod(Fill { at: &ad_break, pod: &pod });
-        Some(renderer.write_pod(&slots, &self.viewer(*now)).into_text())
+        Some(renderer.write(Document::Pod, slots, &self.viewer(*now)))
     }
 
     fn viewer(&self, now: Timestamp) -> Viewer<'static> {
-        Viewer {
-            proxy: "",
-            path: "",
-            segments: "",
-            tokens: Default::default(),
-            form: self.form,
-            now,
-            gzip: false,
-        }
+        Viewer { proxy: "", path: "", segments: "", tokens: Default::default(), shape: self.shape, now }
     }
 }

@@ -9,6 +9,7 @@ use url::Url;
 use super::input::{Document, Reader};
 use crate::format::time::{Time, parse_date_time};
 use crate::platform::clock;
+use crate::render::Shape;
 use crate::splice::breaks::BreakId;
 use crate::splice::{Creative, CreativeSource};
 use crate::{Ad, Content, Error, Mode, Stitcher};
@@ -78,14 +79,16 @@ pub async fn run(args: Args) -> Result<(), Error> {
     };
 
     let mut stitcher = Stitcher::of_one_mpd(args.mode);
-    stitcher.form.guided = args.guided;
-    stitcher.form.svta = args.svta;
+    stitcher.svta = args.svta;
     let mut ads = Vec::new();
     for name in &args.ad {
         ads.push(ad(name).await?);
     }
     stitcher.set_ads(ads);
     stitcher.set_uniform(args.uniform);
+    if args.guided {
+        stitcher.shape = Shape::Guided;
+    }
     if let Some(name) = &args.slate {
         stitcher.set_slate(Some(ad(name).await?));
     }

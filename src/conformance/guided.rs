@@ -4,11 +4,11 @@ use std::collections::HashMap;
 
 use url::Url;
 
-use super::report::{FRAME, Quoted, ROUNDING, Report};
+use super::report::{FRAME, Quoted, Report};
 use super::rule::Rule;
 use super::track::{EventAt, PeriodAt, periods};
 use crate::format::mpd::{Alternative, AlternativeKind, LIST_PROFILE, Mpd};
-use crate::format::time::Time;
+use crate::format::time::{ROUNDING, Time};
 
 pub(super) fn check(mpd: &Mpd, report: &mut Report) {
     alternatives(mpd, report);

@@ -2,11 +2,10 @@
 
 use std::collections::HashSet;
 
-use super::report::ROUNDING;
 use super::track::{PeriodAt, periods};
 use super::{Report, Rule};
 use crate::format::mpd::{Mpd, Period};
-use crate::format::time::Time;
+use crate::format::time::{ROUNDING, Time};
 
 pub(super) fn check(mpd: &Mpd, report: &mut Report) {
     let mut ids = HashSet::new();

@@ -8,8 +8,6 @@ use serde_json::{Value, json};
 use super::Rule;
 use crate::format::time::Time;
 
-/// Times in an MPD are often rounded to this, each on its own.
-pub(super) const ROUNDING: Time = Time::from_millis(1);
 /// The longest usual audio or video frame. Tracks cannot be cut finer, and players step over less.
 pub(super) const FRAME: Time = Time::from_millis(50);
 

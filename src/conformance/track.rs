@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use super::report::{Quoted, ROUNDING};
+use super::report::Quoted;
 use crate::format::mpd::{AdaptationSet, Event, Mpd, Period, Representation, Segments};
-use crate::format::time::{Ticks, Time};
+use crate::format::time::{ROUNDING, Ticks, Time};
 
 #[derive(Clone, Copy)]
 pub struct PeriodAt<'a> {

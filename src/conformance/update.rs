@@ -2,11 +2,10 @@
 
 use std::collections::HashMap;
 
-use super::report::ROUNDING;
 use super::track::{PeriodAt, SetAt, periods};
 use super::{Report, Rule, Track, tracks};
 use crate::format::mpd::{Mpd, Run, Segment, Timeline};
-use crate::format::time::Ticks;
+use crate::format::time::{ROUNDING, Ticks};
 
 pub(super) fn check(old: &Mpd, new: &Mpd, report: &mut Report) {
     anchors(old, new, report);

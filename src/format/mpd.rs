@@ -7,6 +7,7 @@ mod adaptation_set;
 mod alternative;
 mod attributes;
 mod base_url;
+mod beacons;
 mod event;
 mod normalize;
 mod patch;
@@ -25,6 +26,7 @@ use url::Url;
 
 pub use adaptation_set::{AdaptationSet, ContentType, Link, LinkKind, Representation};
 pub use alternative::{Alternative, AlternativeKind, LIST_PROFILE};
+pub use beacons::PlayerBeacons;
 pub use event::{Event, EventStream, StreamId};
 pub use patch::{PatchError, apply_patch};
 pub use period::Period;

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::mpd::{Event, EventStream, Period};
+use super::mpd::{Event, Period};
 
 pub const SCHEME: &str = "urn:svta:advertising-wg:ad-creative-signaling";
 /// What version 1 is found under. The second is AWS Elemental MediaTailor's spelling.
@@ -125,10 +125,13 @@ impl Slot {
     }
 }
 
+pub fn is_scheme(scheme: &str) -> bool {
+    scheme == SCHEME || OLDER_SCHEMES.contains(&scheme)
+}
+
 /// The Period's SVTA events, each as it was read.
 pub fn events(period: &Period) -> impl Iterator<Item = (&Event, Result<Signaling, SvtaError>)> {
-    let is_svta =
-        |stream: &&EventStream| stream.id.scheme == SCHEME || OLDER_SCHEMES.contains(&&*stream.id.scheme);
-    let events = period.event_streams.iter().filter(is_svta).flat_map(|stream| &stream.events);
+    let streams = period.event_streams.iter().filter(|stream| is_scheme(&stream.id.scheme));
+    let events = streams.flat_map(|stream| &stream.events);
     events.map(|event| (event, Signaling::parse(&event.element.text())))
 }

@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 pub use text::parse_date_time;
 
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
+/// Packagers and players round each start and duration to this, so times this close are one time.
+pub const ROUNDING: Time = Time::from_millis(1);
 
 /// A point on the MPD timeline, or the span between two, in nanoseconds.
 ///

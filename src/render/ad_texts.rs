@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::RwLock;
 
 use super::events;
-use super::hole::{Hole, Template, with_token_holes};
+use super::hole::{PeriodHole, PeriodTemplate};
 use super::ladder::Ladder;
 use super::period::PeriodText;
 use super::proxied::through_proxy;
@@ -37,10 +37,10 @@ pub(super) struct Variant {
 
 /// Keeps a text for about as long as its fitted ad lives. Clones share their texts.
 #[derive(Clone, Default)]
-pub struct AdTexts(Arc<RwLock<Kept>>);
+pub struct AdTexts(Arc<RwLock<Texts>>);
 
 #[derive(Default)]
-struct Kept {
+struct Texts {
     /// By the fitted ad's address, which the `Weak` keeps from being used again.
     by_ad: foldhash::HashMap<usize, Variants>,
     sweep_at: usize,
@@ -48,7 +48,7 @@ struct Kept {
 
 struct Variants {
     fitted: Weak<FittedAd>,
-    texts: Vec<(Variant, Arc<Template>)>,
+    texts: Vec<(Variant, Arc<PeriodTemplate>)>,
 }
 
 impl AdTexts {
@@ -57,7 +57,7 @@ impl AdTexts {
         fitted: &Arc<FittedAd>,
         variant: Variant,
         ladder: Option<&Ladder>,
-    ) -> Arc<Template> {
+    ) -> Arc<PeriodTemplate> {
         let address = Arc::as_ptr(fitted).addr();
         if let Some(variants) = self.0.read().by_ad.get(&address)
             && let Some((_, text)) = variants.texts.iter().find(|(known, _)| *known == variant)
@@ -80,7 +80,7 @@ impl AdTexts {
     }
 }
 
-fn write(fitted: &FittedAd, variant: Variant, ladder: Option<&Ladder>) -> Template {
+fn write(fitted: &FittedAd, variant: Variant, ladder: Option<&Ladder>) -> PeriodTemplate {
     let is_tracked = variant.tracked && fitted.is_trackable();
     let (mut period, lead) = (Cow::Borrowed(&fitted.period), fitted.lead);
     if is_tracked {
@@ -100,23 +100,23 @@ fn write(fitted: &FittedAd, variant: Variant, ladder: Option<&Ladder>) -> Templa
     uniform::ad(period.to_mut(), &fitted.creative.mpd.url, proxied, ladder, lead + fitted.duration);
     let text =
         PeriodText { period: &period, extent, links: LinkKinds::default(), mixed: false, proxied: None };
-    with_token_holes(uniform::with_proxy_holes(with_hosted_holes(with_events(text), fitted), proxied))
+    uniform::with_proxy_holes(with_hosted_holes(with_events(text), fitted), proxied).with_token_holes()
 }
 
 /// Leaves a hole for the proxy where a URL leads straight to a creative that it serves.
-fn with_hosted_holes(template: Template, fitted: &FittedAd) -> Template {
+fn with_hosted_holes(template: PeriodTemplate, fitted: &FittedAd) -> PeriodTemplate {
     let Some(path) = fitted.creative.hosted_path() else { return template };
     let folder = [HOSTED, path].concat();
-    template.with_more_holes(|text| text.find(&folder).map(|at| (at..at + HOSTED.len(), Hole::Proxy)))
+    template.with_more_holes(|text| text.find(&folder).map(|at| (at..at + HOSTED.len(), PeriodHole::Proxy)))
 }
 
-fn with_events(text: PeriodText<'_>) -> Template {
+fn with_events(text: PeriodText<'_>) -> PeriodTemplate {
     let (period, lead, to) = (text.period, text.extent.from, text.extent.to.unwrap_or(Time::MAX));
     text.write(|out| {
         for stream in &period.event_streams {
             let inside = stream.events.iter().filter(|event| period.place_of(event) < period.start + to);
             events::write(stream, inside, period.start + lead, &mut out.text);
         }
-        out.hole(Hole::Events);
+        out.hole(PeriodHole::AdEvents);
     })
 }

@@ -2,16 +2,14 @@
 //!
 //! It stays dynamic where it can, since dash.js reads nothing more from an MPD that turns static.
 
+use super::shape::Shape;
 use crate::format::mpd::{Period, Representation};
-use crate::format::time::Time;
+use crate::format::time::{ROUNDING, Time};
 use crate::splice::{Body, Slot, Snapshot};
-
-/// ExoPlayer reads a Period's length to the millisecond.
-const ROUNDING: Time = Time::from_millis(1);
 
 /// video.js ends only with a static MPD. In a dynamic one, ExoPlayer ends a track only if one more
 /// segment like its last would reach the Period's end, and otherwise waits for ever.
-pub(super) fn turns_static(snapshot: &Snapshot, slots: &[Slot<'_>], uniform: bool) -> bool {
+pub(super) fn turns_static(snapshot: &Snapshot, slots: &[Slot<'_>], shape: Shape) -> bool {
     let (Some(window), Some(Slot { start, end: Some(end), body })) = (snapshot.window, slots.last()) else {
         return false;
     };
@@ -26,7 +24,7 @@ pub(super) fn turns_static(snapshot: &Snapshot, slots: &[Slot<'_>], uniform: boo
         Body::Ad { fitted, .. } => (&fitted.period, fitted.lead),
     };
     let mut tracks = period.sets.iter().flat_map(|set| &set.representations);
-    uniform || tracks.any(|track| falls_short(track, from + (*end - *start)))
+    shape == Shape::Uniform || tracks.any(|track| falls_short(track, from + (*end - *start)))
 }
 
 /// `end` counts from the start of the track's own Period.

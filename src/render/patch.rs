@@ -20,6 +20,7 @@ pub use player_version::PlayerVersion;
 use super::content_urls::ContentUrls;
 use super::root::{self, Root, Totals};
 use super::route::PatchPath;
+use super::shape::Shape;
 use super::viewer::Viewer;
 use crate::format::mpd::{Mpd, Period, Timeline};
 use crate::format::time::Time;
@@ -87,7 +88,7 @@ pub(super) struct Version<'a> {
 /// The open content Period of a [`Version`].
 struct Open {
     outline: Arc<Outline>,
-    /// See [`Held::rest`].
+    /// See [`PlayerVersion::rest`].
     rest: u32,
     is_steady: bool,
 }
@@ -108,7 +109,7 @@ impl Patches {
 
     /// `None` for a viewer who gets no patches.
     pub fn root(&self, viewer: &Viewer<'_>, with_ads: bool) -> Option<&Root> {
-        if !viewer.form.has_patches() {
+        if viewer.shape != Shape::Patched {
             return None;
         }
         Some(&self.roots.as_ref()?[usize::from(with_ads)])
@@ -116,7 +117,7 @@ impl Patches {
 
     /// The `@id` that patches need. It is there in breaks too, since an MPD's id may not change.
     pub fn write_id(&self, mpd: &Mpd, viewer: &Viewer<'_>, out: &mut String) {
-        if viewer.form.has_patches() && self.roots.is_some() && mpd.element.get("id").is_none() {
+        if viewer.shape == Shape::Patched && self.roots.is_some() && mpd.element.get("id").is_none() {
             out.extend([" id=\"", DEFAULT_ID, "\""]);
         }
     }
@@ -176,7 +177,7 @@ impl Patches {
     /// `None` unless the last Period is content that goes on, and that patches can lengthen.
     fn open(&self, version: &Version<'_>) -> Option<Open> {
         let Version { snapshot, slots, totals, viewer, .. } = *version;
-        let slot = slots.last().filter(|slot| slot.end.is_none() && viewer.form.has_patches())?;
+        let slot = slots.last().filter(|slot| slot.end.is_none() && viewer.shape == Shape::Patched)?;
         let Body::Content { period, from, to: None, between } = slot.body else { return None };
         let outline = self.outline(version, slot, period, from)?;
         let stream = *self.stream.get_or_init(|| StreamState {

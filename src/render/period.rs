@@ -1,6 +1,6 @@
 //! A part of a Period as text, in the schema's order. Content and ads share this.
 
-use super::hole::{Hole, Template};
+use super::hole::{PeriodHole, PeriodTemplate};
 use crate::format::mpd::{AdaptationSet, Addressing, ContentType, Period, Representation};
 use crate::format::time::Time;
 use crate::format::xml::{Element, Node};
@@ -31,18 +31,18 @@ pub(super) struct PeriodText<'a> {
 }
 
 impl PeriodText<'_> {
-    pub fn write(&self, events: impl FnOnce(&mut Template)) -> Template {
+    pub fn write(&self, events: impl FnOnce(&mut PeriodTemplate)) -> PeriodTemplate {
         let period = self.period;
-        let mut out = Template::default();
+        let mut out = PeriodTemplate::default();
         out.text.push_str("<Period id=\"");
-        out.hole(Hole::Timing);
+        out.hole(PeriodHole::Timing);
         let mut others = period.element.shell();
         others.attributes.retain(|(name, _)| !matches!(name.as_str(), "id" | "start" | "duration"));
         others.write_attributes(&mut out.text);
         out.text.push('>');
         if let Some(rest) = self.proxied {
             out.text.push_str("<BaseURL>");
-            out.hole(Hole::Base);
+            out.hole(PeriodHole::Base);
             out.text.push_str(rest);
             out.text.push_str("</BaseURL>");
         } else if !period.sets.is_empty() || !period.is_remote() {
@@ -53,7 +53,7 @@ impl PeriodText<'_> {
             Node::Element(e) if e.name != "ServiceDescription" && e.name != "ContentProtection" => 2,
             _ => 1,
         };
-        let children = |out: &mut Template, at: u8| {
+        let children = |out: &mut PeriodTemplate, at: u8| {
             period
                 .element
                 .children
@@ -72,7 +72,7 @@ impl PeriodText<'_> {
         out.finish()
     }
 
-    fn write_set(&self, index: usize, set: &AdaptationSet, out: &mut Template) {
+    fn write_set(&self, index: usize, set: &AdaptationSet, out: &mut PeriodTemplate) {
         let tracks = self.offered(set);
         if tracks.is_empty() && !set.representations.is_empty() {
             return;
@@ -97,7 +97,7 @@ impl PeriodText<'_> {
         descriptors.iter().filter(|node| !is_outdated(node)).for_each(|node| node.write(&mut out.text));
         if let Some(kind) = self.links.get(index) {
             out.text.extend(["<SupplementalProperty schemeIdUri=\"", kind.scheme(), "\" value=\""]);
-            out.hole(Hole::Link(index));
+            out.hole(PeriodHole::Link(index));
             out.text.push_str("\"/>");
         }
         others.iter().for_each(|node| node.write(&mut out.text));
@@ -180,7 +180,7 @@ fn take_shared<'a>(cuts: &mut [Option<Cut<'a>>]) -> Option<Cut<'a>> {
     Some(shared)
 }
 
-fn write_cut(cut: &Cut<'_>, out: &mut Template) {
+fn write_cut(cut: &Cut<'_>, out: &mut PeriodTemplate) {
     let Cut { info, timeline, urls } = cut;
     if timeline.is_none() && urls.is_empty() {
         info.write(&mut out.text);

@@ -3,9 +3,9 @@
 use std::fmt::Write;
 
 use super::content_urls::ContentUrls;
-use super::form::Style;
-use super::hole::{Hole, Template, with_token_holes};
+use super::hole::{RootHole, RootTemplate};
 use super::period::{LIVE_PROFILE, ON_DEMAND_PROFILE};
+use super::shape::{Document, Shape};
 use crate::format::mpd::{Addressing, Mpd, NAMESPACE, Representation};
 use crate::format::time::Time;
 use crate::format::xml::{Element, Node, escape_into};
@@ -18,8 +18,8 @@ const TOTALS: [&str; 4] = ["profiles", "mediaPresentationDuration", "minBufferTi
 
 /// The text before the first Period and after the last.
 pub(super) struct Root {
-    pub head: Template,
-    pub tail: Template,
+    pub head: RootTemplate,
+    pub tail: RootTemplate,
 }
 
 /// Which of a session's own URLs an MPD names.
@@ -59,7 +59,7 @@ impl Root {
         for protection in mpd.element.all("ContentProtection") {
             protection.write(&mut head.text);
         }
-        let mut tail = Template::default();
+        let mut tail = RootTemplate::default();
         tail.text.push_str("</MPD>\n");
         Self { head: head.finish(), tail: tail.finish() }
     }
@@ -88,25 +88,25 @@ impl Root {
         write_children(information, with_ads, &mut head);
         if locations != Locations::None {
             head.text.push_str("<Location>");
-            head.hole(Hole::Location);
+            head.hole(RootHole::Location);
             head.text.push_str("</Location>\n");
         }
         if locations == Locations::MpdAndPatch {
-            head.hole(Hole::PatchLocation);
+            head.hole(RootHole::PatchLocation);
         }
         write_children(others, with_ads, &mut head);
-        let mut tail = Template::default();
+        let mut tail = RootTemplate::default();
         write_children(&for_players(after), with_ads, &mut tail);
         tail.text.push_str("</MPD>\n");
-        Self { head: with_token_holes(head.finish()), tail: with_token_holes(tail.finish()) }
+        Self { head: head.finish().with_token_holes(), tail: tail.finish().with_token_holes() }
     }
 }
 
-fn open_tag(tag: &Element) -> Template {
-    let mut head = Template::default();
+fn open_tag(tag: &Element) -> RootTemplate {
+    let mut head = RootTemplate::default();
     head.text.push_str("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n");
     tag.write_open(&mut head.text);
-    head.hole(Hole::Totals);
+    head.hole(RootHole::Totals);
     head.text.push_str(">\n");
     head
 }
@@ -128,7 +128,7 @@ pub(super) fn is_direct_clock(node: &Node) -> bool {
         && element.get("schemeIdUri").is_some_and(|scheme| scheme.contains(":utc:direct:"))
 }
 
-fn write_children(children: &[Node], with_ads: bool, out: &mut Template) {
+fn write_children(children: &[Node], with_ads: bool, out: &mut RootTemplate) {
     for node in children {
         match node {
             // Either would lead the player away from the proxy.
@@ -141,7 +141,7 @@ fn write_children(children: &[Node], with_ads: bool, out: &mut Template) {
                 tag.remove("value");
                 tag.write_open(&mut out.text);
                 out.text.push_str(" value=\"");
-                out.hole(Hole::Now);
+                out.hole(RootHole::Now);
                 out.text.push_str("\"/>");
             }
             node => node.write(&mut out.text),
@@ -154,7 +154,10 @@ fn write_children(children: &[Node], with_ads: bool, out: &mut Template) {
 #[derive(Default, Hash)]
 pub(super) struct Totals {
     pub with_ads: bool,
-    pub style: Style,
+    /// On demand, with single-file Periods beside templated ones (IOP 8.2.3).
+    pub mixed: bool,
+    /// Plain-text subtitles come from the proxy, a part for each Period.
+    pub copies_text: bool,
     /// On demand, with a SegmentList beside other addressing, which only the full profile allows.
     listed: bool,
     /// An ad that does not claim the CMAF profile is in it, or may come.
@@ -169,7 +172,17 @@ fn is_cmaf(profile: &str) -> bool {
 }
 
 impl Totals {
-    pub fn of(snapshot: &Snapshot, slots: &[Slot<'_>]) -> Self {
+    pub fn of(snapshot: &Snapshot, slots: &[Slot<'_>], document: Document<'_>, shape: Shape) -> Self {
+        let totals = Self::of_ads(snapshot, slots);
+        match document {
+            Document::Stitched => totals.of_session(snapshot, slots, shape == Shape::Uniform),
+            Document::Guided(_) => totals,
+            // A pod's MPD ends with its last Period, whatever the content's does.
+            Document::Pod => Self { end: slots.last().and_then(|slot| slot.end), ..totals },
+        }
+    }
+
+    fn of_ads(snapshot: &Snapshot, slots: &[Slot<'_>]) -> Self {
         let mpd = &snapshot.mpd;
         // A live MPD's claims cannot come and go with its breaks.
         let mut totals =
@@ -188,9 +201,8 @@ impl Totals {
                     .map(|track| track.segments.addressing);
                 let both = [content, fitted.addressing(ad.is_some_and(|ad| ad.tracked))];
                 totals.listed |= both[0] != both[1] && both.contains(&Some(Addressing::List));
-                totals.style.mixed = !totals.listed
-                    && (totals.style.mixed
-                        || (both[0] != both[1] && both.contains(&Some(Addressing::Template))));
+                totals.mixed = !totals.listed
+                    && (totals.mixed || (both[0] != both[1] && both.contains(&Some(Addressing::Template))));
                 totals.beyond_cmaf |= !fitted.creative.mpd.profiles().any(is_cmaf);
             }
         }
@@ -207,32 +219,24 @@ impl Totals {
         totals
     }
 
-    /// A pod's MPD ends with its last Period, whatever the content's does.
-    pub fn of_pod(snapshot: &Snapshot, slots: &[Slot<'_>]) -> Self {
-        Self { end: slots.last().and_then(|slot| slot.end), ..Self::of(snapshot, slots) }
-    }
-
-    /// For a session's own MPD, as against one that is shared or is one pod.
-    pub fn of_session(snapshot: &Snapshot, slots: &[Slot<'_>], uniform: bool) -> Self {
-        let mut totals = Self::of(snapshot, slots);
+    /// Only a session's own MPD can name the proxy's copies of subtitles.
+    fn of_session(mut self, snapshot: &Snapshot, slots: &[Slot<'_>], uniform: bool) -> Self {
         let is_moved =
             |slot: &Slot<'_>| matches!(slot.body, Body::Content { from, .. } if from != slot.start);
-        totals.style.uniform = uniform;
-        totals.style.copies_text =
+        self.copies_text =
             snapshot.options.proxied && snapshot.window.is_none() && (uniform || slots.iter().any(is_moved));
         if uniform {
             // With no BaseURL, an indexed file is written as a list.
             let is_indexed = |track: &Representation| {
                 track.segments.addressing == Addressing::Base && track.segments.timeline.is_some()
             };
-            totals.listed |=
-                std::mem::take(&mut totals.style.mixed) || snapshot.mpd.representations().any(is_indexed);
+            self.listed |= std::mem::take(&mut self.mixed) || snapshot.mpd.representations().any(is_indexed);
         }
-        totals
+        self
     }
 
     pub fn write(&self, mpd: &Mpd, out: &mut String) {
-        if self.style.mixed {
+        if self.mixed {
             let _ = write!(out, " profiles=\"{MIXED_PROFILE},{LIVE_PROFILE},{ON_DEMAND_PROFILE}\"");
         } else if mpd.element.get("profiles").is_some() {
             let mut held =

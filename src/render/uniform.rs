@@ -6,7 +6,7 @@ use parking_lot::RwLock;
 use url::Url;
 
 use super::absolute::make_absolute;
-use super::hole::{Hole, Template};
+use super::hole::{PeriodHole, PeriodTemplate};
 use super::ladder::Ladder;
 use super::text;
 use crate::format::mpd::Period;
@@ -67,8 +67,9 @@ pub(super) fn ad(period: &mut Period, document: &Url, proxied: Option<&str>, lad
 }
 
 /// Leaves a hole where the URLs that [`ad`] has made name the proxy.
-pub(super) fn with_proxy_holes(template: Template, proxied: Option<&str>) -> Template {
+pub(super) fn with_proxy_holes(template: PeriodTemplate, proxied: Option<&str>) -> PeriodTemplate {
     let Some(rest) = proxied else { return template };
     let stand_in = if rest.starts_with('/') { HOSTED.to_owned() } else { format!("{HOSTED}/") };
-    template.with_more_holes(|text| text.find(&stand_in).map(|at| (at..at + stand_in.len(), Hole::Base)))
+    template
+        .with_more_holes(|text| text.find(&stand_in).map(|at| (at..at + stand_in.len(), PeriodHole::Base)))
 }

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::form::Form;
+use super::shape::Shape;
 use super::tokens::Tokens;
 
 /// What a response says of whom it is for.
@@ -15,7 +15,6 @@ pub struct Viewer<'a> {
     /// The path below which the session's tracked segments are.
     pub segments: &'a str,
     pub tokens: Tokens<'a>,
-    pub form: Form,
+    pub shape: Shape,
     pub now: Timestamp,
-    pub gzip: bool,
 }

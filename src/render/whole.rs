@@ -2,11 +2,8 @@
 //! Period's end. They would play the rest of the segment, and run behind the MPD's timeline.
 
 use crate::format::mpd::{ContentType, Period, Representation};
-use crate::format::time::Time;
+use crate::format::time::{ROUNDING, Time};
 use crate::splice::{Body, FittedAd, Slot, Snapshot};
-
-/// Lengths that differ by this much are the same length, rounded.
-const ROUNDING: Time = Time::from_millis(1);
 
 /// Each replaced break grows or shrinks a little, and what follows it moves. A live timeline can
 /// do neither, so its plan stays as it is.

@@ -11,14 +11,13 @@ use super::ad_texts::{AdTexts, Variant};
 use super::content_urls::ContentUrls;
 use super::ending::turns_static;
 use super::events;
-use super::form::Style;
-use super::guide::{Guide, PeriodPlace};
-use super::hole::{Hole, Template, with_token_holes};
-use super::output::Output;
+use super::guide::PeriodPlace;
+use super::hole::{PeriodHole, PeriodTemplate, RootHole};
 use super::patch::{Patches, PlayerVersion, Unpatchable, Version};
 use super::period::PeriodText;
 use super::root::{self, Root, Totals};
 use super::route::SegmentPath;
+use super::shape::{Document, Shape};
 use super::text::{self, TextUrls};
 use super::tokens::TokenText;
 use super::uniform::{self, Ladders};
@@ -36,7 +35,7 @@ const RELEASE_SLACK: Time = Time::from_millis(100);
 
 #[derive(Default)]
 struct Pieces {
-    by_part: foldhash::HashMap<Part, Arc<Template>>,
+    by_part: foldhash::HashMap<Part, Arc<PeriodTemplate>>,
     bytes: usize,
 }
 
@@ -48,11 +47,12 @@ struct Part {
     to: Option<Time>,
     between: [Option<BreakId>; 2],
     links: LinkKinds,
-    style: Style,
+    shape: Shape,
+    mixed: bool,
     /// It starts and ends where every player works out its length exactly, or as the origin has it.
     is_round: bool,
-    /// Where its origin Period would start in the output, if its subtitles are copies.
-    text_shift: Time,
+    /// If its subtitles are copies, where its origin Period would start in the output.
+    text_shift: Option<Time>,
 }
 
 /// Writes the MPDs of one snapshot, and keeps the text that they share.
@@ -101,16 +101,72 @@ impl Renderer {
         }
     }
 
-    pub fn write(&self, slots: &[Slot<'_>], viewer: &Viewer<'_>) -> Output {
-        let totals = Totals::of_session(&self.snapshot, slots, viewer.form.uniform);
-        let root = match &self.static_root {
-            Some(root) if turns_static(&self.snapshot, slots, viewer.form.uniform) => root,
-            _ => self
-                .patches
-                .root(viewer, totals.with_ads)
-                .unwrap_or(&self.roots[usize::from(totals.with_ads)]),
+    /// The text of that document, whose Periods are `plan`.
+    pub fn write(&self, document: Document<'_>, plan: Vec<Slot<'_>>, viewer: &Viewer<'_>) -> String {
+        let snapshot = &*self.snapshot;
+        // Viewers with patches and without share their Periods' text.
+        let shape = match document {
+            Document::Stitched if viewer.shape == Shape::Uniform => Shape::Uniform,
+            Document::Stitched | Document::Pod => Shape::Stitched,
+            Document::Guided(_) => Shape::Guided,
         };
-        self.write_in(root, &totals, slots, viewer, None)
+        let slots = shape.timed(snapshot, plan);
+        let totals = Totals::of(snapshot, &slots, document, shape);
+        let with_ads = usize::from(totals.with_ads);
+        let root = match (document, &self.static_root) {
+            (Document::Pod, _) => &Root::of_pod(&snapshot.mpd),
+            (Document::Guided(_), _) => &self.guided_roots[with_ads],
+            (Document::Stitched, Some(root)) if turns_static(snapshot, &slots, shape) => root,
+            (Document::Stitched, _) => {
+                self.patches.root(viewer, totals.with_ads).unwrap_or(&self.roots[with_ads])
+            }
+        };
+        let version = Version { snapshot, periods: self.periods(), slots: &slots, totals: &totals, viewer };
+        let tokens = LazyCell::new(|| TokenText::of(viewer.tokens));
+        let fill_root = |hole, out: &mut String| match hole {
+            RootHole::Totals => {
+                self.patches.write_id(&snapshot.mpd, viewer, out);
+                totals.write(&snapshot.mpd, out);
+            }
+            RootHole::Location => {
+                escape_into(out, viewer.proxy);
+                escape_into(out, viewer.path);
+            }
+            RootHole::PatchLocation => self.patches.write_location(&version, out),
+            RootHole::Now => out.push_str(&format!("{:.3}", viewer.now)),
+            RootHole::Token(place) => tokens.write(place, out),
+        };
+
+        let hint = self.size_hint.load(Ordering::Relaxed);
+        let mut out = String::with_capacity(hint);
+        root.head.write(&mut out, fill_root);
+        let text_urls = LazyCell::new(|| TextUrls::of(viewer.proxy, viewer.path));
+        let segments = LazyCell::new(|| SegmentFolder::of(viewer));
+        let mut ids = Ids::with_capacity(slots.len());
+        for (index, slot) in slots.iter().enumerate() {
+            ids.push(slot, snapshot);
+            let links = snapshot.links(&slots[..=index]);
+            self.template(slot, links.kinds, shape, &totals).write(&mut out, |hole, out| match hole {
+                PeriodHole::Timing => self.write_timing(slot, ids.back(0), out),
+                PeriodHole::Base => segments.write(slot, out),
+                PeriodHole::Proxy => escape_into(out, viewer.proxy),
+                PeriodHole::AdEvents => self.write_ad_events(slot, out),
+                PeriodHole::GuideEvents => {
+                    if let (Document::Guided(guide), Some(place)) = (document, PeriodPlace::of(&slots, index))
+                    {
+                        guide.write_events(&place, out);
+                    }
+                }
+                PeriodHole::Link(set) => out.push_str(ids.back(links.back[set].into())),
+                PeriodHole::Token(place) => tokens.write(place, out),
+                PeriodHole::Text(place) => text_urls.write(place, out),
+            });
+        }
+        root.tail.write(&mut out, fill_root);
+        if out.len() > hint {
+            self.size_hint.store(out.len() + out.len() / 16, Ordering::Relaxed);
+        }
+        out
     }
 
     /// The MPD Patch for a player that has `held` of what [`Renderer::write`] gives.
@@ -120,7 +176,7 @@ impl Renderer {
         viewer: &Viewer<'_>,
         held: &PlayerVersion,
     ) -> Result<String, Unpatchable> {
-        let totals = &Totals::of_session(&self.snapshot, slots, viewer.form.uniform);
+        let totals = &Totals::of(&self.snapshot, slots, Document::Stitched, viewer.shape);
         self.patches.write(
             &Version { snapshot: &self.snapshot, periods: self.periods(), slots, totals, viewer },
             held,
@@ -131,75 +187,13 @@ impl Renderer {
         self.public_periods.as_ref().unwrap_or(&self.snapshot.mpd.periods)
     }
 
-    /// An MPD that leaves the guide's breaks to the player, and names no session.
-    pub fn write_guided(&self, slots: &[Slot<'_>], viewer: &Viewer<'_>, guide: &Guide<'_>) -> Output {
-        let totals = Totals::of(&self.snapshot, slots);
-        self.write_in(&self.guided_roots[usize::from(totals.with_ads)], &totals, slots, viewer, Some(guide))
-    }
-
-    /// One of a guided MPD's pods, as a static MPD.
-    pub fn write_pod(&self, slots: &[Slot<'_>], viewer: &Viewer<'_>) -> Output {
-        let totals = Totals::of_pod(&self.snapshot, slots);
-        self.write_in(&Root::of_pod(&self.snapshot.mpd), &totals, slots, viewer, None)
-    }
-
-    fn write_in(
+    fn template(
         &self,
-        root: &Root,
+        slot: &Slot<'_>,
+        links: LinkKinds,
+        shape: Shape,
         totals: &Totals,
-        slots: &[Slot<'_>],
-        viewer: &Viewer<'_>,
-        guide: Option<&Guide<'_>>,
-    ) -> Output {
-        let hint = self.size_hint.load(Ordering::Relaxed);
-        let mut out = Output::new(viewer.gzip, hint);
-        let tokens = LazyCell::new(|| TokenText::of(viewer.tokens));
-        let text_urls = LazyCell::new(|| TextUrls::of(viewer.proxy, viewer.path));
-        let fill_root = |hole, out: &mut Output| match hole {
-            Hole::Totals => out.personal(|text| {
-                self.patches.write_id(&self.snapshot.mpd, viewer, text);
-                totals.write(&self.snapshot.mpd, text);
-            }),
-            Hole::PatchLocation => {
-                let version =
-                    Version { snapshot: &self.snapshot, periods: self.periods(), slots, totals, viewer };
-                out.personal(|text| self.patches.write_location(&version, text));
-            }
-            Hole::Location => {
-                out.personal(|text| escape_into(text, viewer.proxy));
-                out.personal(|text| escape_into(text, viewer.path));
-            }
-            Hole::Token(place) => out.personal(|text| tokens.write(place, text)),
-            _ => out.personal(|text| text.push_str(&format!("{:.3}", viewer.now))),
-        };
-        out.template(&root.head, fill_root);
-        let (mut ids, mut base) = (Ids::with_capacity(slots.len()), None);
-        for (index, slot) in slots.iter().enumerate() {
-            ids.push(slot, &self.snapshot);
-            let links = self.snapshot.links(&slots[..=index]);
-            let template =
-                self.template(slot, links.kinds, Style { guided: guide.is_some(), ..totals.style });
-            out.template(&template, |hole, out| match hole {
-                Hole::Link(set) => out.personal(|text| text.push_str(ids.back(links.back[set].into()))),
-                Hole::Text(place) => out.personal(|text| text_urls.write(place, text)),
-                Hole::Timing => self.write_timing(slot, ids.back(0), out),
-                Hole::Base => base.get_or_insert_with(|| Base::of(viewer)).write(slot, out),
-                Hole::Proxy => out.personal(|text| escape_into(text, viewer.proxy)),
-                Hole::Token(place) => out.personal(|text| tokens.write(place, text)),
-                _ => match guide.zip(PeriodPlace::of(slots, index)) {
-                    Some((guide, place)) => out.personal(|text| guide.write_events(&place, text)),
-                    None => self.write_ad_events(slot, out),
-                },
-            });
-        }
-        out.template(&root.tail, fill_root);
-        if out.len() > hint {
-            self.size_hint.store(out.len() + out.len() / 16, Ordering::Relaxed);
-        }
-        out
-    }
-
-    fn template(&self, slot: &Slot<'_>, links: LinkKinds, style: Style) -> Arc<Template> {
+    ) -> Arc<PeriodTemplate> {
         match slot.body {
             Body::Content { period, from, to, between } => {
                 let origin = &self.snapshot.mpd.periods[period];
@@ -208,12 +202,23 @@ impl Renderer {
                 let is_round = is_as_origin
                     || self.snapshot.window.is_some()
                     || is_whole(slot.start) && slot.end.is_none_or(is_whole);
-                let has_copies = style.copies_text && text::has_sidecar(origin);
-                let text_shift = if has_copies { slot.start - (from - origin.start) } else { Time::ZERO };
-                self.content(Part { period, from, to, between, links, style, is_round, text_shift })
+                let has_copies = totals.copies_text && text::has_sidecar(origin);
+                let text_shift = has_copies.then(|| slot.start - (from - origin.start));
+                self.content(Part {
+                    period,
+                    from,
+                    to,
+                    between,
+                    links,
+                    shape,
+                    mixed: totals.mixed,
+                    is_round,
+                    text_shift,
+                })
             }
             Body::Ad { fitted, ad, from, length, .. } => {
-                let ladder = if style.uniform { self.ladders.at(&self.snapshot, from) } else { None };
+                let ladder =
+                    if shape == Shape::Uniform { self.ladders.at(&self.snapshot, from) } else { None };
                 let edge = self
                     .snapshot
                     .window
@@ -228,7 +233,7 @@ impl Renderer {
                         links,
                         tracked: ad.is_some_and(|ad| ad.tracked),
                         direct_audio: ad.is_some_and(|ad| ad.direct_audio),
-                        mixed: style.mixed,
+                        mixed: totals.mixed,
                         ept_delta: self.snapshot.options.ept_delta,
                         ladder: ladder.as_ref().map(|ladder| ladder.key),
                     },
@@ -238,11 +243,11 @@ impl Renderer {
         }
     }
 
-    fn content(&self, part: Part) -> Arc<Template> {
+    fn content(&self, part: Part) -> Arc<PeriodTemplate> {
         if let Some(template) = self.pieces.read().by_part.get(&part) {
             return template.clone();
         }
-        let template = Arc::new(with_token_holes(self.write_content(part)));
+        let template = Arc::new(self.write_content(part).with_token_holes());
         let mut pieces = self.pieces.write();
         if pieces.bytes < MAX_PIECE_BYTES {
             pieces.bytes += template.text.len();
@@ -251,8 +256,8 @@ impl Renderer {
         template
     }
 
-    fn write_content(&self, part: Part) -> Template {
-        let Part { from, to, between, style, .. } = part;
+    fn write_content(&self, part: Part) -> PeriodTemplate {
+        let Part { from, to, between, shape, mixed, .. } = part;
         let period = &self.periods()[part.period];
         let extent = Extent {
             from: from - period.start,
@@ -261,14 +266,14 @@ impl Renderer {
             live: self.snapshot.window.is_some(),
             // ExoPlayer counts `@duration` segments from times that it truncates to milliseconds, and
             // so can load one past the cut. video.js takes `@endNumber` for a count.
-            explicit: self.snapshot.window.is_some() || !part.is_round || style.uniform,
+            explicit: self.snapshot.window.is_some() || !part.is_round || shape == Shape::Uniform,
             ept_delta: self.snapshot.options.ept_delta,
         };
         // A cue is not offered downstream once its break is filled, nor while it yet may be.
         let spent = |at: &Break| {
             between.contains(&Some(at.id))
                 || (self.snapshot.may_fill && at.opening.is_none())
-                || (style.guided && at.is_left_to_player())
+                || (shape == Shape::Guided && at.is_left_to_player())
         };
         let shown = |event: &&Event| {
             (from..to.unwrap_or(Time::MAX)).contains(&period.place_of(event))
@@ -276,16 +281,16 @@ impl Renderer {
                     && event.time.and_then(|time| self.snapshot.break_of_cue(time)).is_some_and(spent))
         };
         let (mut written, mut links) = (Cow::Borrowed(period), part.links);
-        if style.copies_text && text::has_sidecar(period) {
-            text::use_copies(written.to_mut(), part.period, &extent, part.text_shift);
+        if let Some(shift) = part.text_shift {
+            text::use_copies(written.to_mut(), part.period, &extent, shift);
         }
-        if style.uniform
+        if shape == Shape::Uniform
             && let Some(ladder) = self.ladders.at(&self.snapshot, from)
             && !uniform::content(written.to_mut(), &self.snapshot, &ladder)
         {
             links = LinkKinds::default();
         }
-        PeriodText { period: &written, extent, links, mixed: style.mixed, proxied: None }.write(|out| {
+        PeriodText { period: &written, extent, links, mixed, proxied: None }.write(|out| {
             for stream in &period.event_streams {
                 if self.snapshot.window.is_some()
                     || stream.events.is_empty()
@@ -294,13 +299,13 @@ impl Renderer {
                     events::write(stream, stream.events.iter().filter(shown), from, &mut out.text);
                 }
             }
-            if style.guided {
-                out.hole(Hole::Events);
+            if shape == Shape::Guided {
+                out.hole(PeriodHole::GuideEvents);
             }
         })
     }
 
-    fn write_timing(&self, slot: &Slot<'_>, id: &str, out: &mut Output) {
+    fn write_timing(&self, slot: &Slot<'_>, id: &str, out: &mut String) {
         let origin = match slot.body {
             Body::Content { period, .. } => self.snapshot.mpd.periods.get(period),
             Body::Ad { at, .. } => self
@@ -310,32 +315,31 @@ impl Renderer {
                 .then(|| self.snapshot.mpd.periods.get(self.snapshot.mpd.period_at(at.start())))
                 .flatten(),
         };
-        out.personal(|text| text.push_str(id));
-        out.personal(|text| {
-            // After a remote Period only the player can know the start.
-            if origin.is_none_or(|origin| !origin.floating) {
-                text.push_str("\" start=\"");
-                slot.start.push_xs(text);
-            }
-            if let Some(length) = slot.end.map(|end| end - slot.start).filter(|&length| length > Time::ZERO) {
-                text.push_str("\" duration=\"");
-                length.push_xs(text);
-            }
-            text.push('"');
-        });
+        out.push_str(id);
+        // After a remote Period only the player can know the start.
+        if origin.is_none_or(|origin| !origin.floating) {
+            out.push_str("\" start=\"");
+            slot.start.push_xs(out);
+        }
+        if let Some(length) = slot.end.map(|end| end - slot.start).filter(|&length| length > Time::ZERO) {
+            out.push_str("\" duration=\"");
+            length.push_xs(out);
+        }
+        out.push('"');
     }
 
-    /// The origin's events under an ad, and the ad's callbacks.
-    fn write_ad_events(&self, slot: &Slot<'_>, out: &mut Output) {
+    /// The origin's events under an ad, and the ad's beacons.
+    fn write_ad_events(&self, slot: &Slot<'_>, out: &mut String) {
         let Body::Ad { at, ad, from: start, .. } = slot.body else { return };
-        if let Some(callbacks) = ad.and_then(|ad| ad.callbacks.as_deref()) {
-            out.personal(|text| text.push_str(callbacks));
+        if let Some(beacons) = ad.and_then(|ad| ad.beacons.as_deref()) {
+            out.push_str(beacons.as_event_stream());
         }
         if at.event_streams.is_empty() {
             return;
         }
         let under = self.events.within(start..slot.end.map_or(Time::MAX, |end| start + (end - slot.start)));
-        for id in &at.event_streams {
+        // The ad that the origin had here is not seen, so it must not be counted.
+        for id in at.event_streams.iter().filter(|id| !id.counts_an_ad()) {
             let mut found = under
                 .iter()
                 .map(|place| place.in_mpd(&self.snapshot.mpd))
@@ -343,20 +347,20 @@ impl Renderer {
                 .peekable();
             let empty = EventStream::empty(id.clone());
             if let Some(stream) = found.peek().map(|found| found.0).or(self.snapshot.window.map(|_| &empty)) {
-                out.personal(|text| events::write(stream, found.map(|(_, event)| event), start, text));
+                events::write(stream, found.map(|(_, event)| event), start, out);
             }
         }
     }
 }
 
 /// The escaped URL below which the session's tracked segments are.
-struct Base {
+struct SegmentFolder {
     text: String,
     /// How much of it names the proxy.
     proxy: usize,
 }
 
-impl Base {
+impl SegmentFolder {
     fn of(viewer: &Viewer<'_>) -> Self {
         let mut text = String::with_capacity(viewer.proxy.len() + viewer.segments.len());
         escape_into(&mut text, viewer.proxy);
@@ -365,12 +369,12 @@ impl Base {
         Self { text, proxy }
     }
 
-    fn write(&self, slot: &Slot<'_>, out: &mut Output) {
+    fn write(&self, slot: &Slot<'_>, out: &mut String) {
         let Body::Ad { at, place, ad: Some(PodAd { tracked: true, .. }), .. } = slot.body else {
-            return out.personal(|text| text.push_str(&self.text[..self.proxy]));
+            return out.push_str(&self.text[..self.proxy]);
         };
-        out.personal(|text| text.push_str(&self.text));
-        out.personal(|text| SegmentPath::push_place_part(text, at.id, place));
+        out.push_str(&self.text);
+        SegmentPath::push_place_part(out, at.id, place);
     }
 }
 

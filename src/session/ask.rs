@@ -146,7 +146,7 @@ impl Asker {
                 let deadline = deadline.unwrap_or(Instant::now() + self.timeout());
                 Called::Ads(call.first_pod(&vmap, subject, deadline).await)
             }
-            Called::Vmap(vmap) if self.visit.session.profile.form.guided => {
+            Called::Vmap(vmap) if self.visit.session.profile.form.is_guided() => {
                 let deadline = deadline.unwrap_or(Instant::now() + self.timeout());
                 Called::Ads(call.pod_at(&vmap, subject, deadline).await)
             }

@@ -291,10 +291,10 @@ impl Decider<'_> {
             let context = || self.visit.context(self.subject);
             if form.svta {
                 let signaled = SignaledAd { ad, fitted: &own.fitted, place, of_break: &record.tracking };
-                own.callbacks = Some(signaled.to_stream(reporter == Reporter::Svta, context()).into());
+                own.beacons = Some(signaled.signal(reporter == Reporter::Svta, context()).into());
             } else if reporter == Reporter::Callbacks && !moments.is_empty() {
-                let opens_mpd = form.guided && index == 0;
-                own.callbacks = Some(tracking::callbacks(&moments, ad, place, opens_mpd, context()).into());
+                let opens_mpd = form.is_guided() && index == 0;
+                own.beacons = Some(tracking::callbacks(&moments, ad, place, opens_mpd, context()).into());
             }
         }
         let error_urls = record.tracking.iter().filter(|tracking| tracking.event == "error");

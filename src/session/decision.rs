@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::ads::{Ad, Answer};
 use crate::creative::{Creatives, RecallError};
-use crate::format::mpd::TrackLayout;
+use crate::format::mpd::{PlayerBeacons, TrackLayout};
 use crate::format::reason::Skip;
 use crate::format::time::Time;
 use crate::format::vast::Tracking;
@@ -74,6 +74,7 @@ pub(super) struct Played {
     pub tracked: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub direct_audio: bool,
+    /// The player's beacons as an EventStream, which earlier releases copy into the MPD.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub callbacks: Option<Arc<str>>,
     pub ad: Ad,
@@ -99,7 +100,7 @@ impl Decision {
             asset: own.fitted.asset.clone(),
             tracked: own.tracked,
             direct_audio: own.direct_audio,
-            callbacks: own.callbacks.clone(),
+            callbacks: own.beacons.as_ref().map(|beacons| beacons.as_event_stream().into()),
             ad,
         };
         record.ads = pod.ads.iter().zip(ads).map(played).collect();
@@ -125,7 +126,7 @@ impl Decision {
                 fitted: fitted.signed_for(ad.dash.as_ref(), tracked),
                 tracked,
                 direct_audio,
-                callbacks,
+                beacons: callbacks.and_then(|stream| PlayerBeacons::parse(&stream)).map(Box::new),
             });
         }
         let mut looped = [None, None];

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::directory::Sessions;
-use super::profile::Profile;
+use super::profile::{Form, Profile};
 use super::serve::once_decided;
 use super::settle::settle_pod;
 use super::state::Playing;
@@ -15,7 +15,7 @@ use crate::ads::Device;
 use crate::format::digest;
 use crate::format::time::Time;
 use crate::platform::clock;
-use crate::render::{Form, Guide, Output, PodUrls, Renderer, Viewer};
+use crate::render::{Document, Guide, PodUrls, Renderer, Shape, Viewer};
 use crate::splice::breaks::{Break, BreakId};
 use crate::splice::viewing::Viewing;
 use crate::splice::{EMPTY_POD, Fill, Snapshot};
@@ -33,7 +33,7 @@ const WITHDRAWN: Time = Time::from_secs(120);
 
 /// A guided MPD.
 pub struct GuidedMpd {
-    pub output: Output,
+    pub text: String,
     /// For how long it is true for every viewer of the stream. `None` if it is this session's own.
     pub max_age: Option<Duration>,
 }
@@ -49,9 +49,9 @@ pub async fn manifest(
     let write = |viewing: &Viewing<Playing>, renderer: &Renderer| {
         let snapshot = &renderer.snapshot;
         let guide = Guide { breaks: viewing.guided_breaks(snapshot), pods, lead };
-        let output = renderer.write_guided(&viewing.plan(snapshot), viewer, &guide);
+        let text = renderer.write(Document::Guided(&guide), viewing.plan(snapshot), viewer);
         let is_current = visit.view.current().is_some_and(|current| Arc::ptr_eq(current, snapshot));
-        GuidedMpd { output, max_age: if is_current { max_age(snapshot) } else { None } }
+        GuidedMpd { text, max_age: if is_current { max_age(snapshot) } else { None } }
     };
     let on_demand = |viewing: &Viewing<Playing>, renderer: &Renderer| {
         renderer.snapshot.window.is_none().then(|| write(viewing, renderer))
@@ -94,7 +94,7 @@ async fn audience(visit: &Visit, sessions: &Sessions) -> Result<Visit, SessionEr
                 // Nothing in a shared text may send a beacon.
                 client_tracking: true,
                 target: None,
-                form: Form { guided: true, ..Form::default() },
+                form: Form { shape: Shape::Guided, svta: false },
             };
             let opening = Box::pin(sessions.open(&session.channel, &id, profile, false));
             opening.await.map_err(|_| SessionError::Interrupted)?
@@ -110,7 +110,7 @@ pub async fn pod(
     streams: &Streams,
     id: BreakId,
     viewer: &Viewer<'_>,
-) -> Result<Option<Output>, SessionError> {
+) -> Result<Option<String>, SessionError> {
     let Some(subject) = once_decided(visit, sessions, viewer.now, |v, r| find(v, r, id)).await? else {
         return Ok(withdrawn(visit, id, viewer));
     };
@@ -125,7 +125,7 @@ pub async fn pod(
     let write = |viewing: &Viewing<Playing>, renderer: &Renderer| {
         let subject = find(viewing, renderer, id)?;
         let slots = renderer.snapshot.plan_pod(Fill { at: &subject.ad_break, pod: &decision.pod });
-        Some(renderer.write_pod(&slots, viewer))
+        Some(renderer.write(Document::Pod, slots, viewer))
     };
     let written = once_decided(&visit, sessions, viewer.now, write).await?;
     Ok(written.or_else(|| withdrawn(&visit, id, viewer)))
@@ -159,9 +159,9 @@ async fn once_listed(visit: &Visit, streams: &Streams, id: BreakId) -> Visit {
 }
 
 /// A player cannot be told that a live break is cancelled, so it gets an empty pod.
-fn withdrawn(visit: &Visit, id: BreakId, viewer: &Viewer<'_>) -> Option<Output> {
+fn withdrawn(visit: &Visit, id: BreakId, viewer: &Viewer<'_>) -> Option<String> {
     let renderer = visit.view.live.as_ref()?;
     let (window, start) = (renderer.snapshot.window?, Time::from_millis(id.0));
     let is_near = (window.start - WITHDRAWN..window.edge + WITHDRAWN).contains(&start);
-    is_near.then(|| renderer.write_pod(&renderer.snapshot.plan_empty_pod(start), viewer))
+    is_near.then(|| renderer.write(Document::Pod, renderer.snapshot.plan_empty_pod(start), viewer))
 }

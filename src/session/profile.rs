@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::ads::Device;
-use crate::render::Form;
+use crate::render::Shape;
 
 /// What a session is started with. It never changes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -21,6 +21,60 @@ pub struct Profile {
     /// The output that it chose, or that the rules had when it started.
     #[serde(default, skip_serializing_if = "Form::is_usual")]
     pub form: Form,
+}
+
+/// What a session's MPDs are like. The default is the usual output.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "Choices", into = "Choices")]
+pub struct Form {
+    pub shape: Shape,
+    /// Ad Periods carry SVTA 2053 signalling, from which the player sends the beacons.
+    pub svta: bool,
+}
+
+/// A [`Form`] as the rules, the `splice.` parameters and the store spell it.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Choices {
+    pub uniform: bool,
+    pub guided: bool,
+    pub svta: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub patch: bool,
+}
+
+impl From<Choices> for Form {
+    /// A guided MPD names no session, and no player that needs the uniform output reads patches.
+    fn from(choices: Choices) -> Self {
+        let shape = match choices {
+            Choices { guided: true, .. } => Shape::Guided,
+            Choices { uniform: true, .. } => Shape::Uniform,
+            Choices { patch: true, .. } => Shape::Patched,
+            _ => Shape::Stitched,
+        };
+        Self { shape, svta: choices.svta }
+    }
+}
+
+impl From<Form> for Choices {
+    fn from(Form { shape, svta }: Form) -> Self {
+        Self {
+            uniform: shape == Shape::Uniform,
+            guided: shape == Shape::Guided,
+            svta,
+            patch: shape == Shape::Patched,
+        }
+    }
+}
+
+impl Form {
+    pub fn is_guided(self) -> bool {
+        self.shape == Shape::Guided
+    }
+
+    fn is_usual(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 impl Profile {
@@ -42,4 +96,22 @@ pub fn new_id() -> Option<String> {
     use base64::Engine;
     let random: [u8; 15] = ring::rand::generate(&ring::rand::SystemRandom::new()).ok()?.expose();
     Some(base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(random))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_form_keeps_its_stored_spelling() {
+        for (stored, shape) in [
+            (r#"{"uniform":false,"guided":false,"svta":true}"#, Shape::Stitched),
+            (r#"{"uniform":false,"guided":false,"svta":false,"patch":true}"#, Shape::Patched),
+            (r#"{"uniform":true,"guided":false,"svta":false}"#, Shape::Uniform),
+            (r#"{"uniform":false,"guided":true,"svta":true}"#, Shape::Guided),
+        ] {
+            let form: Form = serde_json::from_str(stored).unwrap();
+            assert_eq!((form.shape, serde_json::to_string(&form).unwrap().as_str()), (shape, stored));
+        }
+    }
 }

@@ -13,7 +13,7 @@ use super::state::Playing;
 use super::visit::{BreakContext, SessionError, Visit, policy};
 use super::{beacons, context, write_back};
 use crate::platform::clock;
-use crate::render::{Output, PlayerVersion, Renderer, Unpatchable, Viewer};
+use crate::render::{Document, PlayerVersion, Renderer, Unpatchable, Viewer};
 use crate::splice::breaks::BreakId;
 use crate::splice::viewing::{Action, Event, Viewing, Wait};
 use crate::tracking::{self, TrackedBreak};
@@ -23,9 +23,9 @@ pub async fn manifest(
     visit: &Visit,
     sessions: &Sessions,
     viewer: &Viewer<'_>,
-) -> Result<Output, SessionError> {
+) -> Result<String, SessionError> {
     let write = |viewing: &Viewing<Playing>, renderer: &Renderer| {
-        renderer.write(&viewer.form.timed(&renderer.snapshot, viewing.plan(&renderer.snapshot)), viewer)
+        renderer.write(Document::Stitched, viewing.plan(&renderer.snapshot), viewer)
     };
     once_decided(visit, sessions, viewer.now, write).await
 }
@@ -57,11 +57,11 @@ pub async fn tracking(visit: &Visit, sessions: &Sessions) -> Result<Value, Sessi
                 context: context::of_break(&visit.session, &visit.stream.break_name(id), scoped, snapshot),
             })
         };
-        let mut slots = visit.session.profile.form.timed(snapshot, viewing.plan(snapshot));
+        let mut slots = visit.session.profile.form.shape.timed(snapshot, viewing.plan(snapshot));
         slots.extend(viewing.guided_pods(snapshot));
         tracking::to_json(snapshot, &slots, visit.session.profile.started, tracked)
     };
-    if visit.session.profile.form.guided {
+    if visit.session.profile.form.is_guided() {
         // Another replica may have given the player a pod.
         recall(visit).await;
     }

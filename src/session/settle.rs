@@ -177,7 +177,7 @@ impl<'a> Settling<'a> {
             return Joined::on_demand(snapshot, rules.ads.vast.is_some());
         };
         // A guided MPD is the same for all: it offers each break in the window, and has no pre-roll.
-        let is_guided = self.visit.session.profile.form.guided;
+        let is_guided = self.visit.session.profile.form.is_guided();
         let ads_from = match rules.breaks.behind_live_edge {
             _ if is_guided => window.start,
             BehindLiveEdge::Ads => window.start,

@@ -87,7 +87,7 @@ impl Visit {
 
     pub(super) fn begin(&self, joined: Joined) {
         let mut viewing = Viewing::new(joined);
-        viewing.is_guided = self.session.profile.form.guided;
+        viewing.is_guided = self.session.profile.form.is_guided();
         self.session.add_title(Title {
             id: self.stream.title.clone(),
             target: self.stream.target.clone(),

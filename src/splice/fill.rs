@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::pod::{MAX_TRIM, ROUNDING};
+use super::pod::MAX_TRIM;
 use super::{Asset, Creative, FittedAd, Pod, PodAd, Snapshot};
 use crate::format::reason::{Reason, Skip};
-use crate::format::time::Time;
+use crate::format::time::{ROUNDING, Time};
 use crate::splice::breaks::{Break, Mode, Opening};
 
 /// A Period shorter than this upsets players.
-const SLIVER: Time = Time::from_millis(250);
+const SHORTEST_PERIOD: Time = Time::from_millis(250);
 const MAX_SLATE_LOOPS: i64 = 20_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -101,11 +101,13 @@ impl Snapshot {
         let rest = end - ads_end;
         match &pod.slate {
             _ if rest <= ROUNDING => {}
-            Some(_) if rest < SLIVER && !at.is_blackout() && !self.starts_period(start) => pod.delay = rest,
+            Some(_) if rest < SHORTEST_PERIOD && !at.is_blackout() && !self.starts_period(start) => {
+                pod.delay = rest
+            }
             Some(slate) => {
                 let last_loop = Time::from_nanos(rest.as_nanos() % slate.duration.as_nanos());
-                if rest > slate.duration && last_loop > ROUNDING && last_loop < SLIVER {
-                    pod.slate_trim = SLIVER;
+                if rest > slate.duration && last_loop > ROUNDING && last_loop < SHORTEST_PERIOD {
+                    pod.slate_trim = SHORTEST_PERIOD;
                 }
             }
             None if pod.ads.is_empty() || self.grid.forecast(ads_end - MAX_TRIM) <= ads_end + ROUNDING => {}
@@ -163,7 +165,7 @@ fn choose(offer: &Offer, fitted: &[Result<Arc<FittedAd>, Skip>], room: Time, bum
         match admitted {
             Ok(fitted) => {
                 spares_wanted -= usize::from(candidate.role == Role::Spare);
-                ads.push(PodAd { fitted, tracked: false, direct_audio: false, callbacks: None });
+                ads.push(PodAd { fitted, tracked: false, direct_audio: false, beacons: None });
                 played.push(index);
             }
             Err(skip) => {

@@ -13,6 +13,7 @@ use crate::format::mpd::{
     AdaptationSet, Addressing, ContentType, Period, Representation, Rung, TrackLayout, codec_family,
 };
 use crate::format::reason::{Reason, Skip};
+use crate::format::svta;
 use crate::format::time::{Ticks, Time, Timescale};
 use crate::format::xml::{Element, Node};
 
@@ -99,6 +100,18 @@ impl FittedAd {
             starts,
             parts: Vec::new(),
         })
+    }
+
+    /// The ad's name for players: the one that it was offered under, else its creative's key.
+    pub fn identifier(&self) -> Asset {
+        let by_key = || Asset { scheme: "urn:dashsplice:creative".into(), value: self.creative.key.clone() };
+        self.asset.clone().unwrap_or_else(by_key)
+    }
+
+    /// SVTA 2053 signalling of only what the fitted ad itself knows.
+    pub fn svta_slot(&self) -> svta::Slot {
+        let Asset { scheme, value } = self.identifier();
+        svta::Slot::linear(self.duration.as_secs_f64(), vec![svta::Identifier { scheme, value }])
     }
 
     /// What plays, in order: one fitted ad for each Period of the creative.

@@ -5,10 +5,8 @@ use std::hash::BuildHasher;
 
 use super::{Body, Slot, Snapshot};
 use crate::format::mpd::{AdaptationSet, ContentType, LinkKind, Mpd, Period};
-use crate::format::time::Time;
+use crate::format::time::{ROUNDING, Time};
 
-/// Period starts are rounded to this.
-const ROUNDING: Time = Time::from_millis(1);
 /// Sets past this many in a Period are not linked.
 const MAX_SETS: usize = 64;
 

@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::pod::ROUNDING;
 use super::{FittedAd, Pod, PodAd, Snapshot};
 use crate::format::mpd::Period;
-use crate::format::time::Time;
+use crate::format::time::{ROUNDING, Time};
 use crate::splice::breaks::{Break, BreakId, Mode};
 
 /// The live edge is rounded, and must be clearly past a Period's start for that Period to open.

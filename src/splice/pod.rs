@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use super::FittedAd;
-use crate::format::time::Time;
+use crate::format::mpd::PlayerBeacons;
+use crate::format::time::{ROUNDING, Time};
 use crate::splice::breaks::Grid;
 
 /// An ad loses no more of its tail than this to fit.
 pub const MAX_TRIM: Time = Time::from_millis(500);
-/// Lengths that differ by this much are the same length, rounded.
-pub(super) const ROUNDING: Time = Time::from_millis(1);
 
 /// Fixed before any of it is published. An empty one leaves the break uncut.
 #[derive(Clone, Debug, Default)]
@@ -32,8 +31,8 @@ pub struct PodAd {
     pub tracked: bool,
     /// Though it is tracked, its audio comes straight from the ad's host. Its video fires the beacons.
     pub direct_audio: bool,
-    /// An EventStream of callback events or SVTA signalling, as XML.
-    pub callbacks: Option<Arc<str>>,
+    /// Those that the player sends.
+    pub beacons: Option<Box<PlayerBeacons>>,
 }
 
 impl Pod {

@@ -2,10 +2,10 @@
 
 use super::schedule::{AdPlace, describe_ad, event_id};
 use crate::ads::{Ad, Context};
+use crate::format::mpd::PlayerBeacons;
 use crate::format::svta::{Identifier, TrackingEvent, Verification};
 use crate::format::time::Time;
 use crate::format::vast::{self, Tracking};
-use crate::render::{svta_slot, svta_stream};
 use crate::splice::FittedAd;
 
 /// `Ad@id`, which means something only to the ad server that gave it.
@@ -23,13 +23,13 @@ pub struct SignaledAd<'a> {
 }
 
 impl SignaledAd<'_> {
-    /// Its Period's EventStream. `has_beacons` is false if they go another way.
-    pub fn to_stream(&self, has_beacons: bool, mut context: Context) -> String {
+    /// `has_beacons` is false if they go another way.
+    pub fn signal(&self, has_beacons: bool, mut context: Context) -> PlayerBeacons {
         let (ad, duration) = (self.ad, self.place.duration);
         context.set("SERVERSIDE", 0);
         context.set("ERRORCODE", LINEAR_ERROR);
         describe_ad(&mut context, ad, self.place.place, Time::ZERO);
-        let mut slot = svta_slot(self.fitted);
+        let mut slot = self.fitted.svta_slot();
         let named = |id: &String| Identifier { scheme: VAST_AD_SCHEME.into(), value: id.clone() };
         slot.identifiers.extend(ad.id.as_ref().map(named));
         slot.skip_offset = ad.skip_offset.map(|offset| offset.within(duration).as_secs_f64());
@@ -38,7 +38,7 @@ impl SignaledAd<'_> {
         if has_beacons {
             slot.tracking = self.tracking(&mut context);
         }
-        svta_stream(&slot, self.fitted, event_id(&context, self.place))
+        PlayerBeacons::of_slot(&slot, self.fitted.duration, event_id(&context, self.place))
     }
 
     /// One entry for each kind of event and offset.

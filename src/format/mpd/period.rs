@@ -11,11 +11,9 @@ use super::attributes::weight;
 use super::base_url::{self, Base};
 use super::segments::Inherited;
 use super::{AdaptationSet, Attributes, Budget, ContentType, Event, EventStream, MpdError, Representation};
-use crate::format::time::Time;
+use crate::format::time::{ROUNDING, Time};
 use crate::format::xml::Element;
 
-/// Starts and durations are often rounded to this, each on its own.
-const ROUNDING: Time = Time::from_millis(1);
 /// A track this far behind the others has stopped.
 const STOPPED: Time = Time::from_secs(10);
 /// Live video that is this far behind the audio, and two of its own segments, has stopped.

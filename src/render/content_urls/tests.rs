@@ -1,5 +1,3 @@
-use std::io::Read;
-
 use super::*;
 use crate::format::mpd::Mpd;
 use crate::format::time::Time;
@@ -38,13 +36,10 @@ fn renderer(urls: &ContentUrls, inside: &str) -> Renderer {
 /// The second half of the title.
 fn write(renderer: &Renderer, tokens: Tokens<'_>) -> String {
     let body = Body::Content { period: 0, from: Time::from_secs(10), to: None, between: [None; 2] };
-    let plan = [Slot { start: Time::ZERO, end: Some(Time::from_secs(10)), body }];
+    let plan = vec![Slot { start: Time::ZERO, end: Some(Time::from_secs(10)), body }];
     let now = jiff::Timestamp::UNIX_EPOCH;
-    let viewer =
-        Viewer { proxy: "", path: "", segments: "", tokens, form: Default::default(), now, gzip: true };
-    let mut text = String::new();
-    let zipped = renderer.write(&plan, &viewer).into_bytes();
-    flate2::read::GzDecoder::new(&zipped[..]).read_to_string(&mut text).unwrap();
+    let viewer = Viewer { proxy: "", path: "", segments: "", tokens, shape: Default::default(), now };
+    let text = renderer.write(crate::render::Document::Stitched, plan, &viewer);
     assert!(!text.contains("own-secret"), "{text}");
     text
 }

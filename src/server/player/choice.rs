@@ -1,15 +1,15 @@
 //! A session's choice of output, by the `splice.` parameters that it starts with.
 
 use crate::channel::rules::Rules;
-use crate::render::Form;
 use crate::server::reply::Problem;
+use crate::session::{Choices, Form};
 
 /// Parameters that begin so are the proxy's own, and never go to the origin.
 const PREFIX: &str = "splice.";
 
 /// The channel's output, changed by each `name=value` that is a choice. The last one counts.
 pub(super) fn form<'a>(rules: &Rules, pairs: impl Iterator<Item = &'a str>) -> Result<Form, Problem> {
-    let mut form = Form {
+    let mut choices = Choices {
         uniform: rules.output.uniform,
         guided: rules.output.guided,
         svta: rules.tracking.svta,
@@ -18,10 +18,10 @@ pub(super) fn form<'a>(rules: &Rules, pairs: impl Iterator<Item = &'a str>) -> R
     for choice in pairs.filter_map(|pair| pair.strip_prefix(PREFIX)) {
         let (name, value) = choice.split_once('=').unwrap_or((choice, ""));
         let chosen = match name {
-            "uniform" => &mut form.uniform,
-            "guided" => &mut form.guided,
-            "svta" => &mut form.svta,
-            "patch" => &mut form.patch,
+            "uniform" => &mut choices.uniform,
+            "guided" => &mut choices.guided,
+            "svta" => &mut choices.svta,
+            "patch" => &mut choices.patch,
             _ => continue,
         };
         *chosen = match value {
@@ -30,5 +30,5 @@ pub(super) fn form<'a>(rules: &Rules, pairs: impl Iterator<Item = &'a str>) -> R
             _ => return Err(Problem::bad_request(format!("{PREFIX}{name} must be 1 or 0"))),
         };
     }
-    Ok(form)
+    Ok(choices.into())
 }

@@ -8,7 +8,7 @@ use super::cookie::{Cookie, with_cookie};
 use super::gate::Gate;
 use super::guided;
 use crate::platform::clock;
-use crate::render::{Output, PlayerVersion, Route, SegmentPath, Viewer};
+use crate::render::{self, PlayerVersion, Route, SegmentPath, Shape, Viewer};
 use crate::server::reply::{self, Problem, Response};
 use crate::server::request::accepts_gzip;
 use crate::session::{self, Visit};
@@ -60,7 +60,9 @@ pub(super) async fn manifest(
         None => {
             // Behind a CDN, the first that a replica hears of a session can be a request for a pod.
             let mut profile = gate.profile(&address)?;
-            profile.form.guided |= is_pod;
+            if is_pod {
+                profile.form.shape = Shape::Guided;
+            }
             Box::pin(gate.open_session(id, profile)).await?
         }
     };
@@ -69,26 +71,31 @@ pub(super) async fn manifest(
         path: &location,
         segments: &SegmentPath::session_part(&channel.name, id, stream.title.as_str()),
         tokens: address.tokens(),
-        form: session.profile.form,
+        shape: session.profile.form.shape,
         now: clock::now(),
-        gzip: accepts_gzip(&request.headers),
     };
     let visit = Visit { session, stream, view };
-    if let Wanted::Pod(id) = wanted {
-        return Box::pin(guided::pod(gate, id, &visit, &viewer)).await;
-    } else if let Wanted::Patch(held) = wanted {
-        let patch =
-            session::patch(&visit, &proxy.sessions, &viewer, held).await?.map_err(Problem::conflict)?;
-        return Ok(reply::patch(Output::of(patch, viewer.gzip).into_bytes(), viewer.gzip));
-    } else if viewer.form.guided {
-        return Box::pin(guided::manifest(gate, &address, path, &visit, &viewer)).await;
+    let is_gzip = accepts_gzip(&request.headers);
+    let body = |text: String| if is_gzip { render::gzip(text.as_bytes()) } else { text.into_bytes() };
+    match wanted {
+        Wanted::Pod(id) => {
+            let pod = Box::pin(guided::pod(gate, id, &visit, &viewer)).await?;
+            Ok(reply::mpd(body(pod), is_gzip))
+        }
+        Wanted::Patch(held) => {
+            let patch = session::patch(&visit, &proxy.sessions, &viewer, held).await?;
+            Ok(reply::patch(body(patch.map_err(Problem::conflict)?), is_gzip))
+        }
+        Wanted::Mpd if viewer.shape == Shape::Guided => {
+            let mpd = Box::pin(guided::manifest(gate, &address, path, &visit, &viewer)).await?;
+            Ok(guided::cacheable(reply::mpd(body(mpd.text), is_gzip), mpd.max_age))
+        }
+        Wanted::Mpd => {
+            let mpd = session::manifest(&visit, &proxy.sessions, &viewer).await;
+            let response = reply::mpd(body(mpd.map_err(|error| cookie.problem(error))?), is_gzip);
+            Ok(with_cookie(response, cookie.on_manifest(id, visit.view.live.is_some())))
+        }
     }
-    let output =
-        session::manifest(&visit, &proxy.sessions, &viewer).await.map_err(|error| cookie.problem(error))?;
-    Ok(with_cookie(
-        reply::mpd(output.into_bytes(), viewer.gzip),
-        cookie.on_manifest(id, visit.view.live.is_some()),
-    ))
 }
 
 /// It names no URL of the content, so it needs no token.

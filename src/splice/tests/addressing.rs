@@ -193,15 +193,14 @@ fn early_audio_lists_one_more_segment_before_a_cut() {
     let plan =
         snapshot.plan(None, snapshot.breaks.iter().map(|at| crate::splice::plan::Fill { at, pod: &pod }));
     let viewer = crate::render::Viewer {
-        form: Default::default(),
+        shape: Default::default(),
         proxy: "",
         path: "",
         segments: "",
         tokens: Default::default(),
         now,
-        gzip: false,
     };
-    let seen = read(&renderer.write(&plan, &viewer).into_text());
+    let seen = read(&renderer.write(crate::render::Document::Stitched, plan, &viewer));
     let (before, after) = (&seen.periods[0].tracks[1].segments, &seen.periods[1].tracks[1].segments);
     assert_eq!([&before.last().unwrap().url, &after[0].url], ["https://origin.test/c/a-en/6.m4s"; 2]);
 }

@@ -23,7 +23,7 @@ impl Watch {
     fn new(slate: bool) -> Self {
         let mut rig = Rig::new(slate);
         rig.stitcher.act_as_proxy();
-        rig.stitcher.form.patch = true;
+        rig.stitcher.shape = crate::render::Shape::Patched;
         Self { rig, copy: None, log: String::new(), longest_patch: 0 }
     }
 

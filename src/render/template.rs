@@ -1,8 +1,6 @@
-//! A response as shared text with a few personal bytes between.
+//! Shared text, with holes for what is each response's own.
 
 use std::ops::Range;
-
-use super::gzip;
 
 /// Text that many responses share, with holes of kind `H` for what differs between them.
 #[derive(Debug)]
@@ -29,6 +27,20 @@ impl<H> Template<H> {
         self
     }
 
+    /// Appends the text, and has `fill` append what goes in each hole.
+    pub fn write(&self, out: &mut String, mut fill: impl FnMut(H, &mut String))
+    where
+        H: Copy,
+    {
+        let mut start = 0;
+        for &(end, hole) in &self.holes {
+            out.push_str(&self.text[start..end]);
+            fill(hole, out);
+            start = end;
+        }
+        out.push_str(&self.text[start..]);
+    }
+
     /// A finished template again, with a hole in place of each stretch of text that `find` finds.
     pub fn with_more_holes(self, find: impl Fn(&str) -> Option<(Range<usize>, H)>) -> Self {
         if find(&self.text).is_none() {
@@ -50,51 +62,5 @@ impl<H> Template<H> {
         }
         copy(&mut out, &self.text[start..]);
         out.finish()
-    }
-}
-
-/// A response being written.
-pub struct Output {
-    text: String,
-    is_gzip: bool,
-}
-
-impl Output {
-    pub fn new(is_gzip: bool, capacity: usize) -> Self {
-        Self { text: String::with_capacity(capacity), is_gzip }
-    }
-
-    pub fn of(text: String, is_gzip: bool) -> Self {
-        Self { text, is_gzip }
-    }
-
-    pub fn template<H: Copy>(&mut self, template: &Template<H>, mut fill: impl FnMut(H, &mut Self)) {
-        let mut start = 0;
-        for &(end, hole) in &template.holes {
-            self.text.push_str(&template.text[start..end]);
-            fill(hole, self);
-            start = end;
-        }
-        self.text.push_str(&template.text[start..]);
-    }
-
-    /// Appends text that is this response's own.
-    #[inline]
-    pub fn personal(&mut self, write: impl FnOnce(&mut String)) {
-        write(&mut self.text);
-    }
-
-    /// The length before compression.
-    pub fn len(&self) -> usize {
-        self.text.len()
-    }
-
-    pub fn into_text(self) -> String {
-        self.text
-    }
-
-    /// The body: gzip if that was asked for.
-    pub fn into_bytes(self) -> Vec<u8> {
-        if self.is_gzip { gzip::compress(self.text.as_bytes()) } else { self.text.into_bytes() }
     }
 }
