@@ -7,3 +7,4 @@ pub mod journal;
 pub mod metrics;
 pub mod rate_limit;
 pub mod store;
+pub mod task;

@@ -79,6 +79,11 @@ impl Store {
         self.shared.as_ref().is_none_or(|shared| shared.slots().is_up())
     }
 
+    /// Whether a shard refuses writes for lack of memory. It is still up, and is still read.
+    pub fn is_full(&self) -> bool {
+        self.shared.as_ref().is_some_and(|shared| shared.slots().is_full())
+    }
+
     /// While this is false, calls for that slot's keys fail at once.
     pub fn is_up_at(&self, slot: Slot) -> bool {
         self.shared.as_ref().is_none_or(|shared| shared.slots().is_up_at(slot))

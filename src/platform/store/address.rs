@@ -1,5 +1,7 @@
 //! Store URLs. They may hold passwords, so no error quotes one.
 
+use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
@@ -95,6 +97,12 @@ impl Address {
             login: login(user, password)?.set_db(database.into()),
             tls: (transport == "rediss").then_some(TlsCertificates { client_tls: None, root_cert: ca }),
         })
+    }
+
+    /// The hosts that are names and not IP addresses, each once.
+    pub fn names(&self) -> BTreeSet<String> {
+        let hosts = self.nodes.iter().map(|node| node.host.clone());
+        hosts.filter(|host| host.parse::<IpAddr>().is_err()).collect()
     }
 
     /// The nodes, for messages.

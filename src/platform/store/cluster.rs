@@ -12,6 +12,7 @@ use super::error::StoreError;
 use super::probe::{PAUSE_WHILE_DOWN, PAUSE_WHILE_UP, SHORTEST_PAUSE};
 use super::router::{Router, SlotRange};
 use super::transport::Node;
+use crate::platform::task;
 
 pub struct Cluster {
     router: Arc<Router>,
@@ -34,6 +35,10 @@ impl Cluster {
     }
 
     pub async fn follow(mut self) {
+        while task::needs_restart("store slots", self.watch()).await {}
+    }
+
+    async fn watch(&mut self) {
         loop {
             let pause = if self.router.slots.is_up() { PAUSE_WHILE_UP } else { PAUSE_WHILE_DOWN };
             if timeout(pause, self.router.slots.outdated.notified()).await.is_ok() {

@@ -30,6 +30,11 @@ impl StoreError {
         Self::Refused { place: place.to_string(), cause: cause.to_string() }
     }
 
+    /// Redis words this differently inside a script and outside one, but always names the setting.
+    pub(super) fn is_out_of_memory(&self) -> bool {
+        matches!(self, Self::Refused { cause, .. } if cause.contains("maxmemory"))
+    }
+
     /// Refused credentials outrank other errors, since waiting will not mend them.
     pub(super) fn gravest(errors: impl IntoIterator<Item = Self>) -> Option<Self> {
         errors.into_iter().max_by_key(|error| matches!(error, Self::Denied { .. }))

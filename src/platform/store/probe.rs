@@ -16,6 +16,7 @@ use super::shard::Shard;
 use super::slot::{SLOTS, Slot};
 use super::slot_map::SlotMap;
 use super::transport::{Fault, Node, Route};
+use crate::platform::task;
 
 pub const PAUSE_WHILE_UP: Duration = Duration::from_secs(1);
 pub const PAUSE_WHILE_DOWN: Duration = Duration::from_millis(250);
@@ -51,6 +52,10 @@ impl Probe {
     }
 
     pub async fn run(mut self) {
+        while task::needs_restart("store probe", self.watch()).await {}
+    }
+
+    async fn watch(&mut self) {
         loop {
             match self.check().await {
                 Ok(connection) => {
@@ -105,7 +110,15 @@ impl Probe {
     async fn mark(&mut self, connection: &Connection) -> Result<(), StoreError> {
         if let Some(marker) = &mut self.marker {
             match marker.advance(connection, Route::Direct).await {
-                Ok(Found::Whole) | Err(Fault::TryAgain) => return Ok(()),
+                Ok(Found::Whole) => {
+                    self.shard.note_taken_write();
+                    return Ok(());
+                }
+                Ok(Found::Unwritable) => {
+                    self.shard.note_refused_write();
+                    return Ok(());
+                }
+                Err(Fault::TryAgain) => return Ok(()),
                 Ok(Found::Behind) => self.has_unannounced_loss = true,
                 Err(Fault::Redirected(node, route)) => {
                     self.slots.outdated.notify_one();
@@ -145,6 +158,8 @@ struct Marker {
 
 enum Found {
     Whole,
+    /// Whole, but the count stood still, as it does in a full Redis.
+    Unwritable,
     Behind,
 }
 
@@ -165,8 +180,9 @@ impl Marker {
         let command =
             Command::OnKey(self.key.clone(), Operation::Count { floor: self.count, ttl: MARKER_TTL });
         let Some(count) = connection.send(&command, route).await? else { return Ok(Found::Behind) };
+        let found = if count == self.count { Found::Unwritable } else { Found::Whole };
         self.count = count;
-        Ok(Found::Whole)
+        Ok(found)
     }
 
     /// A node redirects any key that it lacks in a moving slot, whether the key was moved or lost.

@@ -13,6 +13,7 @@ use super::error::StoreError;
 use super::probe::PAUSE_WHILE_DOWN;
 use super::router::{Router, SlotRange};
 use super::transport::Node;
+use crate::platform::task;
 
 pub struct Sentinels {
     router: Arc<Router>,
@@ -56,7 +57,10 @@ impl Sentinels {
 
     /// Asks each Sentinel at its own pace, so that one that hangs does not delay the others' news.
     pub async fn follow(self) {
-        join_all(self.nodes.iter().enumerate().map(|(index, node)| self.listen(index, node))).await;
+        let listen_to_all = || async {
+            join_all(self.nodes.iter().enumerate().map(|(index, node)| self.listen(index, node))).await;
+        };
+        task::keep_running("store sentinels", listen_to_all).await;
     }
 
     async fn listen(&self, index: usize, node: &Node) {

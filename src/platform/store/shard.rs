@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
@@ -16,12 +17,16 @@ use super::transport::{Fault, Node, Route};
 
 /// Enough to fill the pipeline, and few enough that the last is answered well within a call's limit.
 const CALLS_IN_FLIGHT: usize = 256;
+/// A Redis at its limit takes some writes and refuses others, so it has room only after this long with no refusal.
+const FULL_FOR: Duration = Duration::from_secs(3);
 
 pub struct Shard {
     pub node: Node,
     health: Mutex<Health>,
     /// Follows `health`, for readers that must take no lock.
     is_down: AtomicBool,
+    /// When it last refused a write for lack of memory, while it counts as full.
+    full_at: Mutex<Option<Instant>>,
     /// Wakes those that wait for a connection.
     settled: Notify,
     /// Wakes the probe.
@@ -53,6 +58,7 @@ impl Shard {
             node,
             health: Mutex::new(Health::Connecting),
             is_down: AtomicBool::new(false),
+            full_at: Mutex::default(),
             settled: Notify::new(),
             needs_check: Notify::new(),
             turns: Arc::new(Semaphore::new(CALLS_IN_FLIGHT)),
@@ -122,6 +128,22 @@ impl Shard {
         }
     }
 
+    pub fn is_full(&self) -> bool {
+        self.full_at.lock().is_some()
+    }
+
+    pub fn note_refused_write(&self) {
+        if self.full_at.lock().replace(Instant::now()).is_none() {
+            tracing::warn!(place = %self.node, "the store is full and refuses writes; raise Redis's maxmemory");
+        }
+    }
+
+    pub fn note_taken_write(&self) {
+        if self.full_at.lock().take_if(|at| at.elapsed() >= FULL_FOR).is_some() {
+            tracing::warn!(place = %self.node, "the store takes writes again");
+        }
+    }
+
     fn is_using(&self, connection: &Arc<Connection>) -> bool {
         matches!(&*self.health.lock(), Health::Up(current) if Arc::ptr_eq(current, connection))
     }
@@ -140,6 +162,9 @@ impl Turn {
     /// Gives Redis a whole timeout, however long the call queued. So only Redis's own delay marks it down.
     async fn exchange<T: FromRedisValue>(&self, command: &Command, route: Route) -> Result<T, Fault> {
         let reply = self.connection.send(command, route).await;
+        if matches!(&reply, Err(Fault::Failed(error)) if error.is_out_of_memory()) {
+            self.shard.note_refused_write();
+        }
         if let Err(Fault::Failed(error)) = &reply
             && !matches!(error, StoreError::Refused { .. })
             && self.shard.is_using(&self.connection)

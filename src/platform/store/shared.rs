@@ -117,7 +117,8 @@ async fn start(router: Arc<Router>, address: Address) -> Result<(), StoreError> 
 
 fn connector(address: &Address, login: &RedisConnectionInfo) -> Connector {
     let follows_redirects = matches!(address.topology, Topology::Cluster);
-    let transport = Tcp { login: login.clone(), tls: address.tls.clone(), follows_redirects };
+    let transport =
+        Tcp { login: login.clone(), tls: address.tls.clone(), names: address.names(), follows_redirects };
     Connector { transport: Arc::new(transport), timeout: address.timeout }
 }
 

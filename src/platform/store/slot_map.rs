@@ -72,6 +72,10 @@ impl SlotMap {
         !shards.is_empty() && shards.iter().all(|shard| shard.is_up())
     }
 
+    pub fn is_full(&self) -> bool {
+        self.owners.load().shards.iter().any(|shard| shard.is_full())
+    }
+
     pub fn is_up_at(&self, slot: Slot) -> bool {
         self.owners.load().by_slot[slot.index()].as_ref().is_some_and(|shard| shard.is_up())
     }

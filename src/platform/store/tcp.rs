@@ -1,10 +1,14 @@
 //! The transport to a real Redis, over TCP or TLS.
 
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+
 use futures_util::future::BoxFuture;
 use redis::aio::{ConnectionLike, MultiplexedConnection};
+use redis::io::AsyncDNSResolver;
 use redis::{
     AsyncConnectionConfig, Client, ConnectionAddr, ErrorKind, IntoConnectionInfo, RedisConnectionInfo,
-    RedisError, RedisResult, TlsCertificates, Value,
+    RedisError, RedisFuture, RedisResult, TlsCertificates, Value,
 };
 
 use super::commands::Command;
@@ -14,13 +18,29 @@ use super::transport::{Fault, Node, Route, Socket, Transport};
 pub struct Tcp {
     pub login: RedisConnectionInfo,
     pub tls: Option<TlsCertificates>,
+    /// The host names in the store's URL.
+    pub names: BTreeSet<String>,
     /// Only a Cluster's nodes may send the store, with its password, to another host.
     pub follows_redirects: bool,
 }
 
 impl Tcp {
+    /// Managed Clusters list their shards by IP address, and give each a certificate for the Cluster's name
+    /// alone. So a node may prove itself by its own host, or by a name in the store's URL.
     async fn open(&self, node: &Node) -> RedisResult<MultiplexedConnection> {
-        let Node { host, port } = node.clone();
+        let mut outcome = self.open_as(&node.host, node).await;
+        for name in self.names.iter().filter(|name| **name != node.host) {
+            if !outcome.as_ref().is_err_and(|error| error.to_string().contains("certificate")) {
+                break;
+            }
+            outcome = self.open_as(name, node).await;
+        }
+        outcome
+    }
+
+    /// Connects to `node`, whose certificate must be for `name`.
+    async fn open_as(&self, name: &str, node: &Node) -> RedisResult<MultiplexedConnection> {
+        let (host, port) = (name.to_owned(), node.port);
         let address = match self.tls {
             Some(_) => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
             None => ConnectionAddr::Tcp(host, port),
@@ -33,7 +53,24 @@ impl Tcp {
             None => Client::open(info)?,
         };
         let config = AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
+        let config = config.set_dns_resolver(AlwaysTo(node.host.clone()));
         client.get_multiplexed_async_connection_with_config(&config).await
+    }
+}
+
+/// Resolves any name to this host's addresses, since the client has one field for both the host and the TLS name.
+struct AlwaysTo(String);
+
+impl AsyncDNSResolver for AlwaysTo {
+    fn resolve<'a, 'b: 'a>(
+        &'a self,
+        _: &'b str,
+        port: u16,
+    ) -> RedisFuture<'a, Box<dyn Iterator<Item = SocketAddr> + Send + 'a>> {
+        Box::pin(async move {
+            let addresses = tokio::net::lookup_host((self.0.as_str(), port)).await?;
+            Ok(Box::new(addresses) as Box<dyn Iterator<Item = SocketAddr> + Send>)
+        })
     }
 }
 

@@ -110,7 +110,7 @@ async fn every_replica_notices_an_emptied_redis() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn a_full_redis_refuses_writes_and_stays_readable() {
+async fn a_full_redis_is_noticed_and_stays_readable() {
     let redis = Redis::start("").await;
     let store = open(&redis.url()).await;
     write(&store, "key").await.unwrap();
@@ -119,6 +119,10 @@ async fn a_full_redis_refuses_writes_and_stays_readable() {
     assert!(store.get("key", "field").await.unwrap().is_some());
     let newcomer = open(&redis.url()).await;
     assert!(newcomer.get("key", "field").await.unwrap().is_some());
+    assert!(store.is_full() && store.is_up());
+    until("a replica that writes nothing notices", async || newcomer.is_full()).await;
+    redis.run("CONFIG SET maxmemory 0");
+    until("both see that it has room", async || !store.is_full() && !newcomer.is_full()).await;
 }
 
 #[tokio::test]

@@ -13,16 +13,22 @@ async fn assert_denied(url: &str) {
     assert!(matches!(error, StoreError::Denied { .. }) && !error.to_string().contains("mistake"), "{error}");
 }
 
-/// A CA, and its certificate for 127.0.0.1.
+/// A CA, and its certificate for a server.
 struct Certificates(TempDir);
 
 impl Certificates {
     fn new() -> Self {
+        Self::only_for("IP:127.0.0.1")
+    }
+
+    fn only_for(name: &str) -> Self {
         let folder = TempDir::new().unwrap();
         for particulars in [
             "-subj /CN=ca -keyout ca.key -out ca.pem",
-            "-subj /CN=redis -keyout redis.key -out redis.pem -CA ca.pem -CAkey ca.key \
-             -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
+            &format!(
+                "-subj /CN=redis -keyout redis.key -out redis.pem -CA ca.pem -CAkey ca.key \
+             -addext subjectAltName={name} -addext basicConstraints=CA:FALSE"
+            ),
         ] {
             let words = format!("req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 {particulars}");
             let made = Command::new("openssl").args(words.split(' ')).current_dir(&folder).output().unwrap();
@@ -150,4 +156,23 @@ async fn cluster_with_tls_and_a_password_is_watched_shard_by_shard() {
     for number in 20..40 {
         exercise(&store, &format!("key{number}")).await;
     }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_shard_that_is_listed_by_address_may_have_a_certificate_for_the_urls_name() {
+    let certificates = Certificates::only_for("DNS:localhost");
+    let member = format!(
+        "cluster-enabled yes\ntls-cluster yes\ncluster-port {}\ncluster-announce-ip 127.0.0.1",
+        free_port()
+    );
+    let (node, port) = certificates.start(&member).await;
+    node.run("CLUSTER ADDSLOTSRANGE 0 16383");
+    node.until_it_says("CLUSTER INFO", "cluster_state:ok").await;
+    let url = |host: &str| format!("rediss+cluster://{host}:{port}?{}", certificates.query());
+    exercise(&open(&url("localhost")).await, "key").await;
+
+    let unnamed = Store::open(&patient(&url("127.0.0.1")), |_| {}).await.unwrap();
+    let error = write(&unnamed, "key").await.unwrap_err().to_string();
+    assert!(error.contains("certificate"), "{error}");
 }
