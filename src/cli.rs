@@ -60,16 +60,30 @@ enum RulesCommand {
 pub fn run() -> ExitCode {
     let command = Command::parse();
     let failure = if matches!(command, Command::Check(_)) { ExitCode::from(2) } else { ExitCode::FAILURE };
+    let log = FlushLogOnDrop;
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build().map_err(Error::new);
     let result = runtime.and_then(|runtime| {
         let result = runtime.block_on(command.run());
         runtime.shutdown_timeout(std::time::Duration::from_secs(1));
         result
     });
+    drop(log);
     result.unwrap_or_else(|error| {
-        error.to_string().lines().for_each(|line| eprintln!("error: {line}"));
+        for line in error.to_string().lines() {
+            // With standard error closed, the exit status is all that can be said.
+            let _ = writeln!(std::io::stderr(), "error: {line}");
+        }
         failure
     })
+}
+
+/// Gets the log's last lines out, after a panic too.
+struct FlushLogOnDrop;
+
+impl Drop for FlushLogOnDrop {
+    fn drop(&mut self) {
+        crate::platform::log::flush();
+    }
 }
 
 impl Command {

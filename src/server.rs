@@ -1,16 +1,19 @@
 //! The proxy's two ports, and its life from start to drain.
 
 mod admin;
+mod caps;
 mod config;
 mod connection;
 mod peer;
 mod player;
+mod probes;
 mod proxy;
 mod reload;
 mod reply;
 mod request;
 #[cfg(test)]
 mod simulation;
+mod upkeep;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -24,6 +27,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::admin::Admin;
+pub use self::caps::{Caps, Flags};
 pub use self::config::Config;
 use self::connection::{DRAIN, Port};
 use self::proxy::Proxy;
@@ -33,8 +37,7 @@ use crate::creative::conditioning::{self, Conditioner, JobOutcome};
 use crate::platform::fetch::Client;
 use crate::platform::metrics::Metrics;
 use crate::platform::store::Store;
-
-const MAX_ADMIN_CONNECTIONS: usize = 2048;
+use crate::platform::task;
 
 /// A proxy whose ports are bound.
 pub struct Server {
@@ -73,7 +76,7 @@ impl Server {
         let players = TaskTracker::new();
         let player_port = Port {
             listener: player,
-            max_connections: proxy.config.max_connections,
+            caps: proxy.config.caps.player,
             open: proxy.services.metrics.connections.clone(),
             tasks: players.clone(),
             closing: proxy.closing.clone(),
@@ -82,7 +85,7 @@ impl Server {
         let admin_closing = CancellationToken::new();
         let admin_port = Port {
             listener: admin,
-            max_connections: MAX_ADMIN_CONNECTIONS,
+            caps: proxy.config.caps.admin,
             open: Default::default(),
             tasks: TaskTracker::new(),
             closing: admin_closing.clone(),
@@ -95,7 +98,9 @@ impl Server {
         tokio::spawn(
             admin_port.serve(proxy.clone(), move |_, request| admin.clone().handle(request.map(Body::new))),
         );
-        tokio::spawn(reload::watch(proxy.clone()));
+        keep_running("rules reload", &proxy, reload::watch);
+        keep_running("session sweep", &proxy, upkeep::tend_sessions);
+        keep_running("log report", &proxy, upkeep::report_log_gaps);
 
         let delay = stop.await;
         proxy.ready.store(false, Ordering::Relaxed);
@@ -113,6 +118,14 @@ impl Server {
         admin_closing.cancel();
         tracing::info!("stopped");
     }
+}
+
+fn keep_running<F>(name: &'static str, proxy: &Arc<Proxy>, work: fn(Arc<Proxy>) -> F)
+where
+    F: Future<Output = ()> + Send + 'static,
+{
+    let proxy = proxy.clone();
+    tokio::spawn(task::keep_running(name, move || work(proxy.clone())));
 }
 
 async fn open_store(url: &str, metrics: Arc<Metrics>) -> Result<Store, Error> {

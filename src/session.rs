@@ -20,6 +20,7 @@ mod report;
 mod reporter;
 mod serve;
 mod settle;
+mod shares;
 mod state;
 mod stored;
 mod visit;

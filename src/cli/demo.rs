@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use tokio::net::TcpListener;
 
-use super::serve::{Ports, start_log, stop_signal};
+use super::serve::{Ports, stop_signal};
 use crate::Error;
 use crate::channel::rules::Rules;
 use crate::demo::{self, Site};
-use crate::platform::clock;
-use crate::server::Server;
+use crate::platform::machine::Machine;
+use crate::platform::{clock, log};
+use crate::server::{Caps, Config, Server};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -27,7 +28,7 @@ pub async fn run(args: Args) -> Result<(), Error> {
         std::fs::read(&path).map_err(|error| Error::new(format!("{}: {error}", path.display())))
     };
     let player_js = args.player_js.map(read).transpose()?;
-    start_log(false, "warn");
+    log::start(log::Format::Text, "warn").map_err(Error::new)?;
     let stop = stop_signal(Duration::ZERO)?;
 
     let cannot_listen = |error| Error::new(format!("cannot listen on a loopback port: {error}"));
@@ -37,7 +38,8 @@ pub async fn run(args: Args) -> Result<(), Error> {
     for (name, rules) in demo::channels(&site) {
         channels.push((name.to_owned(), Rules::parse(name, rules.as_bytes()).map_err(Error::new)?));
     }
-    let server = Server::bind(args.ports.config(), channels).await?;
+    let config = Config { caps: Caps::fit(Machine::claim(), Default::default()), ..args.ports.config() };
+    let server = Server::bind(config, channels).await?;
     let (proxy, admin) = (url(server.player_address), url(server.admin_address));
     tokio::spawn(demo::serve(listener, Site::new(&site, &proxy, player_js.map(Into::into), clock::now())));
 

@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
 use ipnet::IpNet;
-use tracing_subscriber::EnvFilter;
 
 use crate::channel::rules::{HttpUrl, Span};
 use crate::creative::conditioning;
 use crate::platform::journal::Journal;
-use crate::server::{Config, Server};
-use crate::{Error, session, tracking};
+use crate::platform::log;
+use crate::platform::machine::Machine;
+use crate::server::{self, Caps, Config, Server};
+use crate::{Error, tracking};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -40,21 +41,21 @@ pub struct Args {
     /// How long a silent session is kept
     #[arg(long, env = "DASHSPLICE_SESSION_IDLE", value_name = "DURATION", default_value = "10m", value_parser = positive)]
     session_idle: Duration,
-    /// The most sessions that this replica holds
-    #[arg(long, env = "DASHSPLICE_MAX_SESSIONS", value_name = "COUNT", default_value_t = Config::SESSIONS.max_sessions)]
-    max_sessions: usize,
+    /// The most sessions that this replica holds [default: 2000000, or what fits in memory]
+    #[arg(long, env = "DASHSPLICE_MAX_SESSIONS", value_name = "COUNT")]
+    max_sessions: Option<usize>,
     /// The most sessions that it starts in a second
-    #[arg(long, env = "DASHSPLICE_MAX_NEW_SESSIONS", value_name = "COUNT", default_value_t = Config::SESSIONS.max_new_per_second)]
+    #[arg(long, env = "DASHSPLICE_MAX_NEW_SESSIONS", value_name = "COUNT", default_value_t = Config::MAX_NEW_SESSIONS)]
     max_new_sessions: u32,
-    /// The most connections on the player port
-    #[arg(long, env = "DASHSPLICE_MAX_CONNECTIONS", value_name = "COUNT", default_value_t = Config::MAX_CONNECTIONS)]
-    max_connections: usize,
-    /// The most that waiting beacons may take, in MiB
-    #[arg(long, env = "DASHSPLICE_BEACON_QUEUE_MIB", value_name = "MIB", default_value_t = BEACONS.queue_bytes >> 20, value_parser = one_to_a_million())]
-    beacon_queue_mib: usize,
-    /// The most beacons in flight at once
-    #[arg(long, env = "DASHSPLICE_BEACON_CONNECTIONS", value_name = "COUNT", default_value_t = BEACONS.connections, value_parser = one_to_a_million())]
-    beacon_connections: usize,
+    /// The most connections on the player port [default: 50000, or what fits in memory and open files]
+    #[arg(long, env = "DASHSPLICE_MAX_CONNECTIONS", value_name = "COUNT")]
+    max_connections: Option<usize>,
+    /// The most that waiting beacons may take, in MiB [default: 256, or what fits in memory]
+    #[arg(long, env = "DASHSPLICE_BEACON_QUEUE_MIB", value_name = "MIB", value_parser = one_to_a_million())]
+    beacon_queue_mib: Option<usize>,
+    /// The most beacons in flight at once [default: 8192, or what fits in open files]
+    #[arg(long, env = "DASHSPLICE_BEACON_CONNECTIONS", value_name = "COUNT", value_parser = one_to_a_million())]
+    beacon_connections: Option<usize>,
     /// The most in flight to one tracker. Below this, the number follows how well the tracker keeps up
     #[arg(long, env = "DASHSPLICE_BEACON_CONNECTIONS_PER_TRACKER", value_name = "COUNT", default_value_t = BEACONS.connections_per_tracker, value_parser = one_to_a_million())]
     beacon_connections_per_tracker: usize,
@@ -71,8 +72,8 @@ pub struct Args {
     #[arg(long, env = "DASHSPLICE_DRAIN_DELAY", value_name = "DURATION", default_value = "2s", value_parser = Span::parse)]
     drain_delay: Span,
     /// The log's format [default: text on a terminal, else json]. RUST_LOG sets its level
-    #[arg(long, env = "DASHSPLICE_LOG_FORMAT", value_name = "FORMAT", value_parser = ["json", "text"])]
-    log_format: Option<String>,
+    #[arg(long, env = "DASHSPLICE_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<log::Format>,
 }
 
 const BEACONS: tracking::Limits = tracking::Limits::DEFAULT;
@@ -122,7 +123,16 @@ fn positive(text: &str) -> Result<Duration, String> {
 
 pub async fn run(args: Args) -> Result<(), Error> {
     let channels = super::load_rules(&args.rules)?;
-    start_log(args.log_format.map_or(!std::io::stderr().is_terminal(), |format| format == "json"), "info");
+    let usual_format = if std::io::stderr().is_terminal() { log::Format::Text } else { log::Format::Json };
+    log::start(args.log_format.unwrap_or(usual_format), "info").map_err(Error::new)?;
+    let flags = server::Flags {
+        sessions: args.max_sessions,
+        connections: args.max_connections,
+        beacon_connections: args.beacon_connections,
+        beacon_queue_bytes: args.beacon_queue_mib.map(|mib| mib.saturating_mul(1 << 20)),
+    };
+    let machine = Machine::claim();
+    let caps = Caps::fit(machine, flags);
     let stop = stop_signal(args.drain_delay.std())?;
     let location = args.data_dir.or_else(default_data_dir);
     let journal = match &args.journal {
@@ -140,22 +150,24 @@ pub async fn run(args: Args) -> Result<(), Error> {
         }),
         rules_folder: Some(args.rules),
         session_idle: args.session_idle,
-        sessions: session::Limits {
-            max_sessions: args.max_sessions,
-            max_new_per_second: args.max_new_sessions,
-        },
-        beacons: tracking::Limits {
-            queue_bytes: args.beacon_queue_mib.saturating_mul(1 << 20),
-            connections: args.beacon_connections,
-            connections_per_tracker: args.beacon_connections_per_tracker,
-        },
+        caps,
+        max_new_sessions: args.max_new_sessions,
+        beacon_connections_per_tracker: args.beacon_connections_per_tracker,
         journal,
-        max_connections: args.max_connections,
         header_timeout: args.header_timeout,
         idle_timeout: args.idle_timeout,
         ..args.ports.config()
     };
     let server = Server::bind(config, channels).await?;
+    tracing::info!(
+        open_files = machine.open_files,
+        memory_mib = machine.memory_bytes.map(|bytes| bytes >> 20),
+        max_sessions = caps.sessions,
+        max_connections = caps.player.served,
+        beacon_connections = caps.beacon_connections,
+        beacon_queue_mib = caps.beacon_queue_bytes >> 20,
+        "caps"
+    );
     tracing::info!(
         player = format!("http://{}", server.player_address),
         admin = format!("http://{}", server.admin_address),
@@ -179,19 +191,6 @@ fn default_data_dir() -> Option<String> {
         );
     }
     folder?.into_os_string().into_string().ok()
-}
-
-/// Logs to standard error, at `level` unless RUST_LOG says otherwise.
-pub fn start_log(json: bool, level: &str) {
-    let filter = EnvFilter::try_from_default_env()
-        .unwrap_or_else(|_| EnvFilter::new(format!("warn,dashsplice={level}")));
-    let log =
-        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
-    if json {
-        log.json().flatten_event(true).init()
-    } else {
-        log.with_ansi(std::io::stderr().is_terminal()).init()
-    }
 }
 
 /// Ends at SIGTERM with `delay`, or at an interrupt with none.

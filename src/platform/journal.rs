@@ -1,35 +1,24 @@
 //! The journal: a JSON line for each ad call, decision and beacon, to reconcile with an ad server's reports.
-//!
-//! Lines gather in memory and a thread writes them, so a slow disk costs lines and never a request.
 
-use std::fs::OpenOptions;
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use jiff::Timestamp;
-use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::clock;
+use super::spool::{self, Spool};
 
-const WRITE_EVERY: Duration = Duration::from_millis(200);
-const MAX_UNWRITTEN_BYTES: usize = 16 << 20;
+const SPOOL: spool::Settings =
+    spool::Settings { name: "journal", max_bytes: 16 << 20, pause: Duration::from_millis(200) };
+const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The default keeps nothing. Clones write to the same file.
 #[derive(Clone, Debug, Default)]
-pub struct Journal(Option<Arc<Writer>>);
-
-#[derive(Debug)]
-struct Writer {
-    path: PathBuf,
-    unwritten: Mutex<Vec<u8>>,
-    /// Whether the last write failed. It is locked while writing, so that lines keep their order.
-    is_failing: Mutex<bool>,
-    lost_lines: AtomicU64,
-}
+pub struct Journal(Option<Arc<Spool>>);
 
 #[derive(Serialize)]
 struct Line<'a, T> {
@@ -43,74 +32,42 @@ struct Line<'a, T> {
 impl Journal {
     /// Appends to the file at `path`, or to standard output if that is `-`.
     pub fn open(path: &Path) -> io::Result<Self> {
-        append(path, &[])?;
-        let writer = Arc::new(Writer {
-            path: path.to_owned(),
-            unwritten: Mutex::default(),
-            is_failing: Mutex::default(),
-            lost_lines: AtomicU64::default(),
-        });
-        let watched = Arc::downgrade(&writer);
-        std::thread::Builder::new().name("journal".into()).spawn(move || {
-            loop {
-                std::thread::sleep(WRITE_EVERY);
-                let Some(writer) = watched.upgrade() else { return };
-                writer.flush();
-            }
-        })?;
-        Ok(Self(Some(writer)))
+        if path == Path::new("-") {
+            return Ok(Self(Some(Spool::start(SPOOL, || Ok(io::stdout()))?.into())));
+        }
+        // Opening a named pipe waits for its reader, so that is left to the spool's thread.
+        let is_pipe_or_device = path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir());
+        if !is_pipe_or_device {
+            append_to(path)?;
+        }
+        let path = path.to_owned();
+        Ok(Self(Some(Spool::start(SPOOL, move || append_to(&path))?.into())))
     }
 
     /// `details` is called only if there is a journal. It must give no token, address or URL.
     pub fn write<T: Serialize>(&self, kind: &str, channel: &str, details: impl FnOnce() -> T) {
-        let Some(writer) = &self.0 else { return };
-        let line = serde_json::to_vec(&Line { time: clock::now(), kind, channel, details: details() });
-        let mut unwritten = writer.unwritten.lock();
-        match line {
-            Ok(line) if unwritten.len() < MAX_UNWRITTEN_BYTES => {
-                unwritten.extend(line);
-                unwritten.push(b'\n');
-            }
-            _ => drop(writer.lost_lines.fetch_add(1, Relaxed)),
+        let Some(spool) = &self.0 else { return };
+        match serde_json::to_vec(&Line { time: clock::now(), kind, channel, details: details() }) {
+            Ok(line) => spool.push(&line),
+            Err(_) => spool.count_lost_line(),
         }
     }
 
-    /// Writes what has gathered, and waits for that.
+    /// Waits for the lines so far to be written, but not for long.
     pub fn flush(&self) {
-        if let Some(writer) = &self.0 {
-            writer.flush();
+        if let Some(spool) = &self.0 {
+            spool.flush(FLUSH_PATIENCE);
         }
     }
 
     pub fn lost_lines(&self) -> u64 {
-        self.0.as_ref().map_or(0, |writer| writer.lost_lines.load(Relaxed))
+        self.0.as_deref().map_or(0, Spool::lost_lines)
     }
 }
 
-impl Writer {
-    fn flush(&self) {
-        let mut is_failing = self.is_failing.lock();
-        let lines = std::mem::take(&mut *self.unwritten.lock());
-        if lines.is_empty() {
-            return;
-        }
-        let outcome = append(&self.path, &lines);
-        if let Err(error) = &outcome {
-            self.lost_lines.fetch_add(lines.iter().filter(|&&byte| byte == b'\n').count() as u64, Relaxed);
-            if !*is_failing {
-                tracing::warn!(path = %self.path.display(), %error, "the journal cannot be written");
-            }
-        }
-        *is_failing = outcome.is_err();
-    }
-}
-
-/// The file is opened for each write, so that renaming it is all that rotation takes.
-fn append(path: &Path, lines: &[u8]) -> io::Result<()> {
-    if path == Path::new("-") {
-        return io::stdout().lock().write_all(lines);
-    }
-    OpenOptions::new().create(true).append(true).open(path)?.write_all(lines)
+/// The file is opened for each batch, so that renaming it is all that rotation takes.
+fn append_to(path: &Path) -> io::Result<File> {
+    OpenOptions::new().create(true).append(true).open(path)
 }
 
 #[cfg(test)]
@@ -126,7 +83,7 @@ mod tests {
         let journal = Journal::open(&path).unwrap();
         let write = |number: u8| {
             journal.write("test", "tv", || json!({ "number": number }));
-            journal.flush();
+            journal.0.as_ref().unwrap().flush(Duration::from_secs(60));
         };
         write(1);
         std::fs::rename(&path, &rotated).unwrap();

@@ -2,7 +2,7 @@
 
 mod funnel;
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -58,12 +58,15 @@ pub struct Metrics {
     store_duration: Histogram,
     store_unreadable: Counters,
     rules_reloads: Counters,
+    log_dropped_lines: Counters,
+    pub task_restarts: Counter,
     pub beacon_queue_bytes: Gauge,
     pub beacons_unstored: Counter,
     pub beacons_taken_over: Counter,
     pub journal_lost_lines: Counter,
     pub connections: Gauge,
     pub store_up: Gauge,
+    pub store_full: Gauge,
     pub rules_valid: Gauge,
 }
 
@@ -160,6 +163,9 @@ impl Metrics {
             rules_reloads: plain(r, "rules_reloads", "Changes to the rules folder, by outcome"),
             connections: plain(r, "connections", "Open connections on the player port"),
             store_up: plain(r, "store_up", "1 while the store answers"),
+            store_full: plain(r, "store_full", "1 while the store refuses writes for lack of memory"),
+            log_dropped_lines: plain(r, "log_dropped_lines", "Lines that were left out of the log, by cause"),
+            task_restarts: plain(r, "task_restarts", "Background tasks that died and were started again"),
             rules_valid: plain(r, "rules_valid", "0 while a rules file is bad and its old rules are kept"),
             registry,
         };
@@ -170,7 +176,15 @@ impl Metrics {
         zero(
             &metrics.shed,
             "cause",
-            &["connections", "sessions", "new_sessions", "origin_checks", "new_queries"],
+            &[
+                "connections",
+                "sessions",
+                "new_sessions",
+                "session_share",
+                "memory",
+                "origin_checks",
+                "new_queries",
+            ],
         );
         zero(&metrics.store_requests, "outcome", &["ok", "error"]);
         zero(
@@ -226,6 +240,10 @@ impl Metrics {
     pub fn unreadable(&self, kind: &str, key: &str, cause: &dyn std::fmt::Display) {
         self.store_unreadable.get_or_create(&labels([("kind", kind)])).inc();
         tracing::warn!(kind, key, %cause, "a stored value cannot be restored");
+    }
+
+    pub fn set_log_dropped_lines(&self, cause: &str, count: u64) {
+        self.log_dropped_lines.get_or_create(&labels([("cause", cause)])).inner().store(count, Relaxed);
     }
 
     pub fn shed(&self, cause: &str) {

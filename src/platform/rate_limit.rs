@@ -1,4 +1,4 @@
-//! A cap on how often something is done, so that an audience does not do it in the same second.
+//! Caps on how often something is done.
 
 use std::num::NonZeroU32;
 use std::time::Duration;
@@ -38,6 +38,39 @@ impl RateLimit {
         }
         *next = turn + self.spacing;
         Some(turn)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Rate {
+    pub per_second: u32,
+    pub burst: u32,
+}
+
+/// A token bucket: an allowance that builds up to a burst while it is not spent.
+pub struct Bucket {
+    spacing: Duration,
+    depth: Duration,
+    /// When all that has been spent will have been earned back.
+    full_at: Mutex<Instant>,
+}
+
+impl Bucket {
+    /// Costs that are known only afterwards can overdraw it. It has room again within this.
+    pub const MAX_DEBT: Duration = Duration::from_secs(2);
+
+    pub fn new(rate: Rate) -> Self {
+        let spacing = Duration::from_secs(1) / rate.per_second;
+        Self { spacing, depth: spacing * rate.burst, full_at: Mutex::new(Instant::now()) }
+    }
+
+    pub fn has_room(&self) -> bool {
+        *self.full_at.lock() + self.spacing <= Instant::now() + self.depth
+    }
+
+    pub fn spend(&self) {
+        let (now, mut full_at) = (Instant::now(), self.full_at.lock());
+        *full_at = (now.max(*full_at) + self.spacing).min(now + self.depth + Self::MAX_DEBT - self.spacing);
     }
 }
 

@@ -16,10 +16,11 @@ use hyper::{Method, Request, StatusCode};
 
 use self::api::Api;
 use self::streams::WATCHED;
+use super::probes;
 use super::proxy::Proxy;
 use super::reply::{self, Problem, Response};
+use crate::platform::{log, task};
 
-const TEXT: &str = "text/plain; charset=utf-8";
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 #[derive(Clone)]
@@ -57,12 +58,9 @@ impl Admin {
         if !matches!(request.method, Method::GET | Method::HEAD) {
             return Err(Problem::method("GET, HEAD"));
         }
-        // Neither the store nor an origin counts: taking every replica out would help no viewer.
-        let ready = self.proxy.ready.load(Ordering::Relaxed);
         match request.uri.path() {
-            "/healthz" => Ok(reply::whole(StatusCode::OK, TEXT, "ok\n")),
-            "/readyz" if ready => Ok(reply::whole(StatusCode::OK, TEXT, "ready\n")),
-            "/readyz" => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the replica is stopping")),
+            "/healthz" => probes::liveness(),
+            "/readyz" => probes::readiness(&self.proxy),
             "/metrics" => Ok(reply::whole(StatusCode::OK, OPEN_METRICS, metrics(&self.proxy))),
             path => console::file(path).ok_or_else(|| Problem::not_found("there is no such route")),
         }
@@ -74,10 +72,15 @@ fn metrics(proxy: &Proxy) -> String {
     let services = &proxy.services;
     services.metrics.store_up.set(services.store.is_up().into());
     services.metrics.journal_lost_lines.inner().store(services.journal.lost_lines(), Ordering::Relaxed);
+    services.metrics.store_full.set(services.store.is_full().into());
+    services.metrics.task_restarts.inner().store(task::restarts(), Ordering::Relaxed);
+    services.metrics.set_log_dropped_lines("repeated", log::limited_lines());
+    services.metrics.set_log_dropped_lines("unwritten", log::unwritten_lines());
+    let mut held = proxy.streams.by_channel();
     for channel in proxy.channels.load().values() {
         let mut oldest = Duration::ZERO;
         let mut origin = 0;
-        for stream in proxy.streams.held(channel) {
+        for stream in held.take(channel) {
             let health = stream.health();
             if health.idle >= WATCHED {
                 continue;

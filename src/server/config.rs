@@ -7,8 +7,10 @@ use std::time::Duration;
 use ipnet::IpNet;
 use url::Url;
 
+use super::caps::{Caps, Flags};
 use crate::creative::conditioning;
 use crate::platform::journal::Journal;
+use crate::platform::machine::Machine;
 use crate::{session, tracking};
 
 #[derive(Clone, Debug)]
@@ -26,18 +28,17 @@ pub struct Config {
     /// Watched for changes.
     pub rules_folder: Option<PathBuf>,
     pub session_idle: Duration,
-    pub sessions: session::Limits,
-    pub beacons: tracking::Limits,
+    pub caps: Caps,
+    /// In a second.
+    pub max_new_sessions: u32,
+    pub beacon_connections_per_tracker: usize,
     pub journal: Journal,
-    pub max_connections: usize,
     pub header_timeout: Duration,
     pub idle_timeout: Duration,
 }
 
 impl Config {
-    pub const SESSIONS: session::Limits =
-        session::Limits { max_sessions: 2_000_000, max_new_per_second: 100_000 };
-    pub const MAX_CONNECTIONS: usize = 50_000;
+    pub const MAX_NEW_SESSIONS: u32 = 100_000;
 
     /// One replica with the default limits, no conditioning and no rules folder.
     pub fn new(listen: SocketAddr, admin_listen: SocketAddr) -> Self {
@@ -51,12 +52,24 @@ impl Config {
             conditioning: None,
             rules_folder: None,
             session_idle: Duration::from_secs(600),
-            sessions: Self::SESSIONS,
-            beacons: tracking::Limits::DEFAULT,
+            caps: Caps::fit(Machine::default(), Flags::default()),
+            max_new_sessions: Self::MAX_NEW_SESSIONS,
+            beacon_connections_per_tracker: tracking::Limits::DEFAULT.connections_per_tracker,
             journal: Journal::default(),
-            max_connections: Self::MAX_CONNECTIONS,
             header_timeout: Duration::from_secs(10),
             idle_timeout: Duration::from_secs(75),
+        }
+    }
+
+    pub fn session_limits(&self) -> session::Limits {
+        session::Limits { max_sessions: self.caps.sessions, max_new_per_second: self.max_new_sessions }
+    }
+
+    pub fn beacon_limits(&self) -> tracking::Limits {
+        tracking::Limits {
+            queue_bytes: self.caps.beacon_queue_bytes,
+            connections: self.caps.beacon_connections,
+            connections_per_tracker: self.beacon_connections_per_tracker,
         }
     }
 }

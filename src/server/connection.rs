@@ -2,6 +2,8 @@
 //!
 //! One watchdog a connection keeps the timeouts, so that a request sets no timer.
 
+mod output;
+
 use std::convert::Infallible;
 use std::io;
 use std::pin::{Pin, pin};
@@ -22,8 +24,11 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use self::output::Output;
+use super::caps::PortCaps;
 use super::peer::Peer;
 use super::proxy::Proxy;
+use crate::platform::task;
 
 /// How long requests, decisions and beacons get to finish once the ports close.
 pub const DRAIN: Duration = Duration::from_secs(15);
@@ -34,7 +39,7 @@ const MAX_HEAD_BYTES: usize = 64 << 10;
 /// A bound port, and the account of its connections.
 pub struct Port {
     pub listener: TcpListener,
-    pub max_connections: usize,
+    pub caps: PortCaps,
     /// The number of open connections.
     pub open: Gauge,
     /// Has a task for each connection.
@@ -50,7 +55,15 @@ impl Port {
         F: Future<Output = Response<B>> + Send + 'static,
         B: Body<Data: Send, Error: Into<Box<dyn std::error::Error + Send + Sync>>> + Send + 'static,
     {
-        let cap = self.max_connections;
+        task::keep_running("listener", || self.accept(&proxy, &handler)).await;
+    }
+
+    async fn accept<H, F, B>(&self, proxy: &Arc<Proxy>, handler: &H)
+    where
+        H: Fn(Arc<Peer>, Request<Incoming>) -> F + Clone + Send + Sync + 'static,
+        F: Future<Output = Response<B>> + Send + 'static,
+        B: Body<Data: Send, Error: Into<Box<dyn std::error::Error + Send + Sync>>> + Send + 'static,
+    {
         while let Some(accepted) = self.closing.run_until_cancelled(self.listener.accept()).await {
             let (stream, address) = match accepted {
                 Ok(accepted) => accepted,
@@ -61,22 +74,40 @@ impl Port {
                 }
             };
             let count = self.open.get().unsigned_abs() as usize;
-            // Saying no takes a connection too, so far past the cap there is only closing.
-            if count >= cap.saturating_add(cap / 4).saturating_add(256) {
+            if count >= self.caps.open {
                 proxy.services.metrics.shed("connections");
                 continue;
             }
             let _ = stream.set_nodelay(true);
-            let peer = Peer { proxy: proxy.clone(), ip: address.ip().to_canonical(), over_cap: count >= cap };
+            let peer = Peer {
+                proxy: proxy.clone(),
+                ip: address.ip().to_canonical(),
+                over_cap: count >= self.caps.served,
+            };
             let handler = handler.clone();
             let closing = self.closing.child_token();
-            let open = self.open.clone();
-            open.inc();
+            let open = OpenConnection::new(self.open.clone());
             self.tasks.spawn(async move {
                 serve_connection(stream, Arc::new(peer), handler, closing).await;
-                open.dec();
+                drop(open);
             });
         }
+    }
+}
+
+/// Counts a connection until its task ends, even by a panic.
+struct OpenConnection(Gauge);
+
+impl OpenConnection {
+    fn new(count: Gauge) -> Self {
+        count.inc();
+        Self(count)
+    }
+}
+
+impl Drop for OpenConnection {
+    fn drop(&mut self) {
+        self.0.dec();
     }
 }
 
@@ -101,7 +132,7 @@ where
     let mut builder = Builder::new(TokioExecutor::new());
     builder.http1().header_read_timeout(None).max_buf_size(MAX_HEAD_BYTES);
     builder.http2().max_concurrent_streams(256).max_header_list_size(MAX_HEAD_BYTES as u32);
-    let socket = TokioIo::new(Watched { stream, activity: activity.clone() });
+    let socket = TokioIo::new(Watched { stream, activity: activity.clone(), output: Output::default() });
     let mut connection = pin!(builder.serve_connection(socket, service));
     // The watchdog is a task of its own, so that polling the connection polls nothing else.
     let mut watchdog = tokio::spawn(watch(activity.clone(), peer.proxy.clone(), closing));
@@ -119,9 +150,9 @@ where
 struct Activity {
     /// Requests being answered.
     busy: AtomicU32,
-    /// Something has been written since the watchdog last looked.
+    /// Some of an answer has been written since the watchdog last looked.
     wrote: AtomicBool,
-    /// Nothing has been written since bytes last came, or ever.
+    /// No answer has been written since the bytes of a request last came, or ever.
     owed: AtomicBool,
 }
 
@@ -171,12 +202,22 @@ impl Drop for Busy {
 struct Watched {
     stream: TcpStream,
     activity: Arc<Activity>,
+    output: Output,
 }
 
 impl Watched {
-    fn note(&self, written: io::Result<usize>) -> Poll<io::Result<usize>> {
-        self.activity.wrote.store(true, Relaxed);
-        self.activity.owed.store(false, Relaxed);
+    fn note(&mut self, slices: &[io::IoSlice<'_>], written: io::Result<usize>) -> Poll<io::Result<usize>> {
+        let mut left = *written.as_ref().unwrap_or(&0);
+        let mut has_answered = false;
+        for slice in slices {
+            let sent = &slice[..left.min(slice.len())];
+            has_answered |= self.output.has_answer_in(sent);
+            left -= sent.len();
+        }
+        if has_answered {
+            self.activity.wrote.store(true, Relaxed);
+            self.activity.owed.store(false, Relaxed);
+        }
         Poll::Ready(written)
     }
 }
@@ -188,7 +229,10 @@ impl AsyncRead for Watched {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let read = ready!(Pin::new(&mut self.stream).poll_read(cx, buffer));
-        self.activity.owed.store(true, Relaxed);
+        // An HTTP/2 peer sends frames that are no request, and only the idle timeout applies between its requests.
+        if !self.output.is_http2() {
+            self.activity.owed.store(true, Relaxed);
+        }
         Poll::Ready(read)
     }
 }
@@ -196,7 +240,7 @@ impl AsyncRead for Watched {
 impl AsyncWrite for Watched {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         let written = ready!(Pin::new(&mut self.stream).poll_write(cx, bytes));
-        self.note(written)
+        self.note(&[io::IoSlice::new(bytes)], written)
     }
 
     fn poll_write_vectored(
@@ -205,7 +249,7 @@ impl AsyncWrite for Watched {
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, slices));
-        self.note(written)
+        self.note(slices, written)
     }
 
     fn is_write_vectored(&self) -> bool {

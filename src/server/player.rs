@@ -23,18 +23,26 @@ use hyper::{Method, Request, StatusCode, Version};
 use tokio::time::Instant;
 
 use super::peer::Peer;
+use super::probes;
 use super::reply::{self, Problem, Response};
-use super::request::{MAX_URL_BYTES, RequestBody};
+use super::request::{MAX_URL_BYTES, RequestBody, read_json};
 use crate::channel::Channel;
 use crate::render::{PodPath, Route};
 use crate::session::Refusal;
 use gate::{Gate, shed};
 use manifest::Wanted;
 
+const MAX_TRACKING_BODY_BYTES: usize = 16 << 10;
+
 pub(super) async fn handle<B: RequestBody>(peer: &Peer, request: Request<B>) -> Response {
     let (began, proxy) = (Instant::now(), &peer.proxy);
     let (request, body) = request.into_parts();
     let parsed = Route::parse(request.uri.path());
+    if parsed.is_none()
+        && let Some(answer) = probe(peer, &request)
+    {
+        return closing_if_unwanted(peer, &request, reply::finish(&request, "probe", "", answer));
+    }
     let channel = parsed.and_then(Route::channel).and_then(|name| proxy.channel(name));
     let mut result = match parsed {
         _ if peer.over_cap => Err(shed(peer, Refusal::Connections)),
@@ -65,8 +73,24 @@ pub(super) async fn handle<B: RequestBody>(peer: &Peer, request: Request<B>) -> 
     } else {
         cors::allow(&request, channel.as_deref(), headers);
     }
-    if (peer.over_cap || !proxy.ready.load(Ordering::Relaxed)) && request.version < Version::HTTP_2 {
-        headers.insert(header::CONNECTION, const { HeaderValue::from_static("close") });
+    closing_if_unwanted(peer, &request, response)
+}
+
+/// Load balancers ask for `/` unless they are told otherwise.
+fn probe(peer: &Peer, request: &Parts) -> Option<Result<Response, Problem>> {
+    if !matches!(request.method, Method::GET | Method::HEAD) {
+        return None;
+    }
+    match request.uri.path() {
+        "/healthz" => Some(probes::liveness()),
+        "/" | "/readyz" => Some(probes::readiness(&peer.proxy)),
+        _ => None,
+    }
+}
+
+fn closing_if_unwanted(peer: &Peer, request: &Parts, mut response: Response) -> Response {
+    if (peer.over_cap || !peer.proxy.ready.load(Ordering::Relaxed)) && request.version < Version::HTTP_2 {
+        response.headers_mut().insert(header::CONNECTION, const { HeaderValue::from_static("close") });
     }
     response
 }
@@ -83,6 +107,8 @@ async fn dispatch<B: RequestBody>(
         Route::Session { .. } if matches!(request.method, Method::GET | Method::POST) => {}
         Route::Session { .. } => return Err(Problem::method("GET, POST, OPTIONS")),
         _ if matches!(request.method, Method::GET | Method::HEAD) => {}
+        Route::Tracking { .. } if request.method == Method::POST => {}
+        Route::Tracking { .. } => return Err(Problem::method("GET, HEAD, POST, OPTIONS")),
         _ => return Err(Problem::method("GET, HEAD, OPTIONS")),
     }
     let gate = channel.map(|channel| Gate::new(peer, channel, request));
@@ -97,7 +123,7 @@ async fn dispatch<B: RequestBody>(
             Box::pin(manifest::manifest(gate, pod.manifest, Wanted::Pod(pod.break_id), began)).await
         }
         (Route::Session { path, .. }, Some(gate)) => Box::pin(start::handle(gate, path, body)).await,
-        (Route::Tracking { session, .. }, Some(gate)) => Box::pin(manifest::tracking(gate, session)).await,
+        (Route::Tracking { session, .. }, Some(gate)) => Box::pin(tracking(gate, session, body)).await,
         (Route::Segment { path, .. }, Some(gate)) => {
             Box::pin(segment::handle(peer, gate.channel, path, request)).await
         }
@@ -105,6 +131,14 @@ async fn dispatch<B: RequestBody>(
         (Route::Creative { path }, _) => Box::pin(creative(peer, path, request)).await,
         (_, None) => Err(Problem::no_channel(route.channel().unwrap_or_default())),
     }
+}
+
+/// MediaTailor's apps page through the list by POST, with a `NextToken`. Here one page has all of it.
+async fn tracking<B: RequestBody>(gate: &Gate<'_>, session: &str, body: B) -> Result<Response, Problem> {
+    if gate.request.method == Method::POST {
+        read_json::<serde::de::IgnoredAny, B>(body, MAX_TRACKING_BODY_BYTES).await?;
+    }
+    manifest::tracking(gate, session).await
 }
 
 async fn creative(peer: &Peer, path: &str, request: &Parts) -> Result<Response, Problem> {

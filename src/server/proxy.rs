@@ -59,17 +59,18 @@ impl Proxy {
         channels: Vec<(String, Rules)>,
     ) -> Self {
         let report = tracking::reporter(metrics.clone(), config.journal.clone());
-        let beacons = Beacons::start(client.clone(), store.clone(), config.beacons, metrics.clone(), report);
+        let beacons =
+            Beacons::start(client.clone(), store.clone(), config.beacon_limits(), metrics.clone(), report);
         let services = Arc::new(services(&config, store, client, metrics, conditioner, &beacons));
         let public_url = config.public_url.as_ref().map(|url| &url[..url::Position::AfterPath]);
-        let streams = Streams::new(services.store_ttl());
+        let streams = Streams::new(services.store_ttl(), config.caps.stream_cache_bytes as u64);
         let proxy = Self {
             public_url: public_url.map(|url| url.trim_end_matches('/').to_owned()),
             channels: ArcSwap::default(),
-            admission: Admission::new(streams.clone(), config.sessions.max_sessions),
+            admission: Admission::new(streams.clone(), config.caps.sessions),
             streams,
             sidecars: Sidecars::default(),
-            sessions: Sessions::new(config.sessions, beacons),
+            sessions: Sessions::new(config.session_limits(), beacons),
             notices: Notices::new(),
             ready: AtomicBool::new(true),
             closing: CancellationToken::new(),

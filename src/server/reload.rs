@@ -1,4 +1,4 @@
-//! Housekeeping once a second: reading the rules again, and freeing expired sessions.
+//! Reads the rules again once a second.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,12 +12,8 @@ const INTERVAL: Duration = Duration::from_secs(1);
 pub(super) async fn watch(proxy: Arc<Proxy>) {
     let mut last_read = None;
     while proxy.closing.run_until_cancelled(tokio::time::sleep(INTERVAL)).await.is_some() {
-        let sessions = proxy.sessions.clone();
         let folder = proxy.config.rules_folder.clone();
-        let reading = tokio::task::spawn_blocking(move || {
-            sessions.sweep();
-            folder.as_deref().map(rules::read_folder)
-        });
+        let reading = tokio::task::spawn_blocking(move || folder.as_deref().map(rules::read_folder));
         let Ok(Some(read)) = reading.await else { continue };
         let unchanged = match &last_read {
             Some(last_read) => *last_read == read,

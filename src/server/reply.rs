@@ -18,7 +18,10 @@ pub(super) type Body = Either<Full<Bytes>, axum::body::Body>;
 pub(super) type Response = hyper::Response<Body>;
 
 pub(super) const PROBLEM_JSON: &str = "application/problem+json";
+const MAX_METHOD_BYTES: usize = 16;
 const MAX_REQUEST_ID_BYTES: usize = 64;
+/// A cause can quote the request's body.
+const MAX_LOGGED_CHARS: usize = 1024;
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 pub(super) fn whole(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Response {
@@ -200,6 +203,7 @@ pub(super) fn finish(
     let id = request_id(request);
     let request_id = id.to_str().unwrap_or_default();
     let method = request.method.as_str();
+    let method = &method[..method.len().min(MAX_METHOD_BYTES)];
     let mut response = match result {
         Ok(response) => {
             let status = response.status().as_u16();
@@ -207,11 +211,9 @@ pub(super) fn finish(
             response
         }
         Err(problem) => {
-            if may_log() {
-                let status = problem.status.as_u16();
-                let cause = problem.logged.as_deref().unwrap_or(&problem.detail);
-                tracing::info!(request_id, method, route, channel, status, "{cause}");
-            }
+            let status = problem.status.as_u16();
+            let cause = problem.logged.as_deref().unwrap_or(&problem.detail);
+            tracing::info!(request_id, method, route, channel, status, "{cause:.MAX_LOGGED_CHARS$}");
             problem.respond(request_id)
         }
     };
@@ -233,22 +235,4 @@ fn request_id(request: &Parts) -> HeaderValue {
         }
         _ => fastrand::u64(..).into(),
     }
-}
-
-/// An outage fails every viewer's every request, which the metrics count and the log need not.
-fn may_log() -> bool {
-    const PER_SECOND: u32 = 20;
-    struct Tally {
-        second: i64,
-        problems: u32,
-    }
-    static TALLY: parking_lot::Mutex<Tally> = parking_lot::Mutex::new(Tally { second: 0, problems: 0 });
-
-    let second = crate::platform::clock::now().as_second();
-    let mut tally = TALLY.lock();
-    if tally.second != second {
-        *tally = Tally { second, problems: 0 };
-    }
-    tally.problems = tally.problems.saturating_add(1);
-    tally.problems <= PER_SECOND
 }

@@ -1,7 +1,7 @@
 //! Finding, starting and keeping sessions. At the cap, new ones are refused.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use compact_str::CompactString;
@@ -11,8 +11,9 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::decide::Memos;
-use super::held::{Held, Lease, Second};
+use super::held::{Lease, Leases, Second};
 use super::profile::{Profile, is_valid_id};
+use super::shares::Shares;
 use super::state::Session;
 use super::stored::{Field, Stored};
 use super::write_back;
@@ -41,6 +42,10 @@ pub enum Refusal {
     NewSessions,
     #[error("this replica is near --max-connections, and keeps the rest for current viewers")]
     Connections,
+    #[error("this replica is near {0}, and keeps the rest for addresses that have fewer sessions")]
+    Share(&'static str),
+    #[error("this replica is near its memory limit, and keeps the rest for current viewers")]
+    Memory,
 }
 
 impl Refusal {
@@ -49,6 +54,8 @@ impl Refusal {
             Self::Sessions => "sessions",
             Self::NewSessions => "new_sessions",
             Self::Connections => "connections",
+            Self::Share(_) => "session_share",
+            Self::Memory => "memory",
         }
     }
 }
@@ -57,12 +64,13 @@ impl Refusal {
 pub struct Sessions(Arc<Directory>);
 
 struct Directory {
-    held: Held,
+    held: Leases,
     /// One copy of each `User-Agent` and the like, which a crowd has few of.
     headers: Cache<Arc<str>, Arc<str>>,
     limits: Limits,
-    /// The current second, and how many sessions have started in it.
-    started: Mutex<(u32, u32)>,
+    /// The current second, and the sessions that have started in it.
+    started: Mutex<(Second, Shares)>,
+    is_short_of_memory: AtomicBool,
     epoch: Instant,
     /// Decisions pushed for one session, packed. The session need not have started.
     pushes: Cache<(CompactString, BreakName), Arc<[u8]>>,
@@ -84,10 +92,11 @@ impl Sessions {
         let pushes =
             Cache::builder().max_capacity(1 << 30).weigher(weigher).eviction_policy(EvictionPolicy::lru());
         Self(Arc::new(Directory {
-            held: Held::new(),
+            held: Leases::new(),
             headers: Cache::new(MAX_SHARED_HEADERS),
             pushes: pushes.time_to_live(PUSH_KEPT_FOR).build(),
-            started: Mutex::default(),
+            started: Mutex::new((0, Shares::new())),
+            is_short_of_memory: false.into(),
             memos: Memos::new(),
             beacons,
             limits,
@@ -127,7 +136,7 @@ impl Sessions {
         profile: Profile,
         crowded: bool,
     ) -> Result<Arc<Session>, Refusal> {
-        if let Some(refusal) = self.refusal(crowded).or_else(|| self.take_turn()) {
+        if let Some(refusal) = self.refusal(crowded).or_else(|| self.take_turn(&profile.device)) {
             // A viewer of a replica that has gone is no new viewer, and may use a tenth more.
             let room = self.0.held.count()
                 < self.0.limits.max_sessions.saturating_add(self.0.limits.max_sessions / 10 + 1);
@@ -151,15 +160,35 @@ impl Sessions {
     pub fn refusal(&self, crowded: bool) -> Option<Refusal> {
         if crowded {
             Some(Refusal::Connections)
+        } else if self.0.is_short_of_memory.load(Relaxed) {
+            Some(Refusal::Memory)
         } else {
             (self.0.held.count() >= self.0.limits.max_sessions).then_some(Refusal::Sessions)
         }
     }
 
-    fn take_turn(&self) -> Option<Refusal> {
-        let (second, mut started) = (self.second(Instant::now()), self.0.started.lock());
-        *started = (second, if started.0 == second { started.1.saturating_add(1) } else { 1 });
-        (started.1 > self.0.limits.max_new_per_second).then_some(Refusal::NewSessions)
+    pub fn set_short_of_memory(&self, is_short: bool) {
+        self.0.is_short_of_memory.store(is_short, Relaxed);
+    }
+
+    /// Counts a new session of that device, unless it is refused.
+    fn take_turn(&self, device: &Device) -> Option<Refusal> {
+        if self.0.held.is_kept_from(device, self.0.limits.max_sessions) {
+            return Some(Refusal::Share("--max-sessions"));
+        }
+        let (now, most) = (self.second(Instant::now()), self.0.limits.max_new_per_second as usize);
+        let (second, started) = &mut *self.0.started.lock();
+        if *second < now {
+            (*second, *started) = (now, Shares::new());
+        }
+        if started.total() >= most {
+            return Some(Refusal::NewSessions);
+        }
+        if started.is_kept_from(device, most) {
+            return Some(Refusal::Share("--max-new-sessions"));
+        }
+        started.add(device);
+        None
     }
 
     fn insert(

@@ -3,12 +3,14 @@
 //! This is no cache: it has no capacity, since any eviction could take a viewer who is watching.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use compact_str::CompactString;
 use dashmap::{DashMap, Entry};
+use parking_lot::Mutex;
 
+use super::shares::Shares;
 use super::state::Session;
+use crate::ads::Device;
 use crate::channel::Channel;
 
 /// A sweep holds up the requests of one shard at a time.
@@ -20,9 +22,9 @@ pub(super) type Second = u32;
 /// The channel's address, which its sessions keep from being used again, and the session's id.
 type Key = (usize, CompactString);
 
-pub(super) struct Held {
+pub(super) struct Leases {
     leases: DashMap<Key, Lease, foldhash::fast::RandomState>,
-    count: AtomicUsize,
+    shares: Mutex<Shares>,
 }
 
 #[derive(Clone)]
@@ -36,13 +38,21 @@ fn key(channel: &Arc<Channel>, id: &str) -> Key {
     (Arc::as_ptr(channel).addr(), id.into())
 }
 
-impl Held {
+impl Leases {
     pub fn new() -> Self {
-        Self { leases: DashMap::with_hasher_and_shard_amount(Default::default(), SHARDS), count: 0.into() }
+        Self {
+            leases: DashMap::with_hasher_and_shard_amount(Default::default(), SHARDS),
+            shares: Shares::new().into(),
+        }
     }
 
     pub fn count(&self) -> usize {
-        self.count.load(Relaxed)
+        self.shares.lock().total()
+    }
+
+    /// Whether the rest of `cap` is kept for clients that hold fewer sessions than this one.
+    pub fn is_kept_from(&self, device: &Device, cap: usize) -> bool {
+        self.shares.lock().is_kept_from(device, cap)
     }
 
     pub fn get(&self, channel: &Arc<Channel>, id: &str, now: Second) -> Option<Lease> {
@@ -65,8 +75,14 @@ impl Held {
     }
 
     fn put(&self, entry: Entry<'_, Key, Lease>, lease: Lease) {
-        if matches!(entry, Entry::Vacant(_)) {
-            self.count.fetch_add(1, Relaxed);
+        match &entry {
+            Entry::Occupied(held) if Arc::ptr_eq(&held.get().session, &lease.session) => {}
+            Entry::Occupied(held) => {
+                let mut shares = self.shares.lock();
+                shares.remove(&held.get().session.profile.device);
+                shares.add(&lease.session.profile.device);
+            }
+            Entry::Vacant(_) => self.shares.lock().add(&lease.session.profile.device),
         }
         entry.insert(lease);
     }
@@ -76,7 +92,7 @@ impl Held {
         self.leases.retain(|_, lease| {
             let is_over = lease.until <= now;
             if is_over {
-                self.count.fetch_sub(1, Relaxed);
+                self.shares.lock().remove(&lease.session.profile.device);
             }
             !is_over
         });

@@ -1,4 +1,4 @@
-//! The way from a viewer's request to a stream: its tokens are checked, and a new query is paid for.
+//! The way from a viewer's request to a stream: its tokens are checked, and a new path or query is paid for.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -73,10 +73,18 @@ impl Admission {
         }
         let ticket = limits.ticket(caller).await?;
         // Another request with this token may have been ahead in the queue.
-        match self.verdicts.get(digest, Instant::now()) {
-            Verdict::Passed | Verdict::Due => return Ok(()),
-            Verdict::Refused(refusal) => return Err(refusal.into()),
-            Verdict::Unknown => {}
+        let known = match self.verdicts.get(digest, Instant::now()) {
+            Verdict::Passed | Verdict::Due => Some(Ok(())),
+            Verdict::Refused(refusal) => Some(Err(refusal)),
+            Verdict::Unknown => None,
+        };
+        if let Some(answer) = known {
+            ticket.settle(None);
+            return Ok(answer?);
+        }
+        if let Some(pending) = self.verdicts.pending(digest) {
+            ticket.settle(None);
+            return Ok(pending.answer.await?);
         }
         let (asking, streams) = (self.ask(claim), self.streams.clone());
         let (channel, target) = (channel.clone(), target.to_owned());
@@ -105,7 +113,7 @@ impl Admission {
         }
     }
 
-    /// The stream of `target`. One with a query is fetched first if it is new or was refused.
+    /// The stream of `target`. It is fetched first, at the caller's cost, if it may be made up.
     /// `predecessor` gives the target that the caller's session last had for that title.
     pub async fn open(
         &self,
@@ -114,42 +122,52 @@ impl Admission {
         caller: Caller,
         predecessor: impl Future<Output = Option<Arc<str>>>,
     ) -> Result<Arc<Stream>, NotAdmitted> {
-        if !is_variant(target) {
-            return Ok(self.streams.open(channel, target));
-        }
-
-        if let Some(stream) = self.streams.find(channel, target)
-            && !is_refused_and_due(&stream)
-        {
-            return Ok(stream);
+        let held = self.streams.find(channel, target);
+        if let Some(stream) = held.as_ref().filter(|stream| !is_doubtful_and_due(stream)) {
+            return Ok(stream.clone());
         }
         let limits = self.limits(channel);
-        let ticket = limits.ticket(caller).await?;
-        if self.streams.find(channel, target).is_none() {
-            if limits.variants.lane(caller).is_some() {
-                limits.variants.charge(caller);
-            } else if !self.origin_demands_query(channel, target).await {
-                return Err(NotAdmitted::Variants);
+        let ticket = match limits.ticket(caller).await {
+            Ok(ticket) => ticket,
+            // What the origin last said is of more use to a viewer than a 503.
+            Err(why) => return Err(held.and_then(|stream| stream.health().failure).map_or(why, Into::into)),
+        };
+        match self.streams.find(channel, target) {
+            // A request that was ahead in the queue pays for the fetch.
+            Some(stream) if !is_doubtful_and_due(&stream) => {
+                ticket.settle(None);
+                return Ok(stream);
             }
+            None if is_variant(target) && limits.variants.lane(caller).is_some() => {
+                limits.variants.charge(caller)
+            }
+            None if is_variant(target) => {
+                // An origin that denies the bare path checks tokens that the rules do not name. A query
+                // that it accepts was then not made up.
+                let bare = self.streams.open(channel, path_of(target));
+                let failure = self.streams.view(&bare, Instant::now()).await.err();
+                if !failure.as_ref().is_some_and(OriginError::is_denial) {
+                    ticket.settle(failure.as_ref());
+                    return Err(NotAdmitted::Variants);
+                }
+            }
+            _ => {}
         }
         let (streams, stream) = (self.streams.clone(), self.streams.open(channel, target));
-        if stream.health().view.is_none()
+        if is_variant(target)
+            && stream.health().view.is_none()
             && let Some(predecessor) = predecessor.await
         {
             streams.inherit(&stream, &predecessor).await;
         }
+        // At once, so that the requests which follow see a fetch under way and pay nothing.
+        streams.start_refresh(&stream);
         // On a task of its own, so that a caller who hangs up is still charged.
         let fetching = tokio::spawn(async move {
-            ticket.settle(streams.view(&stream, Instant::now()).await.err().as_ref());
+            ticket.settle(stream.awaited_view().await.err().as_ref());
             stream
         });
         fetching.await.map_err(|_| OriginError::Interrupted.into())
-    }
-
-    /// Such an origin checks tokens that the rules do not name, so a query that it accepts was not made up.
-    async fn origin_demands_query(&self, channel: &Arc<Channel>, target: &str) -> bool {
-        let bare = self.streams.open(channel, path_of(target));
-        self.streams.view(&bare, Instant::now()).await.is_err_and(|error| error.is_denial())
     }
 
     fn ask(&self, claim: Claim<'_>) -> impl Future<Output = Result<(), OriginError>> + use<> {
@@ -172,7 +190,10 @@ impl Admission {
     }
 }
 
-fn is_refused_and_due(stream: &Stream) -> bool {
+/// Whether a request would fetch a stream that has never worked, or whose query the origin now refuses.
+fn is_doubtful_and_due(stream: &Stream) -> bool {
     let current = stream.current.load();
-    current.failure.as_ref().is_some_and(OriginError::is_passed_on) && Instant::now() >= current.refresh_at
+    let Some(failure) = &current.failure else { return false };
+    let is_doubtful = current.view.is_none() || (is_variant(&stream.target) && failure.is_passed_on());
+    is_doubtful && Instant::now() >= current.refresh_at && !stream.is_refreshing()
 }

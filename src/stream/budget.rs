@@ -6,32 +6,38 @@ use std::time::Duration;
 
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
-use parking_lot::Mutex;
 use tokio::time::Instant;
+
+use crate::platform::rate_limit::{Bucket, Rate};
 
 /// For how long a caller that was charged is kept out of the better lanes.
 const MARKED_FOR: Duration = Duration::from_secs(60);
 const MAX_MARKED: u64 = 100_000;
-/// Costs that are known only afterwards can overdraw a lane. It opens again within this.
-const MAX_DEBT: Duration = Duration::from_secs(2);
 
 /// Who a request is from, as far as the proxy can tell.
 #[derive(Clone, Copy)]
 pub struct Caller {
-    /// Digests of the session, if this replica holds it, and of the address.
+    /// A digest of the session, if this replica holds it.
     session: Option<u64>,
-    address: u64,
+    /// A digest of the address, which a carrier can give to thousands of viewers.
+    pub address: u64,
+    /// A digest of the address and the `User-Agent`, which tells most of them from a script among them.
+    pub agent: u64,
 }
 
 impl Caller {
-    pub fn new(ip: IpAddr, known_session: Option<&str>) -> Self {
+    pub fn new(ip: IpAddr, user_agent: &[u8], known_session: Option<&str>) -> Self {
         let digest = foldhash::quality::FixedState::default();
         // One IPv6 subscriber has a whole /64.
         let network = match ip {
             IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64).into(),
             IpAddr::V4(_) => ip,
         };
-        Self { session: known_session.map(|id| digest.hash_one(id)), address: digest.hash_one(network) }
+        Self {
+            session: known_session.map(|id| digest.hash_one(id)),
+            address: digest.hash_one(network),
+            agent: digest.hash_one((network, user_agent)),
+        }
     }
 }
 
@@ -42,25 +48,23 @@ pub(super) enum Lane {
     Watching,
     /// Addresses that have not been charged lately.
     Unmarked,
+    /// Other user agents at an address that has been.
+    Neighbour,
     Anyone,
 }
 
-#[derive(Clone, Copy)]
-pub(super) struct Rate {
-    pub per_second: u32,
-    pub burst: u32,
-}
+pub(super) const LANES: usize = 4;
 
 pub(super) struct Budget {
     /// By [`Lane`].
-    lanes: [Bucket; 3],
-    /// When each session and address was last charged.
+    lanes: [Bucket; LANES],
+    /// When each session, address and agent was last charged.
     marked: Cache<u64, Instant>,
 }
 
 impl Budget {
     /// One rate for each [`Lane`].
-    pub fn new(rates: [Rate; 3]) -> Self {
+    pub fn new(rates: [Rate; LANES]) -> Self {
         let marked = Cache::builder().max_capacity(MAX_MARKED).eviction_policy(EvictionPolicy::lru());
         Self { lanes: rates.map(Bucket::new), marked: marked.build() }
     }
@@ -71,9 +75,10 @@ impl Budget {
         let may_use = |lane: Lane| match lane {
             Lane::Watching => caller.session.is_some_and(is_unmarked),
             Lane::Unmarked => is_unmarked(caller.address),
+            Lane::Neighbour => is_unmarked(caller.agent),
             Lane::Anyone => true,
         };
-        let lanes = [Lane::Watching, Lane::Unmarked, Lane::Anyone];
+        let lanes = [Lane::Watching, Lane::Unmarked, Lane::Neighbour, Lane::Anyone];
         lanes.into_iter().find(|&lane| may_use(lane) && self.lanes[lane as usize].has_room())
     }
 
@@ -85,32 +90,9 @@ impl Budget {
     /// Counts a cost, and sends the caller's next ones to the last lane.
     pub fn charge(&self, caller: Caller) {
         self.spend(caller);
-        for key in caller.session.into_iter().chain([caller.address]) {
+        for key in caller.session.into_iter().chain([caller.address, caller.agent]) {
             self.marked.insert(key, Instant::now());
         }
-    }
-}
-
-struct Bucket {
-    spacing: Duration,
-    depth: Duration,
-    /// When all that has been spent will have been earned back.
-    full_at: Mutex<Instant>,
-}
-
-impl Bucket {
-    fn new(rate: Rate) -> Self {
-        let spacing = Duration::from_secs(1) / rate.per_second;
-        Self { spacing, depth: spacing * rate.burst, full_at: Mutex::new(Instant::now()) }
-    }
-
-    fn has_room(&self) -> bool {
-        *self.full_at.lock() + self.spacing <= Instant::now() + self.depth
-    }
-
-    fn spend(&self) {
-        let (now, mut full_at) = (Instant::now(), self.full_at.lock());
-        *full_at = (now.max(*full_at) + self.spacing).min(now + self.depth + MAX_DEBT - self.spacing);
     }
 }
 
@@ -119,12 +101,12 @@ mod tests {
     use super::*;
 
     fn caller(ip: &str, session: Option<&str>) -> Caller {
-        Caller::new(ip.parse().unwrap(), session)
+        Caller::new(ip.parse().unwrap(), b"script", session)
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_flood_spends_only_the_last_lane() {
-        let budget = Budget::new([Rate { per_second: 10, burst: 5 }; 3]);
+        let budget = Budget::new([Rate { per_second: 10, burst: 5 }; LANES]);
         let flood = caller("2001:db8::1", Some("own"));
         let mut charges = 0;
         while budget.lane(flood).is_some() {
@@ -135,11 +117,13 @@ mod tests {
         assert_eq!(budget.lane(caller("2001:db8::2", None)), None);
         assert_eq!(budget.lane(caller("2001:db8::2", Some("other"))), Some(Lane::Watching));
         assert_eq!(budget.lane(caller("2001:db8:0:1::1", None)), Some(Lane::Unmarked));
+        let neighbour = Caller::new("2001:db8::1".parse().unwrap(), b"player", None);
+        assert_eq!(budget.lane(neighbour), Some(Lane::Neighbour));
 
         for _ in 0..1000 {
             budget.charge(flood);
         }
-        tokio::time::sleep(MAX_DEBT).await;
+        tokio::time::sleep(Bucket::MAX_DEBT).await;
         assert_eq!(budget.lane(flood), Some(Lane::Anyone));
         tokio::time::sleep(MARKED_FOR).await;
         assert_eq!(budget.lane(flood), Some(Lane::Watching));

@@ -16,7 +16,7 @@ use crate::channel::{Channel, TitleId};
 use crate::platform::store::Slot;
 use crate::splice::breaks::BreakId;
 
-const MAX_BYTES: u64 = 1 << 30;
+const MAX_UNSERVED_BYTES: u64 = 8 << 20;
 /// A live stream that has been over for this long is taken off the list, until a viewer finds it running.
 const UNLISTED_AFTER: Duration = Duration::from_secs(600);
 const LISTED_FOR: Duration = Duration::from_secs(24 * 3600);
@@ -29,22 +29,39 @@ pub struct Streams {
     plain: ByKey,
     /// Streams with a query. Anyone can make one up, so they evict only each other.
     variants: ByKey,
+    /// Streams that the origin has never given an MPD for, such as made-up paths. These too evict only each other.
+    unserved: ByKey,
     /// A target of each title, and the store's generation when it was listed there.
     by_title: Cache<(Arc<str>, TitleId), (Arc<str>, u32)>,
 }
 
+/// Streams by the address of their channel, which they keep from being used again.
+#[derive(Default)]
+pub struct ByChannel(foldhash::HashMap<usize, Vec<Arc<Stream>>>);
+
+impl ByChannel {
+    pub fn streams(&self) -> impl Iterator<Item = &Arc<Stream>> {
+        self.0.values().flatten()
+    }
+
+    pub fn take(&mut self, channel: &Arc<Channel>) -> Vec<Arc<Stream>> {
+        self.0.remove(&Arc::as_ptr(channel).addr()).unwrap_or_default()
+    }
+}
+
 impl Streams {
     /// A stream is kept for as long as a session that watched it may come back.
-    pub fn new(idle: Duration) -> Self {
+    pub fn new(idle: Duration, max_bytes: u64) -> Self {
         let weigher = |_: &String, stream: &Arc<Stream>| stream.weight().try_into().unwrap_or(u32::MAX);
         // The default policy can turn away a new entry, whose viewers would each fetch the origin.
-        let by_key = || {
-            let cache = Cache::builder().max_capacity(MAX_BYTES).weigher(weigher).time_to_idle(idle);
+        let by_key = |max_bytes| {
+            let cache = Cache::builder().max_capacity(max_bytes).weigher(weigher).time_to_idle(idle);
             cache.eviction_policy(EvictionPolicy::lru()).build_with_hasher(Default::default())
         };
         Self {
-            plain: by_key(),
-            variants: by_key(),
+            plain: by_key(max_bytes),
+            variants: by_key(max_bytes),
+            unserved: by_key(MAX_UNSERVED_BYTES),
             by_title: Cache::builder()
                 .max_capacity(100_000)
                 .eviction_policy(EvictionPolicy::lru())
@@ -59,7 +76,8 @@ impl Streams {
 
     /// The stream, if this replica holds it.
     pub(super) fn find(&self, channel: &Arc<Channel>, target: &str) -> Option<Arc<Stream>> {
-        let stream = self.cache_of(target).get(&[&channel.name, "/", target].concat())?;
+        let key = [&channel.name, "/", target].concat();
+        let stream = self.cache_of(target).get(&key).or_else(|| self.unserved.get(&key))?;
         Arc::ptr_eq(&stream.channel, channel).then_some(stream)
     }
 
@@ -68,7 +86,7 @@ impl Streams {
         let key = [&channel.name, "/", target].concat();
         let create = || Arc::new(Stream::new(channel.clone(), target));
         let cache = self.cache_of(target);
-        match cache.get(&key) {
+        match cache.get(&key).or_else(|| self.unserved.get(&key)) {
             Some(stream) if Arc::ptr_eq(&stream.channel, channel) => stream,
             // Its channel was removed, and has come back.
             Some(_) => cache
@@ -102,7 +120,7 @@ impl Streams {
     }
 
     /// Does nothing while a refresh is under way.
-    fn start_refresh(&self, stream: &Arc<Stream>) {
+    pub(super) fn start_refresh(&self, stream: &Arc<Stream>) {
         let Some(turn) = stream.take_turn() else { return };
         let streams = self.clone();
         tokio::spawn(async move {
@@ -147,11 +165,20 @@ impl Streams {
 
     /// The channel's streams on this replica.
     pub fn held<'a>(&'a self, channel: &'a Arc<Channel>) -> impl Iterator<Item = Arc<Stream>> + 'a {
-        self.plain
-            .iter()
-            .chain(&self.variants)
-            .map(|(_, stream)| stream)
-            .filter(|stream| Arc::ptr_eq(&stream.channel, channel))
+        self.all().filter(|stream| Arc::ptr_eq(&stream.channel, channel))
+    }
+
+    /// Every channel's streams, in one pass over them.
+    pub fn by_channel(&self) -> ByChannel {
+        let mut by_channel = ByChannel::default();
+        for stream in self.all() {
+            by_channel.0.entry(Arc::as_ptr(&stream.channel).addr()).or_default().push(stream);
+        }
+        by_channel
+    }
+
+    fn all(&self) -> impl Iterator<Item = Arc<Stream>> {
+        self.plain.iter().chain(&self.variants).chain(&self.unserved).map(|(_, stream)| stream)
     }
 
     /// One stream for each title that this replica has served, and for each live one that any has.
@@ -189,7 +216,17 @@ impl Streams {
     fn keep(&self, stream: &Arc<Stream>, weight_before: usize) {
         let key = [&stream.channel.name, "/", &stream.target].concat();
         let cache = self.cache_of(&stream.target);
+        if stream.current.load().view.is_none() {
+            if cache.get(&key).is_some_and(|cached| Arc::ptr_eq(&cached, stream)) {
+                self.unserved.insert(key.clone(), stream.clone());
+                cache.invalidate(&key);
+            }
+            return;
+        }
         let cached = cache.get_with_by_ref(&key, || stream.clone());
+        if self.unserved.contains_key(&key) {
+            self.unserved.invalidate(&key);
+        }
         if Arc::ptr_eq(&cached, stream) && stream.weight().ilog2() != weight_before.ilog2() {
             cache.insert(key, cached);
         }

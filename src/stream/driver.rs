@@ -246,6 +246,8 @@ impl Driver {
         });
         let (channel, path) = (&self.channel.name, path_of(&self.target));
         match (&before.failure, &ending.failure) {
+            // Anyone can make up a path. The request's own line has the cause.
+            (_, Some(error)) if before.view.is_none() && error.status() == hyper::StatusCode::NOT_FOUND => {}
             (before, Some(error)) if before.as_ref().map(OriginError::outcome) != Some(error.outcome()) => {
                 tracing::warn!(%channel, stream = path, "{error}");
             }

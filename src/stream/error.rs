@@ -27,7 +27,7 @@ pub enum OriginError {
 pub enum NotAdmitted {
     #[error(transparent)]
     Origin(#[from] OriginError),
-    #[error("too many new tokens or queries are failing at the origin, or waiting for it")]
+    #[error("too many new paths, tokens or queries are failing at the origin, or waiting for it")]
     Checks,
     #[error("too many new queries are being asked for, each a stream of its own; see origin.query")]
     Variants,

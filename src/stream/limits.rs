@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::budget::{Budget, Caller, Rate};
+use super::budget::{Budget, Caller, LANES};
 use super::error::{NotAdmitted, OriginError};
+use crate::platform::rate_limit::Rate;
 
 /// Requests at the origin at once, in each lane.
 const MAX_IN_FLIGHT: usize = 64;
@@ -22,24 +23,27 @@ pub(super) struct Limits {
     /// New streams that differ from their title by a query.
     pub variants: Budget,
     /// By lane.
-    in_flight: [Arc<Semaphore>; 3],
+    in_flight: [Arc<Semaphore>; LANES],
     /// For tokens that have passed before, which a flood cannot make up.
     pub rechecks: Semaphore,
 }
 
 /// The right to make one request that the origin may refuse.
+///
+/// One that is dropped unsettled counts as a failure, so that hanging up saves a caller nothing.
 pub(super) struct Ticket {
     limits: Arc<Limits>,
     caller: Caller,
+    is_settled: bool,
     _permit: OwnedSemaphorePermit,
 }
 
 impl Limits {
     pub fn new() -> Self {
         Self {
-            failures: Budget::new([FAILURES; 3]),
-            variants: Budget::new([VARIANTS, VARIANTS, FURTHER_VARIANTS]),
-            in_flight: [(); 3].map(|()| Arc::new(Semaphore::new(MAX_IN_FLIGHT))),
+            failures: Budget::new([FAILURES; LANES]),
+            variants: Budget::new([VARIANTS, VARIANTS, FURTHER_VARIANTS, FURTHER_VARIANTS]),
+            in_flight: [(); LANES].map(|()| Arc::new(Semaphore::new(MAX_IN_FLIGHT))),
             rechecks: Semaphore::new(MAX_IN_FLIGHT),
         }
     }
@@ -51,7 +55,7 @@ impl Limits {
         match tokio::time::timeout(MAX_QUEUE_WAIT, queued).await {
             // Those ahead in the queue may have spent the rest.
             Ok(Ok(permit)) if self.failures.lane(caller).is_some() => {
-                Ok(Ticket { limits: self.clone(), caller, _permit: permit })
+                Ok(Ticket { limits: self.clone(), caller, is_settled: false, _permit: permit })
             }
             _ => Err(NotAdmitted::Checks),
         }
@@ -59,11 +63,20 @@ impl Limits {
 }
 
 impl Ticket {
-    pub fn settle(self, failure: Option<&OriginError>) {
+    pub fn settle(mut self, failure: Option<&OriginError>) {
+        self.is_settled = true;
         match failure {
             Some(failure) if failure.is_passed_on() => self.limits.failures.charge(self.caller),
             Some(_) => self.limits.failures.spend(self.caller),
             None => {}
+        }
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        if !self.is_settled {
+            self.limits.failures.spend(self.caller);
         }
     }
 }

@@ -75,6 +75,10 @@ impl Stream {
         self.current.load().health(Instant::now())
     }
 
+    pub(super) fn is_refreshing(&self) -> bool {
+        self.refreshing.lock().is_some()
+    }
+
     /// `None` while a refresh is under way.
     pub(super) fn take_turn(self: &Arc<Self>) -> Option<Turn> {
         let mut refreshing = self.refreshing.lock();

@@ -1,6 +1,7 @@
 //! What the origin has said of viewers' tokens, kept by digest and only in this replica's memory.
 
 use std::hash::{BuildHasher, Hash, RandomState};
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -98,7 +99,9 @@ impl Verdicts {
         let start = || {
             let verdicts = self.clone();
             let task = tokio::spawn(async move {
-                let answer = check.await;
+                // A check that panics must not stay pending for ever.
+                let answer =
+                    AssertUnwindSafe(check).catch_unwind().await.unwrap_or(Err(OriginError::Interrupted));
                 verdicts.record(digest, &answer);
                 verdicts.pending.lock().remove(&digest);
                 answer

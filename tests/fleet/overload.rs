@@ -9,12 +9,12 @@ use tokio::net::TcpStream;
 use crate::support::*;
 
 /// Sends `first`, then `drip` again and again, and gives what came back before the replica hung up.
-async fn until_hung_up(replica: &Replica, first: &str, drip: &str) -> String {
+async fn until_hung_up(replica: &Replica, first: impl AsRef<[u8]>, drip: impl AsRef<[u8]>) -> String {
     let mut socket = TcpStream::connect(replica.player).await.unwrap();
-    socket.write_all(first.as_bytes()).await.unwrap();
+    socket.write_all(first.as_ref()).await.unwrap();
     let mut received = Vec::new();
     until("the replica hangs up", async || {
-        let _ = socket.write_all(drip.as_bytes()).await;
+        let _ = socket.write_all(drip.as_ref()).await;
         tokio::time::timeout(Duration::from_millis(10), socket.read_to_end(&mut received)).await.is_ok()
     })
     .await;
@@ -100,4 +100,21 @@ async fn a_flood_of_new_sessions_is_shed_and_current_viewers_are_not() {
     current.refresh(&replica).await;
     assert!(!shed.is_empty());
     shed.into_iter().for_each(|reply| reply.expect_shed("--max-new-sessions"));
+}
+
+#[tokio::test]
+async fn pings_do_not_keep_an_h2c_connection_open() {
+    // RFC 9113 3.4 and 6. The request is GET / in HPACK's static table.
+    let preface = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
+    let request = b"\0\0\x03\x01\x05\0\0\0\x01\x82\x86\x84";
+    let ping = b"\0\0\x08\x06\0\0\0\0\0are you?";
+    let fleet = Fleet::new("memory").await;
+    for (request, header_timeout, idle_timeout) in [(&[][..], "1s", "1h"), (request, "1h", "1s")] {
+        let limits =
+            [("DASHSPLICE_HEADER_TIMEOUT", header_timeout), ("DASHSPLICE_IDLE_TIMEOUT", idle_timeout)];
+        let replica = Replica::start(&fleet, &limits).await;
+        let received = until_hung_up(&replica, [preface, request].concat(), ping).await;
+        assert!(received.contains("are you?"), "{received:?}");
+        assert_eq!(received.contains("ready"), !request.is_empty(), "{received:?}");
+    }
 }

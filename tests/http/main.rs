@@ -15,6 +15,7 @@ mod conditioning;
 mod docs;
 mod fill;
 mod guided;
+mod machine;
 mod media;
 mod monitoring;
 mod openapi;

@@ -204,3 +204,49 @@ fn a_path_cannot_leave_the_origins_prefix() {
     rig.ask(&rig.ad_url("a"), "s").expect(404);
     assert!(rig.ads.seen("/").is_empty());
 }
+
+#[test]
+fn a_load_balancer_can_check_the_player_port() {
+    let rig = Rig::new(&[]);
+    let answers = ["/", "/readyz", "/healthz"].map(|path| rig.proxy.get(path).expect(200).text());
+    assert_eq!(answers, ["ready\n", "ready\n", "ok\n"]);
+}
+
+#[test]
+fn vary_is_one_line() {
+    let rig = Rig::new(&["viewer.cors_origins = ['https://page.invalid']"]).film();
+    let answer = rig.ask(FILM, "s").expect(200);
+    assert_eq!(Vec::from_iter(answer.headers.get_all("vary")), ["Accept-Encoding, Origin"]);
+}
+
+#[test]
+fn manifest_params_in_a_query_are_carried_in_both_urls_and_never_reach_the_origin() {
+    let rig = Rig::new(&[]).film();
+    let query = "manifestParams.auth=a%2Fb+c&start=5&manifestParams.session=taken";
+    let urls = rig.proxy.get(&format!("/v1/session/tv/film.mpd?{query}")).expect(200).json();
+    for name in ["manifestUrl", "trackingUrl"] {
+        let url = urls[name].as_str().unwrap();
+        assert!(url.split(['?', '&']).any(|pair| pair == "auth=a%2Fb+c") && !url.contains("taken"), "{url}");
+        rig.proxy.get(url).expect(200);
+    }
+    assert!(rig.origin.seen("/tv/film.mpd").iter().all(|request| request.url.query() == Some("start=5")));
+}
+
+#[test]
+fn the_tracking_url_gives_a_post_what_it_gives_a_get() {
+    let rig = Rig::new(&[VAST]).film();
+    rig.offer(&["a"]);
+    let urls = rig.proxy.send(rig.proxy.request("POST", "/v1/session/tv/film.mpd")).json();
+    rig.proxy.get(urls["manifestUrl"].as_str().unwrap()).expect(200);
+    let url = urls["trackingUrl"].as_str().unwrap();
+    let listed = rig.proxy.get(url).json();
+    assert_eq!(listed["avails"].as_array().unwrap().len(), 1);
+    let next = serde_json::json!({ "NextToken": listed["nextToken"] }).to_string();
+    for body in [next, String::new()] {
+        assert_eq!(
+            rig.proxy.send(rig.proxy.request("POST", url).body(body)).json()["avails"],
+            listed["avails"]
+        );
+    }
+    rig.proxy.send(rig.proxy.request("POST", url).body("{")).problem(400, "JSON");
+}

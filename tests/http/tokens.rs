@@ -212,7 +212,7 @@ fn only_a_listed_page_may_send_credentials() {
             let given =
                 ["origin", "credentials"].map(|name| answer.header(&format!("access-control-allow-{name}")));
             assert_eq!(given, allowed, "{method} {path}");
-            assert!(answer.headers.get_all("vary").iter().any(|name| name == "Origin"), "{method} {path}");
+            assert!(answer.header("vary").ends_with("Origin"), "{method} {path}");
         }
     }
 }

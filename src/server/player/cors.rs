@@ -35,7 +35,7 @@ pub(super) fn allow<'a>(
         is_listed |= page.is_some_and(|page| pages.iter().any(|listed| page == listed));
     }
     if varies {
-        headers.append(header::VARY, const { HeaderValue::from_static("Origin") });
+        vary_by_origin(headers);
     }
     if is_listed && let Some(page) = page {
         headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, page.clone());
@@ -46,6 +46,15 @@ pub(super) fn allow<'a>(
     headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, const { HeaderValue::from_static("*") });
     if page.is_some() {
         expose_all(headers);
+    }
+}
+
+/// All the names go in one line, since nginx before 1.23 reads only the last.
+fn vary_by_origin(headers: &mut HeaderMap) {
+    let mut names: Vec<&[u8]> = headers.get_all(header::VARY).iter().map(HeaderValue::as_bytes).collect();
+    names.push(b"Origin");
+    if let Ok(line) = HeaderValue::from_bytes(&names.join(&b", "[..])) {
+        headers.insert(header::VARY, line);
     }
 }
 

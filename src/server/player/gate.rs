@@ -124,13 +124,20 @@ impl<'a> Gate<'a> {
     fn is_crowded(&self) -> bool {
         let proxy = &self.peer.proxy;
         let open = proxy.services.metrics.connections.get().unsigned_abs() as usize;
-        open > proxy.config.max_connections - proxy.config.max_connections / 10
+        let cap = proxy.config.caps.player.served;
+        open > cap - cap / 10
     }
 
     fn caller(&self, known: Option<&Session>) -> Caller {
-        // A POST starts a session with no word from the origin, so that alone earns nothing.
+        // A session that a call has only started earns nothing.
         let watching = known.filter(|session| session.has_watched());
-        Caller::new(self.peer.viewer_ip(self.request), watching.map(|session| session.id.as_str()))
+        let user_agent =
+            self.request.headers.get(hyper::header::USER_AGENT).map_or(&[][..], |value| value.as_bytes());
+        Caller::new(
+            self.peer.viewer_ip(self.request),
+            user_agent,
+            watching.map(|session| session.id.as_str()),
+        )
     }
 
     fn turn_away(&self, why: NotAdmitted) -> Problem {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use hyper::StatusCode;
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::Instant;
@@ -37,6 +37,9 @@ const UNSAFE_IN_TOKEN: &AsciiSet =
 struct Start {
     ads_params: Option<BTreeMap<String, Value>>,
     reporting_mode: Option<Reporting>,
+    /// The `manifestParams` that came in the query, as pairs.
+    #[serde(skip)]
+    carried_in_query: Vec<String>,
     #[serde(flatten)]
     others: BTreeMap<String, Value>,
 }
@@ -49,6 +52,25 @@ enum Reporting {
 }
 
 impl Start {
+    /// Takes in the `manifestParams.NAME` of a query, and gives the rest of it.
+    fn absorb(&mut self, query: &str) -> String {
+        let mut rest = Vec::new();
+        for pair in query.split('&') {
+            let Some(param) = pair.strip_prefix("manifestParams.") else {
+                rest.push(pair);
+                continue;
+            };
+            // A `+` stays as it came, and so does any other spelling that a CDN's signature covers.
+            let (name, value) = param.split_once('=').unwrap_or((param, ""));
+            if !name.is_empty()
+                && Parameter::named(&percent_decode_str(name).decode_utf8_lossy()) == Parameter::Other
+            {
+                self.carried_in_query.push(format!("{name}={value}"));
+            }
+        }
+        rest.join("&")
+    }
+
     /// The parameters as a GET would carry them.
     fn pairs(&self, token_names: &[String]) -> Result<Vec<String>, Problem> {
         let encode = |key: &str, value: &str| {
@@ -90,7 +112,8 @@ impl Start {
             let name: String = form_urlencoded::byte_serialize(name.as_bytes()).collect();
             Some(format!("{name}={}", utf8_percent_encode(&scalar(value)?, UNSAFE_IN_TOKEN)))
         };
-        params.filter(|(name, _)| Parameter::named(name) == Parameter::Other).filter_map(pair).collect()
+        let in_body = params.filter(|(name, _)| Parameter::named(name) == Parameter::Other).filter_map(pair);
+        self.carried_in_query.iter().cloned().chain(in_body).collect()
     }
 }
 
@@ -100,8 +123,8 @@ pub(super) async fn handle<B: RequestBody>(
     body: B,
 ) -> Result<Response, Problem> {
     let (channel, rules) = (&gate.channel.name, &gate.settings.rules);
-    let start: Start = read_json(body, MAX_BODY_BYTES).await?;
-    let own = gate.request.uri.query().unwrap_or_default();
+    let mut start: Start = read_json(body, MAX_BODY_BYTES).await?;
+    let own = start.absorb(gate.request.uri.query().unwrap_or_default());
     let query = format!("{own}&{}", start.pairs(&rules.viewer.tokens)?.join("&"));
     let address = Address::parse(path, &query, rules)?;
     let manifest = address.location_of_started(&Route::Manifest { channel, path }.to_string());
@@ -115,6 +138,14 @@ pub(super) async fn handle<B: RequestBody>(
         ..gate.profile(&address)?
     };
     let id = gate.new_session_id()?;
+    // A path that the origin refuses starts no session.
+    let stream = gate.shared_stream(&address.target).await?;
+    gate.peer
+        .proxy
+        .streams
+        .view(&stream, Instant::now())
+        .await
+        .map_err(|error| Problem::for_player(&error))?;
     gate.open_session(&id, profile).await?;
     // Relative to the host, as MediaTailor's are, and below the public URL's path if it has one.
     let prefix =

@@ -1,9 +1,12 @@
 //! Channels, and the health of their streams.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::State;
+use futures_util::future::join_all;
 use serde::Serialize;
+use tokio::time::Instant;
 use utoipa::ToSchema;
 
 use super::errors::AuthErrors;
@@ -14,6 +17,11 @@ use crate::platform::metrics::{Funnel, Stage};
 use crate::server::admin::streams::{MAX_LISTED, WATCHED};
 use crate::server::proxy::Proxy;
 use crate::stream::{Health, Stream};
+
+/// How long the list waits for streams that are tried again. A later list shows a slower answer.
+const RETRY_PATIENCE: Duration = Duration::from_millis(500);
+/// Of the paths that have never had an MPD, which a scanner can make up by the thousand.
+const MAX_UNSERVED_LISTED: usize = 10;
 
 #[derive(Serialize, ToSchema)]
 pub struct ChannelList {
@@ -99,12 +107,31 @@ struct StreamSummary {
     responses((status = 200, description = "The channels.", body = ChannelList), AuthErrors),
 )]
 pub async fn list(State(proxy): State<Arc<Proxy>>) -> Json<ChannelList> {
-    let channels = proxy.channels.load().values().map(|channel| summarize(&proxy, channel)).collect();
+    let mut held = proxy.streams.by_channel();
+    retry_failed(&proxy, held.streams()).await;
+    let channels =
+        proxy.channels.load().values().map(|channel| summarize(channel, held.take(channel))).collect();
     Json(ChannelList { channels, store_up: proxy.services.store.is_up() })
 }
 
-fn summarize(proxy: &Proxy, channel: &Arc<Channel>) -> ChannelSummary {
-    let streams = held_streams(proxy, channel);
+/// With its viewers gone, nothing else would show that a live stream's origin is back.
+async fn retry_failed<'a>(proxy: &Proxy, streams: impl Iterator<Item = &'a Arc<Stream>>) {
+    let mut retries = Vec::new();
+    for stream in streams {
+        let health = stream.health();
+        if health.is_live()
+            && health.failure.is_some()
+            && health.is_due_for_poll()
+            && retries.len() < MAX_LISTED
+        {
+            retries.push(proxy.streams.view(stream, Instant::now()));
+        }
+    }
+    let _ = tokio::time::timeout(RETRY_PATIENCE, join_all(retries)).await;
+}
+
+fn summarize(channel: &Channel, held: Vec<Arc<Stream>>) -> ChannelSummary {
+    let streams = streams_to_show(held);
     let settings = channel.settings.load();
     ChannelSummary {
         name: channel.name.to_string(),
@@ -130,11 +157,14 @@ fn stages(funnel: &Funnel) -> Vec<FunnelStage> {
     Stage::ALL.map(describe).into()
 }
 
+/// A path that has never had an MPD may be made up, so it counts only while no other is being asked for.
 fn channel_health(streams: &[HeldStream]) -> ChannelHealth {
-    let mut watched = streams.iter().filter(|held| held.health.idle < WATCHED).peekable();
-    if watched.peek().is_none() {
+    let watched = streams.iter().map(|held| &held.health).filter(|health| health.idle < WATCHED);
+    let (served, unserved): (Vec<_>, Vec<_>) = watched.partition(|health| health.view.is_some());
+    let telling = if served.is_empty() { unserved } else { served };
+    if telling.is_empty() {
         ChannelHealth::Idle
-    } else if watched.any(|held| held.health.failure.is_some()) {
+    } else if telling.iter().any(|health| health.failure.is_some()) {
         ChannelHealth::Failing
     } else {
         ChannelHealth::Ok
@@ -147,16 +177,17 @@ struct HeldStream {
 }
 
 /// In order of path. Of the streams that differ only in their query, the one asked for last.
-fn held_streams(proxy: &Proxy, channel: &Arc<Channel>) -> Vec<HeldStream> {
-    let mut streams = Vec::new();
-    for stream in proxy.streams.held(channel) {
-        let health = stream.health();
-        // A path that the origin never had is a viewer's slip, and no fault of the channel.
-        let origin_failed = health.failure.as_ref().is_some_and(|error| error.status().is_server_error());
-        if health.view.is_some() || origin_failed {
-            streams.push(HeldStream { stream, health });
-        }
-    }
+fn streams_to_show(held: Vec<Arc<Stream>>) -> Vec<HeldStream> {
+    let held = held.into_iter().map(|stream| HeldStream { health: stream.health(), stream });
+    let (mut streams, mut unserved): (Vec<_>, Vec<_>) = held.partition(|held| held.health.view.is_some());
+    // Where another stream works, a path that the origin refuses is a viewer's slip.
+    let has_working = streams.iter().any(|held| held.health.failure.is_none());
+    unserved.retain(|held| match &held.health.failure {
+        Some(error) if error.status().is_client_error() => !has_working && held.health.idle < WATCHED,
+        failure => failure.is_some(),
+    });
+    unserved.sort_by_key(|held| held.health.idle);
+    streams.extend(unserved.into_iter().take(MAX_UNSERVED_LISTED));
     streams.sort_by(|a, b| a.stream.path().cmp(b.stream.path()).then(a.health.idle.cmp(&b.health.idle)));
     streams.dedup_by(|a, b| a.stream.title == b.stream.title);
     streams

@@ -1,0 +1,37 @@
+//! Housekeeping that waits for no disk and no network: expired sessions, memory, and word of gaps in the log.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::proxy::Proxy;
+use crate::platform::{log, machine};
+
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
+const REPORT_EVERY: Duration = Duration::from_secs(10);
+
+/// Frees expired sessions, and keeps new ones out while memory is short.
+pub(super) async fn tend_sessions(proxy: Arc<Proxy>) {
+    let most_resident = proxy.config.caps.resident_bytes as u64;
+    while proxy.closing.run_until_cancelled(tokio::time::sleep(SWEEP_EVERY)).await.is_some() {
+        let sessions = proxy.sessions.clone();
+        let sweeping = tokio::task::spawn_blocking(move || {
+            sessions.sweep();
+            sessions.set_short_of_memory(machine::resident_bytes().is_some_and(|held| held > most_resident));
+        });
+        // A panic is logged where it happens, and the next sweep starts afresh.
+        let _ = sweeping.await;
+    }
+}
+
+/// Says in the log that lines are missing from it.
+pub(super) async fn report_log_gaps(proxy: Arc<Proxy>) {
+    let mut reported = (0, 0);
+    while proxy.closing.run_until_cancelled(tokio::time::sleep(REPORT_EVERY)).await.is_some() {
+        let dropped = (log::limited_lines(), log::unwritten_lines());
+        if dropped != reported {
+            let (repeated, unwritten) = (dropped.0 - reported.0, dropped.1 - reported.1);
+            tracing::warn!(repeated, unwritten, "lines were left out of the log");
+            reported = dropped;
+        }
+    }
+}
