@@ -18,7 +18,7 @@ publicUrl: ""
 trustedProxies: []
 # "[::]" on an IPv6 cluster.
 listenAddress: 0.0.0.0
-# More flags for `dashsplice serve`, such as --max-sessions=500000.
+# More flags for `dashsplice serve`, such as --session-idle=5m.
 extraArgs: []
 extraEnv: []
 
@@ -72,10 +72,17 @@ service:
   annotations: {}
 ingress:
   enabled: false
+  # gce or gce-internal sets the chart up for GKE's Ingress.
   className: ""
   annotations: {}
   hosts: []
   tls: []
+
+# Closes the admin port to all but `adminFrom`. The player port stays open, and the kubelet's probes pass.
+networkPolicy:
+  enabled: false
+  # NetworkPolicy peers, such as {namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: monitoring}}}
+  adminFrom: []
 
 # These two need the Prometheus Operator.
 serviceMonitor:
@@ -92,6 +99,7 @@ dashboard:
     grafana_dashboard: "1"
 
 # There is no CPU limit, because throttling delays MPDs. The memory limit covers ffmpeg too.
+# The proxy fits its caps to that limit: 4Gi takes about 310,000 sessions and 26,000 connections.
 resources:
   requests:
     cpu: "1"

@@ -275,6 +275,34 @@ tests:
           - exp_labels: { job: dashsplice, severity: critical }
             exp_annotations: { summary: "A replica cannot reach Redis" }
 
+  - name: Redis fills up, and is given more memory
+    interval: 1m
+    input_series:
+      - series: dashsplice_store_full{job="dashsplice", instance="a"}
+        values: 0 1 1 0x3
+      - series: dashsplice_store_full{job="dashsplice", instance="b"}
+        values: 0x6
+    alert_rule_test:
+      - alertname: DashspliceStoreFull
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { job: dashsplice, severity: critical }
+            exp_annotations: { summary: "Redis is full, and refuses writes" }
+      - { alertname: DashspliceStoreFull, eval_time: 4m }
+
+  - name: a task dies once
+    interval: 1m
+    input_series:
+      - series: dashsplice_task_restarts_total{job="dashsplice"}
+        values: 0 0 0 1x20
+    alert_rule_test:
+      - alertname: DashspliceTaskDied
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { job: dashsplice, severity: warning }
+            exp_annotations: { summary: "A background task died, and was started again" }
+      - { alertname: DashspliceTaskDied, eval_time: 15m }
+
   - name: one stored value is unreadable
     interval: 1m
     input_series:

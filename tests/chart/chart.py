@@ -10,6 +10,7 @@ HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
 CHART = ROOT / "helm/dashsplice"
 EVERYTHING = f"--values={HERE / 'everything.yaml'}"
+GKE = "--set=ingress.enabled=true,ingress.className=gce,ingress.hosts={ssai.example}"
 
 Object = dict[str, Any]
 

@@ -23,6 +23,9 @@ ingress:
   className: edge
   hosts: [ssai.example, "*.ssai.example"]
   tls: [{ secretName: tls, hosts: [ssai.example] }]
+networkPolicy:
+  enabled: true
+  adminFrom: [{ namespaceSelector: { matchLabels: { kubernetes.io/metadata.name: monitoring } } }]
 serviceMonitor: { enabled: true, labels: { release: prometheus } }
 prometheusRule: { enabled: true, labels: { release: prometheus } }
 dashboard: { enabled: true }

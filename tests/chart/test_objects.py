@@ -2,12 +2,13 @@
 
 import pytest
 import yaml
-from chart import CHART, EVERYTHING, find, render, run
+from chart import CHART, EVERYTHING, GKE, find, render, run
 
 REDIS = "--set=redis.existingSecret=redis"
 CASES = {
     "defaults": [],
     "everything": [EVERYTHING],
+    "gke": [GKE, "--set=networkPolicy.enabled=true"],
     "claim": [REDIS, "--set=replicaCount=3,conditioning.existingClaim=ads,existingRulesConfigMap=own"],
     "no conditioning": [REDIS, "--set=replicaCount=2,conditioning.enabled=false,listenAddress=[::]"],
 }
@@ -49,6 +50,7 @@ def test_optional_objects_are_off_by_default(everything):
     assert default == {"Deployment", "Service", "ServiceAccount", "ConfigMap", "Secret"}
     assert {o["kind"] for o in everything} - default == CUSTOM | {
         "Ingress",
+        "NetworkPolicy",
         "HorizontalPodAutoscaler",
         "PodDisruptionBudget",
     }
@@ -62,6 +64,7 @@ def test_selectors_match_the_pods_of_this_release_only(objects):
         *(spread["labelSelector"]["matchLabels"] for spread in pod["spec"]["topologySpreadConstraints"]),
         *(o["spec"]["selector"] for o in objects if o["kind"] == "Service"),
         *(o["spec"]["selector"]["matchLabels"] for o in objects if o["kind"] == "PodDisruptionBudget"),
+        *(o["spec"]["podSelector"]["matchLabels"] for o in objects if o["kind"] == "NetworkPolicy"),
     ]
     for selector in selectors:
         assert selects(selector, pod)
@@ -89,6 +92,30 @@ def test_only_the_player_port_is_exposed(everything):
     for backend in backends:
         (port,) = find(everything, "Service", backend["name"])["spec"]["ports"]
         assert (port["name"], port["targetPort"]) == (backend["port"]["name"], "player")
+
+
+def test_the_network_policy_opens_the_admin_port_only_to_those_named(everything):
+    def peers(objects):
+        """For each port that is open, who may use it. None is everyone."""
+        (container,) = find(objects, "Deployment")["spec"]["template"]["spec"]["containers"]
+        names = {port["containerPort"]: port["name"] for port in container["ports"]}
+        policy = find(objects, "NetworkPolicy")["spec"]
+        assert policy["policyTypes"] == ["Ingress"]
+        return {names[port["port"]]: rule.get("from") for rule in policy["ingress"] for port in rule["ports"]}
+
+    monitoring = {"namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": "monitoring"}}}
+    assert peers(everything) == {"player": None, "admin": [monitoring]}
+    assert peers(render("--set=networkPolicy.enabled=true")) == {"player": None}
+
+
+def test_gke_gets_its_class_by_annotation_and_its_pods_by_endpoint_group(everything):
+    objects = render(GKE)
+    ingress, service = find(objects, "Ingress"), find(objects, "Service", "tv-dashsplice")
+    assert ingress["metadata"]["annotations"] == {"kubernetes.io/ingress.class": "gce"}
+    assert "ingressClassName" not in ingress["spec"]
+    assert yaml.safe_load(service["metadata"]["annotations"]["cloud.google.com/neg"]) == {"ingress": True}
+    assert find(everything, "Ingress")["spec"]["ingressClassName"] == "edge"
+    assert "cloud.google.com" not in yaml.dump(everything)
 
 
 def test_the_alerts_name_the_job_that_is_scraped(everything):
@@ -132,6 +159,7 @@ def test_the_longest_release_name_gives_legal_services():
             "ingress.enabled=true,ingress.hosts={a.example},ingress.tls[0].secretName=tls",
             "publicUrl or trustedProxies",
         ),
+        ("networkPolicy.enabled=true,serviceMonitor.enabled=true", "networkPolicy.adminFrom"),
         ("replicas=2", "(?s)schema.*replicas"),
         ("publicUrl=ssai.example", "(?s)schema.*publicUrl"),
         ("rules.a/b=x", "(?s)schema.*a/b"),

@@ -6,7 +6,7 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-from chart import EVERYTHING, find, render
+from chart import EVERYTHING, GKE, find, render
 from pod import eventually, start
 
 
@@ -93,3 +93,13 @@ def test_a_stopping_pod_is_unready_and_still_serves():
         eventually(lambda: pod.probe("readiness") == 503)
         assert pod.probe("liveness") == 200
         assert pod.get("player", "/v1/dash/example/a.mpd").status == 302
+
+
+def test_gkes_load_balancer_finds_a_pod_healthy_until_it_stops():
+    with start(render(GKE, "--set=drainDelaySeconds=600")) as pod:
+        # With no readiness probe on the port that it serves, GKE asks for / there.
+        assert pod.container["readinessProbe"]["httpGet"]["port"] != "player"
+        assert pod.get("player", "/").status == 200
+        assert int(pod.env["DASHSPLICE_IDLE_TIMEOUT"].removesuffix("s")) > 600
+        pod.process.terminate()
+        eventually(lambda: pod.get("player", "/").status == 503)

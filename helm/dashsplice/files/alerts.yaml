@@ -128,11 +128,23 @@ groups:
         annotations:
           summary: A replica cannot reach Redis
 
+      - alert: DashspliceStoreFull
+        expr: max by (namespace, job) (dashsplice_store_full{job="dashsplice"}) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: Redis is full, and refuses writes
+
       - alert: DashspliceStoreUnreadable
         expr: sum by (namespace, job, kind) (increase(dashsplice_store_unreadable_total{job="dashsplice"}[10m])) > 0
         labels: { severity: warning }
         annotations:
           summary: A {{ $labels.kind }} in Redis cannot be restored
+
+      - alert: DashspliceTaskDied
+        expr: sum by (namespace, job) (increase(dashsplice_task_restarts_total{job="dashsplice"}[10m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A background task died, and was started again
 
       - alert: DashspliceRulesInvalid
         expr: min by (namespace, job) (dashsplice_rules_valid{job="dashsplice"}) == 0

@@ -39,3 +39,8 @@ annotations:
 {{- define "dashsplice.several" -}}
 {{- if or .Values.autoscaling.enabled (gt (int .Values.replicaCount) 1) }}true{{ end -}}
 {{- end -}}
+
+{{/* Empty unless the Ingress is for GKE's own controller. */}}
+{{- define "dashsplice.gke" -}}
+{{- if and .Values.ingress.enabled (has .Values.ingress.className (list "gce" "gce-internal")) }}true{{ end -}}
+{{- end -}}

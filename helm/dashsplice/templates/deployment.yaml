@@ -68,6 +68,11 @@ spec:
                   name: {{ quote . }}
                   key: {{ quote $.Values.redis.key }}
             {{- end }}
+            {{- if include "dashsplice.gke" . }}
+            # Google's load balancer reuses a connection for 600 s, and answers 502 if the pod closes it first.
+            - name: DASHSPLICE_IDLE_TIMEOUT
+              value: 620s
+            {{- end }}
             {{- if not .Values.conditioning.enabled }}
             # Conditioning is on whenever ffmpeg is on the PATH.
             - name: PATH

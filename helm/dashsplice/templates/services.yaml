@@ -1,7 +1,12 @@
+{{- $annotations := deepCopy .Values.service.annotations }}
+{{- if include "dashsplice.gke" . }}
+{{- /* GKE's load balancer reaches a ClusterIP Service only through network endpoint groups. */}}
+{{- $annotations = merge $annotations (dict "cloud.google.com/neg" `{"ingress": true}`) }}
+{{- end }}
 apiVersion: v1
 kind: Service
 metadata:
-  {{- include "dashsplice.metadata" (dict "root" . "annotations" .Values.service.annotations) | nindent 2 }}
+  {{- include "dashsplice.metadata" (dict "root" . "annotations" $annotations) | nindent 2 }}
 spec:
   type: {{ .Values.service.type }}
   selector:
