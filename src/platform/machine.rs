@@ -82,6 +82,14 @@ mod tests {
     }
 
     #[test]
+    #[cfg(target_os = "linux")]
+    fn memory_that_is_written_to_counts_as_resident() {
+        let held = std::hint::black_box(vec![1u8; 32 << 20]);
+        let resident = resident_bytes().unwrap();
+        assert!((held.len() as u64..memory_limit(Path::new("/")).unwrap()).contains(&resident), "{resident}");
+    }
+
+    #[test]
     fn the_memory_limit_is_the_least_that_applies() {
         assert_eq!(limit_with("0::/", &[("memory.max", "max")]), Some(8192));
         assert_eq!(limit_with("0::/", &[("memory.max", "4096"), ("memory.high", "max")]), Some(4096));

@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use foldhash::HashMap;
+use parking_lot::RwLock;
 use prometheus_client::encoding::text;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -49,6 +51,8 @@ pub struct Metrics {
     funnel: Counters,
     funnel_losses: Counters,
     beacons: Counters,
+    /// Handles into `beacons` by channel and outcome, so that counting one builds no labels.
+    beacon_handles: RwLock<HashMap<String, HashMap<String, Counter>>>,
     conditioning_jobs: Counters,
     conditioning_duration: Histogram,
     sessions: Family<Labels, Gauge>,
@@ -127,6 +131,7 @@ impl Metrics {
             funnel: plain(r, "funnel", "Ad calls and ads, by the stage that they reached"),
             funnel_losses: plain(r, "funnel_losses", "Answers and ads that fell short of a stage, by reason"),
             beacons: plain(r, "beacons", "Beacons, by outcome"),
+            beacon_handles: RwLock::default(),
             beacon_queue_bytes: plain(r, "beacon_queue_bytes", "Size of the beacons that this replica holds"),
             beacons_unstored: plain(
                 r,
@@ -220,7 +225,13 @@ impl Metrics {
     }
 
     pub fn beacon(&self, channel: &str, outcome: &str) {
-        self.beacons.get_or_create(&labels([("channel", channel), ("outcome", outcome)])).inc();
+        if let Some(counter) = self.beacon_handles.read().get(channel).and_then(|known| known.get(outcome)) {
+            counter.inc();
+            return;
+        }
+        let counter = self.beacons.get_or_create_owned(&labels([("channel", channel), ("outcome", outcome)]));
+        counter.inc();
+        self.beacon_handles.write().entry(channel.into()).or_default().insert(outcome.into(), counter);
     }
 
     pub fn conditioning(&self, outcome: &str, took: Duration) {

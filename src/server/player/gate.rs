@@ -97,16 +97,16 @@ impl<'a> Gate<'a> {
             device.referer =
                 Url::parse(page).ok().map(|url| format!("{}/", &url[..Position::BeforePath]).into());
         }
-        let params = address.player_params(rules).into();
+        let params: Box<str> = address.player_params(rules).into();
+        if params.len() > MAX_PARAMS_BYTES {
+            let detail = format!("the player parameters are longer than {MAX_PARAMS_BYTES} bytes");
+            return Err(Problem::bad_request(detail));
+        }
         let form = choice::form(rules, address.of_kind(Parameter::Splice))?;
         Ok(Profile { started: clock::now(), params, device, client_tracking: false, target: None, form })
     }
 
     pub async fn open_session(&self, id: &str, profile: Profile) -> Result<Arc<Session>, Problem> {
-        if profile.params.len() > MAX_PARAMS_BYTES {
-            let detail = format!("the player parameters are longer than {MAX_PARAMS_BYTES} bytes");
-            return Err(Problem::bad_request(detail));
-        }
         let opened = self.peer.proxy.sessions.open(self.channel, id, profile, self.is_crowded()).await;
         opened.map_err(|refusal| shed(self.peer, refusal))
     }
