@@ -1,6 +1,7 @@
 //! A channel: its rules, which can be reloaded, and what outlives them.
 
 mod board;
+mod identity;
 mod name;
 mod notices;
 pub mod rules;
@@ -9,6 +10,7 @@ mod settings;
 mod state;
 
 pub use board::{BoardError, Entry, Push};
+pub use identity::{Identity, usual_spelling};
 pub use name::{BreakName, TitleId};
 pub use notices::{BreakDescription, ModeName, Notice, Notices, describe};
 pub use settings::Settings;

@@ -1,7 +1,7 @@
 //! Sessions: who is watching, and what was decided for them. A session holds no document.
 //!
 //! What a session does next is [`crate::splice::viewing`]'s to say. This folder is its driver:
-//! `serve` answers a request, `ask` and `settle` carry out its actions, and `stored` is the store.
+//! `serve` answers a request, `join`, `ask` and `due` carry out its actions, and `stored` is the store.
 
 mod accounts;
 mod ad_call;
@@ -11,15 +11,20 @@ mod context;
 mod decide;
 mod decision;
 mod directory;
+mod due;
 mod explanation;
+mod gates;
 pub mod guided;
 mod held;
+mod join;
+mod offer;
 mod profile;
-mod recall;
+mod pushes;
 mod report;
 mod reporter;
+mod restore;
+mod round;
 mod serve;
-mod settle;
 mod shares;
 mod state;
 mod stored;
@@ -31,8 +36,8 @@ pub use beacons::{creative_at, fire, offered_url};
 pub use directory::{Limits, Refusal, Sessions};
 pub use explanation::{Explanation, Skipped};
 pub use profile::{Choices, Form, Profile, is_valid_id, new_id};
-pub use recall::{last_target, recall, watched_streams};
 pub use report::explain;
+pub use restore::{last_target, restore as recall, watched_streams};
 pub use serve::{manifest, patch, tracking};
 pub use state::Session;
 pub use visit::{SessionError, Visit};

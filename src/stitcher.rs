@@ -9,7 +9,7 @@ use url::Url;
 use crate::format::mpd::{self, Mpd, PlayerBeacons};
 use crate::format::time::Time;
 use crate::render::{AdTexts, Document, Guide, PodUrls, Renderer, Shape, Viewer};
-use crate::splice::breaks::{Break, BreakId, Mode, Schedule, Signal, Source};
+use crate::splice::breaks::{Booking, Break, BreakId, Mode, Schedule, Source};
 use crate::splice::live::{self, Ledger, Suspicion};
 use crate::splice::viewing::{Event, Joined, Policy, Viewing};
 use crate::splice::{Candidate, Creative, CreativeSource, Fill, Offer, Options, Pod, Role, Snapshot};
@@ -152,9 +152,9 @@ impl Stitcher {
     pub fn refresh(&mut self, Content(mut mpd): Content, now: SystemTime) -> Result<Vec<String>, Error> {
         let now = Timestamp::try_from(now).map_err(Error::new)?;
         let mode = self.options.mode;
-        let point = |&(start, duration): &(Time, Option<Time>)| {
-            let duration = duration.or((mode == Mode::Split).then_some(Time::ZERO));
-            Signal::new(start, duration, Source::Point, &mpd, self.options.max_duration)
+        let point = |&(start, length): &(Time, Option<Time>)| {
+            let length = length.or((mode == Mode::Split).then_some(Time::ZERO));
+            Booking { start, length, source: Source::Rules }
         };
         let schedule = Schedule { added: self.points.iter().map(point).collect(), ..Schedule::default() };
         let snapshot = if mpd.dynamic || self.ledger.window.is_some() {
@@ -175,6 +175,7 @@ impl Stitcher {
         for &(start, _) in &self.points {
             if snapshot.find_break(BreakId::at(start)).is_none_or(|at| at.opening.is_none())
                 && self.latest.is_none()
+                && snapshot.window.is_some()
             {
                 warnings.push(format!(
                     "no cut is made at {start} s: the MPD lists no segment there, or another break is there"

@@ -1,30 +1,38 @@
-//! What the API has been told for a channel: scheduled breaks, cancellations and decisions.
+//! What the API has been told for a channel: its bookings, cancellations and pushes.
 //!
 //! Each entry is written to the store before it is acknowledged. Copies merge by keeping the later
 //! entry of each name, so a replica can restore what a store has lost.
 
-use std::collections::BTreeMap;
+mod entries;
+mod entry;
+mod pushes;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use parking_lot::{Mutex, RwLock};
-use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{BreakName, TitleId};
-use crate::ads::Answer;
-use crate::format::digest;
+use self::entries::{Entries, EntryCopy};
+pub use self::entry::{Entry, Push};
+use self::entry::{Link, Posted, PostedStream};
+use super::{BreakName, Identity};
 use crate::format::time::Time;
 use crate::platform::clock;
 use crate::platform::metrics::Metrics;
-use crate::platform::store::{self, Store, StoreError};
-use crate::splice::breaks::{Schedule, Signal, Source};
+use crate::platform::store::{self, Slot, Store, StoreError};
+use crate::splice::Snapshot;
+use crate::splice::breaks::{BreakId, Schedule, Timeline};
 
 /// Sessions are decided from a copy that is no older than this.
 const FRESH_FOR: Duration = Duration::from_millis(100);
 const MAX_BYTES: usize = 32 << 20;
 const STORED_FOR: Duration = Duration::from_secs(400 * 24 * 3600);
+/// A replica that is further behind than this, and than an eighth of the board, reads it whole.
+const MAX_LINKS: usize = 64;
+/// How often a post gives way to other replicas' before it is written with no link.
+const MAX_TRIES: usize = 16;
 
 #[derive(Debug, thiserror::Error)]
 pub enum BoardError {
@@ -34,48 +42,26 @@ pub enum BoardError {
     Store(#[from] StoreError),
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Entry {
-    Break { start: Time, duration: Time, blackout: bool },
-    Cancelled,
-    Push(Arc<Push>),
-}
-
-/// A decision that an ad-decision server sent.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub struct Push {
-    /// The player parameters that a session must have. None means everyone.
-    pub audience: BTreeMap<String, String>,
-    /// It is for one session, and is kept with that session.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub for_session: bool,
-    pub answer: Answer,
-    pub at: Timestamp,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Posted {
-    at: Timestamp,
-    expires: Timestamp,
-    entry: Entry,
-}
-
-struct Held {
-    posted: Posted,
-    packed: Vec<u8>,
-}
-
 pub struct Board {
     key: String,
     store: Store,
-    /// By field: `break:{name}` or `push:{name}:{audience}`.
-    entries: RwLock<BTreeMap<String, Held>>,
-    /// The store's version and generation when last read.
-    seen: Mutex<(Option<Vec<u8>>, u32)>,
+    entries: RwLock<Entries>,
+    /// `None` until the store has been read.
+    seen: Mutex<Option<Seen>>,
     /// When the last read on behalf of deciding sessions began.
     read_at: tokio::sync::Mutex<Option<Instant>>,
+    /// Held while changes are read, so that many streams' refreshes read them once.
+    catching_up: tokio::sync::Mutex<()>,
+    /// Held from a post's read to its write, so that this replica's posts do not race each other.
+    posting: tokio::sync::Mutex<()>,
     metrics: Arc<Metrics>,
+}
+
+/// The state of the store that this replica's copy has all of.
+#[derive(Clone, PartialEq)]
+struct Seen {
+    version: Option<String>,
+    generation: u32,
 }
 
 impl Board {
@@ -86,44 +72,77 @@ impl Board {
             entries: RwLock::default(),
             seen: Mutex::default(),
             read_at: Default::default(),
+            catching_up: Default::default(),
+            posting: Default::default(),
             metrics,
         }
     }
 
-    pub async fn post(&self, name: &BreakName, entry: Entry, expires: Timestamp) -> Result<(), BoardError> {
-        let field = match &entry {
-            Entry::Push(push) => format!("push:{name}:{}", digest::hex(&store::pack(&push.audience), 16)),
-            Entry::Break { .. } | Entry::Cancelled => format!("break:{name}"),
+    /// `snapshot` is the stream's, on whose timeline the entry's times are.
+    pub async fn post(
+        &self,
+        (stream, snapshot): (&Identity, &Snapshot),
+        id: BreakId,
+        entry: Entry,
+        expires: Timestamp,
+    ) -> Result<(), BoardError> {
+        let field = entry.field(&BreakName { title: stream.title.clone(), id });
+        let is_push = matches!(entry, Entry::Push(_));
+        let stream = PostedStream {
+            path: stream.path.clone(),
+            picks: stream.picks().map(str::to_owned).collect(),
+            timeline: Timeline::of(&snapshot.mpd),
         };
-        self.sync().await?;
-        let now = clock::now();
-        let (expired, posted) = {
-            let mut entries = self.entries.write();
-            let expired: Vec<String> =
-                entries.extract_if(.., |_, held| held.posted.expires < now).map(|(field, _)| field).collect();
-            if entry != Entry::Cancelled
-                && entries.values().map(|held| 256 + held.packed.len()).sum::<usize>() > MAX_BYTES
-            {
-                return Err(BoardError::Full);
-            }
-            // Replicas' clocks differ, and the later call must still win.
-            let after = entries.get(&field).map_or(now, |held| Time::EPSILON.after(held.posted.at));
-            (expired, Posted { at: now.max(after), expires, entry })
-        };
-        let packed = store::pack(&posted);
-        let is_push = matches!(posted.entry, Entry::Push(_));
-        self.write(vec![(&field, &packed)]).await?;
-        self.entries.write().insert(field, Held { posted, packed });
-        if !expired.is_empty() {
-            // What stays behind is ignored, and removed by a later call.
-            let _ =
-                self.store.remove(&self.key, &expired.iter().map(String::as_str).collect::<Vec<_>>()).await;
-        }
+        self.write(&field, Posted { at: clock::now(), expires, entry, stream: Some(stream), link: None })
+            .await?;
         if is_push && self.store.is_shared() {
             // By the time that the push is acknowledged, no replica decides from a copy without it.
             tokio::time::sleep(FRESH_FOR).await;
         }
         Ok(())
+    }
+
+    async fn write(&self, field: &str, mut posted: Posted) -> Result<(), BoardError> {
+        let _posting = self.posting.lock().await;
+        for _ in 0..MAX_TRIES {
+            self.sync().await?;
+            self.admit(field, &mut posted)?;
+            let before = self.seen.lock().as_ref().and_then(|seen| seen.version.clone());
+            let version = format!("{} {field}", fastrand::u64(..));
+            posted.link = Some(Link { version: version.clone(), before: before.clone() });
+            let packed = store::pack(&posted);
+            let fields = [("version", version.as_bytes()), (field, &packed)];
+            if self.store.swap(&self.key, before.as_deref().map(str::as_bytes), &fields, STORED_FOR).await? {
+                self.entries.write().insert(field, EntryCopy { posted, packed });
+                if let Some(seen) = self.seen.lock().as_mut().filter(|seen| seen.version == before) {
+                    seen.version = Some(version);
+                }
+                return Ok(());
+            }
+        }
+        let packed = store::pack(&posted);
+        self.put_unlinked(&[(field, &packed)]).await?;
+        self.entries.write().insert(field, EntryCopy { posted, packed });
+        Ok(())
+    }
+
+    fn admit(&self, field: &str, posted: &mut Posted) -> Result<(), BoardError> {
+        let entries = self.entries.read();
+        if posted.entry != Entry::Cancelled && entries.bytes() > MAX_BYTES {
+            return Err(BoardError::Full);
+        }
+        // Replicas' clocks differ, and the later call must still win.
+        if let Some(held) = entries.get(field) {
+            posted.at = posted.at.max(Time::EPSILON.after(held.posted.at));
+        }
+        Ok(())
+    }
+
+    /// Writes a version that names no field, so every replica reads the board whole.
+    async fn put_unlinked(&self, fields: &[(&str, &[u8])]) -> Result<(), StoreError> {
+        let version = fastrand::u64(..).to_string();
+        let all = [&[("version", version.as_bytes())], fields].concat();
+        self.store.put(&self.key, &all, STORED_FOR).await
     }
 
     /// Like [`Board::sync`], but one read serves all the sessions that are being decided.
@@ -141,98 +160,136 @@ impl Board {
         }
     }
 
-    async fn write(&self, mut fields: Vec<(&str, &[u8])>) -> Result<(), StoreError> {
-        let version = fastrand::u64(..).to_string();
-        let mut all: Vec<(&str, &[u8])> = vec![("version", version.as_bytes())];
-        all.append(&mut fields);
-        self.store.put(&self.key, &all, STORED_FOR).await
-    }
-
     /// Takes in what other replicas were told. One call, unless something has changed.
     pub async fn sync(&self) -> Result<(), StoreError> {
+        self.drop_expired().await;
         if !self.store.is_shared() {
             return Ok(());
         }
-        let current =
-            (self.store.get(&self.key, "version").await?, self.store.generation(store::Slot::of(&self.key)));
-        if *self.seen.lock() == current {
+        let current = self.read_version().await?;
+        let seen = self.seen.lock().clone();
+        if seen.as_ref() == Some(&current) {
             return Ok(());
         }
+        let _catching_up = self.catching_up.lock().await;
+        // Whoever was catching up may have gone past `current`.
+        let latest_seen = self.seen.lock().clone();
+        let current = if latest_seen == seen { current } else { self.read_version().await? };
+        let is_caught_up = match latest_seen.filter(|seen| seen.generation == current.generation) {
+            Some(seen) => self.follow_links(current.version.clone(), &seen.version).await?,
+            None => false,
+        };
+        if !is_caught_up {
+            self.read_whole().await?;
+        }
+        *self.seen.lock() = Some(current);
+        Ok(())
+    }
+
+    async fn read_version(&self) -> Result<Seen, StoreError> {
+        let version = self.store.get(&self.key, "version").await?;
+        let version = version.map(|version| String::from_utf8_lossy(&version).into_owned());
+        Ok(Seen { version, generation: self.store.generation(Slot::of(&self.key)) })
+    }
+
+    /// Reads each change from `version` back to `seen`. Gives false where a link is missing.
+    async fn follow_links(
+        &self,
+        mut version: Option<String>,
+        seen: &Option<String>,
+    ) -> Result<bool, StoreError> {
+        let most = MAX_LINKS.max(self.entries.read().iter().len() / 8);
+        for _ in 0..most {
+            if version == *seen {
+                return Ok(true);
+            }
+            let Some((_, field)) = version.as_ref().and_then(|version| version.split_once(' ')) else {
+                break;
+            };
+            let Some(packed) = self.store.get(&self.key, field).await? else { break };
+            let Ok(posted) = store::unpack::<Posted>(&packed) else { break };
+            let Some(link) = posted.link.as_ref().filter(|link| Some(&link.version) == version.as_ref())
+            else {
+                break;
+            };
+            let before = link.before.clone();
+            self.entries.write().insert(field, EntryCopy { posted, packed });
+            version = before;
+        }
+        Ok(false)
+    }
+
+    /// Also gives the store back what it has lost.
+    async fn read_whole(&self) -> Result<(), StoreError> {
+        // What is posted here from now on is in the store, though not in this read of it.
+        let held_before: Vec<(String, Timestamp)> =
+            self.entries.read().iter().map(|(field, copy)| (field.clone(), copy.posted.at)).collect();
         let stored = self.store.get_all(&self.key).await?;
-        let lost: Vec<(String, Vec<u8>)> = {
+        let mut lost: Vec<(&str, Vec<u8>)> = Vec::new();
+        {
             let mut entries = self.entries.write();
             for (field, packed) in stored.iter().filter(|(field, _)| *field != "version") {
-                let held = entries.get(field);
-                if held.is_some_and(|held| held.packed == *packed) {
+                if entries.get(field).is_some_and(|held| held.packed == *packed) {
                     continue;
                 }
-                match store::unpack::<Posted>(packed) {
-                    Ok(posted) if held.is_some_and(|held| held.posted.at > posted.at) => {}
-                    Ok(posted) => {
-                        drop(entries.insert(field.clone(), Held { posted, packed: packed.clone() }))
-                    }
+                match store::unpack(packed) {
+                    Ok(posted) => entries.insert(field, EntryCopy { posted, packed: packed.clone() }),
                     Err(error) => {
                         self.metrics.unreadable("board", &format!("{}, field {field}", self.key), &error)
                     }
                 }
             }
-            let now = clock::now();
-            let lost = entries.iter().filter(|(field, held)| {
-                held.posted.expires > now && stored.get(*field) != Some(&held.packed)
-            });
-            lost.map(|(field, held)| (field.clone(), held.packed.clone())).collect()
-        };
-        if !lost.is_empty() {
-            self.write(lost.iter().map(|(field, packed)| (field.as_str(), packed.as_slice())).collect())
-                .await?;
+            for (field, at) in &held_before {
+                let held = entries.get(field).filter(|held| held.posted.at == *at);
+                if let Some(held) = held.filter(|held| stored.get(field) != Some(&held.packed)) {
+                    lost.push((field, held.packed.clone()));
+                }
+            }
         }
-        *self.seen.lock() = current;
-        Ok(())
+        if lost.is_empty() {
+            return Ok(());
+        }
+        self.put_unlinked(&lost.iter().map(|(field, packed)| (*field, packed.as_slice())).collect::<Vec<_>>())
+            .await
+    }
+
+    /// A replica that is told nothing new must still let go of what it holds.
+    pub async fn drop_expired(&self) {
+        let now = clock::now();
+        if !self.entries.read().has_expired(now) {
+            return;
+        }
+        let fields = self.entries.write().drop_expired(now);
+        // What stays behind is dropped again by the next replica that reads the board whole.
+        let _ = self.store.remove(&self.key, &fields.iter().map(String::as_str).collect::<Vec<_>>()).await;
     }
 
     pub fn has_been_read(&self) -> bool {
-        // No generation is 0.
-        self.seen.lock().1 != 0
+        self.seen.lock().is_some()
     }
 
-    fn with_prefix<T>(&self, prefix: &str, mut read: impl FnMut(&str, &Entry) -> Option<T>) -> Vec<T> {
-        let entries = self.entries.read();
-        let range = entries.range::<str, _>((std::ops::Bound::Included(prefix), std::ops::Bound::Unbounded));
-        range
-            .take_while(|(field, _)| field.starts_with(prefix))
-            .filter_map(|(field, held)| read(field, &held.posted.entry))
-            .collect()
-    }
-
-    /// What has been scheduled or cancelled in a title.
-    pub fn schedule(&self, title: &TitleId) -> Schedule {
-        let mut schedule = Schedule::default();
-        self.with_prefix(&format!("break:{}-", title.as_str()), |field, entry| {
-            match *entry {
-                Entry::Break { start, duration, blackout } => {
-                    let source = if blackout { Source::Blackout } else { Source::Scheduled };
-                    schedule.added.push(Signal {
-                        start,
-                        duration: Some(duration),
-                        end: start + duration,
-                        source,
-                    });
-                }
-                _ => schedule.cancelled.push(BreakName::parse(field.strip_prefix("break:")?)?.id),
-            }
-            None::<()>
-        });
-        schedule
+    /// What has been booked or cancelled in a stream.
+    pub fn schedule(&self, stream: &Identity) -> Schedule {
+        self.entries.read().schedule(stream)
     }
 
     /// Whether the break was ever scheduled or cancelled.
     pub fn knows(&self, name: &BreakName) -> bool {
-        self.entries.read().contains_key(&format!("break:{name}"))
+        self.entries.read().get(&format!("break:{name}")).is_some()
     }
 
-    pub fn pushes(&self, name: &BreakName) -> Vec<Arc<Push>> {
-        self.with_prefix(&format!("push:{name}:"), |_, entry| {
-            if let Entry::Push(push) = entry { Some(push.clone()) } else { None }
-        })
+    /// Up to `count` of the break's pushes.
+    pub fn pushes(&self, name: &BreakName, count: usize) -> Vec<Arc<Push>> {
+        self.entries.read().pushes(name, count)
+    }
+
+    /// The push that a viewer with those player parameters gets.
+    pub fn push_for(
+        &self,
+        (stream, snapshot): (&Identity, &Snapshot),
+        id: BreakId,
+        params: impl FnOnce() -> Vec<(String, String)>,
+    ) -> Option<Arc<Push>> {
+        self.entries.read().push_for(stream, &Timeline::of(&snapshot.mpd), id, params)
     }
 }

@@ -6,15 +6,15 @@ use serde::{Deserialize, Serialize};
 use crate::format::digest;
 use crate::splice::breaks::BreakId;
 
-/// Names a path of a channel, whatever query it is asked with.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+/// The short form of a stream's [`super::Identity`].
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TitleId(CompactString);
 
 impl TitleId {
     const DIGITS: usize = 12;
 
-    pub fn of(path: &str) -> Self {
-        Self(digest::hex(path.as_bytes(), Self::DIGITS).into())
+    pub(super) fn of(name: &str) -> Self {
+        Self(digest::hex(name.as_bytes(), Self::DIGITS).into())
     }
 
     pub fn parse(text: &str) -> Option<Self> {

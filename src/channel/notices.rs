@@ -10,7 +10,7 @@ use tokio::sync::broadcast;
 
 use self::description::BreakState;
 pub use self::description::{BreakDescription, ModeName, describe};
-use super::name::{BreakName, TitleId};
+use super::identity::Identity;
 use crate::platform::metrics::ChannelMetrics;
 use crate::splice::Snapshot;
 use crate::splice::breaks::Break;
@@ -25,8 +25,8 @@ pub struct Notice {
 #[derive(Clone)]
 pub struct Notices {
     sender: broadcast::Sender<Notice>,
-    /// What was last said of each break. One path can be several streams, by its query.
-    said: Cache<(Arc<str>, BreakName), Arc<BreakDescription>>,
+    /// What was last said of each break. One stream can be fetched under several targets.
+    said: Cache<(Arc<str>, String), Arc<BreakDescription>>,
 }
 
 impl Notices {
@@ -41,28 +41,32 @@ impl Notices {
         self.sender.subscribe()
     }
 
-    /// Tells of each difference between two snapshots of the stream at `path`.
+    /// Tells of each difference between two snapshots of a stream.
     pub fn compare(
         &self,
         channel: &Arc<str>,
         metrics: &ChannelMetrics,
-        path: &str,
+        stream: &Identity,
         old: Option<&Snapshot>,
         new: &Snapshot,
     ) {
         let live = new.window.is_some();
+        // A start-over has the live stream's breaks, and is no news of them.
+        if live && stream.is_time_window() {
+            return;
+        }
         for ad_break in &new.breaks {
             let before = old.and_then(|old| old.find_break(ad_break.id));
             let over_when_first_seen = live && before.is_none() && ad_break.end.is_some();
             if before != Some(ad_break) && !over_when_first_seen {
-                self.tell(channel, metrics, ad_break, describe(channel, path, ad_break, new));
+                self.tell(channel, metrics, ad_break, describe(channel, stream, ad_break, new));
             }
         }
         for ad_break in old.iter().flat_map(|old| &old.breaks) {
             // A live break that has ended goes because it has left the window, which is no news.
             let has_played = live && ad_break.end.is_some();
             if new.find_break(ad_break.id).is_none() && !has_played {
-                let mut description = describe(channel, path, ad_break, new);
+                let mut description = describe(channel, stream, ad_break, new);
                 description.state = BreakState::Cancelled;
                 self.tell(channel, metrics, ad_break, description);
             }
@@ -77,8 +81,7 @@ impl Notices {
         ad_break: &Break,
         description: BreakDescription,
     ) {
-        let name = BreakName { title: TitleId::of(&description.stream), id: ad_break.id };
-        let key = (channel.clone(), name);
+        let key = (channel.clone(), description.id.clone());
         let said = self.said.get(&key);
         if said.as_deref() == Some(&description) {
             return;

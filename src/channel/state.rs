@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::board::Board;
+use super::identity::Identity;
 use super::notices::Notices;
 use super::rules::Rules;
 use super::services::Services;
@@ -49,6 +50,10 @@ impl Channel {
         if self.settings.load().rules != rules {
             self.settings.store(Settings::new(rules, &self.services));
         }
+    }
+
+    pub fn identify(&self, target: &str) -> Identity {
+        Identity::of(target, self.settings.load().rules.origin.query.as_deref())
     }
 
     pub fn note_change_of_origin(&self, origin: usize) {

@@ -109,7 +109,7 @@ pub struct Position {
     pub expected: u8,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct DeliveryRestrictions {
     pub web_delivery_allowed: bool,
     pub no_regional_blackout: bool,
@@ -178,6 +178,11 @@ impl Upid {
         }
         let mut rest = self.bytes.as_slice();
         std::iter::from_fn(|| binary::upid(&mut rest).ok()).collect()
+    }
+
+    /// Each identifier that it holds, as text.
+    pub fn texts(&self) -> Vec<String> {
+        self.parts().iter().filter(|part| !part.bytes.is_empty()).map(Self::text).collect()
     }
 
     /// The identifier as text where it is text, and otherwise as hex. An MPU's

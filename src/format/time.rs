@@ -120,6 +120,13 @@ pub struct Ticks(pub i128);
 impl Ticks {
     pub const ZERO: Self = Self(0);
 
+    /// `None` for a duration of all ones, which means unknown. DASH's earlier editions give that in
+    /// 16 bits, its later ones in 32, and SCTE 35's fields have 33 and 40.
+    pub fn unless_all_ones(self) -> Option<Self> {
+        let is_all_ones = [16, 32, 33, 40, 64].into_iter().any(|bits| self.0 == (1 << bits) - 1);
+        (!is_all_ones).then_some(self)
+    }
+
     pub fn times(self, count: u64) -> Self {
         Self(self.0.saturating_mul(count.into()))
     }

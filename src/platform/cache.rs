@@ -11,6 +11,7 @@ use tokio::time::Instant;
 pub struct Fetched<K, V, E> {
     /// Each result, with the time at which it came.
     results: Cache<K, (Result<V, E>, Instant)>,
+    good: Duration,
     failed: Duration,
 }
 
@@ -27,7 +28,7 @@ where
         };
         let builder =
             Cache::builder().max_capacity(max_bytes).weigher(weigher).eviction_policy(EvictionPolicy::lru());
-        Self { results: builder.time_to_live(good).build(), failed }
+        Self { results: builder.time_to_live(good).build(), good, failed }
     }
 
     /// `None` if it has not come by the deadline. The fetch then goes on, for the next who asks.
@@ -35,10 +36,11 @@ where
     where
         F: Future<Output = Result<V, E>> + Send + 'static,
     {
-        // The cache's own expiry cannot be paused, so a failure's short life is kept by tokio's clock.
-        let failed = self.failed;
-        let is_spent =
-            move |(result, at): &(Result<V, E>, Instant)| result.is_err() && at.elapsed() >= failed;
+        // The cache's own expiry only frees memory, since it does not follow simulated time.
+        let (good, failed) = (self.good, self.failed);
+        let is_spent = move |(result, at): &(Result<V, E>, Instant)| {
+            at.elapsed() >= if result.is_ok() { good } else { failed }
+        };
         if let Some(known) = self.results.get(&key).await
             && !is_spent(&known)
         {

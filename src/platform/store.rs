@@ -131,6 +131,19 @@ impl Store {
             .await
     }
 
+    /// Writes `fields` only if each of `expected` holds that value, where an empty one stands for
+    /// none. Otherwise it gives what they hold.
+    pub async fn put_if(
+        &self,
+        key: &str,
+        expected: &[(String, Vec<u8>)],
+        fields: &[(String, Vec<u8>)],
+        ttl: Duration,
+    ) -> Result<Option<Vec<Vec<u8>>>, StoreError> {
+        self.call(key, None, || Operation::PutIf { expected: expected.into(), fields: fields.into(), ttl })
+            .await
+    }
+
     /// Writes those of `fields` that do not exist.
     pub async fn put_missing(
         &self,

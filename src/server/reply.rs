@@ -160,10 +160,10 @@ impl From<OriginError> for Problem {
 
 impl From<SessionError> for Problem {
     fn from(error: SessionError) -> Self {
-        let status = if matches!(error, SessionError::Restarted) {
-            StatusCode::BAD_GATEWAY
-        } else {
-            StatusCode::SERVICE_UNAVAILABLE
+        let status = match error {
+            SessionError::Restarted => StatusCode::BAD_GATEWAY,
+            SessionError::Interrupted => StatusCode::SERVICE_UNAVAILABLE,
+            SessionError::TooManyTitles => StatusCode::TOO_MANY_REQUESTS,
         };
         Self::new(status, error)
     }

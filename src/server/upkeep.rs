@@ -7,6 +7,7 @@ use super::proxy::Proxy;
 use crate::platform::{log, machine};
 
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
+const TEND_CHANNELS_EVERY: Duration = Duration::from_secs(10);
 const REPORT_EVERY: Duration = Duration::from_secs(10);
 
 /// Frees expired sessions, and keeps new ones out while memory is short.
@@ -20,6 +21,16 @@ pub(super) async fn tend_sessions(proxy: Arc<Proxy>) {
         });
         // A panic is logged where it happens, and the next sweep starts afresh.
         let _ = sweeping.await;
+    }
+}
+
+/// Frees the streams that nobody watches, and the bookings and pushes that have expired.
+pub(super) async fn tend_channels(proxy: Arc<Proxy>) {
+    while proxy.closing.run_until_cancelled(tokio::time::sleep(TEND_CHANNELS_EVERY)).await.is_some() {
+        proxy.streams.sweep();
+        for channel in proxy.channels.load_full().values() {
+            channel.board.drop_expired().await;
+        }
     }
 }
 

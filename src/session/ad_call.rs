@@ -52,7 +52,7 @@ struct Server<'a> {
 
 /// The context of a call for what `answer` leaves of the break, unless that is too little to sell.
 fn for_unsold_time(mut context: Context, ad_break: &Break, answer: &Answer) -> Option<Context> {
-    let Some(length) = ad_break.signal.duration.filter(|&length| length > Time::ZERO) else {
+    let Some(length) = ad_break.signal.duration().filter(|&length| length > Time::ZERO) else {
         return answer.ads.is_empty().then_some(context);
     };
     let unsold = answer.ads.iter().filter_map(|ad| ad.duration).fold(length, |left, ad| left - ad);

@@ -7,9 +7,8 @@ use tokio::time::Instant;
 
 use super::ad_call::{AdCall, Called, Vmap, has_failed};
 use super::decision::AdResponse;
-use super::state::Playing;
 use super::stored::Field;
-use super::visit::{BreakContext, Visit, policy};
+use super::visit::{BreakContext, BreakEvent, Visit, policy};
 use crate::ads::Ad;
 use crate::channel::{BreakName, Settings};
 use crate::format::mpd::TrackLayout;
@@ -73,7 +72,7 @@ impl Asker {
     }
 
     /// Records `event`, and begins the break's next action unless that is its decision.
-    fn record_and_take_next(&mut self, id: BreakId, event: Event<Playing>) -> Option<(BreakContext, Action)> {
+    fn record_and_take_next(&mut self, id: BreakId, event: BreakEvent) -> Option<(BreakContext, Action)> {
         self.visit.record(id, event);
         if self.waiting.is_none() {
             // The break may have moved, begun or gone since this visit.
@@ -121,7 +120,7 @@ impl Asker {
         }
     }
 
-    async fn claim(&self, subject: &BreakContext, attempt: Attempt) -> Event<Playing> {
+    async fn claim(&self, subject: &BreakContext, attempt: Attempt) -> BreakEvent {
         // The first answer may have reached the store after this replica gave up on it.
         if attempt == Attempt::Second
             && let Some(event @ Event::Answer(..)) = self.read_answer(subject, Attempt::First).await
@@ -160,17 +159,19 @@ impl Asker {
         attempt: Attempt,
         is_early: bool,
         mut response: AdResponse,
-    ) -> Event<Playing> {
+    ) -> BreakEvent {
         response.is_early_failure = is_early && has_failed(&response.answer);
-        let packed = store::pack(&response);
         load_ads(&self.visit, subject, &response);
-        // If this fails, the answer is written back with the session.
-        let _ = self.visit.session.first_write(Field::Answer(&self.name(subject), attempt), &packed).await;
-        answer_event(attempt, &response, &packed)
+        if self.visit.session.channel.services.store.is_shared() {
+            let (name, packed) = (self.name(subject), store::pack(&response));
+            // If this fails, the answer is written back with the session.
+            let _ = self.visit.session.first_write(Field::Answer(&name, attempt), &packed).await;
+        }
+        answer_event(attempt, response)
     }
 
     /// This replica may be the one to decide, perhaps with the store away by then.
-    async fn await_answer(&self, subject: &BreakContext, attempt: Attempt) -> Event<Playing> {
+    async fn await_answer(&self, subject: &BreakContext, attempt: Attempt) -> BreakEvent {
         let (session, call) = (&self.visit.session, self.timeout() + STORING);
         let deadline = match self.waiting {
             Some(waiting) => waiting.deadline,
@@ -191,13 +192,13 @@ impl Asker {
         }
     }
 
-    async fn read_answer(&self, subject: &BreakContext, attempt: Attempt) -> Option<Event<Playing>> {
+    async fn read_answer(&self, subject: &BreakContext, attempt: Attempt) -> Option<BreakEvent> {
         let (stored, name) = (self.visit.session.stored(), self.name(subject));
         let field = Field::Answer(&name, attempt);
         let packed = stored.get(field).await.ok()??;
         let Some(response) = stored.unpack(field, &packed) else { return Some(Event::NoAnswer(attempt)) };
         load_ads(&self.visit, subject, &response);
-        Some(answer_event(attempt, &response, &packed))
+        Some(answer_event(attempt, response))
     }
 }
 
@@ -219,10 +220,10 @@ pub(super) fn load_ads(visit: &Visit, subject: &BreakContext, response: &AdRespo
     });
 }
 
-pub(super) fn answer_event(attempt: Attempt, response: &AdResponse, packed: &[u8]) -> Event<Playing> {
+pub(super) fn answer_event(attempt: Attempt, response: AdResponse) -> BreakEvent {
     if response.is_early_failure {
-        Event::EarlyFailure(packed.into())
+        Event::EarlyFailure(response.into())
     } else {
-        Event::Answer(attempt, packed.into())
+        Event::Answer(attempt, response.into())
     }
 }

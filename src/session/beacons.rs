@@ -58,8 +58,7 @@ pub fn offered_url(session: &Session, name: &BreakName, segment: &SegmentPath<'_
     if let Some(schedule) = schedule.flatten() {
         return schedule.ad(segment.place)?.dash.clone();
     }
-    let played = decision.record().ads.into_iter().nth(segment.place - 1)?;
-    played.ad.dash
+    decision.record().ads.get(segment.place - 1)?.ad.dash.clone()
 }
 
 /// Queues the beacons that fall in the segment, unless some replica has already.
@@ -142,7 +141,7 @@ fn has_due(title: &Title, view: Option<&View>, fetched: Option<Fetched>) -> bool
 async fn queue(session: Arc<Session>, request: Request, sessions: Sessions) -> Option<()> {
     let Request { name, fetched, view } = request;
     // The other track's request waits here, and so does a write-back, which would spoil the claim.
-    let _gate = session.gate.lock().await;
+    let _gate = session.gates.wait_for(super::gates::Work::Pod(name.clone())).await;
     let schedule;
     let (due, began, mut context) = {
         let mut titles = session.titles.lock();

@@ -64,7 +64,7 @@ pub(super) fn of_break(
 ) -> Context {
     let (mut context, ad_break) = (of_session(session, name), scoped.ad_break);
     let start = ad_break.start();
-    let length = ad_break.signal.duration.filter(|&length| length > Time::ZERO).unwrap_or(UNKNOWN_LENGTH);
+    let length = ad_break.signal.duration().filter(|&length| length > Time::ZERO).unwrap_or(UNKNOWN_LENGTH);
     set_length(&mut context, length);
     context.set("avail.index", 1 + snapshot.breaks.iter().filter(|other| other.start() < start).count());
     let anchor = snapshot.window.and(snapshot.mpd.availability_start_time);

@@ -11,12 +11,13 @@ use tokio::time::Instant;
 
 use super::accounts::Tally;
 use super::context::{Position, position};
-use super::decision::{AdResponse, DecidedBy, Decision, DecisionRecord, label};
+use super::decision::{DecidedBy, Decision, DecisionRecord, label};
+use super::offer::Offered;
 use super::reporter::Reporter;
 use super::visit::{BreakContext, Visit};
 use crate::ads::{Ad, Answer};
+use crate::channel::Settings;
 use crate::channel::rules::HttpUrl;
-use crate::channel::{Push, Settings};
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
 use crate::platform::clock;
@@ -33,15 +34,6 @@ const FILLER_POLL: Duration = Duration::from_millis(100);
 const FILE_NOT_FOUND: u16 = 401;
 /// VMAP's code for a break whose source gave nothing to play.
 const NO_AD_RESPONSE: u16 = 1008;
-
-/// What there is for a break, beside the rules' own ads.
-pub(super) enum Offered {
-    Push(Arc<Push>),
-    Response(AdResponse),
-    /// There should have been a response.
-    Missing(Reason),
-    Nothing,
-}
 
 /// All that one break is decided from.
 pub(super) struct Decider<'a> {
@@ -314,7 +306,7 @@ impl Decider<'_> {
             return [Time::ZERO; 3];
         }
         let has_own_length = ad_break.mode == Mode::Replace && *scope == Scope::Stream;
-        let length = ad_break.signal.duration.filter(|_| has_own_length).unwrap_or(pod.ads_duration());
+        let length = ad_break.signal.duration().filter(|_| has_own_length).unwrap_or(pod.ads_duration());
         let ads = pod.ads_duration().min(length);
         [length, ads, if pod.slate.is_some() { length - ads } else { Time::ZERO }]
     }

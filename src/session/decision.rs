@@ -1,7 +1,8 @@
 //! A decision: what one break plays for a session, and why. It never changes once made.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::ads::{Ad, Answer};
@@ -15,8 +16,9 @@ use crate::splice::{Asset, Creative, FittedAd, Pod, PodAd};
 
 pub(super) struct Decision {
     pub pod: Pod,
-    /// The [`DecisionRecord`], as it is stored. Only beacons and the API need more than the pod.
-    pub packed: Box<[u8]>,
+    /// Only beacons and the API need more than the pod, so this is let go once it is packed away.
+    record: Mutex<Option<Arc<DecisionRecord>>>,
+    packed: OnceLock<Box<[u8]>>,
 }
 
 /// What the ad server was asked, and what it said.
@@ -108,7 +110,7 @@ impl Decision {
         record.slate_trim = pod.slate_trim;
         record.slate = pod.slate.as_ref().map(key);
         record.filler = pod.filler.as_ref().map(key);
-        Self { pod, packed: store::pack(&record).into() }
+        Self { pod, record: Some(Arc::new(record)).into(), packed: OnceLock::new() }
     }
 
     /// The decision that another replica stored.
@@ -138,11 +140,24 @@ impl Decision {
         }
         let [slate, filler] = looped;
         let pod = Pod { delay: record.delay, ads: ads.into(), slate, slate_trim: record.slate_trim, filler };
-        Ok(Self { pod, packed: packed.into() })
+        Ok(Self { pod, record: None.into(), packed: Box::<[u8]>::from(packed).into() })
     }
 
-    pub fn record(&self) -> DecisionRecord {
-        store::unpack(&self.packed).unwrap_or_default()
+    pub fn record(&self) -> Arc<DecisionRecord> {
+        let unpacked = self.record.lock().clone();
+        unpacked.unwrap_or_else(|| Arc::new(store::unpack(self.packed()).unwrap_or_default()))
+    }
+
+    /// The record as it is stored.
+    pub fn packed(&self) -> &[u8] {
+        self.packed.get_or_init(|| store::pack(&self.record.lock().clone()).into())
+    }
+
+    /// Keeps the record only in its packed form, which is a fraction of the size. Gives false if
+    /// that had been done.
+    pub fn pack_away(&self) -> bool {
+        self.packed();
+        self.record.lock().take().is_some()
     }
 
     pub fn creatives(&self) -> impl Iterator<Item = &Arc<Creative>> {

@@ -4,8 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use compact_str::CompactString;
-use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -13,6 +11,7 @@ use tokio::time::Instant;
 use super::decide::Memos;
 use super::held::{Lease, Leases, Second};
 use super::profile::{Profile, is_valid_id};
+use super::pushes::SessionPushes;
 use super::shares::Shares;
 use super::state::Session;
 use super::stored::{Field, Stored};
@@ -25,7 +24,6 @@ use crate::tracking::Beacons;
 /// A live session that makes no second request is forgotten after this.
 const TRIAL: Duration = Duration::from_secs(120);
 const MAX_SHARED_HEADERS: u64 = 4096;
-const PUSH_KEPT_FOR: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -72,14 +70,9 @@ struct Directory {
     started: Mutex<(Second, Shares)>,
     is_short_of_memory: AtomicBool,
     epoch: Instant,
-    /// Decisions pushed for one session, packed. The session need not have started.
-    pushes: Cache<(CompactString, BreakName), Arc<[u8]>>,
+    pushes: SessionPushes,
     memos: Memos,
     beacons: Beacons,
-}
-
-fn key(channel: &Channel, id: &str) -> CompactString {
-    [&*channel.name, "/", id].into_iter().collect()
 }
 
 fn seconds(duration: Duration) -> u32 {
@@ -88,15 +81,12 @@ fn seconds(duration: Duration) -> u32 {
 
 impl Sessions {
     pub fn new(limits: Limits, beacons: Beacons) -> Self {
-        let weigher = |_: &_, packed: &Arc<[u8]>| (256 + packed.len()).try_into().unwrap_or(u32::MAX);
-        let pushes =
-            Cache::builder().max_capacity(1 << 30).weigher(weigher).eviction_policy(EvictionPolicy::lru());
         Self(Arc::new(Directory {
             held: Leases::new(),
             headers: Cache::new(MAX_SHARED_HEADERS),
-            pushes: pushes.time_to_live(PUSH_KEPT_FOR).build(),
             started: Mutex::new((0, Shares::new())),
             is_short_of_memory: false.into(),
+            pushes: SessionPushes::new(),
             memos: Memos::new(),
             beacons,
             limits,
@@ -252,25 +242,15 @@ impl Sessions {
         name: &BreakName,
         push: &Push,
     ) -> Result<bool, StoreError> {
-        let packed = store::pack(push);
-        let held = self.0.held.get(channel, id, self.second(Instant::now())).map(|lease| lease.session);
-        // Not while the break is being decided, or the answer could be wrong.
-        let _gate = match &held {
-            Some(session) => Some(session.gate.lock().await),
-            None => None,
+        let is_decided_here = || {
+            let lease = self.0.held.get(channel, id, self.second(Instant::now()));
+            lease.is_some_and(|lease| lease.session.decision(name).is_some())
         };
-        let stored = Stored { ttl: PUSH_KEPT_FOR, ..Stored::new(channel, id) };
-        stored.put(Field::Push(name), &packed).await?;
-        let is_decided_elsewhere = stored.get(Field::Decision(name)).await?.is_some();
-        if !channel.services.store.is_shared() {
-            self.0.pushes.insert((key(channel, id), name.clone()), packed.into());
-        }
-        Ok(is_decided_elsewhere || held.as_ref().is_some_and(|session| session.decision(name).is_some()))
+        Ok(!self.0.pushes.push((channel, id), name, push, is_decided_here).await?)
     }
 
-    pub(super) fn take_push(&self, session: &Session, name: &BreakName) -> Option<Arc<[u8]>> {
-        let key = (key(&session.channel, &session.id), name.clone());
-        self.0.pushes.contains_key(&key).then(|| self.0.pushes.remove(&key))?
+    pub(super) fn pushes(&self) -> &SessionPushes {
+        &self.0.pushes
     }
 
     pub fn beacons(&self) -> &Beacons {

@@ -6,9 +6,9 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::directory::Sessions;
+use super::due::decide_pod;
 use super::profile::{Form, Profile};
 use super::serve::once_decided;
-use super::settle::settle_pod;
 use super::state::Playing;
 use super::visit::{BreakContext, SessionError, Visit};
 use crate::ads::Device;
@@ -51,7 +51,10 @@ pub async fn manifest(
         let guide = Guide { breaks: viewing.guided_breaks(snapshot), pods, lead };
         let text = renderer.write(Document::Guided(&guide), viewing.plan(snapshot), viewer);
         let is_current = visit.view.current().is_some_and(|current| Arc::ptr_eq(current, snapshot));
-        GuidedMpd { text, max_age: if is_current { max_age(snapshot) } else { None } }
+        GuidedMpd {
+            text,
+            max_age: if is_current && !viewing.has_earlier_breaks() { max_age(snapshot) } else { None },
+        }
     };
     let on_demand = |viewing: &Viewing<Playing>, renderer: &Renderer| {
         renderer.snapshot.window.is_none().then(|| write(viewing, renderer))
@@ -117,8 +120,8 @@ pub async fn pod(
     let name = visit.stream.break_name(id);
     if visit.session.decision(&name).is_none() {
         // On a task of its own, so that a viewer who hangs up leaves nothing half done.
-        let settling = Box::pin(settle_pod(visit.clone(), sessions.clone(), subject));
-        visit.session.channel.services.tasks.spawn(settling).await.map_err(|_| SessionError::Interrupted)?;
+        let deciding = Box::pin(decide_pod(visit.clone(), sessions.clone(), subject));
+        visit.session.channel.services.tasks.spawn(deciding).await.map_err(|_| SessionError::Interrupted)?;
     }
     let decision = visit.session.decision(&name).ok_or(SessionError::Interrupted)?;
     let visit = if decision.pod.is_empty() { once_listed(visit, streams, id).await } else { visit.clone() };

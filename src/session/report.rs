@@ -8,13 +8,12 @@ use super::decision::{AdResponse, Decision, label};
 use super::explanation::{
     BreakStatus, Explanation, PeriodKind, PlayedAd, SessionBreak, SessionPeriod, Skipped, TrackedBy,
 };
-use super::recall::{recall, watched_streams};
+use super::restore::{restore, watched_streams};
 use super::state::{Playing, Session};
 use super::visit::Visit;
 use crate::channel::describe;
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
-use crate::platform::store;
 use crate::splice::breaks::{Break, Mode};
 use crate::splice::viewing::{Progress, Viewing};
 use crate::splice::{Body, Snapshot};
@@ -33,7 +32,7 @@ pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Explanation {
         };
         let Some(view) = view else { continue };
         let visit = Visit { session: session.clone(), stream, view };
-        recall(&visit).await;
+        restore(&visit).await;
         visit.with_viewing(|viewing, snapshot| {
             let mut all: Vec<&Break> = viewing.breaks(snapshot).map(|scoped| scoped.ad_break).collect();
             all.sort_by_key(|ad_break| ad_break.start());
@@ -48,7 +47,7 @@ pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Explanation {
                 let duration = slot.end.map(|end| (end - slot.start).as_secs_f64());
                 SessionPeriod {
                     id: slot.id(snapshot),
-                    stream: visit.stream.path().to_owned(),
+                    stream: visit.stream.identity.name.to_string(),
                     kind,
                     start: slot.start.as_secs_f64(),
                     duration,
@@ -76,7 +75,7 @@ fn explain_break(
     snapshot: &Snapshot,
 ) -> SessionBreak {
     let mut told = SessionBreak {
-        description: describe(&visit.session.channel.name, visit.stream.path(), ad_break, snapshot),
+        description: describe(&visit.session.channel.name, &visit.stream.identity, ad_break, snapshot),
         status: BreakStatus::Waiting,
         decided_by: None,
         asked: None,
@@ -89,8 +88,8 @@ fn explain_break(
         Some(Progress::Decided(playing)) => {
             explain_decision(&playing.decision, ad_break, snapshot, &mut told)
         }
-        Some(Progress::Answered(_, packed) | Progress::Failed(packed)) => {
-            let AdResponse { url, answer, .. } = store::unpack(packed).unwrap_or_default();
+        Some(Progress::Answered(_, response) | Progress::Failed(response)) => {
+            let AdResponse { url, answer, .. } = AdResponse::clone(response);
             told.status = BreakStatus::Answered;
             told.asked = url;
             told.offered = answer.ads.iter().chain(&answer.spares).map(label).collect();
@@ -109,14 +108,15 @@ fn explain_break(
 }
 
 fn explain_decision(decision: &Decision, ad_break: &Break, snapshot: &Snapshot, told: &mut SessionBreak) {
-    let (mut record, pod) = (decision.record(), &decision.pod);
+    let (record, pod) = (decision.record(), &decision.pod);
+    let mut skips = record.skips.clone();
     let mut left = match pod.resumes_at(ad_break.start(), ad_break.end, &snapshot.grid) {
         Some(resumed) if ad_break.mode == Mode::Replace => resumed - ad_break.start() - pod.delay,
         _ => Time::MAX,
     };
     for (own, entry) in pod.ads.iter().zip(&record.ads) {
         if left <= Time::ZERO {
-            record.skips.push(Skip::from(Reason::BreakShortened).of(&label(&entry.ad)));
+            skips.push(Skip::from(Reason::BreakShortened).of(&label(&entry.ad)));
             continue;
         }
         told.played.push(PlayedAd {
@@ -130,7 +130,7 @@ fn explain_decision(decision: &Decision, ad_break: &Break, snapshot: &Snapshot, 
     told.status = BreakStatus::Decided;
     told.slate = pod.slate.is_some() && left > Time::ZERO;
     told.decided_by = Some(record.source);
-    told.asked = record.asked;
-    told.offered = record.offered;
-    told.skipped = record.skips.into_iter().map(Skipped::from).collect();
+    told.asked = record.asked.clone();
+    told.offered = record.offered.clone();
+    told.skipped = skips.into_iter().map(Skipped::from).collect();
 }

@@ -7,16 +7,21 @@ use serde_json::Value;
 
 use super::ask::Asker;
 use super::directory::Sessions;
-use super::recall::recall;
-use super::settle::settle;
-use super::state::Playing;
+use super::due::decide_due_breaks;
+use super::restore::restore;
+use super::state::{Playing, Title};
 use super::visit::{BreakContext, SessionError, Visit, policy};
 use super::{beacons, context, write_back};
+use crate::format::time::Time;
 use crate::platform::clock;
 use crate::render::{Document, PlayerVersion, Renderer, Unpatchable, Viewer};
+use crate::splice::Snapshot;
 use crate::splice::breaks::BreakId;
-use crate::splice::viewing::{Action, Event, Viewing, Wait};
+use crate::splice::viewing::{Action, Event, Standing, Viewing, Wait};
 use crate::tracking::{self, TrackedBreak};
+
+/// By this long after a live break's end, its viewers have played it.
+const PLAYED_WITHIN: Time = Time::from_secs(60);
 
 /// The session's MPD.
 pub async fn manifest(
@@ -52,8 +57,8 @@ pub async fn tracking(visit: &Visit, sessions: &Sessions) -> Result<Value, Sessi
             let record = decision.record();
             Some(TrackedBreak {
                 pod: &decision.pod,
-                ads: record.ads.into_iter().map(|played| played.ad).collect(),
-                tracking: record.tracking,
+                ads: record.ads.iter().map(|played| played.ad.clone()).collect(),
+                tracking: record.tracking.clone(),
                 context: context::of_break(&visit.session, &visit.stream.break_name(id), scoped, snapshot),
             })
         };
@@ -63,7 +68,7 @@ pub async fn tracking(visit: &Visit, sessions: &Sessions) -> Result<Value, Sessi
     };
     if visit.session.profile.form.is_guided() {
         // Another replica may have given the player a pod.
-        recall(visit).await;
+        restore(visit).await;
     }
     once_decided(visit, sessions, clock::now(), describe).await
 }
@@ -80,9 +85,13 @@ pub(super) async fn once_decided<T>(
             return Ok(result);
         }
         // On a task of its own, so that a viewer who hangs up leaves nothing half done.
-        let settling =
-            visit.session.channel.services.tasks.spawn(Box::pin(settle(visit.clone(), sessions.clone())));
-        settling.await.map_err(|_| SessionError::Interrupted)??;
+        let deciding = visit
+            .session
+            .channel
+            .services
+            .tasks
+            .spawn(Box::pin(decide_due_breaks(visit.clone(), sessions.clone())));
+        deciding.await.map_err(|_| SessionError::Interrupted)??;
     }
     if_decided(visit, sessions, now, &read).ok_or(SessionError::Interrupted)
 }
@@ -100,6 +109,11 @@ fn if_decided<T>(
     visit.with_title(|title| {
         let renderer = title.renderer(view)?;
         let snapshot = &renderer.snapshot;
+        if title.viewing.standing() != Standing::Agreed {
+            return None;
+        }
+        title.viewing.follow_title(snapshot);
+        title.served = now;
         let mut actions = Vec::new();
         for (scoped, action) in title.viewing.next(snapshot, policy(&settings, Wait::Never), now) {
             if action == Action::Decide {
@@ -120,8 +134,21 @@ fn if_decided<T>(
         if let Some(forgotten) = title.viewing.follow_window(snapshot) {
             write_back::save_resume(session, title, forgotten);
         }
+        pack_away_played_breaks(title, snapshot);
         beacons::follow_stream(session, title, view, sessions, now);
         write_back::write_back_if_lost(session);
         Some(read(&title.viewing, renderer))
     })?
+}
+
+/// A decision is kept for as long as its break is in the window, and is rarely read once it has played.
+fn pack_away_played_breaks(title: &Title, snapshot: &Snapshot) {
+    let Some(window) = snapshot.window else { return };
+    let played =
+        snapshot.breaks.iter().rev().filter(|at| at.end.is_some_and(|end| end + PLAYED_WITHIN < window.edge));
+    for playing in played.map_while(|ad_break| title.viewing.decision(ad_break.id)) {
+        if !playing.decision.pack_away() {
+            return;
+        }
+    }
 }

@@ -6,9 +6,11 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use compact_str::CompactString;
+use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use super::decision::Decision;
+use super::decision::{AdResponse, Decision};
+use super::gates::Gates;
 use super::profile::Profile;
 use super::stored::{Field, Stored};
 use super::watching::{FiredMoments, Watching};
@@ -16,28 +18,55 @@ use crate::channel::{BreakName, Channel, TitleId};
 use crate::platform::store::{Slot, StoreError};
 use crate::render::Renderer;
 use crate::splice::Pod;
-use crate::splice::viewing::Viewing;
+use crate::splice::viewing::{Decided, Viewing};
 use crate::stream::{Stream, View};
 
-/// A viewer can watch several titles under one id. The oldest makes way for more.
-const MAX_TITLES: usize = 8;
+/// A viewer can watch several titles under one id. The one that was served longest ago makes way.
+pub(super) const MAX_TITLES: usize = 8;
+/// Each title costs ad calls and room in the store. No viewer changes title as often as this.
+const MAX_JOINS_A_MINUTE: u8 = 60;
 
 pub struct Session {
     pub id: CompactString,
     pub channel: Arc<Channel>,
     pub profile: Profile,
     pub(super) titles: Mutex<Vec<Title>>,
-    /// Held while a title is joined and breaks are decided or beacons queued, so that concurrent requests agree.
-    pub(super) gate: tokio::sync::Mutex<()>,
+    pub(super) gates: Gates,
+    /// A minute of the day, and how many titles were joined in it.
+    joins: Mutex<(u16, u8)>,
     /// For how long it is kept after a request, beyond the usual, in seconds.
     pub(super) stay: AtomicU32,
     /// It has made one request, and may never make another.
     pub(super) on_trial: AtomicBool,
     pub(super) slot: Slot,
-    /// The store's generation when all of it was known to be there. Zero: it is not.
-    pub(super) stored_in: AtomicU32,
+    pub(super) written_in: WrittenIn,
     /// The value of this replica's claims, by which it knows one whose reply was lost.
     claim_mark: u32,
+}
+
+/// The store's generation in which all of a session was written, if there is one.
+pub(super) struct WrittenIn(AtomicU32);
+
+impl WrittenIn {
+    /// No generation is 0.
+    const NONE: u32 = 0;
+
+    fn new(generation: Option<u32>) -> Self {
+        Self(generation.unwrap_or(Self::NONE).into())
+    }
+
+    pub fn is(&self, generation: u32) -> bool {
+        self.0.load(Relaxed) == generation
+    }
+
+    fn forget(&self) {
+        self.0.store(Self::NONE, Relaxed);
+    }
+
+    /// Gives true to the one caller who is to write the session back.
+    pub fn claim(&self, generation: u32) -> bool {
+        self.0.swap(generation, Relaxed) != generation
+    }
 }
 
 /// One title that the session watches.
@@ -48,6 +77,7 @@ pub(super) struct Title {
     /// Weak, so that the cache of streams stays within its bound.
     pub stream: Weak<Stream>,
     pub viewing: Viewing<Playing>,
+    pub served: Timestamp,
     pub watching: Option<Box<Watching>>,
 }
 
@@ -61,6 +91,10 @@ impl Playing {
     pub fn new(decision: Arc<Decision>) -> Self {
         Self { decision, fired: FiredMoments::default() }
     }
+}
+
+impl Decided for Playing {
+    type Answer = Arc<AdResponse>;
 }
 
 impl Borrow<Pod> for Playing {
@@ -90,11 +124,12 @@ impl Session {
             channel: channel.clone(),
             profile,
             titles: Mutex::default(),
-            gate: tokio::sync::Mutex::default(),
+            gates: Gates::default(),
+            joins: Mutex::default(),
             stay: 0.into(),
             on_trial: true.into(),
             slot,
-            stored_in: if is_stored { channel.services.store.generation(slot) } else { 0 }.into(),
+            written_in: WrittenIn::new(is_stored.then(|| channel.services.store.generation(slot))),
             claim_mark: fastrand::u32(..),
         }
     }
@@ -120,10 +155,24 @@ impl Session {
         self.titles.lock().iter_mut().find(|title| title.id == *id).map(work)
     }
 
+    /// Counts a title that the session is about to join, unless it has joined too many lately.
+    pub(super) fn may_join(&self, now: Timestamp) -> bool {
+        let minute = (now.as_second() / 60).rem_euclid(24 * 60) as u16;
+        let mut joins = self.joins.lock();
+        let count = if joins.0 == minute { joins.1.saturating_add(1) } else { 1 };
+        *joins = (minute, count);
+        count <= MAX_JOINS_A_MINUTE
+    }
+
+    /// Does nothing if another request has added it meanwhile.
     pub(super) fn add_title(&self, title: Title) {
         let mut titles = self.titles.lock();
+        if titles.iter().any(|held| held.id == title.id) {
+            return;
+        }
         if titles.len() >= MAX_TITLES {
-            titles.remove(0);
+            let least_recent = (0..titles.len()).min_by_key(|&index| titles[index].served);
+            titles.remove(least_recent.unwrap_or_default());
         }
         titles.reserve_exact(1);
         titles.push(title);
@@ -140,7 +189,7 @@ impl Session {
 
     /// Has the session written back at a later request, since the store lacks some of it.
     pub(super) fn note_failed_write(&self, error: &StoreError) {
-        self.stored_in.store(0, Relaxed);
+        self.written_in.forget();
         tracing::debug!(channel = %self.channel.name, %error, "a session will be written back");
     }
 
@@ -156,9 +205,13 @@ impl Session {
         self.stored().first_write(field, value).await.inspect_err(|error| self.note_failed_write(error))
     }
 
+    pub(super) fn mark(&self) -> [u8; 4] {
+        self.claim_mark.to_be_bytes()
+    }
+
     /// Whether this replica is the one to do what `field` stands for.
     pub(super) async fn claim(&self, field: Field<'_>) -> Result<bool, StoreError> {
-        Ok(self.first_write(field, &self.claim_mark.to_be_bytes()).await?.is_none())
+        Ok(self.first_write(field, &self.mark()).await?.is_none())
     }
 }
 

@@ -27,6 +27,8 @@ pub(super) enum Field<'a> {
     Answer(&'a BreakName, Attempt),
     Push(&'a BreakName),
     Decision(&'a BreakName),
+    /// The mark of the replica that made the decision, and so counts it.
+    Winner(&'a BreakName),
     /// When the break began to play, in Unix milliseconds, which its beacons are paced from.
     Began(&'a BreakName),
     /// Whoever writes it sends the beacons of that moment of the ad at that place.
@@ -50,6 +52,7 @@ impl Field<'_> {
             Self::Answer(name, Attempt::Second) => format!("{name}:answer:2"),
             Self::Push(name) => format!("{name}:push"),
             Self::Decision(name) => format!("{name}:decision"),
+            Self::Winner(name) => format!("{name}:winner"),
             Self::Began(name) => format!("{name}:began"),
             Self::Fired { name, place, moment } => format!("{name}:fired:{place}:{moment}"),
         }
@@ -63,6 +66,16 @@ pub(super) struct Fields(HashMap<String, Vec<u8>>);
 impl Fields {
     pub fn get(&self, field: Field<'_>) -> Option<&[u8]> {
         self.0.get(&field.name()).map(Vec::as_slice)
+    }
+
+    /// Adds a copy of each field of one title under another, and gives the copies.
+    pub fn copy_title(&mut self, from: &TitleId, to: &TitleId) -> Vec<(String, Vec<u8>)> {
+        let of_title = self.0.iter().filter(|(name, _)| name.contains(from.as_str()));
+        let mut copies: Vec<_> =
+            of_title.map(|(name, value)| (name.replace(from.as_str(), to.as_str()), value.clone())).collect();
+        copies.retain(|(name, _)| !self.0.contains_key(name));
+        self.0.extend(copies.iter().cloned());
+        copies
     }
 
     /// The titles that the session has joined, in an order that is the same on every replica.
@@ -130,6 +143,34 @@ impl<'a> Stored<'a> {
         let first = self.insist(|| store.put_if_absent(&key, &field, value, self.ttl)).await?;
         // A write whose reply was lost is met again by the next try.
         Ok(first.filter(|first| first != value))
+    }
+
+    /// Writes `fields` at once if each of `expected` holds that value, or is absent for `None`.
+    /// Otherwise it gives what they hold.
+    pub async fn put_if<const N: usize>(
+        &self,
+        expected: &[(Field<'_>, Option<&[u8]>); N],
+        fields: &[(Field<'_>, &[u8])],
+    ) -> Result<Option<[Option<Vec<u8>>; N]>, StoreError> {
+        self.put_named_if(
+            expected,
+            fields.iter().map(|(field, value)| (field.name(), value.to_vec())).collect(),
+        )
+        .await
+    }
+
+    pub async fn put_named_if<const N: usize>(
+        &self,
+        expected: &[(Field<'_>, Option<&[u8]>); N],
+        fields: Vec<(String, Vec<u8>)>,
+    ) -> Result<Option<[Option<Vec<u8>>; N]>, StoreError> {
+        let (key, store) = (self.key(), &self.channel.services.store);
+        let expected = expected.map(|(field, value)| (field.name(), value.unwrap_or_default().to_vec()));
+        let found = self.insist(|| store.put_if(&key, &expected, &fields, self.ttl)).await?;
+        Ok(found.map(|found| {
+            let mut values = found.into_iter();
+            std::array::from_fn(|_| values.next().filter(|value| !value.is_empty()))
+        }))
     }
 
     pub async fn put_missing(&self, fields: &[(String, Vec<u8>)]) -> Result<(), StoreError> {

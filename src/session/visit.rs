@@ -5,15 +5,19 @@ use std::sync::{Arc, Weak};
 use tokio::time::Instant;
 
 use super::context;
+use super::decision::AdResponse;
 use super::reporter::Reporter;
 use super::state::{Playing, Session, Title};
 use crate::ads::Context;
 use crate::channel::Settings;
 use crate::creative::{BreakLoader, LoadOptions};
+use crate::platform::clock;
 use crate::splice::Snapshot;
 use crate::splice::breaks::{Break, BreakId};
-use crate::splice::viewing::{Event, Joined, Policy, Scope, ScopedBreak, Viewing, Wait};
+use crate::splice::viewing::{Event, Policy, Scope, ScopedBreak, TitleEvent, Viewing, Wait};
 use crate::stream::{Stream, View};
+
+pub(super) type BreakEvent = Event<Playing, Arc<AdResponse>>;
 
 /// Why a session cannot be given its MPD.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
@@ -22,6 +26,8 @@ pub enum SessionError {
     Restarted,
     #[error("the session's breaks could not be decided")]
     Interrupted,
+    #[error("the session has opened too many titles in the last minute")]
+    TooManyTitles,
 }
 
 #[derive(Clone)]
@@ -77,16 +83,20 @@ impl Visit {
     ) -> Option<T> {
         self.with_title(|title| {
             let renderer = title.renderer(&self.view)?;
+            title.viewing.follow_title(&renderer.snapshot);
             Some(work(&mut title.viewing, &renderer.snapshot))
         })?
     }
 
-    pub(super) fn record(&self, id: BreakId, event: Event<Playing>) {
+    pub(super) fn record(&self, id: BreakId, event: BreakEvent) {
         self.with_title(|title| title.viewing.record(id, event));
     }
 
-    pub(super) fn begin(&self, joined: Joined) {
-        let mut viewing = Viewing::new(joined);
+    pub(super) fn hear(&self, event: TitleEvent<Arc<AdResponse>>) {
+        self.with_viewing(|viewing, snapshot| viewing.hear(event, snapshot));
+    }
+
+    pub(super) fn begin(&self, mut viewing: Viewing<Playing>) {
         viewing.is_guided = self.session.profile.form.is_guided();
         self.session.add_title(Title {
             id: self.stream.title.clone(),
@@ -94,6 +104,7 @@ impl Visit {
             // Set once it is served, which is also when its target is stored.
             stream: Weak::new(),
             viewing,
+            served: clock::now(),
             watching: None,
         });
     }

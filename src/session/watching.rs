@@ -57,9 +57,9 @@ impl Watching {
     pub fn new(id: BreakId, decision: &Decision, now: Timestamp) -> Self {
         let (record, ads) = (decision.record(), &decision.pod.ads);
         let mut schedule = BreakSchedule::default();
-        for (index, (own, played)) in ads.iter().zip(record.ads).enumerate() {
+        for (index, (own, played)) in ads.iter().zip(&record.ads).enumerate() {
             let place = AdPlace { place: index + 1, of: ads.len(), duration: own.fitted.duration };
-            schedule.push(played.ad, place, own.tracked, &record.tracking);
+            schedule.push(played.ad.clone(), place, own.tracked, &record.tracking);
         }
         Self { id, schedule: Some(Arc::new(schedule)), context: None, reached: Time::ZERO, last_fetch: now }
     }

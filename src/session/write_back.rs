@@ -1,18 +1,16 @@
 //! Writes to the store that no viewer waits for.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::state::{Playing, Session, Title};
+use super::state::{Session, Title};
 use super::stored::Field;
 use crate::channel::BreakName;
 use crate::platform::store::{self, StoreError};
-
 use crate::splice::breaks::BreakId;
-use crate::splice::viewing::Progress;
+use crate::splice::viewing::{Progress, Standing};
 
 /// A session whose turn to be written back is further off than this asks again at its next request.
 const LONGEST_QUEUE: Duration = Duration::from_secs(1);
@@ -92,11 +90,11 @@ pub(super) fn save_resume(session: &Arc<Session>, title: &Title, forgotten: Vec<
 pub(super) fn write_back_if_lost(session: &Arc<Session>) {
     let services = &session.channel.services;
     let generation = services.store.generation(session.slot);
-    if session.stored_in.load(Relaxed) == generation || !services.store.is_up_at(session.slot) {
+    if session.written_in.is(generation) || !services.store.is_up_at(session.slot) {
         return;
     }
     let Some(turn) = services.write_back_pace.reserve(Instant::now() + LONGEST_QUEUE) else { return };
-    if session.stored_in.swap(generation, Relaxed) != generation {
+    if session.written_in.claim(generation) {
         in_background(session, |session| async move {
             tokio::time::sleep_until(turn).await;
             write_back(&session).await
@@ -105,51 +103,43 @@ pub(super) fn write_back_if_lost(session: &Arc<Session>) {
 }
 
 async fn write_back(session: &Session) -> Result<(), StoreError> {
-    let mut held = Held::default();
-    held.add(Field::Profile, store::pack(&session.profile));
-    {
-        // A title that is still being joined may yet give way to another replica's.
-        let _gate = session.gate.lock().await;
-        for title in session.titles.lock().iter() {
-            held.add_title(title);
-        }
-    }
+    let mut fields = vec![(Field::Profile.name(), store::pack(&session.profile))];
+    fields.extend(session.titles.lock().iter().flat_map(fields_of));
     // First, so that no replica finds a decision without its creatives.
     share_creatives(session).await?;
-    session.stored().put_missing(&held.fields).await
+    session.stored().put_missing(&fields).await
 }
 
-/// A session as the store should have it.
-#[derive(Default)]
-struct Held {
-    fields: Vec<(String, Vec<u8>)>,
-}
-
-impl Held {
-    fn add(&mut self, field: Field<'_>, value: Vec<u8>) {
-        self.fields.push((field.name(), value));
+/// A title as the store should have it. One that is still being joined may yet give way to another
+/// replica's, and its join stores it.
+fn fields_of(title: &Title) -> Vec<(String, Vec<u8>)> {
+    if title.viewing.standing() != Standing::Agreed {
+        return Vec::new();
     }
-
-    fn add_title(&mut self, title: &Title) {
-        self.add(Field::Joined(&title.id), store::pack(&title.viewing.joined));
-        if let Some(resume) = &title.viewing.resume {
-            self.add(Field::Resume(&title.id), store::pack(resume));
-        }
-        for (id, progress) in title.viewing.all_progress() {
-            let name = BreakName { title: title.id.clone(), id: *id };
-            if let Progress::Decided(playing) = progress {
-                self.add_decision(&name, playing);
-            } else if let Some((attempt, answer)) = progress.answer() {
-                self.add(Field::Ask(&name, attempt), Vec::new());
-                self.add(Field::Answer(&name, attempt), answer.to_vec());
-            }
-        }
+    let mut fields = answers(title);
+    fields.push((Field::Joined(&title.id).name(), store::pack(&title.viewing.joined)));
+    if let Some(resume) = &title.viewing.resume {
+        fields.push((Field::Resume(&title.id).name(), store::pack(resume)));
     }
-
-    fn add_decision(&mut self, name: &BreakName, playing: &Playing) {
-        self.add(Field::Decision(name), playing.decision.packed.to_vec());
+    for (id, progress) in title.viewing.all_progress() {
+        let Progress::Decided(playing) = progress else { continue };
+        let name = &BreakName { title: title.id.clone(), id: *id };
+        fields.push((Field::Decision(name).name(), playing.decision.packed().to_vec()));
         for id in playing.fired.all() {
-            self.add(Field::Fired { name, place: id.place, moment: id.index }, Vec::new());
+            fields.push((Field::Fired { name, place: id.place, moment: id.index }.name(), Vec::new()));
         }
     }
+    fields
+}
+
+/// The ad server's answers for the breaks that are not decided, each with its claim.
+pub(super) fn answers(title: &Title) -> Vec<(String, Vec<u8>)> {
+    let mut fields = Vec::new();
+    for (id, progress) in title.viewing.all_progress() {
+        let Some((attempt, answer)) = progress.answer() else { continue };
+        let name = &BreakName { title: title.id.clone(), id: *id };
+        fields.push((Field::Ask(name, attempt).name(), Vec::new()));
+        fields.push((Field::Answer(name, attempt).name(), store::pack(answer)));
+    }
+    fields
 }

@@ -3,6 +3,9 @@
 mod cue;
 mod grid;
 mod on_demand;
+mod pairing;
+mod reader;
+mod related;
 mod schedule;
 mod signal;
 mod size_limit;
@@ -14,11 +17,14 @@ use compact_str::CompactString;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use cue::{Cue, CueKind, CueReader, Move};
+pub use cue::{Cue, CueKind, Move};
 pub use grid::Grid;
 pub use on_demand::on_demand;
-pub use schedule::Schedule;
-pub use signal::{Signal, Source, signals};
+pub use pairing::signals;
+pub use reader::CueReader;
+pub use related::{Change, Related, Timeline};
+pub use schedule::{Booking, Schedule, lay};
+pub use signal::{Length, Lengths, Signal, Source};
 pub use size_limit::limit_size;
 
 use crate::format::mpd::{Mpd, StreamId, TrackLayout};
@@ -128,7 +134,7 @@ impl Break {
     }
 
     pub fn is_blackout(&self) -> bool {
-        self.signal.source == Source::Blackout
+        self.signal.is_blackout()
     }
 
     /// The outage that ends it, should it last that long. A blackout outlasts any.

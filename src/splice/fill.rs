@@ -74,7 +74,7 @@ impl Snapshot {
             return filled;
         }
         // A break with no length has nothing to measure the ads against.
-        let measurable = at.signal.duration.is_some() && !at.is_blackout();
+        let measurable = at.signal.duration().is_some() && !at.is_blackout();
         if offer.max_unfilled.is_some_and(|most| measurable && end - ads_end > most) {
             let skip =
                 Skip::new(Reason::Underfilled, format!("the ads would leave {} s unfilled", end - ads_end));
@@ -119,7 +119,7 @@ impl Snapshot {
 
     /// Whether a break with no slate could leave time that neither ads nor content can take.
     pub fn may_need_filler(&self, at: &Break) -> bool {
-        at.is_blackout() || (self.window.is_some() && self.grid.follows_cues())
+        at.is_blackout() || self.window.is_some()
     }
 
     fn starts_period(&self, time: Time) -> bool {

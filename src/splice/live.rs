@@ -6,6 +6,7 @@
 //! Last, its cues become breaks (`following`, `fixing`).
 
 mod alignment;
+mod arrival;
 mod clock;
 mod fixing;
 mod following;

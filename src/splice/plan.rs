@@ -143,7 +143,7 @@ impl Snapshot {
         } else {
             // The content is not listed, so the pod ends with its ads or slate. A player would
             // not leave the slate at a cue-in, so a break with no length gets none.
-            let has_slate = pod.slate.is_some() && pod.delay == Time::ZERO && at.signal.duration.is_some();
+            let has_slate = pod.slate.is_some() && pod.delay == Time::ZERO && at.signal.duration().is_some();
             let end = if has_slate { span.end } else { span.end.min(span.start + pod.ads_duration()) };
             planner.ads(at, pod, span.start, Some(end));
         }

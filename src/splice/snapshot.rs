@@ -1,13 +1,18 @@
 //! One origin refresh: its Periods and its breaks, the same for every viewer.
 
+use std::sync::Arc;
+
 use compact_str::CompactString;
 use jiff::Timestamp;
 
 use super::link::Identity;
 use crate::format::mpd::{ContentType, Mpd};
 use crate::format::time::Time;
-use crate::splice::breaks::{self, Break, BreakId, Cue, CueReader, Grid, Mode, Schedule};
+use crate::splice::breaks::{self, Break, BreakId, Cue, CueReader, Grid, Lengths, Mode, Schedule};
 use crate::splice::live::{Ledger, Refresh, Regression, Window};
+use crate::splice::viewing::KeptBreaks;
+
+const MAX_WARNINGS: usize = 100;
 
 /// How a stream is spliced, the same for every viewer.
 #[derive(Clone, Debug, PartialEq)]
@@ -56,6 +61,8 @@ pub struct Snapshot {
     /// The `@publishTime` that viewers get, which need not be the origin's. `None` on demand.
     pub publish_time: Option<Timestamp>,
     pub breaks: Vec<Break>,
+    /// On demand, what a session that begins now keeps of `breaks`.
+    pub(super) kept_breaks: Option<Arc<KeptBreaks>>,
     /// What was wrong with the origin's cues.
     pub warnings: Vec<String>,
     pub options: Options,
@@ -72,7 +79,7 @@ impl Snapshot {
         let (found, mut warnings) =
             CueReader { types: &options.segmentation_types, live: false }.read(&mut mpd);
         let mut cues = Vec::new();
-        Cue::merge(&mut cues, found, options.max_duration);
+        Cue::merge(&mut cues, Cue::part(found).0, options.max_duration);
         let mut grid = Grid::of(&mpd, options.cut_anywhere);
         if let Some(last) = mpd.periods.last_mut() {
             let counted = last
@@ -82,10 +89,13 @@ impl Snapshot {
             last.end = last.end.or(counted.then_some(grid.edge()));
             last.end.inspect(|&end| grid.close(end));
         }
-        let mut cued = breaks::signals(&cues, &mpd, options.max_duration);
-        warnings.extend(breaks::limit_size(&mut cued, &mpd));
-        let (breaks, skips) = breaks::on_demand(schedule.over(cued), options.mode, &mpd, &grid);
-        warnings.extend(skips.into_iter().map(|skip| format!("{} ({})", skip.detail, skip.reason)));
+        let lengths = Lengths { mpd: &mpd, mode: options.mode, max_duration: options.max_duration };
+        let mut signals = breaks::signals(&cues, lengths);
+        warnings.extend(breaks::limit_size(&mut signals, &mpd));
+        signals.extend(schedule.signals(lengths));
+        let (signals, left_out) = breaks::lay(signals, &schedule.cancelled, options.mode);
+        let (breaks, uncut) = breaks::on_demand(signals, options.mode, &mpd, &grid);
+        warnings.extend(left_out.into_iter().chain(uncut).take(MAX_WARNINGS));
         Self::new(mpd, grid, None, breaks, warnings, options)
     }
 
@@ -164,6 +174,7 @@ impl Snapshot {
             taken_ids: ids.filter(|id| window.is_none() && id.contains('-')).cloned().collect(),
             may_fill: window.is_some() && options.live_mode() == Some(Mode::Replace),
             identities: Identity::of_content(&mpd),
+            kept_breaks: window.is_none().then(|| Arc::new(KeptBreaks::of(&breaks, grid.edge()))),
             options: options.clone(),
             mpd,
             grid,
@@ -189,7 +200,7 @@ impl Snapshot {
 }
 
 impl Options {
-    /// Before the ledger has its say, since what that adds to an MPD is resolved already.
+    /// Run before `Ledger::advance`: retained Periods already have their queries.
     fn resolve_url_parameters(&self, mpd: &mut Mpd) {
         if self.proxied || mpd.url.query().is_some() || mpd.has_shared_url_parameters() {
             let query = mpd.url.query().filter(|_| self.segment_query).map(str::to_owned);

@@ -4,7 +4,9 @@
 //! it. Once nothing is left to decide, [`Viewing::plan`] gives the viewer's Periods.
 
 mod joined;
+mod kept;
 mod progress;
+mod title;
 
 use std::borrow::Borrow;
 use std::sync::LazyLock;
@@ -12,7 +14,9 @@ use std::sync::LazyLock;
 use jiff::Timestamp;
 
 pub use joined::{Joined, LiveJoin, Scope, insertion_point};
+pub use kept::KeptBreaks;
 pub use progress::{Action, Attempt, Event, Progress};
+pub use title::{Standing, TitleEvent};
 
 use super::breaks::{Break, BreakId, Mode};
 use super::guided::GuidedBreak;
@@ -25,14 +29,28 @@ use progress::Stage;
 /// A scheduled break is put to the ad server this long before it starts.
 const NOTICE: Time = Time::from_secs(60);
 
-/// `D` is a decision: a pod, and whatever the driver keeps with it.
-pub struct Viewing<D> {
+/// A decision: a pod, and whatever the driver keeps with it.
+pub trait Decided: Borrow<Pod> {
+    /// What the driver keeps of an ad server's answer until the break is decided.
+    type Answer;
+}
+
+impl Decided for Pod {
+    type Answer = ();
+}
+
+type ProgressOf<D> = Progress<D, <D as Decided>::Answer>;
+
+pub struct Viewing<D: Decided> {
     pub joined: Joined,
     pub resume: Option<Resume>,
     /// Only blackouts are cut. Another break is decided when the player asks for its pod.
     pub is_guided: bool,
+    standing: Standing,
+    /// An on-demand viewer's breaks, where they are no longer the title's.
+    earlier_breaks: Option<Box<[Break]>>,
     /// In order of id.
-    progress: Vec<(BreakId, Progress<D>)>,
+    progress: Vec<(BreakId, ProgressOf<D>)>,
 }
 
 /// A break as one viewer has it.
@@ -92,9 +110,16 @@ impl Policy {
     }
 }
 
-impl<D: Borrow<Pod>> Viewing<D> {
+impl<D: Decided> Viewing<D> {
     pub fn new(joined: Joined) -> Self {
-        Self { joined, resume: None, is_guided: false, progress: Vec::new() }
+        Self {
+            joined,
+            resume: None,
+            is_guided: false,
+            standing: Standing::Agreed,
+            earlier_breaks: None,
+            progress: Vec::new(),
+        }
     }
 
     /// What is to be done now, for each break that needs something.
@@ -117,7 +142,7 @@ impl<D: Borrow<Pod>> Viewing<D> {
         })
     }
 
-    pub fn record(&mut self, id: BreakId, event: Event<D>) {
+    pub fn record(&mut self, id: BreakId, event: Event<D, D::Answer>) {
         let Some(next) = Progress::after(self.progress(id), event) else { return };
         match self.index(id) {
             Ok(index) => self.progress[index].1 = next,
@@ -133,11 +158,11 @@ impl<D: Borrow<Pod>> Viewing<D> {
         self.progress.binary_search_by_key(&id, |(id, _)| *id)
     }
 
-    pub fn progress(&self, id: BreakId) -> Option<&Progress<D>> {
+    pub fn progress(&self, id: BreakId) -> Option<&ProgressOf<D>> {
         Some(&self.progress[self.index(id).ok()?].1)
     }
 
-    pub fn all_progress(&self) -> &[(BreakId, Progress<D>)] {
+    pub fn all_progress(&self) -> &[(BreakId, ProgressOf<D>)] {
         &self.progress
     }
 
@@ -177,7 +202,15 @@ impl<D: Borrow<Pod>> Viewing<D> {
             .own_breaks
             .iter()
             .map(|ad_break| ScopedBreak { ad_break, scope: self.joined.scope() });
-        own.chain(snapshot.breaks.iter().map(|ad_break| ScopedBreak { ad_break, scope: Scope::Stream }))
+        own.chain(
+            self.stream_breaks(snapshot)
+                .iter()
+                .map(|ad_break| ScopedBreak { ad_break, scope: Scope::Stream }),
+        )
+    }
+
+    fn stream_breaks<'a>(&'a self, snapshot: &'a Snapshot) -> &'a [Break] {
+        self.earlier_breaks.as_deref().unwrap_or(&snapshot.breaks)
     }
 
     pub fn find_break<'a>(&'a self, snapshot: &'a Snapshot, id: BreakId) -> Option<ScopedBreak<'a>> {
@@ -222,8 +255,10 @@ impl<D: Borrow<Pod>> Viewing<D> {
 
     pub fn plan<'a>(&'a self, snapshot: &'a Snapshot) -> Vec<Slot<'a>> {
         if self.joined.own_breaks.is_empty() {
-            return snapshot
-                .plan(self.resume, snapshot.breaks.iter().filter_map(|ad_break| self.fill(ad_break)));
+            return snapshot.plan(
+                self.resume,
+                self.stream_breaks(snapshot).iter().filter_map(|ad_break| self.fill(ad_break)),
+            );
         }
         let mut breaks: Vec<&Break> = self.breaks(snapshot).map(|scoped| scoped.ad_break).collect();
         breaks.sort_by_key(|ad_break| ad_break.start());

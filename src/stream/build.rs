@@ -12,14 +12,14 @@ use super::heritage::Heritage;
 use super::inband::Follower;
 use super::record::StreamRecord;
 use super::view::View;
-use crate::channel::{BreakName, Channel, Settings, TitleId};
+use crate::channel::{BreakName, Channel, Identity, Settings, TitleId};
 use crate::format::mpd::{Mpd, TrackLayout};
 use crate::format::time::Time;
 use crate::platform::clock;
 use crate::platform::fetch::CookieJar;
 use crate::render::{AdTexts, Renderer};
 use crate::splice::Snapshot;
-use crate::splice::breaks::{Break, Mode, Schedule, Signal, Source};
+use crate::splice::breaks::{Booking, Break, Mode, Schedule, Source};
 use crate::splice::live::{self, Ledger};
 
 /// How long a live stream's first viewer waits for headers, which only decide links.
@@ -30,7 +30,7 @@ const MEDIA_RETRY: Time = Time::from_secs(30);
 /// Builds one stream's views.
 pub(super) struct Builder {
     channel: Arc<Channel>,
-    title: TitleId,
+    identity: Identity,
     follower: Follower,
     /// The [`Ledger::origin_timeline`] that `follower` has read on.
     followed: (u32, Time),
@@ -40,10 +40,10 @@ pub(super) struct Builder {
 }
 
 impl Builder {
-    pub fn new(channel: Arc<Channel>, title: TitleId, cookies: CookieJar) -> Self {
+    pub fn new(channel: Arc<Channel>, identity: Identity, cookies: CookieJar) -> Self {
         Self {
             channel,
-            title,
+            identity,
             follower: Follower::default(),
             followed: Default::default(),
             cookies,
@@ -52,7 +52,7 @@ impl Builder {
     }
 
     pub fn schedule(&self) -> Schedule {
-        Schedule { inband: self.follower.cues(), ..self.channel.board.schedule(&self.title) }
+        Schedule { inband: self.follower.cues(), ..self.channel.board.schedule(&self.identity) }
     }
 
     pub async fn build(&mut self, recipe: Recipe, settings: &Arc<Settings>) -> Result<Built, OriginError> {
@@ -138,7 +138,9 @@ fn splice(
             Snapshot::published(mpd, &settings.options, before)
         } else {
             let follow = if basis == Basis::Resumed { Snapshot::restarted } else { Snapshot::live };
-            let (snapshot, ledger) = follow(mpd, &settings.options, &schedule, before, record.clock)?;
+            let placed =
+                schedule.on(&mpd, record.ledger.availability_start_time.or(mpd.availability_start_time));
+            let (snapshot, ledger) = follow(mpd, &settings.options, &placed, before, record.clock)?;
             record.ledger = ledger;
             snapshot
         };
@@ -171,7 +173,7 @@ pub(super) fn prepare_creatives(
     let Some(period) = snapshot.mpd.periods.last().filter(|_| !coming.is_empty()) else { return };
     let pushes: Vec<_> = coming
         .iter()
-        .flat_map(|ad_break| channel.board.pushes(&BreakName { title: title.clone(), id: ad_break.id }))
+        .flat_map(|ad_break| channel.board.pushes(&BreakName { title: title.clone(), id: ad_break.id }, 64))
         .take(64)
         .collect();
     let needs_filler = coming.iter().any(|ad_break| snapshot.may_need_filler(ad_break))
@@ -202,12 +204,12 @@ fn on_demand(mpd: Mpd, schedule: &Schedule, settings: &Settings) -> Snapshot {
         .periods
         .last()
         .and_then(|last| last.end.or_else(|| Some(last.start + last.reference()?.segments.span()?.1)));
-    let point = |time| Signal::new(time, None, Source::Point, &mpd, settings.options.max_duration);
+    let mut schedule = schedule.on(&mpd, mpd.availability_start_time);
     // With nothing to say how much, a point removes nothing.
-    let points =
-        settings.rules.break_times(first, end).filter(|_| settings.options.mode != Mode::Remove).map(point);
-    let schedule =
-        Schedule { added: schedule.added.iter().cloned().chain(points).collect(), ..schedule.clone() };
+    if settings.options.mode != Mode::Remove {
+        let point = |start| Booking { start, length: None, source: Source::Rules };
+        schedule.added.extend(settings.rules.break_times(first, end).map(point));
+    }
     Snapshot::on_demand(mpd, &settings.options, &schedule)
 }
 
@@ -221,7 +223,10 @@ fn may_be_cut(mpd: &Mpd, ledger: &Ledger, schedule: &Schedule, settings: &Settin
     };
     let has_events =
         mpd.periods.iter().flat_map(|period| &period.event_streams).any(|stream| !stream.events.is_empty());
-    by_rule || has_events || !ledger.breaks.is_empty() || !schedule.added.is_empty()
+    // A session keeps a break that is cancelled after its first MPD.
+    let has_bookings =
+        !(schedule.added.is_empty() && schedule.cancelled.is_empty() && schedule.related.is_empty());
+    by_rule || has_events || has_bookings || !ledger.breaks.is_empty()
 }
 
 /// A long MPD takes milliseconds, which viewers on this thread must not wait for.

@@ -26,6 +26,7 @@ type ByKey = Cache<String, Arc<Stream>, foldhash::fast::RandomState>;
 
 #[derive(Clone)]
 pub struct Streams {
+    idle: Duration,
     plain: ByKey,
     /// Streams with a query. Anyone can make one up, so they evict only each other.
     variants: ByKey,
@@ -55,10 +56,11 @@ impl Streams {
         let weigher = |_: &String, stream: &Arc<Stream>| stream.weight().try_into().unwrap_or(u32::MAX);
         // The default policy can turn away a new entry, whose viewers would each fetch the origin.
         let by_key = |max_bytes| {
-            let cache = Cache::builder().max_capacity(max_bytes).weigher(weigher).time_to_idle(idle);
+            let cache = Cache::builder().max_capacity(max_bytes).weigher(weigher);
             cache.eviction_policy(EvictionPolicy::lru()).build_with_hasher(Default::default())
         };
         Self {
+            idle,
             plain: by_key(max_bytes),
             variants: by_key(max_bytes),
             unserved: by_key(MAX_UNSERVED_BYTES),
@@ -67,6 +69,16 @@ impl Streams {
                 .eviction_policy(EvictionPolicy::lru())
                 .time_to_live(LISTED_FOR / 4)
                 .build(),
+        }
+    }
+
+    /// Lets go of the streams that have not been refreshed for the idle time. The cache's own expiry
+    /// would not follow simulated time.
+    pub fn sweep(&self) {
+        for cache in [&self.plain, &self.variants, &self.unserved] {
+            for (key, _) in cache.iter().filter(|(_, stream)| stream.health().idle > self.idle) {
+                cache.invalidate(&*key);
+            }
         }
     }
 
@@ -157,7 +169,8 @@ impl Streams {
         // A refresh that is under way may have read the board already.
         stream.refreshed().await;
         let now = Instant::now();
-        for other in self.held(&stream.channel).filter(|other| other.title == stream.title) {
+        for other in self.held(&stream.channel).filter(|other| other.identity.has_same_path(&stream.identity))
+        {
             other.current.rcu(|current| current.expired(now));
         }
         self.view(stream, Instant::now()).await
@@ -185,13 +198,16 @@ impl Streams {
     pub async fn known(&self, channel: &Arc<Channel>) -> Vec<Arc<Stream>> {
         let mut streams: Vec<_> =
             self.held(channel).filter(|stream| stream.health().view.is_some()).collect();
-        streams.sort_by_cached_key(|stream| (stream.path().to_owned(), stream.health().idle));
+        streams.sort_by_cached_key(|stream| (stream.identity.name.clone(), stream.health().idle));
         streams.dedup_by(|a, b| a.title == b.title);
         let listed =
             channel.services.store.get_all(&format!("live:{}", channel.name)).await.unwrap_or_default();
-        for (title, target) in listed {
-            if !streams.iter().any(|stream| stream.title.as_str() == title) {
-                streams.push(self.open(channel, &String::from_utf8_lossy(&target)));
+        for target in listed.into_values() {
+            // An earlier release lists a stream under its former title, so the field is not read.
+            let target = String::from_utf8_lossy(&target);
+            let title = channel.identify(&target).title;
+            if !streams.iter().any(|stream| stream.title == title) {
+                streams.push(self.open(channel, &target));
             }
         }
         streams
@@ -201,10 +217,9 @@ impl Streams {
         if let Some((target, _)) = self.by_title.get(&(channel.name.clone(), title.clone())) {
             return Some(self.open(channel, &target));
         }
-        for list in ["live", "titles"] {
-            if let Ok(Some(target)) =
-                channel.services.store.get(&format!("{list}:{}", channel.name), title.as_str()).await
-            {
+        let lists = ["live", "titles"].map(|list| format!("{list}:{}", channel.name));
+        for list in lists.into_iter().chain([own_list(channel, title)]) {
+            if let Ok(Some(target)) = channel.services.store.get(&list, title.as_str()).await {
                 return Some(self.open(channel, &String::from_utf8_lossy(&target)));
             }
         }
@@ -237,7 +252,11 @@ impl Streams {
         let (channel, health) = (&stream.channel, stream.health());
         let (title, store) = ((channel.name.clone(), stream.title.clone()), &channel.services.store);
         let is_on_demand = health.view.as_ref().is_some_and(|view| view.on_demand.is_some());
-        let list = format!("{}:{}", if is_on_demand { "titles" } else { "live" }, channel.name);
+        let list = if stream.identity.is_time_window() || (is_on_demand && stream.identity.has_picks()) {
+            own_list(channel, &stream.title)
+        } else {
+            format!("{}:{}", if is_on_demand { "titles" } else { "live" }, channel.name)
+        };
         let listed = self.by_title.get(&title);
         if !is_on_demand && health.over_for.is_some_and(|over_for| over_for > UNLISTED_AFTER) {
             // Another target of the title may still be running, and lists it again.
@@ -259,4 +278,9 @@ impl Streams {
         // No generation is 0, so a write that failed is made again at the next refresh.
         self.by_title.insert(title, (stream.target.clone(), if written.is_ok() { generation } else { 0 }));
     }
+}
+
+/// Viewers make up start-overs and catch-ups without end, so each is listed under a key that expires.
+fn own_list(channel: &Channel, title: &TitleId) -> String {
+    format!("title:{}:{}", channel.name, title.as_str())
 }

@@ -19,7 +19,7 @@ use super::record::OriginMpd;
 use super::refresh::{Action, Event, Inputs, Refresh, Saved, StoreState, Version};
 use super::stored::Stored;
 use super::target::{path_of, url_at};
-use crate::channel::{Channel, Settings, TitleId};
+use crate::channel::{Channel, Identity, Settings};
 use crate::format::time::Time;
 use crate::platform::clock;
 use crate::render::Route;
@@ -33,7 +33,7 @@ type Fetched = Result<OriginMpd, OriginError>;
 pub(super) struct Driver {
     channel: Arc<Channel>,
     target: Arc<str>,
-    title: TitleId,
+    identity: Identity,
     refresh: Refresh,
     builder: Builder,
     /// That of the origin in use.
@@ -57,17 +57,17 @@ struct Heard {
 }
 
 impl Driver {
-    pub fn new(channel: Arc<Channel>, target: Arc<str>, title: TitleId) -> Self {
+    pub fn new(channel: Arc<Channel>, target: Arc<str>, identity: Identity) -> Self {
         let kept = OriginSession::default();
         Self {
             refresh: Refresh::new(channel.services.store.is_shared(), channel.origin_to_start_with()),
-            builder: Builder::new(channel.clone(), title.clone(), kept.cookies.clone()),
+            builder: Builder::new(channel.clone(), identity.clone(), kept.cookies.clone()),
             fetcher: None,
             trial: None,
             kept,
             channel,
             target,
-            title,
+            identity,
         }
     }
 
@@ -223,8 +223,8 @@ impl Driver {
                 tracing::warn!(channel = %channel.name, stream = path, "{warning}");
             }
         }
-        channel.notices.compare(&channel.name, &channel.metrics, path, old, new);
-        prepare_creatives(channel, &self.title, new, &built.settings);
+        channel.notices.compare(&channel.name, &channel.metrics, &self.identity, old, new);
+        prepare_creatives(channel, &self.identity.title, new, &built.settings);
     }
 
     fn finish(

@@ -11,9 +11,8 @@ use tokio::time::Instant;
 use super::current::{Current, Health};
 use super::driver::Driver;
 use super::error::OriginError;
-use super::target::path_of;
 use super::view::View;
-use crate::channel::{BreakName, Channel, TitleId};
+use crate::channel::{BreakName, Channel, Identity, TitleId};
 use crate::platform::fetch::CookieJar;
 use crate::splice::breaks::BreakId;
 
@@ -27,6 +26,8 @@ pub struct Stream {
     pub channel: Arc<Channel>,
     /// The path below the origin's URL, and the query that goes to the origin.
     pub target: Arc<str>,
+    pub identity: Identity,
+    /// That of `identity`.
     pub title: TitleId,
     /// The origin's.
     pub(super) cookies: CookieJar,
@@ -49,8 +50,8 @@ impl Drop for Turn {
 
 impl Stream {
     pub(super) fn new(channel: Arc<Channel>, target: &str) -> Self {
-        let (title, target) = (TitleId::of(path_of(target)), Arc::<str>::from(target));
-        let driver = Driver::new(channel.clone(), target.clone(), title.clone());
+        let (identity, target) = (channel.identify(target), Arc::<str>::from(target));
+        let driver = Driver::new(channel.clone(), target.clone(), identity.clone());
         Self {
             cookies: driver.kept.cookies.clone(),
             current: ArcSwap::from_pointee(Current::new(Instant::now())),
@@ -59,12 +60,9 @@ impl Stream {
             refreshed: Notify::new(),
             channel,
             target,
-            title,
+            title: identity.title.clone(),
+            identity,
         }
-    }
-
-    pub fn path(&self) -> &str {
-        path_of(&self.target)
     }
 
     pub fn break_name(&self, id: BreakId) -> BreakName {

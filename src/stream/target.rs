@@ -3,13 +3,16 @@
 use percent_encoding::percent_decode_str;
 use url::Url;
 
+use crate::channel::usual_spelling;
+
 pub(super) fn path_of(target: &str) -> &str {
     target.split_once('?').map_or(target, |(path, _)| path)
 }
 
-/// Whether it has a query. A title can have any number of such streams.
+/// Whether it has a query, or an unusual spelling. A title can have any number of such streams.
 pub(super) fn is_variant(target: &str) -> bool {
     target.contains('?')
+        || ((target.contains('%') || target.contains("//")) && usual_spelling(target) != target)
 }
 
 /// The URL of `target` at the origin whose URL is `base`. The base's own query comes first.

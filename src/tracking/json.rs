@@ -85,7 +85,7 @@ fn avail(
     let avail = json!({
     "availId": id,
     "ads": listed.into_iter().map(|(_, ad)| ad).collect::<Value>(),
-    "adMarkerDuration": at.signal.duration.map(Time::to_xs),
+    "adMarkerDuration": at.signal.duration().map(Time::to_xs),
     "availProgramDateTime": clock.at(start),
     "adBreakTrackingEvents": break_events,
     "nonLinearAdsList": [],

@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
-use crate::channel::{BreakName, TitleId};
+use crate::channel::{BreakName, Identity};
 use crate::format::time::Time;
 use crate::splice::Snapshot;
 use crate::splice::breaks::{Break, Cue, Mode, Source};
@@ -16,6 +16,7 @@ pub struct BreakDescription {
     /// The same on every replica.
     pub id: String,
     pub channel: String,
+    /// Its path, with the query that picks its content.
     pub stream: String,
     #[schema(inline)]
     pub state: BreakState,
@@ -93,8 +94,7 @@ enum Command {
     TimeSignal,
 }
 
-/// Describes a break of the stream at `path`.
-pub fn describe(channel: &str, path: &str, ad_break: &Break, snapshot: &Snapshot) -> BreakDescription {
+pub fn describe(channel: &str, stream: &Identity, ad_break: &Break, snapshot: &Snapshot) -> BreakDescription {
     let live = snapshot.window.is_some();
     let signal = &ad_break.signal;
     let state = if !live {
@@ -112,13 +112,13 @@ pub fn describe(channel: &str, path: &str, ad_break: &Break, snapshot: &Snapshot
     };
     let duration = match ad_break.end {
         Some(end) => Some(end - ad_break.start()),
-        None if signal.duration.is_some() => Some(signal.end - signal.start),
+        None if signal.duration().is_some() => Some(signal.end - signal.start),
         None => None,
     };
     BreakDescription {
-        id: BreakName { title: TitleId::of(path), id: ad_break.id }.to_string(),
+        id: BreakName { title: stream.title.clone(), id: ad_break.id }.to_string(),
         channel: channel.to_owned(),
-        stream: path.to_owned(),
+        stream: stream.name.to_string(),
         state,
         start,
         presentation_time: ad_break.start().as_secs_f64(),
@@ -126,7 +126,7 @@ pub fn describe(channel: &str, path: &str, ad_break: &Break, snapshot: &Snapshot
         mode: ad_break.mode.into(),
         source: match signal.source {
             Source::Cue(_) => SourceName::Cue,
-            Source::Point => SourceName::Rules,
+            Source::Rules => SourceName::Rules,
             Source::Scheduled => SourceName::Scheduled,
             Source::Blackout => SourceName::Blackout,
         },

@@ -37,7 +37,7 @@ impl EventMessage {
             id,
             timescale,
             presentation_time: origin + timescale.time(time.into()),
-            duration: (duration != u32::MAX).then_some(Ticks(duration.into())),
+            duration: Ticks(duration.into()).unless_all_ones(),
             message_data: emsg.rest.to_vec(),
         })
     }

@@ -63,8 +63,12 @@ impl EventStream {
                 Some(period.start + timescale?.time(ticks - offset?.unwrap_or_default()))
             };
             // All ones is the `emsg` value for unknown, which packagers copy.
-            let known =
-                element.ticks("duration").ok().flatten().filter(|d| d.0 >= 0 && *d != Ticks(0xFFFF_FFFF));
+            let known = element
+                .ticks("duration")
+                .ok()
+                .flatten()
+                .filter(|d| d.0 >= 0)
+                .and_then(Ticks::unless_all_ones);
             Event {
                 time: time(),
                 duration: known.zip(timescale).map(|(d, timescale)| timescale.time(d)),

@@ -33,6 +33,7 @@ pub enum Operation {
     Remove { fields: Vec<String> },
     Put { fields: Fields, ttl: Duration },
     PutIfAbsent { field: String, value: Vec<u8>, ttl: Duration },
+    PutIf { expected: Fields, fields: Fields, ttl: Duration },
     PutMissing { fields: Fields, ttl: Duration },
     Swap { expected: Option<Vec<u8>>, fields: Fields, ttl: Duration },
     Claim(Claim),
@@ -58,6 +59,15 @@ const PUT: &str = script!("write() keep()");
 
 const PUT_IF_ABSENT: &str = script!(
     "local first = redis.call('HGET', key, ARGV[2]) if not first then write() end keep() return first"
+);
+
+/// After the lifetime come the number of expected pairs, those pairs, and the pairs to write.
+const PUT_IF: &str = script!(
+    "local found, same, first = {}, true, 3 + 2 * ARGV[2] \
+     for i = 3, first - 2, 2 do found[#found + 1] = redis.call('HGET', key, ARGV[i]) or '' \
+     same = same and found[#found] == ARGV[i + 1] end \
+     if not same then return found end \
+     for i = first, #ARGV - 1, 2 do redis.call('HSET', key, ARGV[i], ARGV[i + 1]) end keep() return false"
 );
 
 const PUT_MISSING: &str = script!(
@@ -112,6 +122,9 @@ impl Operation {
             Self::Put { fields, ttl } => eval(words, PUT, key, *ttl).arg(fields),
             Self::PutIfAbsent { field, value, ttl } => {
                 eval(words, PUT_IF_ABSENT, key, *ttl).arg(field).arg(value)
+            }
+            Self::PutIf { expected, fields, ttl } => {
+                eval(words, PUT_IF, key, *ttl).arg(expected.len()).arg(expected).arg(fields)
             }
             Self::PutMissing { fields, ttl } => eval(words, PUT_MISSING, key, *ttl).arg(fields),
             Self::Swap { expected, fields, ttl } => eval(words, SWAP, key, *ttl).arg(fields).arg(expected),

@@ -27,7 +27,7 @@ pub struct StreamNow {
 
 impl StreamNow {
     pub fn describe(&self, channel: &Channel, ad_break: &Break) -> BreakDescription {
-        describe(&channel.name, self.stream.path(), ad_break, &self.snapshot)
+        describe(&channel.name, &self.stream.identity, ad_break, &self.snapshot)
     }
 }
 
@@ -46,7 +46,9 @@ pub async fn open_stream(proxy: &Proxy, channel: &Arc<Channel>, target: &str) ->
 /// The channel's known streams, live ones first. Those are refreshed if they are due.
 pub async fn known_streams(proxy: &Proxy, channel: &Arc<Channel>) -> Vec<StreamNow> {
     let mut streams = proxy.streams.known(channel).await;
-    streams.sort_by_cached_key(|stream| !stream.health().is_live());
+    // One that has no view yet is here because another replica has listed it as live.
+    let is_on_demand = |stream: &Stream| stream.health().view.is_some_and(|view| view.on_demand.is_some());
+    streams.sort_by_cached_key(|stream| (is_on_demand(stream), stream.identity.is_time_window()));
     streams.truncate(MAX_LISTED);
     let mut refreshes = Vec::new();
     for stream in &streams {

@@ -1,17 +1,13 @@
-//! Events to cues: which start a break, which end one and which cancel one.
+//! Cues: what starts, ends or cancels a break or another segmentation event.
 
 use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 
 use super::SAME_INSTANT;
-use crate::format::mpd::{Event, Mpd};
-use crate::format::scte35::SpliceInfoSection;
-use crate::format::time::{Time, Timescale};
+use crate::format::scte35::{DeliveryRestrictions, SegmentationDescriptor};
+use crate::format::time::Time;
 
-const SCTE_35: &str = "urn:scte:scte35:";
-const ADOBE_SIMPLE: &str = "urn:com:adobe:dpi:simple:";
-const MAX_WARNINGS: usize = 100;
 /// How many coming cues, and how many new ones, one refresh compares.
 const MAX_MOVES: usize = 256;
 
@@ -39,97 +35,45 @@ pub struct Cue {
     /// The `scte.*` URL variables of a cue-out.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub variables: Vec<(String, String)>,
+    /// The descriptor of a cue-out. A `splice_insert` can have one too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub segmentation: Option<Segmentation>,
+    /// `None` for a message that is for every tier.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tier: Option<u16>,
+    /// It starts and ends no break: a programme, a chapter, or a kind of break that the rules leave out.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_informative: bool,
+}
+
+/// What a segmentation descriptor says of its event.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Segmentation {
+    pub event_id: u32,
+    pub type_id: u8,
+    /// As text. A MID holds several.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub upids: Vec<String>,
+    /// `None` when delivery is not restricted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restrictions: Option<DeliveryRestrictions>,
+}
+
+impl Segmentation {
+    pub(super) fn of(descriptor: &SegmentationDescriptor) -> Self {
+        Self {
+            event_id: descriptor.event_id,
+            type_id: descriptor.type_id,
+            upids: descriptor.upid.texts(),
+            restrictions: descriptor.restrictions,
+        }
+    }
 }
 
 /// A cue that a later message has put at another time.
 pub struct Move {
     pub from: Cue,
     pub to: Cue,
-}
-
-pub struct CueReader<'a> {
-    /// The segmentation types that start a break.
-    pub types: &'a [u8],
-    /// A live break cannot be zero seconds long, so there zero means unknown.
-    pub live: bool,
-}
-
-impl CueReader<'_> {
-    /// Every cue in the MPD's events, which are marked, and a warning for each that was unreadable.
-    pub fn read(&self, mpd: &mut Mpd) -> (Vec<Cue>, Vec<String>) {
-        let (mut cues, mut warnings) = (Vec::new(), Vec::new());
-        for period in &mut mpd.periods {
-            for stream in &mut period.event_streams {
-                let scheme = stream.id.scheme.to_ascii_lowercase();
-                if !scheme.starts_with(SCTE_35) && !scheme.starts_with(ADOBE_SIMPLE) {
-                    continue;
-                }
-                if stream.in_media_time {
-                    let cause = "its times are media time with no presentationTimeOffset, and are read so";
-                    warnings.push(format!("Period {}, EventStream {scheme}: {cause}", period.id));
-                }
-                for event in &mut stream.events {
-                    match self.of_event(event, scheme.starts_with(ADOBE_SIMPLE)) {
-                        Ok(found) => {
-                            event.is_cue = !found.is_empty();
-                            cues.extend(found);
-                        }
-                        Err(cause) if warnings.len() < MAX_WARNINGS => {
-                            let id = event.element.get("id").unwrap_or("with no id");
-                            warnings.push(format!("Period {}, Event {id} is ignored: {cause}", period.id));
-                        }
-                        Err(_) => {}
-                    }
-                }
-            }
-        }
-        (cues, warnings)
-    }
-
-    fn of_event(&self, event: &Event, simple: bool) -> Result<Vec<Cue>, String> {
-        let time = event.time.ok_or("its presentationTime or its stream's timescale is not a number")?;
-        match SpliceInfoSection::decode_within(&event.element) {
-            Ok(section) => Ok(self.of_section(&section, time, event.duration)),
-            // In Adobe's simple scheme the Event is the whole cue.
-            Err(_) if simple => {
-                Ok(vec![Cue { duration: self.known(event.duration), ..Cue::new(time, CueKind::Out) }])
-            }
-            Err(error) => Err(error.to_string()),
-        }
-    }
-
-    /// `time` and `duration` are those of the Event or `emsg` box: the payload's PTS is another clock.
-    pub fn of_section(&self, section: &SpliceInfoSection, time: Time, duration: Option<Time>) -> Vec<Cue> {
-        let out = |own: Option<_>, index| Cue {
-            duration: self.known(duration).or(self.known(own.map(|ticks| Timescale::MPEG.time(ticks)))),
-            variables: section.variables(index),
-            ..Cue::new(time, CueKind::Out)
-        };
-        if let Some(insert) = section.splice_insert() {
-            let cue = match (insert.cancel, insert.out_of_network) {
-                (true, _) => Cue::new(time, CueKind::Cancel),
-                (_, true) => out(insert.break_duration.map(|stated| stated.duration), None),
-                (_, false) => Cue::new(time, CueKind::In),
-            };
-            return vec![Cue { event_id: Some(insert.event_id), ..cue }];
-        }
-        let cues = section.segmentation_descriptors.iter().enumerate().filter_map(|(index, descriptor)| {
-            // Each end type is its start type plus one (SCTE 35, table 23).
-            let (own, before) = (descriptor.type_id, descriptor.type_id.wrapping_sub(1));
-            let (cue, start_type) = match () {
-                () if descriptor.cancel => (Cue::new(time, CueKind::Cancel), 0),
-                () if self.types.contains(&own) => (out(descriptor.duration, Some(index)), own),
-                () if self.types.contains(&before) => (Cue::new(time, CueKind::In), before),
-                () => return None,
-            };
-            Some(Cue { segmentation_type: Some(start_type), event_id: Some(descriptor.event_id), ..cue })
-        });
-        cues.collect()
-    }
-
-    fn known(&self, duration: Option<Time>) -> Option<Time> {
-        duration.filter(|&duration| !self.live || duration > Time::ZERO)
-    }
 }
 
 impl Cue {
@@ -142,6 +86,9 @@ impl Cue {
             duration: None,
             cancelled: None,
             variables: Vec::new(),
+            segmentation: None,
+            tier: None,
+            is_informative: false,
         }
     }
 
@@ -166,6 +113,27 @@ impl Cue {
         self.event_id.is_some()
             && self.event_id == other.event_id
             && self.segmentation_type.is_some() == other.segmentation_type.is_some()
+    }
+
+    /// Whether it is a cue-out that no cancel withdrew before it began.
+    pub(super) fn is_standing_start(&self) -> bool {
+        self.kind == CueKind::Out && self.cancelled.is_none_or(|at| at > self.time + SAME_INSTANT)
+    }
+
+    /// Some encoders give a break and the ads in it one id, so the type counts too.
+    pub(super) fn is_restated_by(&self, other: &Self) -> bool {
+        self.has_event_of(other) && self.segmentation_type == other.segmentation_type
+    }
+
+    /// Whether this cue-in names the event of `start`, or of the descriptor in its `splice_insert`.
+    pub(super) fn is_own_end_of(&self, start: &Self) -> bool {
+        let names = |event: &Segmentation| {
+            // One ad's end is not the end of the break whose `splice_insert` began with that ad.
+            let is_one_ad = matches!(event.type_id, 0x30 | 0x32) && start.duration.is_some();
+            (self.event_id, self.segmentation_type) == (Some(event.event_id), Some(event.type_id))
+                && !is_one_ad
+        };
+        self.is_restated_by(start) || start.segmentation.as_ref().is_some_and(names)
     }
 
     /// Withdraws each known cue at or after `edge` that one of `seen` replaces. Call before
@@ -198,10 +166,7 @@ impl Cue {
     }
 
     fn replaces(&self, old: &Self, old_is_listed: bool) -> bool {
-        let same_message = self.kind == old.kind
-            && self.kind != CueKind::Cancel
-            && self.segmentation_type == old.segmentation_type
-            && self.has_event_of(old);
+        let same_message = self.kind == old.kind && self.kind != CueKind::Cancel && self.is_restated_by(old);
         if !same_message || old.cancelled.is_some() {
             return false;
         }
@@ -212,6 +177,16 @@ impl Cue {
         let (Some(length), Some(old_length)) = (self.duration, old.duration) else { return false };
         let (end, old_end) = (self.time + length, old.time + old_length);
         self.time < old_end && old.time < end && (end - old_end).abs() > SAME_INSTANT
+    }
+
+    /// Parts `seen` into the cues of breaks and the informative ones. A cancel can be for either.
+    pub fn part(seen: Vec<Self>) -> (Vec<Self>, Vec<Self>) {
+        let (mut informative, of_breaks): (Vec<Self>, _) =
+            seen.into_iter().partition(|cue| cue.is_informative);
+        let is_segmentation_cancel =
+            |cue: &&Self| cue.kind == CueKind::Cancel && cue.segmentation_type.is_some();
+        informative.extend(of_breaks.iter().filter(is_segmentation_cancel).cloned());
+        (of_breaks, informative)
     }
 
     /// Adds newly seen cues to the known ones, in time order. A repeat updates its length.
@@ -226,7 +201,11 @@ impl Cue {
         let old = known.len();
         for cue in seen {
             match known[..old].binary_search_by_key(&cue.identity(), Self::identity) {
-                Ok(index) => known[index].duration = cue.duration.or(known[index].duration),
+                Ok(index) => {
+                    let known = &mut known[index];
+                    known.duration = cue.duration.or(known.duration);
+                    (known.segmentation, known.tier) = (cue.segmentation, cue.tier);
+                }
                 Err(_) => known.push(cue),
             }
         }

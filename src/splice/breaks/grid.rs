@@ -8,7 +8,7 @@ use crate::format::mpd::{Mpd, Period, Segments};
 use crate::format::time::{Ticks, Time, Timescale};
 
 /// A segment start this close to a Period's start or end is that start or end, rounded.
-const SLIVER: Time = Time::from_millis(50);
+const PERIOD_ROUNDING: Time = Time::from_millis(50);
 /// A hole this long is an outage. A shorter one is a few lost frames.
 const OUTAGE: Time = Time::from_millis(500);
 const MAX_HOLES: usize = 256;
@@ -85,10 +85,11 @@ impl Grid {
         if live && !whole {
             self.add_holes(period, segments);
         }
-        if first <= SLIVER || !live || !self.spans.is_empty() && self.hole_at(zero).is_none() {
+        if first <= PERIOD_ROUNDING || !live || !self.spans.is_empty() && self.hole_at(zero).is_none() {
             self.spans.push(Span::point(zero));
         }
-        let (from, to) = (segments.ticks(SLIVER) + Ticks(1), segments.ticks(end - zero - SLIVER));
+        let (from, to) =
+            (segments.ticks(PERIOD_ROUNDING) + Ticks(1), segments.ticks(end - zero - PERIOD_ROUNDING));
         for run in segments.timeline.iter().filter(|_| !whole).flat_map(|timeline| timeline.runs.iter()) {
             let (skipped, kept) =
                 ((from - run.t).covered_by(run.d), (to - run.t).covered_by(run.d).min(run.count));
@@ -117,7 +118,7 @@ impl Grid {
                 break;
             }
             // Ads that end with a Period's last segment must find the next Period, however near it is.
-            let rounding = if opens_period { TOLERANCE } else { SLIVER };
+            let rounding = if opens_period { TOLERANCE } else { PERIOD_ROUNDING };
             if let Some(from) = reached.filter(|&from| from + rounding < start) {
                 self.holes.push(from..start);
             }
@@ -148,13 +149,14 @@ impl Grid {
     /// That refresh lists no segment before `listed_from`.
     pub fn extend(&mut self, later: Self, listed_from: Time, keep_from: Time) {
         // No refresh will show what followed the edge: a hole, or segments that nobody asked for.
-        let in_old_hole =
-            later.hole_at(self.edge + SLIVER).is_some_and(|hole| hole.start < self.edge - SLIVER);
-        if !self.spans.is_empty() && (listed_from > self.edge + SLIVER || in_old_hole) {
+        let in_old_hole = later
+            .hole_at(self.edge + PERIOD_ROUNDING)
+            .is_some_and(|hole| hole.start < self.edge - PERIOD_ROUNDING);
+        if !self.spans.is_empty() && (listed_from > self.edge + PERIOD_ROUNDING || in_old_hole) {
             self.start_at_edge();
         }
         // A hole in what was published is too late to act on.
-        let published = if self.spans.is_empty() { Time::MIN } else { self.edge - SLIVER };
+        let published = if self.spans.is_empty() { Time::MIN } else { self.edge - PERIOD_ROUNDING };
         self.holes.extend(later.holes.into_iter().filter(|hole| hole.start >= published));
         let past = self.holes.partition_point(|hole| hole.end < keep_from);
         self.holes.drain(..past.max(self.holes.len().saturating_sub(MAX_HOLES)));
@@ -247,7 +249,7 @@ impl Grid {
     }
 
     /// An encoder that has cut an odd segment or opened a Period does so at splice points.
-    pub fn follows_cues(&self) -> bool {
+    fn follows_cues(&self) -> bool {
         let odd = |span: &Span| (span.timescale.time(span.d) - self.step).abs() > self.step.scaled(1, 10);
         self.spans.iter().skip(1).any(odd)
     }

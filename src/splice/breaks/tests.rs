@@ -12,12 +12,12 @@ fn found_in(text: &str) -> (Vec<(i64, Option<i64>)>, Vec<String>) {
     let mut mpd = Mpd::parse(text.as_bytes(), &URL.parse().unwrap()).unwrap();
     let (seen, warnings) = CueReader { types: &BREAK_TYPES, live: false }.read(&mut mpd);
     let mut cues = Vec::new();
-    Cue::merge(&mut cues, seen, MAX_DURATION);
+    Cue::merge(&mut cues, Cue::part(seen).0, MAX_DURATION);
     let seconds = |time: Time| time.as_millis() / 1000;
     (
-        signals(&cues, &mpd, MAX_DURATION)
+        signals(&cues, Lengths { mpd: &mpd, mode: Mode::Auto, max_duration: MAX_DURATION })
             .iter()
-            .map(|signal| (seconds(signal.start), signal.duration.map(seconds)))
+            .map(|signal| (seconds(signal.start), signal.duration().map(seconds)))
             .collect(),
         warnings,
     )
@@ -131,7 +131,7 @@ fn cues_cannot_multiply_an_mpd_without_bound() {
     let text = Origin { markup, ..Origin::plain(4, Addressing::Time) }.on_demand(4 * SECOND);
     let mut mpd = Mpd::parse(text.as_bytes(), &URL.parse().unwrap()).unwrap();
     let kept = |mpd: &Mpd| {
-        let point = |n| Signal::new(Time::from_secs(n), Some(Time::ZERO), Source::Point, mpd, MAX_DURATION);
+        let point = |n| Signal::point(Time::from_secs(n), Source::Rules);
         let mut signals: Vec<Signal> = (1..=200).map(point).collect();
         assert!(limit_size(&mut signals, mpd).unwrap().starts_with("73 of 200 breaks are left out"));
         signals[0].start.as_millis() / 1000
@@ -140,4 +140,127 @@ fn cues_cannot_multiply_an_mpd_without_bound() {
     assert_eq!(kept(&mpd), 1);
     mpd.dynamic = true;
     assert_eq!(kept(&mpd), 74);
+}
+
+/// A `splice_insert` that leaves the network, with descriptors of (event id, type, seconds).
+fn insert_with(attributes: &str, seconds: Option<u32>, descriptors: &[(u32, u8, Option<u32>)]) -> String {
+    let length = seconds.map(|seconds| format!(r#"<BreakDuration duration="{}"/>"#, seconds * 90_000));
+    let command = format!(
+        r#"<SpliceInsert spliceEventId="9" outOfNetworkIndicator="true">{}</SpliceInsert>"#,
+        length.unwrap_or_default()
+    );
+    message(attributes, &command, descriptors)
+}
+
+/// An Event at 10 s.
+fn message(attributes: &str, command: &str, descriptors: &[(u32, u8, Option<u32>)]) -> String {
+    let mut section = String::from(command);
+    for (id, type_id, seconds) in descriptors {
+        let length = seconds.map(|seconds| format!(r#"segmentationDuration="{}""#, seconds * 90_000));
+        section += &format!(
+            r#"<SegmentationDescriptor segmentationEventId="{id}" segmentationTypeId="{type_id}" {}/>"#,
+            length.unwrap_or_default()
+        );
+    }
+    event(10_000, attributes, &format!("<SpliceInfoSection>{section}</SpliceInfoSection>"))
+}
+
+#[test]
+fn of_several_descriptors_each_has_its_own_length() {
+    let hour = r#"duration="3600000""#;
+    let with_programme = |own| message(hour, "<TimeSignal/>", &[(1, 0x10, Some(3600)), (2, 0x34, own)]);
+    assert_eq!(found(&[with_programme(Some(8))]).0, [(10, Some(8))]);
+    assert_eq!(found(&[with_programme(None)]).0, [(10, None)]);
+    assert_eq!(found(&[insert_with(hour, Some(8), &[(1, 0x10, Some(3600))])]).0, [(10, Some(8))]);
+    assert_eq!(found(&[insert_with("", None, &[(1, 0x10, Some(3600))])]).0, [(10, None)]);
+}
+
+#[test]
+fn a_splice_insert_takes_its_length_and_its_kind_from_its_descriptor() {
+    assert_eq!(found(&[insert_with("", None, &[(7, 0x30, Some(8))])]).0, [(10, Some(8))]);
+    assert_eq!(found(&[insert_with("", Some(60), &[(7, 0x38, Some(60))])]).0, [], "an overlay");
+    let in_promo = insert_with("", Some(60), &[(7, 0x3c, Some(60)), (8, 0x36, Some(20))]);
+    assert_eq!(found(&[in_promo]).0, [(10, Some(20))]);
+    let opportunity = insert_with("", Some(60), &[(7, 0x34, Some(60))]);
+    assert_eq!(found(&[opportunity, typed(30, 7, 0x35, None)]).0, [(10, Some(20))]);
+}
+
+#[test]
+fn an_end_closes_the_start_with_its_id_and_goes_by_type_only_if_none_has() {
+    let nested = |inner_end| {
+        found(&[typed(10, 1, 0x34, Some(60)), typed(20, 2, 0x34, Some(10)), typed(30, inner_end, 0x35, None)])
+            .0
+    };
+    assert_eq!(nested(2), [(10, Some(60))]);
+    assert_eq!(nested(99), [(10, Some(20))]);
+}
+
+#[test]
+fn a_point_is_not_merged_with_a_later_break_or_ended_by_its_cue_in() {
+    let point = cue_out(1, 10_000, None);
+    assert_eq!(found(&[point.clone(), cue_out(2, 100_000, Some(30_000))]).0, [(10, None), (100, Some(30))]);
+    for (out, back) in [(2, 2), (2, 9), (1, 1)] {
+        let events = [point.clone(), cue_out(out, 100_000, None), cue_in(back, 130_000)];
+        assert_eq!(found(&events).0, [(10, None), (100, Some(30))], "ids {out} and {back}");
+    }
+    let repeated = [point, cue_out(1, 12_000, None), cue_out(1, 14_000, None), cue_in(1, 40_000)];
+    assert_eq!(found(&repeated).0, [(10, Some(30))]);
+}
+
+#[test]
+fn a_duration_of_all_ones_is_unknown() {
+    for ones in [0xffff_u32, 0xffff_ffff] {
+        let cue = insert_with(&format!(r#"duration="{ones}""#), Some(8), &[]);
+        assert_eq!(found(&[cue]).0, [(10, Some(8))]);
+    }
+}
+
+#[test]
+fn every_descriptor_is_kept_as_an_event() {
+    let descriptors = r#"<TimeSignal/>
+        <SegmentationDescriptor segmentationEventId="1" segmentationTypeId="16" segmentationDuration="324000000">
+          <DeliveryRestrictions webDeliveryAllowedFlag="false" noRegionalBlackoutFlag="true" archiveAllowedFlag="true" deviceRestrictions="3"/>
+          <SegmentationUpid segmentationUpidType="9" segmentationUpidFormat="text">MATCH</SegmentationUpid>
+        </SegmentationDescriptor>
+        <SegmentationDescriptor segmentationEventId="2" segmentationTypeId="33"/>"#;
+    let cues = event(10_000, "", &format!("<SpliceInfoSection>{descriptors}</SpliceInfoSection>"));
+    let text = Origin { cues, ..Origin::plain(20, Addressing::Time) }.on_demand(20 * SECOND);
+    let mut mpd = Mpd::parse(text.as_bytes(), &URL.parse().unwrap()).unwrap();
+    let (of_breaks, events) = Cue::part(CueReader { types: &BREAK_TYPES, live: true }.read(&mut mpd).0);
+    let [programme, chapter] = &events[..] else { panic!("{events:?}") };
+    let described = programme.segmentation.as_ref().unwrap();
+    assert_eq!(
+        (programme.duration, &described.upids[..]),
+        (Some(Time::from_secs(3600)), &["MATCH".to_owned()][..])
+    );
+    assert!(!described.restrictions.unwrap().web_delivery_allowed);
+    assert_eq!((chapter.kind, chapter.segmentation_type, of_breaks.len()), (CueKind::In, Some(0x20), 0));
+}
+
+#[test]
+fn a_live_cue_that_counts_from_1970_gets_a_warning_and_makes_no_break() {
+    let cues = cue_out(1, 1_766_000_000_000, Some(8000));
+    let text = Origin { cues, ..Origin::plain(60, Addressing::Time) }.live(&[60 * SECOND], 30 * SECOND, &[]);
+    let mut mpd = Mpd::parse(text.as_bytes(), &URL.parse().unwrap()).unwrap();
+    let (cues, warnings) = CueReader { types: &BREAK_TYPES, live: true }.read(&mut mpd);
+    assert!(cues.is_empty() && warnings[0].contains("presentationTimeOffset"), "{warnings:?}");
+}
+
+#[test]
+fn a_booking_ends_no_point_and_a_blackout_shortens_no_other() {
+    let at = Time::from_secs;
+    let (laid, warnings) = lay(
+        vec![
+            Signal::point(at(0), Source::Rules),
+            Signal::lasting(at(300), at(30), Source::Scheduled),
+            Signal::point(at(310), Source::Rules),
+            Signal::lasting(at(400), at(100), Source::Blackout),
+            Signal::lasting(at(420), at(10), Source::Blackout),
+        ],
+        &[],
+        Mode::Auto,
+    );
+    let spans: Vec<_> = laid.iter().map(|signal| signal.start..signal.end).collect();
+    assert_eq!(spans, [at(0)..at(0), at(300)..at(330), at(400)..at(420), at(420)..at(500)]);
+    assert_eq!(warnings, ["the break at 310 s is left out: it is inside the one at 300 s"]);
 }

@@ -37,7 +37,7 @@ pub(super) fn follow(
             Some(old) if old.end.is_some() => breaks.push(old),
             Some(old) => breaks.push(Break { signal, ..old }),
             None => {
-                let mode = if signal.source == Source::Blackout { Mode::Replace } else { mode };
+                let mode = if signal.is_blackout() { Mode::Replace } else { mode };
                 let mut new = Break::announced(signal, mode);
                 while cancelled.contains(&new.id) || !taken.insert(new.id) {
                     new.id.0 += 1;

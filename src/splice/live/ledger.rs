@@ -5,6 +5,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::alignment::{Alignment, Published};
+use super::arrival::Arrival;
 use super::following::{self, Cancellations};
 use super::periods::{self, PublishedPeriod, Restoring};
 use super::regression::Regression;
@@ -13,10 +14,13 @@ use super::window::{self, Window};
 use super::{clock, fixing};
 use crate::format::mpd::{Mpd, Period};
 use crate::format::time::Time;
-use crate::splice::breaks::{self, Break, Cue, CueReader, Grid, Mode, SAME_INSTANT, Schedule};
+use crate::splice::breaks::{self, Break, Cue, CueReader, Grid, Lengths, Mode, SAME_INSTANT, Schedule};
 
 /// Players are about this far behind the edge, and need the segments there to stay listed.
 const LATENCY: Time = Time::from_secs(10);
+/// How long a programme or chapter with no length and no end is remembered.
+const LONGEST_EVENT: Time = Time::from_secs(24 * 3600);
+const MAX_EVENTS: usize = 256;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Ledger {
@@ -33,6 +37,9 @@ pub struct Ledger {
     /// In order, and never overlapping once fixed.
     pub breaks: Vec<Break>,
     cues: Vec<Cue>,
+    /// The informative cues. They are apart from `cues`, where an earlier release would take them for breaks.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    events: Vec<Cue>,
     #[serde(default, skip_serializing_if = "Cancellations::is_empty")]
     cancellations: Cancellations,
     #[serde(default)]
@@ -70,69 +77,32 @@ impl Ledger {
     /// Holds `mpd` to what was published. Returns the ledger that follows from it, and what was
     /// wrong with its cues.
     pub fn advance(&self, mpd: &mut Mpd, refresh: &Refresh<'_>) -> Result<(Self, Vec<String>), Regression> {
-        let ended = !mpd.dynamic || mpd.minimum_update_period.is_none();
         let mut next = self.clone();
-        let mut announced = take_announced(mpd);
+        let mut arrival = Arrival::of(mpd);
         next.align(mpd, refresh)?;
-        next.alignment.shift(mpd, &mut announced);
+        next.shift(mpd, &mut arrival);
         if !refresh.as_listed {
             next.alignment.note_ahead(mpd, next.availability_start_time, refresh.now, self.edge());
         }
-        announced.splice(..0, next.hold_back(mpd));
-        let turned_static = !std::mem::replace(&mut mpd.dynamic, true);
+        next.hold_back(mpd, &mut arrival);
         next.retain_what_is_lost(mpd, refresh.previous, next.alignment.restarts != self.alignment.restarts);
         next.restore(mpd, refresh.previous, false);
-
-        let mut grid = Grid::of(mpd, refresh.cut_anywhere);
-        if let Some(last) = mpd.periods.last_mut().filter(|_| ended) {
-            last.end = last.end.or(turned_static.then_some(grid.edge()));
-            last.end.inspect(|&end| grid.close(end.max(self.edge())));
-        }
-        let mut window = Window::of(mpd, grid.edge(), ended);
-        if let Some(before) = self.window {
-            if window.edge + SAME_INSTANT < before.edge || mpd.periods.is_empty() {
-                return Err(Regression::Edge { before: before.edge, now: window.edge });
-            }
-            window.start = window.start.max(before.start);
-            window.edge = window.edge.max(before.edge);
-            window.ready = window.ready.max(before.ready);
-        }
-        if window.edge > self.edge() {
-            next.alignment.advanced = Some(refresh.now);
-        }
-        let keep_from = window.start - refresh.memory;
-        let first_start = mpd.periods.first().map_or(Time::MIN, |period| period.start);
-        let listed_from = window::listed(mpd).map_or(Time::MIN, |listed| listed.start);
-        next.grid.extend(grid, listed_from, keep_from);
-        next.periods.retain(|known| known.reached >= keep_from || known.reached >= first_start);
-        next.breaks.retain(|known| known.end.is_none_or(|end| end >= keep_from));
-
-        // An announced Period is not published, but its cues are the notice of its break.
-        let published = mpd.periods.len();
-        mpd.periods.extend(announced);
-        let (mut seen, warnings) = refresh.cue_reader.read(mpd);
-        // In-band cues that were read before the origin's timeline moved are known already.
-        if next.origin_timeline() == self.origin_timeline() {
-            let shift = |cue: &Cue| Cue { time: cue.time + next.alignment.shift, ..cue.clone() };
-            seen.extend(refresh.schedule.inband.iter().map(shift));
-        }
-        next.follow_cues(seen, mpd, refresh, keep_from);
-        mpd.periods.truncate(published);
+        let window = next.move_window(mpd, &arrival, refresh)?;
+        let is_same_timeline = next.origin_timeline() == self.origin_timeline();
+        let warnings = next.read_cues(mpd, arrival.announced, &window, is_same_timeline, refresh);
         next.fix_breaks(mpd, window);
         next.publish_time = self.next_publish_time(mpd.publish_time, refresh.now);
         Ok((next, warnings))
     }
 
-    /// Changes `mpd` as the refresh that left this ledger did.
+    /// Changes `mpd` as the refresh that left this ledger did: by the phases of
+    /// [`Ledger::advance`] that edit the MPD, without those that decide.
     pub fn replay(&self, mpd: &mut Mpd, previous: Option<&Mpd>) {
-        take_announced(mpd);
-        self.alignment.shift(mpd, &mut []);
-        self.hold_back(mpd);
-        let turned_static = !std::mem::replace(&mut mpd.dynamic, true);
+        let mut arrival = Arrival::of(mpd);
+        self.shift(mpd, &mut arrival);
+        self.hold_back(mpd, &mut arrival);
         self.clone().restore(mpd, previous, true);
-        if let Some(last) = mpd.periods.last_mut().filter(|_| turned_static) {
-            last.end = last.end.or(Some(self.grid.edge()));
-        }
+        arrival.close_last_period(mpd, self.grid.edge());
     }
 
     /// Gives an advanced or replayed `mpd`, whose cues have been read, the published attributes.
@@ -200,11 +170,18 @@ impl Ledger {
         Ok(())
     }
 
-    /// Returns the Periods that are wholly ahead of the clock.
-    fn hold_back(&self, mpd: &mut Mpd) -> Vec<Period> {
-        let Some(limit) = self.alignment.ahead else { return Vec::new() };
-        clock::hold_back(mpd, limit);
-        window::take_announced(mpd)
+    /// Moves the origin's times onto the published timeline.
+    fn shift(&self, mpd: &mut Mpd, arrival: &mut Arrival) {
+        self.alignment.shift(mpd, &mut arrival.announced);
+    }
+
+    /// Takes out what is listed ahead of the clock. From here on the MPD is dynamic, as viewers get it.
+    fn hold_back(&self, mpd: &mut Mpd, arrival: &mut Arrival) {
+        if let Some(limit) = self.alignment.ahead {
+            clock::hold_back(mpd, limit);
+            arrival.announced.splice(..0, window::take_announced(mpd));
+        }
+        mpd.dynamic = true;
     }
 
     /// Closes the published Periods at the edge if `mpd` does not bear them out, and lets go of those
@@ -278,26 +255,99 @@ impl Ledger {
         }
     }
 
-    /// Brings the breaks in line with the cues and the schedule, as far as nothing is fixed.
-    fn follow_cues(&mut self, seen: Vec<Cue>, mpd: &Mpd, refresh: &Refresh<'_>, keep_from: Time) {
-        let (edge, horizon) = (self.edge(), self.horizon());
+    /// Takes in the new segments, and forgets what is too far behind them. The window that it gives
+    /// is not published until the breaks are fixed.
+    fn move_window(
+        &mut self,
+        mpd: &mut Mpd,
+        arrival: &Arrival,
+        refresh: &Refresh<'_>,
+    ) -> Result<Window, Regression> {
+        let mut grid = Grid::of(mpd, refresh.cut_anywhere);
+        if let Some(end) = arrival.close_last_period(mpd, grid.edge()) {
+            grid.close(end.max(self.edge()));
+        }
+        let mut window = Window::of(mpd, grid.edge(), arrival.has_ended);
+        if let Some(before) = self.window {
+            if window.edge + SAME_INSTANT < before.edge || mpd.periods.is_empty() {
+                return Err(Regression::Edge { before: before.edge, now: window.edge });
+            }
+            window.start = window.start.max(before.start);
+            window.edge = window.edge.max(before.edge);
+            window.ready = window.ready.max(before.ready);
+        }
+        if window.edge > self.edge() {
+            self.alignment.advanced = Some(refresh.now);
+        }
+        let keep_from = window.start - refresh.memory;
+        let first_start = mpd.periods.first().map_or(Time::MIN, |period| period.start);
+        let listed_from = window::listed(mpd).map_or(Time::MIN, |listed| listed.start);
+        self.grid.extend(grid, listed_from, keep_from);
+        self.periods.retain(|known| known.reached >= keep_from || known.reached >= first_start);
+        self.breaks.retain(|known| known.end.is_none_or(|end| end >= keep_from));
+        Ok(window)
+    }
+
+    /// An announced Period is not published, but its cues are the notice of its break.
+    fn read_cues(
+        &mut self,
+        mpd: &mut Mpd,
+        announced: Vec<Period>,
+        window: &Window,
+        is_same_timeline: bool,
+        refresh: &Refresh<'_>,
+    ) -> Vec<String> {
+        let published = mpd.periods.len();
+        mpd.periods.extend(announced);
+        let (mut seen, mut warnings) = refresh.cue_reader.read(mpd);
+        // In-band cues that were read before the origin's timeline moved are known already.
+        if is_same_timeline {
+            let shift = |cue: &Cue| Cue { time: cue.time + self.alignment.shift, ..cue.clone() };
+            seen.extend(refresh.schedule.inband.iter().map(shift));
+        }
+        let (of_breaks, informative) = Cue::part(seen);
+        let keep_from = window.start - refresh.memory;
+        self.keep_events(informative, keep_from);
+        self.keep_cues(of_breaks, keep_from, refresh);
+        warnings.extend(self.follow_signals(mpd, keep_from, refresh));
+        mpd.periods.truncate(published);
+        warnings
+    }
+
+    fn keep_events(&mut self, seen: Vec<Cue>, keep_from: Time) {
+        let edge = self.edge();
+        Cue::withdraw_replaced(&mut self.events, &seen, edge);
+        Cue::merge(&mut self.events, seen, LONGEST_EVENT);
+        forget_cues(&mut self.events, LONGEST_EVENT, keep_from);
+        self.events.drain(..self.events.len().saturating_sub(MAX_EVENTS));
+    }
+
+    fn keep_cues(&mut self, seen: Vec<Cue>, keep_from: Time, refresh: &Refresh<'_>) {
+        let edge = self.edge();
         self.cancellations.note(&self.breaks, &refresh.schedule.cancelled);
         for moved in Cue::withdraw_replaced(&mut self.cues, &seen, edge) {
             following::move_break(&mut self.breaks, &moved);
             self.cancellations.follow_move(&moved);
         }
         Cue::merge(&mut self.cues, seen, refresh.max_duration);
-        // A cue-in must outlive its cue-out, so the cut is made at one time for all.
-        let lasts = |cue: &Cue| cue.time + cue.duration.unwrap_or(refresh.max_duration) >= keep_from;
-        self.cues.drain(..self.cues.iter().position(lasts).unwrap_or(self.cues.len()));
-        let Some(mode) = refresh.mode else { return };
-        let mut cued = breaks::signals(&self.cues, mpd, refresh.max_duration);
-        breaks::limit_size(&mut cued, mpd);
-        let mut schedule = refresh.schedule.clone();
-        self.cancellations.remove_from(&mut cued, &mut schedule.added);
-        let mut signals = schedule.over(cued);
+        forget_cues(&mut self.cues, refresh.max_duration, keep_from);
+    }
+
+    /// Brings the breaks in line with the cues and the schedule, as far as nothing is fixed.
+    fn follow_signals(&mut self, mpd: &Mpd, keep_from: Time, refresh: &Refresh<'_>) -> Vec<String> {
+        let Some(mode) = refresh.mode else { return Vec::new() };
+        let (lengths, cancelled) =
+            (Lengths { mpd, mode, max_duration: refresh.max_duration }, &refresh.schedule.cancelled);
+        let (mut signals, mut booked) =
+            (breaks::signals(&self.cues, lengths), refresh.schedule.signals(lengths));
+        breaks::limit_size(&mut signals, mpd);
+        self.cancellations.remove_from(&mut signals, &mut booked);
+        signals.append(&mut booked);
+        let (mut signals, warnings) = breaks::lay(signals, cancelled, mode);
         signals.retain(|signal| signal.end >= keep_from);
-        following::follow(&mut self.breaks, signals, mode, horizon, &schedule.cancelled);
+        let horizon = self.horizon();
+        following::follow(&mut self.breaks, signals, mode, horizon, cancelled);
+        warnings
     }
 
     /// Fixes the breaks that `window` has reached, and publishes it as far as the next one allows.
@@ -320,9 +370,8 @@ impl Ledger {
     }
 }
 
-fn take_announced(mpd: &mut Mpd) -> Vec<Period> {
-    for period in &mut mpd.periods {
-        period.choose_live_reference();
-    }
-    window::take_announced(mpd)
+/// A cue-in must outlive its cue-out, so the cut is made at one time for all.
+fn forget_cues(cues: &mut Vec<Cue>, longest: Time, keep_from: Time) {
+    let lasts = |cue: &Cue| cue.time + cue.duration.unwrap_or(longest) >= keep_from;
+    cues.drain(..cues.iter().position(lasts).unwrap_or(cues.len()));
 }

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use crate::format::mpd::Mpd;
 use crate::format::time::Time;
-use crate::splice::breaks::{BreakId, Schedule, Signal, Source};
+use crate::splice::breaks::{Booking, BreakId, Schedule, Source};
 use crate::splice::live::Ledger;
 use crate::splice::{Options, Snapshot};
 use crate::testing::{Addressing, Origin, SECOND, URL, cue_out};
@@ -28,7 +28,7 @@ impl Stream {
 
     fn book(&mut self, millis: i64) {
         let (start, length) = (Time::from_millis(millis), Time::from_secs(8));
-        let signal = Signal { start, duration: Some(length), end: start + length, source: Source::Scheduled };
+        let signal = Booking { start, length: Some(length), source: Source::Scheduled };
         self.schedule.added.push(signal);
     }
 }

@@ -3,7 +3,7 @@
 use super::rig::{Part, Rig, listed, live, media, plain, second};
 use crate::format::mpd::Mpd;
 use crate::format::time::Time;
-use crate::splice::breaks::{Schedule, Signal, Source};
+use crate::splice::breaks::{Booking, Schedule, Source};
 use crate::splice::live::{Ledger, follow_clock};
 use crate::splice::plan::Fill;
 use crate::splice::{Body, Creative, CreativeSource, Offer, Options, Snapshot};
@@ -165,7 +165,7 @@ fn a_break_goes_on_while_nobody_watches() {
 fn a_blackout_outlasts_a_hole_of_hours_and_loops_no_slate_through_it() {
     const BACK: i64 = 7 * 3600;
     let (start, end) = (Time::from_secs(60), Time::from_secs(BACK + 8));
-    let blackout = Signal { start, duration: Some(end - start), end, source: Source::Blackout };
+    let blackout = Booking { start, length: Some(end - start), source: Source::Blackout };
     let schedule = Schedule { added: vec![blackout], ..Schedule::default() };
     let slate = Creative::new(CreativeSource::new(URL.parse().unwrap(), ad_text(4000, 2000).as_bytes()));
     let offer = Offer { slate: Some(slate.unwrap().into()), ..Offer::default() };

@@ -1,7 +1,11 @@
 //! How a viewing began: where the viewer came in, and the breaks that are the viewer's alone.
 
+use std::sync::Arc;
+
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::KeptBreaks;
 use crate::format::time::Time;
 use crate::splice::breaks::{self, Break, Mode, Opening, Signal, Source};
 use crate::splice::snapshot::Snapshot;
@@ -30,6 +34,12 @@ pub struct Joined {
     /// That of `own_breaks`. Values that the first release stored have none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     scope: Option<Scope>,
+    /// On demand, the title's breaks at that time. An earlier release kept none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) kept: Option<Arc<KeptBreaks>>,
+    /// `None` if an earlier release stored it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub at: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -43,32 +53,33 @@ pub struct LiveJoin {
 
 impl Joined {
     /// `preroll` is the longest that a pre-roll may be, if there is to be one.
-    pub fn live(join: LiveJoin, snapshot: &Snapshot, preroll: Option<Time>) -> Self {
+    pub fn live(join: LiveJoin, snapshot: &Snapshot, preroll: Option<Time>, now: Timestamp) -> Self {
+        let mut joined = Self { live: Some(join), at: Some(now), ..Self::default() };
         let preroll = preroll.and_then(|longest| live_preroll(snapshot, longest));
-        Self::with_own_breaks(Some(join), Scope::LivePreroll, preroll.into_iter().collect())
+        joined.set_own_breaks(Scope::LivePreroll, preroll.into_iter().collect());
+        joined
     }
 
     /// A title with no breaks is still put to the ad server: VAST makes a pre-roll, and VMAP a schedule.
-    pub fn on_demand(snapshot: &Snapshot, has_ad_server: bool) -> Self {
+    pub fn on_demand(snapshot: &Snapshot, has_ad_server: bool, now: Timestamp) -> Self {
+        let mut joined = Self { kept: snapshot.kept_breaks.clone(), at: Some(now), ..Self::default() };
         let may_insert = matches!(snapshot.options.mode, Mode::Auto | Mode::Insert);
-        if !has_ad_server || !may_insert || !snapshot.breaks.is_empty() {
-            return Self::default();
+        if has_ad_server && may_insert && snapshot.breaks.is_empty() {
+            let start = snapshot.mpd.periods.first().map_or(Time::ZERO, |period| period.start);
+            joined
+                .set_own_breaks(Scope::TitlePreroll, insertion_point(snapshot, start).into_iter().collect());
         }
-        let start = snapshot.mpd.periods.first().map_or(Time::ZERO, |period| period.start);
-        Self::with_own_breaks(
-            None,
-            Scope::TitlePreroll,
-            insertion_point(snapshot, start).into_iter().collect(),
-        )
+        joined
     }
 
-    /// An on-demand viewing with the breaks that a VMAP adds to the title's.
-    pub fn with_vmap(added: Vec<Break>) -> Self {
-        Self::with_own_breaks(None, Scope::Vmap, added)
+    /// The breaks that a VMAP adds to the title's take the place of the pre-roll.
+    pub(super) fn add_vmap(&mut self, added: Vec<Break>) {
+        self.set_own_breaks(Scope::Vmap, added);
     }
 
-    fn with_own_breaks(live: Option<LiveJoin>, scope: Scope, own_breaks: Vec<Break>) -> Self {
-        Self { live, scope: (!own_breaks.is_empty()).then_some(scope), own_breaks }
+    fn set_own_breaks(&mut self, scope: Scope, breaks: Vec<Break>) {
+        self.scope = (!breaks.is_empty()).then_some(scope);
+        self.own_breaks = breaks;
     }
 
     pub(super) fn scope(&self) -> Scope {
@@ -78,7 +89,7 @@ impl Joined {
 
 /// A break of the viewer's own in an on-demand title.
 pub fn insertion_point(snapshot: &Snapshot, time: Time) -> Option<Break> {
-    let signal = Signal { start: time, duration: None, end: time, source: Source::Point };
+    let signal = Signal::point(time, Source::Rules);
     breaks::on_demand(vec![signal], Mode::Insert, &snapshot.mpd, &snapshot.grid).0.pop()
 }
 
@@ -97,7 +108,7 @@ fn live_preroll(snapshot: &Snapshot, longest: Time) -> Option<Break> {
     let next_break = snapshot.breaks.iter().find(|other| other.expected_end() > start);
     let next_start = next_break.map_or(Time::MAX, Break::start);
     let end = next_start.min(start + longest);
-    let signal = Signal { start, duration: Some(end - start), end, source: Source::Point };
+    let signal = Signal::lasting(start, end - start, Source::Rules);
     let mut preroll = Break { opening: Opening::at(start, mpd), ..Break::announced(signal, Mode::Replace) };
     preroll.note_event_streams(mpd);
     (next_start > window.edge && snapshot.find_break(preroll.id).is_none()).then_some(preroll)

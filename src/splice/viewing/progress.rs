@@ -18,12 +18,9 @@ pub enum Attempt {
     Second,
 }
 
-/// An ad server's answer, in the form in which it is stored.
-pub type PackedAnswer = Box<[u8]>;
-
-/// `D` is a decision. A break of which nothing has been done has no progress.
+/// `D` is a decision, and `A` an ad server's answer. A break of which nothing has been done has no progress.
 #[derive(Debug, PartialEq)]
-pub enum Progress<D> {
+pub enum Progress<D, A> {
     /// The store is being asked whether this replica is the one to call.
     Claiming(Attempt),
     /// The store did not answer the claim.
@@ -42,8 +39,8 @@ pub enum Progress<D> {
     /// The other replica's answer did not come.
     Unanswered(Attempt),
     /// The first call failed, with time left for a second.
-    Failed(PackedAnswer),
-    Answered(Attempt, PackedAnswer),
+    Failed(A),
+    Answered(Attempt, A),
     /// Nothing changes this.
     Decided(D),
 }
@@ -64,14 +61,14 @@ pub enum Action {
 
 /// What a driver has done or learnt.
 #[derive(Debug)]
-pub enum Event<D> {
+pub enum Event<D, A> {
     Began(Action),
     ClaimWon(Attempt),
     ClaimLost(Attempt),
     ClaimFailed(Attempt, Timestamp),
     NoAnswer(Attempt),
-    EarlyFailure(PackedAnswer),
-    Answer(Attempt, PackedAnswer),
+    EarlyFailure(A),
+    Answer(Attempt, A),
     Decision(D),
 }
 
@@ -88,7 +85,7 @@ pub(super) enum Stage {
     Due,
 }
 
-impl<D> Progress<D> {
+impl<D, A> Progress<D, A> {
     pub(super) fn next(progress: Option<&Self>, stage: Stage, now: Timestamp) -> Option<Action> {
         use Attempt::{First, Second};
         let action = match (progress, stage) {
@@ -109,7 +106,7 @@ impl<D> Progress<D> {
 
     /// The progress that `event` leads to, or `None` if it changes nothing. A decision is never
     /// replaced, an answer is never lost, and news of the first call does not undo the second.
-    pub(super) fn after(progress: Option<&Self>, event: Event<D>) -> Option<Self> {
+    pub(super) fn after(progress: Option<&Self>, event: Event<D, A>) -> Option<Self> {
         let is_idle_or_first = progress.is_none_or(|progress| progress.attempt() == Attempt::First);
         let next = match (progress, event) {
             (Some(Self::Decided(_)), _) | (_, Event::Began(Action::Decide)) => return None,
@@ -153,7 +150,7 @@ impl<D> Progress<D> {
     }
 
     /// What the ad server has said, and to which call.
-    pub fn answer(&self) -> Option<(Attempt, &[u8])> {
+    pub fn answer(&self) -> Option<(Attempt, &A)> {
         match self {
             Self::Failed(answer) => Some((Attempt::First, answer)),
             Self::Answered(attempt, answer) => Some((*attempt, answer)),
@@ -168,14 +165,14 @@ mod tests {
     use super::*;
 
     #[derive(Default)]
-    struct Run(Option<Progress<&'static str>>);
+    struct Run(Option<Progress<&'static str, u8>>);
 
     fn at(millis: i64) -> Timestamp {
         Timestamp::from_millisecond(millis).unwrap()
     }
 
     impl Run {
-        fn hear(&mut self, event: Event<&'static str>) -> &mut Self {
+        fn hear(&mut self, event: Event<&'static str, u8>) -> &mut Self {
             self.0 = Progress::after(self.0.as_ref(), event).or(self.0.take());
             self
         }
@@ -201,12 +198,12 @@ mod tests {
 
     #[test]
     fn a_lost_or_failed_early_call_gets_one_more_when_the_break_is_close() {
-        for end in [Event::NoAnswer(First), Event::EarlyFailure([].into())] {
+        for end in [Event::NoAnswer(First), Event::EarlyFailure(0)] {
             let mut run = Run::default();
             assert_eq!(run.hear(Event::ClaimLost(First)).take(Stage::Early, 0), Some(Action::Await(First)));
             assert_eq!(run.hear(end).take(Stage::Early, 0), None);
             assert_eq!(run.take(Stage::Close, 0), Some(Action::Claim(Second)));
-            run.hear(Event::EarlyFailure([].into())).hear(Event::ClaimLost(Second));
+            run.hear(Event::EarlyFailure(0)).hear(Event::ClaimLost(Second));
             assert_eq!(run.take(Stage::Close, 0), Some(Action::Await(Second)));
             assert_eq!(run.hear(Event::NoAnswer(Second)).take(Stage::Close, 0), None, "there is no third");
         }
@@ -225,9 +222,9 @@ mod tests {
     #[test]
     fn an_answer_and_a_decision_are_never_replaced() {
         let mut run = Run::default();
-        run.hear(Event::Answer(First, [1].into())).hear(Event::Answer(Second, [2].into()));
-        assert_eq!(run.hear(Event::ClaimLost(First)).0, Some(Progress::Answered(First, [1].into())));
-        run.hear(Event::Decision("one")).hear(Event::Decision("two")).hear(Event::Answer(First, [3].into()));
+        run.hear(Event::Answer(First, 1)).hear(Event::Answer(Second, 2));
+        assert_eq!(run.hear(Event::ClaimLost(First)).0, Some(Progress::Answered(First, 1)));
+        run.hear(Event::Decision("one")).hear(Event::Decision("two")).hear(Event::Answer(First, 3));
         assert_eq!(run.0, Some(Progress::Decided("one")));
         assert_eq!(run.take(Stage::Due, 0), None);
     }

@@ -56,6 +56,13 @@ impl Hash {
                 self.keep(ttl);
                 first
             }
+            Operation::PutIf { expected, fields, ttl } => {
+                let held = |(field, _): &(String, _)| self.fields.get(field).cloned().unwrap_or_default();
+                if expected.iter().any(|pair| held(pair) != pair.1) {
+                    return Value::Array(expected.iter().map(held).map(Value::BulkString).collect());
+                }
+                self.apply(Operation::Put { fields, ttl })
+            }
             Operation::PutMissing { fields, ttl } => {
                 for (field, value) in fields {
                     self.fields.entry(field).or_insert(value);

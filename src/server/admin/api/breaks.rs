@@ -91,7 +91,7 @@ pub async fn show(
 ) -> Result<Json<BreakDescription>, Problem> {
     let Located { stream, snapshot, ad_break, .. } = locate(&proxy, &channel, &id).await?;
     let ad_break = ad_break.ok_or_else(|| Problem::not_found(NOT_IN_STREAM))?;
-    Ok(Json(describe(&channel.name, stream.path(), &ad_break, &snapshot)))
+    Ok(Json(describe(&channel.name, &stream.identity, &ad_break, &snapshot)))
 }
 
 /// Cancel a break, or return from it early
@@ -115,7 +115,7 @@ pub async fn cancel(
         None => Time::from_millis(name.id.0),
     };
     let expires = expiry(&snapshot, end + snapshot.options.max_duration);
-    channel.board.post(&name, Entry::Cancelled, expires).await?;
+    channel.board.post((&stream.identity, &snapshot), name.id, Entry::Cancelled, expires).await?;
     refreshed(&proxy, &stream).await;
     Ok(reply::whole(StatusCode::NO_CONTENT, "", ""))
 }
@@ -206,13 +206,13 @@ pub async fn schedule(
         }
     }
     let entry = Entry::Break { start, duration, blackout: new.blackout };
-    channel.board.post(&name, entry, expiry(&snapshot, end)).await?;
+    channel.board.post((&stream.identity, &snapshot), name.id, entry, expiry(&snapshot, end)).await?;
 
     let scheduled = if let Some(snapshot) = refreshed(&proxy, &stream).await
         && let Some(ad_break) = snapshot.find_break(name.id)
     {
         ScheduledBreak::Placed(PlacedBreak {
-            description: describe(&channel.name, stream.path(), ad_break, &snapshot),
+            description: describe(&channel.name, &stream.identity, ad_break, &snapshot),
             warning: (new.blackout && !can_hide_content(&channel)).then_some(NOT_HIDDEN),
         })
     } else {

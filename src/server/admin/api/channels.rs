@@ -176,7 +176,7 @@ struct HeldStream {
     health: Health,
 }
 
-/// In order of path. Of the streams that differ only in their query, the one asked for last.
+/// In order of name. Of the targets of one stream, the one asked for last.
 fn streams_to_show(held: Vec<Arc<Stream>>) -> Vec<HeldStream> {
     let held = held.into_iter().map(|stream| HeldStream { health: stream.health(), stream });
     let (mut streams, mut unserved): (Vec<_>, Vec<_>) = held.partition(|held| held.health.view.is_some());
@@ -188,7 +188,9 @@ fn streams_to_show(held: Vec<Arc<Stream>>) -> Vec<HeldStream> {
     });
     unserved.sort_by_key(|held| held.health.idle);
     streams.extend(unserved.into_iter().take(MAX_UNSERVED_LISTED));
-    streams.sort_by(|a, b| a.stream.path().cmp(b.stream.path()).then(a.health.idle.cmp(&b.health.idle)));
+    streams.sort_by(|a, b| {
+        a.stream.identity.name.cmp(&b.stream.identity.name).then(a.health.idle.cmp(&b.health.idle))
+    });
     streams.dedup_by(|a, b| a.stream.title == b.stream.title);
     streams
 }
@@ -202,7 +204,7 @@ impl HeldStream {
         let health = &self.health;
         let window = health.view.as_ref().and_then(|view| view.current()?.window);
         StreamSummary {
-            path: self.stream.path().to_owned(),
+            path: self.stream.identity.name.to_string(),
             live: health.is_live(),
             origin: health.view.as_ref().map(|view| view.origin),
             window_start: window.map(|window| window.start.as_secs_f64()),

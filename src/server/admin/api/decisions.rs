@@ -128,7 +128,7 @@ pub async fn push(
 ) -> Result<Json<Receipt>, Problem> {
     pushed.check().map_err(Problem::bad_request)?;
     let audience = pushed.audience()?;
-    let Located { name, snapshot, ad_break, .. } = locate(&proxy, &channel, &id).await?;
+    let Located { name, stream, snapshot, ad_break } = locate(&proxy, &channel, &id).await?;
     let too_late = |cause: &str| Problem::conflict(format!("too late: {cause}"));
     let ad_break = ad_break.ok_or_else(|| too_late(NOT_IN_STREAM))?;
     let live = snapshot.window.is_some();
@@ -152,7 +152,10 @@ pub async fn push(
         }
     } else {
         let expires = expiry(&snapshot, ad_break.expected_end());
-        channel.board.post(&name, Entry::Push(push.clone()), expires).await?;
+        channel
+            .board
+            .post((&stream.identity, &snapshot), name.id, Entry::Push(push.clone()), expires)
+            .await?;
     }
 
     let period = snapshot.mpd.periods.get(snapshot.mpd.period_at(ad_break.start()));

@@ -32,6 +32,9 @@ pub async fn locate(proxy: &Proxy, channel: &Arc<Channel>, id: &str) -> Result<L
     let name = BreakName::parse(id).ok_or_else(unknown)?;
     channel.board.sync().await?;
     let stream = proxy.streams.of_title(channel, &name.title).await.ok_or_else(unknown)?;
+    // The call may have used the id that an earlier release gave the break.
+    let is_known = channel.board.knows(&name);
+    let name = stream.break_name(name.id);
     let mut snapshot = current(proxy, &stream).await?;
     // Another replica may have announced it a moment ago.
     if snapshot.find_break(name.id).is_none()
@@ -41,7 +44,7 @@ pub async fn locate(proxy: &Proxy, channel: &Arc<Channel>, id: &str) -> Result<L
         snapshot = newer;
     }
     let ad_break = snapshot.find_break(name.id).cloned();
-    if ad_break.is_none() && !channel.board.knows(&name) {
+    if ad_break.is_none() && !is_known && !channel.board.knows(&name) {
         return Err(unknown());
     }
     Ok(Located { name, stream, snapshot, ad_break })

@@ -11,15 +11,14 @@ use super::decision::{Decision, DecisionRecord, RestoreError};
 use super::state::{Playing, Session};
 use super::stored::{Field, Fields, Stored};
 use super::visit::{BreakContext, Visit};
-use crate::channel::{Channel, TitleId};
+use crate::channel::Channel;
 use crate::creative::{LoadOptions, RecallError};
 use crate::format::mpd::TrackLayout;
 use crate::format::reason::Reason;
-use crate::format::time::Time;
-use crate::platform::store;
+use crate::platform::store::{self, StoreError};
 use crate::splice::Resume;
 use crate::splice::breaks::{Break, BreakId};
-use crate::splice::viewing::{Attempt, Event};
+use crate::splice::viewing::{Attempt, Event, Joined, TitleEvent, Viewing};
 use crate::stream::{Stream, Streams};
 
 /// How long a stored decision waits for a creative that the store has lost to be fetched again.
@@ -49,49 +48,62 @@ pub async fn last_target(
     held: Option<&Session>,
     target: &str,
 ) -> Option<Arc<str>> {
-    let title = TitleId::of(target.split('?').next().unwrap_or_default());
+    let title = channel.identify(target).title;
     match Stored::new(channel, id).get(Field::Target(&title)).await {
         Ok(Some(stored)) => Some(String::from_utf8_lossy(&stored).into()),
         _ => held?.with_title(&title, |title| title.target.clone()),
     }
 }
 
-/// Takes in all that the store has of the visit's title.
-pub async fn recall(visit: &Visit) {
-    let _gate = visit.session.gate.lock().await;
-    if let Ok(fields) = visit.session.stored().all().await {
-        take_in_title(visit, &fields);
-        take_in_breaks(visit, &fields).await;
+/// Takes in all that the store has of the visit's title. Every event that it gives is one that
+/// cannot be undone, so it waits for no other request.
+pub async fn restore(visit: &Visit) {
+    if let Ok(fields) = read(visit).await {
+        restore_title(visit, &fields);
+        restore_breaks(visit, &fields).await;
     }
+}
+
+/// The session's fields. What an earlier release stored under the stream's former title is copied first.
+pub(super) async fn read(visit: &Visit) -> Result<Fields, StoreError> {
+    let stored = visit.session.stored();
+    let mut fields = stored.all().await?;
+    if is_under_former_title(visit, &fields) {
+        let copies = fields.copy_title(&visit.stream.identity.former, &visit.stream.title);
+        stored.put_missing(&copies).await?;
+    }
+    Ok(fields)
+}
+
+fn is_under_former_title(visit: &Visit, fields: &Fields) -> bool {
+    let (stream, former) = (&visit.stream, &visit.stream.identity.former);
+    let Some(packed) = fields.get(Field::Joined(former)) else { return false };
+    if fields.get(Field::Joined(&stream.title)).is_some() {
+        return false;
+    }
+    let is_this_stream = match fields.get(Field::Target(former)) {
+        Some(target) => stream.channel.identify(&String::from_utf8_lossy(target)).title == stream.title,
+        None => !stream.identity.has_picks(),
+    };
+    is_this_stream && store::unpack::<Joined>(packed).is_ok_and(|joined| joined.at.is_none())
 }
 
 /// Takes up a viewing that another replica began, and where its content last resumed.
-pub(super) fn take_in_title(visit: &Visit, fields: &Fields) {
+pub(super) fn restore_title(visit: &Visit, fields: &Fields) {
     let (stored, title) = (visit.session.stored(), &visit.stream.title);
-    let is_new_here = visit.with_title(|_| ()).is_none();
-    if is_new_here
-        && let Some(packed) = fields.get(Field::Joined(title))
-        && let Some(joined) = stored.unpack(Field::Joined(title), packed)
+    let (joined, resume) = (Field::Joined(title), Field::Resume(title));
+    let resume = fields.get(resume).and_then(|packed| stored.unpack::<Resume>(resume, packed));
+    if visit.with_title(|_| ()).is_none()
+        && let Some(joined) = fields.get(joined).and_then(|packed| stored.unpack(joined, packed))
     {
-        visit.begin(joined);
+        visit.begin(Viewing::restored(joined, resume));
+    } else if let Some(resume) = resume {
+        visit.hear(TitleEvent::Resumed(resume));
     }
-    let Some(packed) = fields.get(Field::Resume(title)) else { return };
-    let Some(resume) = stored.unpack::<Resume>(Field::Resume(title), packed) else { return };
-    visit.with_viewing(|viewing, snapshot| {
-        // After an outage this replica may have published that break its own way, and must keep to it.
-        let oldest = snapshot.window.map_or(Time::MIN, |window| window.start - snapshot.options.memory);
-        let is_own_way = match snapshot.find_break(resume.after) {
-            Some(ad_break) => viewing.joined_after(ad_break),
-            None => resume.at >= oldest,
-        };
-        if is_new_here || !(is_own_way || viewing.decision(resume.after).is_some()) {
-            viewing.resume = viewing.resume.max(Some(resume));
-        }
-    });
 }
 
 /// Takes in the claims, answers and decisions of the breaks that are not decided here.
-pub(super) async fn take_in_breaks(visit: &Visit, fields: &Fields) -> Unrestored {
+pub(super) async fn restore_breaks(visit: &Visit, fields: &Fields) -> Unrestored {
     let undecided = visit.with_viewing(|viewing, snapshot| {
         let is_open = |ad_break: &Break| viewing.wants(ad_break) && viewing.decision(ad_break.id).is_none();
         let breaks = viewing.breaks(snapshot).filter(|scoped| is_open(scoped.ad_break));
@@ -107,40 +119,38 @@ pub(super) async fn take_in_breaks(visit: &Visit, fields: &Fields) -> Unrestored
         stored.map(subject).collect::<Vec<_>>()
     });
     let undecided = undecided.unwrap_or_default();
-    let taking = undecided.iter().map(|subject| take_in_break(visit, subject, fields));
+    let taking = undecided.iter().map(|subject| restore_break(visit, subject, fields));
     let results = join_all(taking.collect::<Vec<_>>()).await;
     let ids = undecided.iter().map(|subject| subject.ad_break.id);
     ids.zip(results).filter_map(|(id, result)| Some((id, result.err()?))).collect()
 }
 
-async fn take_in_break(visit: &Visit, subject: &BreakContext, fields: &Fields) -> Result<(), Reason> {
+async fn restore_break(visit: &Visit, subject: &BreakContext, fields: &Fields) -> Result<(), Reason> {
     let id = subject.ad_break.id;
     let name = visit.stream.break_name(id);
     if let (Some(packed), Some(opening)) = (fields.get(Field::Decision(&name)), &subject.ad_break.opening) {
-        return take_in_decision(visit, id, &opening.layout, packed).await;
+        return restore_decision(visit, id, &opening.layout, packed).await;
     }
     if fields.get(Field::Ask(&name, Attempt::First)).is_some()
         && visit.with_title(|title| title.viewing.progress(id).is_none()) == Some(true)
     {
         visit.record(id, Event::ClaimLost(Attempt::First));
     }
-    let is_held = |packed: &[u8]| {
-        visit.with_title(|title| Some(title.viewing.progress(id)?.answer()?.1 == packed)) == Some(Some(true))
-    };
     for attempt in [Attempt::First, Attempt::Second] {
         let field = Field::Answer(&name, attempt);
-        if let Some(packed) = fields.get(field).filter(|packed| !is_held(packed))
+        let held = visit.with_title(|title| Some(title.viewing.progress(id)?.answer()?.0)).flatten();
+        if let Some(packed) = fields.get(field).filter(|_| held != Some(attempt))
             && let Some(response) = visit.session.stored().unpack(field, packed)
         {
             load_ads(visit, subject, &response);
-            visit.record(id, answer_event(attempt, &response, packed));
+            visit.record(id, answer_event(attempt, response));
         }
     }
     Ok(())
 }
 
 /// Plays the decision that another replica stored. One that cannot be played is logged and counted.
-pub(super) async fn take_in_decision(
+pub(super) async fn restore_decision(
     visit: &Visit,
     id: BreakId,
     layout: &Arc<TrackLayout>,

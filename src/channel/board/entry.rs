@@ -1,0 +1,81 @@
+//! One thing that the API was told, as it is stored.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::ads::Answer;
+use crate::channel::{BreakName, TitleId};
+use crate::format::digest;
+use crate::format::time::Time;
+use crate::platform::store;
+use crate::splice::breaks::Timeline;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Entry {
+    /// A `duration` of zero is none.
+    Break {
+        start: Time,
+        duration: Time,
+        blackout: bool,
+    },
+    Cancelled,
+    Push(Arc<Push>),
+}
+
+/// A decision that an ad-decision server sent.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Push {
+    /// The player parameters that a session must have. None means everyone.
+    pub audience: BTreeMap<String, String>,
+    /// It is for one session, and is kept with that session.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub for_session: bool,
+    pub answer: Answer,
+    pub at: Timestamp,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Posted {
+    pub at: Timestamp,
+    pub expires: Timestamp,
+    pub entry: Entry,
+    /// `None` in what an earlier release posted, which holds for every query of its path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stream: Option<PostedStream>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub link: Option<Link>,
+}
+
+/// The stream that an entry was posted for. It also holds for those that add to its query.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct PostedStream {
+    pub path: TitleId,
+    pub picks: Vec<String>,
+    pub timeline: Timeline,
+}
+
+/// A version names the field that it changed, and that entry names the version before. So a replica
+/// follows the links back to the last version that it read, and reads nothing else.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Link {
+    pub version: String,
+    pub before: Option<String>,
+}
+
+impl Entry {
+    /// `break:{name}` or `push:{name}:{audience}`.
+    pub(super) fn field(&self, name: &BreakName) -> String {
+        match self {
+            Self::Push(push) => format!("push:{name}:{}", digest::hex(&store::pack(&push.audience), 16)),
+            Self::Break { .. } | Self::Cancelled => format!("break:{name}"),
+        }
+    }
+}
+
+pub(super) fn name_in(field: &str) -> Option<BreakName> {
+    BreakName::parse(field.split(':').nth(1)?)
+}

@@ -1,0 +1,128 @@
+//! What a stream is, however its URL is spelled and whatever else its query holds.
+
+use std::sync::Arc;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+
+use super::TitleId;
+
+/// What RFC 3986 does not let a path hold as it is.
+const ESCAPED_IN_PATH: &AsciiSet = &ESCAPED_IN_QUERY.remove(b'&').remove(b'=').remove(b'+');
+const ESCAPED_IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~')
+    .remove(b'!')
+    .remove(b'$')
+    .remove(b'\'')
+    .remove(b'(')
+    .remove(b')')
+    .remove(b'*')
+    .remove(b',')
+    .remove(b';')
+    .remove(b':')
+    .remove(b'@')
+    .remove(b'/');
+/// The parameters by which packagers serve a stretch of a live stream from its URL.
+const TIME_WINDOW: [&str; 8] = ["start", "end", "begin", "starttime", "endtime", "t", "vbegin", "vend"];
+/// A parameter with one of these in its name is a viewer's own, and is renewed while they watch.
+const OF_TOKENS: [&str; 9] = ["token", "sig", "auth", "hdnt", "hmac", "md5", "expires", "policy", "key-pair"];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Identity {
+    pub title: TitleId,
+    /// The path in its usual spelling, then the parameters that pick the content.
+    pub name: Arc<str>,
+    /// That of the path with no query.
+    pub(super) path: TitleId,
+    /// What earlier releases called it: its path as it was spelled.
+    pub former: TitleId,
+}
+
+impl Identity {
+    /// `target` is a path below the origin's URL, with the query that goes to the origin. `listed`
+    /// is the rules' `origin.query`. With no such list, only a time window is known to pick content.
+    pub fn of(target: &str, listed: Option<&[String]>) -> Self {
+        let (spelled, query) = target.split_once('?').unwrap_or((target, ""));
+        let path = usual_spelling(spelled);
+        let mut picks = Vec::new();
+        for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
+            let lower = name.to_ascii_lowercase();
+            let picks_content = match listed {
+                Some(names) => {
+                    names.iter().any(|n| *n == name) && !OF_TOKENS.iter().any(|n| lower.contains(n))
+                }
+                None => TIME_WINDOW.contains(&lower.as_str()),
+            };
+            if picks_content {
+                let [name, value] =
+                    [&name, &value].map(|text| percent_encode(text.as_bytes(), ESCAPED_IN_QUERY));
+                picks.push(format!("{name}={value}"));
+            }
+        }
+        picks.sort_unstable();
+        picks.dedup();
+        let name = if picks.is_empty() { path.clone() } else { format!("{path}?{}", picks.join("&")) };
+        Self {
+            title: TitleId::of(&name),
+            name: name.into(),
+            path: TitleId::of(&path),
+            former: TitleId::of(spelled),
+        }
+    }
+
+    /// Each `name=value` that picks the content.
+    pub(super) fn picks(&self) -> impl Iterator<Item = &str> {
+        self.name.split_once('?').into_iter().flat_map(|(_, query)| query.split('&'))
+    }
+
+    pub fn has_picks(&self) -> bool {
+        self.title != self.path
+    }
+
+    pub fn has_same_path(&self, other: &Self) -> bool {
+        self.path == other.path
+    }
+
+    /// Whether it is a start-over or a catch-up of the stream at its path.
+    pub fn is_time_window(&self) -> bool {
+        let mut names = self.picks().filter_map(|pick| Some(pick.split_once('=')?.0));
+        names.any(|name| TIME_WINDOW.iter().any(|known| known.eq_ignore_ascii_case(name)))
+    }
+}
+
+/// One spelling for all that a server takes for one path. Most decode every escape, `%2F` too, and
+/// take several slashes for one.
+pub fn usual_spelling(path: &str) -> String {
+    let mut decoded: Vec<u8> = percent_decode_str(path).collect();
+    decoded.dedup_by(|next, before| *next == b'/' && *before == b'/');
+    percent_encode(&decoded, ESCAPED_IN_PATH).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn name(target: &str, listed: Option<&[&str]>) -> String {
+        let listed: Option<Vec<String>> = listed.map(|names| names.iter().map(|&name| name.into()).collect());
+        Identity::of(target, listed.as_deref()).name.to_string()
+    }
+
+    #[test]
+    fn spellings_of_one_path_are_one_stream() {
+        for spelling in ["a/%69ndex.mpd", "%61/index%2Empd", "a//index.mpd", "a%2findex.mpd"] {
+            assert_eq!(name(spelling, None), "a/index.mpd");
+        }
+        for spelling in ["my film/é(1).mpd", "my%20film/%c3%a9%281%29.mpd"] {
+            assert_eq!(name(spelling, None), "my%20film/%C3%A9(1).mpd");
+        }
+        assert_eq!(name("a%3Fstart=1", None), "a%3Fstart=1");
+    }
+
+    #[test]
+    fn only_the_query_that_picks_the_content_counts() {
+        assert_eq!(name("a.mpd?x=1&start=%31&end=2&start=1", None), "a.mpd?end=2&start=1");
+        assert_eq!(name("a.mpd?token=1&asset=7&start=1", Some(&["asset", "token"])), "a.mpd?asset=7");
+    }
+}

@@ -1,0 +1,171 @@
+//! The slow path of a request: decide the breaks that have begun.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::Instant;
+
+use super::ask::Waiting;
+use super::decide::{Decider, Outcome};
+use super::directory::Sessions;
+use super::gates::Work;
+use super::offer::{Offered, Sources};
+use super::pushes::{PackedPush, Verdict};
+use super::round::Round;
+use super::state::Playing;
+use super::stored::Field;
+use super::visit::{BreakContext, SessionError, Visit, policy};
+use super::{accounts, join, restore};
+use crate::channel::BreakName;
+use crate::format::reason::Reason;
+use crate::splice::viewing::{Event, Progress, Wait};
+
+/// How long a decision waits for a creative that is not at hand, once the ad server's time is up.
+const CREATIVE_WAIT: Duration = Duration::from_millis(400);
+/// How often one break is decided anew for pushes that keep coming.
+const MAX_TRIES: usize = 8;
+
+/// Leaves the session with nothing to decide in the visit's view.
+pub(super) async fn decide_due_breaks(visit: Visit, sessions: Sessions) -> Result<(), SessionError> {
+    let _turn = visit.session.gates.wait_for(Work::Title(visit.stream.title.clone())).await;
+    let mut round = Round::new(&visit, &sessions);
+    let deadline = Instant::now() + round.settings.rules.ads.timeout.std();
+    // Another request may have done the work while this one waited at the gate.
+    let is_ready = round.has_joined() && round.due().iter().all(|subject| has_all_it_needs(&round, subject));
+    if !is_ready {
+        round.read_store().await;
+        join::leave_old_timeline(&mut round).await?;
+    }
+    let is_first_request = !round.has_joined();
+    if is_first_request {
+        join::join(&mut round, deadline).await?;
+    } else if !is_ready {
+        round.restore_breaks().await;
+        if round.settings.rules.ads.wait_without_notice {
+            round.ask(&round.due_ids(), Waiting { wait: Wait::StreamBreaks, deadline }).await;
+        }
+    }
+    let soon = Instant::now() + CREATIVE_WAIT;
+    let deadline = if is_first_request || visit.view.live.is_none() { deadline.max(soon) } else { soon };
+    let due = round.due();
+    join_all(due.iter().map(|subject| decide(&round, subject, deadline)).collect::<Vec<_>>()).await;
+    Ok(())
+}
+
+/// Whether the break can be decided without reading the session from the store. The write that
+/// decides it will show another replica's decision, or a push.
+fn has_all_it_needs(round: &Round<'_>, subject: &BreakContext) -> bool {
+    let id = subject.ad_break.id;
+    let is_answered =
+        round.visit.with_title(|title| matches!(title.viewing.progress(id), Some(Progress::Answered(..))));
+    let is_asked_about = policy(&round.settings, Wait::Never).asks_about(subject.scoped());
+    // Of a break that is over, the store may have only where the content resumed.
+    subject.ad_break.end.is_none() && (is_answered == Some(true) || !is_asked_about)
+}
+
+/// Decides the guided break whose pod the player has asked for, unless some replica has.
+pub(super) async fn decide_pod(visit: Visit, sessions: Sessions, subject: BreakContext) {
+    let (id, name) = (subject.ad_break.id, visit.stream.break_name(subject.ad_break.id));
+    let _turn = visit.session.gates.wait_for(Work::Pod(name.clone())).await;
+    let mut round = Round::new(&visit, &sessions);
+    let deadline = Instant::now() + round.settings.rules.ads.timeout.std();
+    round.read_store().await;
+    round.restore_breaks().await;
+    if visit.session.decision(&name).is_none() && round.unrestored.iter().all(|(other, _)| *other != id) {
+        round.ask(&[id], Waiting { wait: Wait::Pod(id), deadline }).await;
+    }
+    decide(&round, &subject, deadline.max(Instant::now() + CREATIVE_WAIT)).await;
+}
+
+async fn decide(round: &Round<'_>, subject: &BreakContext, deadline: Instant) {
+    let (visit, id) = (round.visit, subject.ad_break.id);
+    let (Some(opening), name) = (&subject.ad_break.opening, visit.stream.break_name(id)) else { return };
+    if visit.session.decision(&name).is_some() {
+        return;
+    }
+    let work_out = |offered| {
+        Decider { visit, settings: &round.settings, subject, opening, offered, deadline }
+            .decide(round.sessions.memos())
+    };
+    let mut failure = round.unrestored.iter().find(|(other, _)| *other == id).map(|&(_, reason)| reason);
+    let mut own_push: Option<PackedPush> = round.stored.get(Field::Push(&name)).map(Into::into);
+    let board = &visit.session.channel.board;
+    for _ in 0..MAX_TRIES {
+        if failure.is_some() {
+            break;
+        }
+        let offered = offer(round, subject, &name, own_push.as_deref());
+        let outcome = work_out(offered.clone()).await;
+        share_creatives(round, &outcome).await;
+        // Last, since the ad call and the creatives can take seconds.
+        board.sync_if_old().await;
+        if offer(round, subject, &name, own_push.as_deref()).overrules(&offered) {
+            continue;
+        }
+        let (packed, play) = (|| outcome.decision.packed(), || play(round, subject, &outcome));
+        match round.sessions.pushes().decide(&visit.session, &name, own_push.as_deref(), packed, play).await {
+            Verdict::Won => return report(round, subject, &outcome),
+            Verdict::Pushed(push) => own_push = push,
+            Verdict::Lost(first) => match restore::restore_decision(visit, id, &opening.layout, &first).await
+            {
+                Ok(()) => return,
+                Err(reason) => failure = Some(reason),
+            },
+        }
+    }
+    // A stored decision stands for other replicas. This one keeps the programme playing, and says why.
+    let outcome = work_out(Offered::Missing(failure.unwrap_or(Reason::DecisionLate))).await;
+    play(round, subject, &outcome);
+    report(round, subject, &outcome);
+}
+
+fn offer(round: &Round<'_>, subject: &BreakContext, name: &BreakName, own_push: Option<&[u8]>) -> Offered {
+    let Visit { session, stream, view } = round.visit;
+    let params = || session.profile.params().into_owned().collect();
+    let was_unclaimed = round
+        .visit
+        .with_title(|title| matches!(title.viewing.progress(name.id), Some(Progress::Unclaimed { .. })));
+    let sources = Sources {
+        own_push: own_push.and_then(|packed| session.stored().unpack(Field::Push(name), packed)),
+        shared_push: session.channel.board.push_for((&stream.identity, &subject.snapshot), name.id, params),
+        has_ad_server: policy(&round.settings, Wait::Never).asks_about(subject.scoped()),
+        response: round.response(name.id),
+        is_unshared: view.unshared.contains(&name.id),
+        has_store_failed: round.is_store_away || was_unclaimed == Some(true),
+    };
+    sources.choose()
+}
+
+/// Before the decision is stored, so that no replica finds it without its creatives.
+async fn share_creatives(round: &Round<'_>, outcome: &Outcome) {
+    let session = &round.visit.session;
+    for creative in outcome.decision.creatives().collect::<Vec<_>>() {
+        if let Err(error) = session.channel.services.creatives.share(creative, session.stored().ttl).await {
+            session.note_failed_write(&error);
+        }
+    }
+}
+
+fn play(round: &Round<'_>, subject: &BreakContext, outcome: &Outcome) {
+    round.visit.record(subject.ad_break.id, Event::Decision(Playing::new(Arc::clone(&outcome.decision))));
+}
+
+/// Counts a decision that this replica made, and tells the ad server of the ads that cannot play.
+fn report(round: &Round<'_>, subject: &BreakContext, outcome: &Outcome) {
+    let (visit, channel) = (round.visit, &round.visit.session.channel);
+    channel.metrics.decided(outcome.seconds);
+    accounts::note_decision(visit, subject, &outcome.decision, &outcome.tally);
+    for &reason in &outcome.reasons {
+        channel.metrics.skip(reason);
+        let id = visit.stream.break_name(subject.ad_break.id);
+        tracing::debug!(channel = %channel.name, %id, %reason, "an ad was skipped");
+    }
+    for (urls, code) in &outcome.errors {
+        round.sessions.beacons().send_errors(urls, *code, &visit.context(subject), &round.settings.guard);
+    }
+    if subject.snapshot.window.is_none() {
+        // Most of a title's breaks are a long way off.
+        outcome.decision.pack_away();
+    }
+}

@@ -1,0 +1,87 @@
+//! One pass of the slow path: what it has read from the store, and the steps that its parts share.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+
+use super::ad_call::{MAX_BREAKS, Vmap};
+use super::ask::{Asker, Waiting};
+use super::decision::AdResponse;
+use super::directory::Sessions;
+use super::restore::{self, Unrestored};
+use super::stored::Fields;
+use super::visit::{BreakContext, Visit, policy};
+use crate::channel::Settings;
+use crate::platform::clock;
+use crate::splice::breaks::BreakId;
+use crate::splice::viewing::{Standing, Wait};
+
+pub(super) struct Round<'a> {
+    pub visit: &'a Visit,
+    pub sessions: &'a Sessions,
+    pub settings: Arc<Settings>,
+    /// Empty if the store has not been read.
+    pub stored: Fields,
+    pub is_store_away: bool,
+    pub unrestored: Unrestored,
+}
+
+impl<'a> Round<'a> {
+    pub fn new(visit: &'a Visit, sessions: &'a Sessions) -> Self {
+        let settings = visit.session.channel.settings.load_full();
+        Self {
+            visit,
+            sessions,
+            settings,
+            stored: Fields::default(),
+            is_store_away: false,
+            unrestored: Vec::new(),
+        }
+    }
+
+    pub fn has_joined(&self) -> bool {
+        self.visit.with_viewing(|viewing, _| viewing.standing()) == Some(Standing::Agreed)
+    }
+
+    /// The breaks that must be decided now.
+    pub fn due(&self) -> Vec<BreakContext> {
+        let policy = policy(&self.settings, Wait::Never);
+        let due = self.visit.with_viewing(|viewing, snapshot| {
+            let begun = viewing.next(snapshot, policy, clock::now()).map(|(scoped, _)| scoped);
+            let begun = begun.filter(|scoped| scoped.ad_break.opening.is_some());
+            begun.map(|scoped| BreakContext::new(scoped, snapshot)).collect()
+        });
+        due.unwrap_or_default()
+    }
+
+    /// Those of [`Round::due`] that the ad server may be asked about.
+    pub fn due_ids(&self) -> Vec<BreakId> {
+        let due = self.due().into_iter().filter(|subject| !subject.ad_break.is_blackout());
+        let ids = due.map(|subject| subject.ad_break.id);
+        ids.filter(|id| self.unrestored.iter().all(|(other, _)| other != id)).take(MAX_BREAKS).collect()
+    }
+
+    pub async fn read_store(&mut self) {
+        let read = restore::read(self.visit).await;
+        self.is_store_away = read.is_err();
+        self.stored = read.unwrap_or_default();
+        restore::restore_title(self.visit, &self.stored);
+    }
+
+    pub async fn restore_breaks(&mut self) {
+        self.unrestored = restore::restore_breaks(self.visit, &self.stored).await;
+    }
+
+    /// Asks about those breaks at once. Returns a VMAP, if that was an answer on demand.
+    pub async fn ask(&self, ids: &[BreakId], waiting: Waiting) -> Option<Vmap> {
+        let asker =
+            Asker { visit: self.visit.clone(), settings: self.settings.clone(), waiting: Some(waiting) };
+        let begun = ids.iter().filter_map(|&id| asker.take_next(id));
+        let calls: Vec<_> = begun.map(|(subject, action)| asker.clone().pursue(subject, action)).collect();
+        join_all(calls).await.into_iter().flatten().next()
+    }
+
+    pub fn response(&self, id: BreakId) -> Option<Arc<AdResponse>> {
+        self.visit.with_title(|title| Some(title.viewing.progress(id)?.answer()?.1.clone()))?
+    }
+}

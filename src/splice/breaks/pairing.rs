@@ -1,0 +1,116 @@
+//! Cues to signals: each start finds its end, and those that repeat, nest or overlap become one.
+
+use super::signal::{Length, Lengths, Signal, Source};
+use super::{Cue, CueKind, SAME_INSTANT};
+use crate::format::time::Time;
+
+/// An encoder that repeats a cue-out at later times does so at least this often.
+const REPEATED_WITHIN: Time = Time::from_secs(10);
+/// How many cues before an end are searched for its start.
+const LOOK_BACK: usize = 512;
+
+/// One signal for each break. `cues` are in the order that [`Cue::merge`] leaves.
+pub fn signals(cues: &[Cue], lengths: Lengths<'_>) -> Vec<Signal> {
+    let mut found = paired(cues, lengths);
+    // Of cues at one instant, the one that knows the most leads.
+    found.sort_by_key(|signal| (signal.start, std::cmp::Reverse(signal.duration())));
+    let mut merged: Vec<Signal> = Vec::new();
+    for signal in found {
+        match merged.last_mut() {
+            Some(last) if is_part_of(&signal, last) => absorb(last, signal),
+            _ => merged.push(signal),
+        }
+    }
+    merged
+}
+
+fn is_part_of(signal: &Signal, earlier: &Signal) -> bool {
+    signal.start + SAME_INSTANT < earlier.end || signal.start <= earlier.start + SAME_INSTANT
+}
+
+fn absorb(first: &mut Signal, next: Signal) {
+    let is_repeat = first.cue().zip(next.cue()).is_some_and(|(first, next)| first.is_restated_by(next));
+    match (first.length, next.length) {
+        (_, Length::Point | Length::Open) => {}
+        // Two cues for one instant, of which the second has the length.
+        (Length::Point, _) => *first = next,
+        _ if !is_repeat && next.end > first.end => first.set_end(next.end),
+        _ => {}
+    }
+}
+
+/// One signal for each cue-out, with its length settled.
+fn paired(cues: &[Cue], lengths: Lengths<'_>) -> Vec<Signal> {
+    let mut returns: Vec<Option<Time>> = vec![None; cues.len()];
+    for (index, end) in cues.iter().enumerate().filter(|(_, cue)| cue.kind == CueKind::In) {
+        let after = index + cues[index..].partition_point(|cue| cue.time <= end.time);
+        for start in closed_by(end, &cues[..after], lengths) {
+            returns[start].get_or_insert(end.time);
+        }
+    }
+    let mut found = Vec::new();
+    for (out, cue_in) in cues.iter().zip(returns).filter(|(cue, _)| cue.is_standing_start()) {
+        let source = Source::Cue(out.clone());
+        let mut signal = match out.duration {
+            Some(length) => Signal::lasting(out.time, length, source),
+            None => lengths.open(out.time, source),
+        };
+        cue_in.inspect(|&end| signal.end_by(end));
+        if signal.length == Length::Open && lengths.has_points() {
+            if out.cancelled.is_some() {
+                continue;
+            }
+            signal = Signal::point(signal.start, signal.source);
+        }
+        out.cancelled.inspect(|&end| signal.end_by(end));
+        found.push(signal);
+    }
+    found
+}
+
+/// The indexes of the starts in `before` that `end` closes.
+fn closed_by(end: &Cue, before: &[Cue], lengths: Lengths<'_>) -> Vec<usize> {
+    let is_candidate = |start: &Cue| {
+        // A cue-in at the instant of a cue-out ends the break before, unless both mark one insertion point.
+        let marks_point = !lengths.mpd.dynamic && end.has_event_of(start) && start.duration.is_none();
+        let reach = start.time + start.duration.unwrap_or_default() + lengths.max_duration + SAME_INSTANT;
+        start.is_standing_start()
+            && end.time <= reach
+            && (end.time > start.time + SAME_INSTANT || marks_point)
+    };
+    let latest_first = (0..before.len()).rev().take(LOOK_BACK);
+    let candidates: Vec<usize> = latest_first.filter(|&index| is_candidate(&before[index])).collect();
+    let has_own_start = candidates.iter().any(|&index| end.is_own_end_of(&before[index]));
+    let closes = |start: &Cue| match (end.segmentation_type, start.segmentation_type) {
+        // A return to the network ends every break.
+        (None, _) => true,
+        _ if has_own_start => end.is_own_end_of(start),
+        // An ad's end says nothing of the break around it.
+        (Some(kind), None) => !matches!(kind, 0x30 | 0x32),
+        (ours, theirs) => ours == theirs,
+    };
+    let mut closed: Vec<usize> = candidates.into_iter().filter(|&index| closes(&before[index])).collect();
+    if lengths.has_points() {
+        spare_points(&mut closed, end, before);
+    }
+    closed
+}
+
+/// A start with no length is an insertion point if another start comes before the end does. So of
+/// `closed`, which are latest first, such a one stays only if it is the latest or repeats that.
+fn spare_points(closed: &mut Vec<usize>, end: &Cue, cues: &[Cue]) {
+    let is_own = |index: usize| end.is_own_end_of(&cues[index]);
+    let Some(latest) = closed.iter().copied().find(|&index| is_own(index)).or(closed.first().copied()) else {
+        return;
+    };
+    let mut earliest = &cues[latest];
+    closed.retain(|&index| {
+        let start = &cues[index];
+        let gap = earliest.time - start.time;
+        let is_repeat = start.is_restated_by(earliest) && gap <= REPEATED_WITHIN;
+        if is_repeat {
+            earliest = start;
+        }
+        is_repeat || start.duration.is_some() || gap.abs() <= SAME_INSTANT
+    });
+}
