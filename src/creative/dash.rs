@@ -127,6 +127,14 @@ impl DashAds {
                 matches!(error.cause, Cause::Status { status, .. } if denials.contains(&status));
             Attempt { is_personal, ..failed(failure::of_fetch(error)) }
         })?;
+        if let Some(page) = response.allowed_page.filter(|page| page != "*" && page != "null") {
+            tracing::warn!(
+                mpd = fetch::redact(&asked),
+                page,
+                "an ad's host allows one page only. After the proxy's redirect a browser sends Origin: null, \
+                 and cannot read the ad's segments: have the host send Access-Control-Allow-Origin: *"
+            );
+        }
         let mut source = CreativeSource::new(response.url, &response.body);
         let mut mpd = source.parse().map_err(failed)?;
         if let Some(text) = index::with_indexes(&source.mpd, &mpd, &self.client, &guard, deadline).await {

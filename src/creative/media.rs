@@ -19,6 +19,7 @@ use crate::splice::MediaFacts;
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// For all the requests of one index, which in a chain can only follow each other.
 const INDEX_TIMEOUT: Duration = Duration::from_secs(120);
+/// At once for the content, and as many for ads.
 const MAX_FETCHES: usize = 32;
 /// For the further boxes of one index.
 const PARALLEL_READS: usize = 4;
@@ -27,7 +28,8 @@ const PARALLEL_READS: usize = 4;
 pub struct Media {
     client: Client,
     cache: Fetched<Key, Arc<MediaFacts>, ()>,
-    turns: Arc<Semaphore>,
+    origin_turns: Arc<Semaphore>,
+    ad_turns: Arc<Semaphore>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -48,7 +50,8 @@ impl Media {
             Duration::from_secs(30),
             |media_facts: &Arc<MediaFacts>| media_facts.weight(),
         );
-        Self { client, cache, turns: Arc::new(Semaphore::new(MAX_FETCHES)) }
+        let turns = || Arc::new(Semaphore::new(MAX_FETCHES));
+        Self { client, cache, origin_turns: turns(), ad_turns: turns() }
     }
 
     /// What has been read of `mpd`'s media by the deadline, and whether that is all of it.
@@ -87,7 +90,8 @@ impl Media {
     }
 
     async fn get(&self, resource: Resource, guard: &Guard, deadline: Instant) -> Result<Bytes, String> {
-        let Ok(_turn) = tokio::time::timeout_at(deadline, self.turns.acquire()).await else {
+        let turns = if guard.is_for_origin() { &self.origin_turns } else { &self.ad_turns };
+        let Ok(_turn) = tokio::time::timeout_at(deadline, turns.acquire()).await else {
             return Err(format!("{}: too many others are being read", fetch::redact(&resource.url)));
         };
         let response = self.client.get(request(&resource, guard, MediaFacts::MAX_BYTES, deadline)).await;

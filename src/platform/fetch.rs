@@ -1,46 +1,53 @@
 //! The HTTP client for every outgoing request, with its limits and its guard on private addresses.
 
+mod allowance;
+mod aws;
+mod body;
 mod certificate;
+mod connector;
 mod cookies;
 mod credential;
 mod egress;
 mod error;
 mod guard;
 mod message;
-mod pings;
+mod names;
+mod pool;
 mod pools;
 mod reach;
 mod sigv4;
 #[cfg(test)]
 pub mod simulated;
-mod transport;
+mod tls;
 mod validators;
 
 use std::borrow::Cow;
-use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
-use http_body_util::BodyExt;
 use hyper::StatusCode;
-use hyper::body::Body as _;
-use hyper::header::{AUTHORIZATION, COOKIE, IF_MODIFIED_SINCE, IF_NONE_MATCH, LOCATION};
+use hyper::header::{
+    ACCESS_CONTROL_ALLOW_ORIGIN, AUTHORIZATION, COOKIE, IF_MODIFIED_SINCE, IF_NONE_MATCH, LOCATION,
+};
 use tokio::io::AsyncWriteExt;
 use url::Url;
 
+pub use allowance::Allowance;
+pub use aws::ObjectStoreConnector;
 pub use certificate::ClientCertificate;
 pub use cookies::{CookieJar, StoredCookie};
 pub use credential::{Credential, lend_password};
 pub use error::{Cause, FetchError, redact};
 pub use guard::Guard;
 pub use message::{Request, Response};
+pub use pool::USER_AGENT;
 pub use sigv4::AwsScope;
-pub use transport::{ObjectStoreConnector, StartError, USER_AGENT, unguarded};
+pub use tls::StartError;
 pub use validators::Validators;
 
 use super::clock;
-use message::{Answer, Hop, Wanted};
+use body::Body;
+use message::{Answer, Hop, Purpose};
 
 const MAX_REDIRECTS: usize = 5;
 
@@ -64,7 +71,8 @@ impl Network {
             Self::Real(pools) => pools.send(url, guard, hop).await,
             #[cfg(test)]
             Self::Simulated(servers) => {
-                Ok(servers.clone().answer(url.clone(), hop.headers).await?.map(Into::into))
+                let answer = servers.clone().answer(url.clone(), hop.headers).await?;
+                Ok(answer.map(|body| message::Frames::Right(body.into())))
             }
         }
     }
@@ -84,21 +92,23 @@ impl Client {
     /// Fetches a body into memory. Any status but 2xx, or 304 to a conditional request, is an error.
     pub async fn get(&self, request: Request) -> Result<Response, FetchError> {
         let asked_at = clock::now();
-        let ((status, validators, body), mut url) = self
-            .exchange(&request, Wanted::Body, async |response| {
+        let ((status, validators, allowed_page, body), mut url) = self
+            .exchange(&request, request.purpose(), async |response| {
                 let (status, validators) = (response.status(), Validators::of(response.headers(), asked_at));
+                let allowed_page = response.headers().get(ACCESS_CONTROL_ALLOW_ORIGIN);
+                // Copied, since a header's value holds on to the connection's whole buffer.
+                let allowed_page = allowed_page.and_then(|page| page.to_str().ok()).map(str::to_owned);
                 let mut reader = Body::new(response, &request)?;
-                let mut body = BytesMut::new();
+                let mut body = Vec::new();
                 while let Some(chunk) = reader.next().await? {
                     body.extend_from_slice(&chunk);
                 }
-                // A copy with no spare room, since a title's MPD is kept for as long as it is watched.
-                Ok((status, validators, Bytes::copy_from_slice(&body)))
+                Ok((status, validators, allowed_page, body.into()))
             })
             .await?;
         // Callers resolve relative URLs against this one, and hand them to players.
         let _ = (url.set_username(""), url.set_password(None));
-        Ok(Response { url, status, validators, body })
+        Ok(Response { url, status, validators, allowed_page, body })
     }
 
     /// Streams a body into a new file, which the caller removes on failure.
@@ -112,12 +122,12 @@ impl Client {
             }
             file.flush().await.map_err(disk)
         };
-        self.exchange(&request, Wanted::Body, save).await.map(drop)
+        self.exchange(&request, request.purpose(), save).await.map(drop)
     }
 
     /// Makes a request of which only the status matters.
     pub async fn ping(&self, request: Request) -> Result<(), FetchError> {
-        let (response, _) = self.exchange(&request, Wanted::Status, async |response| Ok(response)).await?;
+        let (response, _) = self.exchange(&request, Purpose::Beacon, async |response| Ok(response)).await?;
         // A connection goes back to the pool only once its body has been read.
         if let Ok(mut reader) = Body::new(response, &request) {
             let discard = async { while let Ok(Some(_)) = reader.next().await {} };
@@ -146,7 +156,7 @@ impl Client {
     async fn exchange<T, F: Future<Output = Result<T, Cause>>>(
         &self,
         request: &Request,
-        wanted: Wanted,
+        purpose: Purpose,
         read: impl FnOnce(Answer) -> F,
     ) -> Result<(T, Url), FetchError> {
         let mut url = request.url.clone();
@@ -156,7 +166,10 @@ impl Client {
             // The headers that the redirects so far have made wrong.
             let mut dropped = Vec::new();
             loop {
-                let mut hop = Hop { headers: request.all_headers(), body: body.clone(), wanted };
+                if request.allowance.as_ref().is_some_and(|allowance| !allowance.take_one()) {
+                    return Err(Cause::AllowanceSpent);
+                }
+                let mut hop = Hop { headers: request.all_headers(purpose), body: body.clone(), purpose };
                 for name in &dropped {
                     hop.headers.remove(name);
                 }
@@ -198,47 +211,6 @@ fn redirect(response: &Answer, from: &Url) -> Result<Option<Url>, Cause> {
     let location = response.headers().get(LOCATION).and_then(|value| str::from_utf8(value.as_bytes()).ok());
     let next = location.and_then(|location| from.join(location).ok());
     next.map(Some).ok_or(Cause::Redirect("it redirects with no valid Location"))
-}
-
-/// A decompressed body, cut to the range asked for and held to the size limit.
-struct Body {
-    frames: reqwest::Body,
-    /// The bytes of the body that the caller wants.
-    wanted: Range<u64>,
-    read: u64,
-    limit: u64,
-}
-
-impl Body {
-    fn new(response: Answer, request: &Request) -> Result<Self, Cause> {
-        let wanted = match &request.range {
-            // RFC 9110 14.2: a server may ignore Range.
-            Some(range) if response.status() == StatusCode::OK => range.clone(),
-            Some(range) => 0..range.end.saturating_sub(range.start),
-            None => 0..u64::MAX,
-        };
-        let frames = response.into_body();
-        if frames.size_hint().exact().is_some_and(|length| length.min(wanted.end) > request.limit) {
-            return Err(Cause::TooLarge { limit: request.limit });
-        }
-        Ok(Self { frames, wanted, read: 0, limit: request.limit })
-    }
-
-    async fn next(&mut self) -> Result<Option<Bytes>, Cause> {
-        if self.read >= self.wanted.end {
-            return Ok(None);
-        }
-        let Some(frame) = self.frames.frame().await else { return Ok(None) };
-        let chunk = frame?.into_data().unwrap_or_default();
-        let start = self.read;
-        self.read += chunk.len() as u64;
-        if self.read.min(self.wanted.end) > self.limit {
-            return Err(Cause::TooLarge { limit: self.limit });
-        }
-        let within = |offset: u64| (offset.clamp(start, self.read) - start) as usize;
-        let end = within(self.wanted.end);
-        Ok(Some(chunk.slice(within(self.wanted.start).min(end)..end)))
-    }
 }
 
 #[cfg(test)]

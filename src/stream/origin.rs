@@ -189,7 +189,7 @@ impl Fetcher {
         let response = client.get(request).await?;
         let (body, validators) = match last {
             Some(last) if response.is_not_modified() => (last.body.clone(), last.validators.clone()),
-            _ => (response.body, response.validators),
+            _ => (response.body_to_keep(), response.validators),
         };
         Ok(Answer { mpd: OriginMpd { url: response.url, body: body.clone() }, body, validators })
     }
@@ -203,9 +203,10 @@ impl Fetcher {
             async move {
                 let asked = request.url.clone();
                 let response = client.get(request).await.map_err(|error| error.to_string())?;
+                let body = response.body_to_keep();
                 // Links in the answer may reach players, so they must not inherit the proxy's token.
                 let base = if is_same_resource(&response.url, &asked) { url } else { response.url };
-                Ok((base, response.body))
+                Ok((base, body))
             }
         };
         let max_bytes = origin.max_bytes.try_into().unwrap_or(usize::MAX);

@@ -35,7 +35,9 @@ impl Sidecars {
             let client = channel.services.client.clone();
             let guard = settings.origin_guard.with_cookies(&stream.cookies);
             let request = Request::new(url.clone(), &guard, subtitles::MAX_BYTES, deadline);
-            async move { client.get(request).await.map(|file| file.body).map_err(|error| error.to_string()) }
+            async move {
+                client.get(request).await.map(|file| file.body_to_keep()).map_err(|error| error.to_string())
+            }
         };
         let fetched = self.0.get((channel.name.clone(), url.clone()), deadline, fetch).await;
         fetched.unwrap_or_else(|| Err("the origin did not answer in time".into()))

@@ -58,8 +58,8 @@ async fn ask_one(
     let _ = (bare.set_username(""), bare.set_password(None));
     let (url, rules) = (url_at(&bare, target), &settings.rules.origin);
     let deadline = Instant::now() + rules.timeout.std();
-    let error = match client.get(Request::new(url.clone(), &settings.guard, rules.max_bytes, deadline)).await
-    {
+    let guard = settings.guard.clone().for_origin();
+    let error = match client.get(Request::new(url.clone(), &guard, rules.max_bytes, deadline)).await {
         Ok(response) if is_mpd(&response.body) => return Ok(()),
         // It was sent to a login page.
         Ok(response) if response.url != url => return Err(OriginError::TokenRefused(StatusCode::FORBIDDEN)),

@@ -214,3 +214,18 @@ fn inband_cues_are_read_once_for_all_viewers() {
         assert!(rig.origin.seen("/tv/audio/1").is_empty());
     }
 }
+
+#[test]
+fn an_ad_host_that_allows_only_one_page_is_warned_of() {
+    let rig = Rig::new(&["ads.pod = ['{ads}/a/index.mpd', '{ads}/b/index.mpd']"]).film();
+    for (name, allowed) in [("a", "*"), ("b", "https://watch.test")] {
+        let reply = Reply::from(clip(name, 4, &[])).header("access-control-allow-origin", allowed);
+        rig.ads.serve(&format!("/{name}/index.mpd"), reply);
+    }
+    assert!(rig.plays(FILM, "s").contains("b@"));
+    until("the warning", || rig.proxy.log().contains("Origin: null"));
+    let log = rig.proxy.log();
+    assert!(
+        log.lines().filter(|line| line.contains("Origin: null")).all(|line| line.contains("/b/index.mpd"))
+    );
+}

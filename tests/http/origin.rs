@@ -280,6 +280,29 @@ fn each_hop_to_the_origin_is_signed_with_the_environments_keys() {
     assert_eq!([last.header("authorization"), last.header("x-amz-security-token")], ["", ""]);
 }
 
+#[test]
+fn the_origin_is_signed_for_with_the_keys_of_a_role() {
+    let (agent, token) = (Site::start(), tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&token, "pod-token").unwrap();
+    let keys = r#"{"AccessKeyId": "ROLE", "SecretAccessKey": "hush", "Token": "pass", "Expiration": "2999-01-01T00:00:00Z"}"#;
+    agent.serve("/keys", keys.to_owned());
+    let variables = [
+        ("AWS_CONTAINER_CREDENTIALS_FULL_URI", &*format!("{}/keys", agent.url)),
+        ("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE", token.path().to_str().unwrap()),
+        ("AWS_METADATA_ENDPOINT", &agent.url),
+    ];
+    let rig = Rig::with(&["origin.sigv4 = 'eu-west-1/s3'"], &variables);
+    for title in ["a.mpd", "b.mpd"] {
+        rig.origin.serve(&format!("/tv/{title}"), clip("show", 40, &[]));
+        assert_eq!(rig.plays(title, "s"), "show@0");
+        let hop = &rig.origin.seen(&format!("/tv/{title}"))[0];
+        assert!(hop.header("authorization").contains("Credential=ROLE/"), "{hop:?}");
+        assert_eq!(hop.header("x-amz-security-token"), "pass");
+    }
+    let asked = agent.seen("/");
+    assert_eq!((asked.len(), asked[0].header("authorization")), (1, "pod-token"));
+}
+
 /// Waits until a viewer is given the live stream up to `edge`. None may get an error meanwhile.
 #[track_caller]
 fn await_edge(rig: &Rig, edge: u32) -> Mpd {

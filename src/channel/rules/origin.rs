@@ -52,7 +52,7 @@ impl Origin {
     /// `guard`, with the proxy's own credential for each of `urls`.
     pub fn add_credentials(&self, guard: Guard) -> Guard {
         let credential = |url| Credential::of_prefix(url, self.headers.0.clone(), self.aws_scope(url));
-        self.urls().map(credential).fold(guard, Guard::with)
+        self.urls().map(credential).fold(guard.for_origin(), Guard::with)
     }
 
     fn aws_scope(&self, url: &Url) -> Option<AwsScope> {

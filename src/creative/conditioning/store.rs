@@ -29,7 +29,7 @@ use super::key::{EncodeId, Key};
 use super::provenance::Provenance;
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
-use crate::platform::fetch::{self, ObjectStoreConnector, StartError};
+use crate::platform::fetch::{ObjectStoreConnector, StartError};
 
 const FORMAT_VERSION: u32 = 1;
 /// A claim that has not been renewed for this long is that of a dead replica.
@@ -49,7 +49,11 @@ pub enum DataStoreError {
     #[error(transparent)]
     Client(#[from] StartError),
     #[error("the data store failed: {0}")]
-    Access(#[from] Error),
+    Access(Error),
+    #[error(
+        "the bucket refuses the proxy, which needs s3:GetObject, s3:PutObject, s3:DeleteObject and s3:ListBucket: {0}"
+    )]
+    Denied(Error),
     #[error("the data store did not answer in time")]
     Timeout,
     #[error(
@@ -60,6 +64,16 @@ pub enum DataStoreError {
     Damaged { path: String, source: serde_json::Error },
     #[error("the data store's {max_bytes} bytes leave no room beside the creatives in use")]
     Full { max_bytes: u64 },
+}
+
+impl From<Error> for DataStoreError {
+    fn from(error: Error) -> Self {
+        match error {
+            // Without s3:ListBucket, S3 answers so for every key that is missing.
+            Error::PermissionDenied { .. } => Self::Denied(error),
+            _ => Self::Access(error),
+        }
+    }
 }
 
 impl From<&DataStoreError> for Skip {
@@ -118,13 +132,12 @@ impl DataStore {
         let (bucket, prefix) = bucket_and_prefix.split_once('/').unwrap_or((bucket_and_prefix, ""));
         let prefix =
             Path::parse(prefix).ok().filter(|_| !bucket.is_empty()).ok_or(DataStoreError::Location)?;
-        let client = fetch::unguarded(|client| client.no_gzip().timeout(Duration::from_secs(30)))?;
         let retry =
             RetryConfig { max_retries: 3, retry_timeout: Duration::from_secs(10), ..Default::default() };
         let s3 = builder
             .with_bucket_name(bucket)
             .with_retry(retry)
-            .with_http_connector(ObjectStoreConnector(client))
+            .with_http_connector(ObjectStoreConnector::new()?)
             .build()?;
         Ok(Self {
             objects: Arc::new(PrefixStore::new(s3, prefix)),

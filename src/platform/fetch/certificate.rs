@@ -2,44 +2,42 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::egress::Egress;
-use super::error::Cause;
-use super::transport::unguarded;
+use rustls::ClientConfig;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+use super::connector::Route;
+use super::names::Names;
+use super::pool::Pool;
+use super::tls;
 
 /// Clones share their connections. No other request uses them, so none borrows the certificate.
 #[derive(Clone)]
-pub struct ClientCertificate(Arc<Held>);
+pub struct ClientCertificate(Arc<Identity>);
 
-struct Held {
+struct Identity {
     pem: Vec<u8>,
-    direct: OnceLock<Result<reqwest::Client, Cause>>,
-    proxied: OnceLock<Result<reqwest::Client, Cause>>,
+    tls: Arc<ClientConfig>,
+    direct: OnceLock<Pool>,
+    proxied: OnceLock<Pool>,
 }
 
 impl ClientCertificate {
     /// `pem` holds the certificate chain and its private key.
     pub fn new(pem: Vec<u8>) -> Result<Self, &'static str> {
-        reqwest::Identity::from_pem(&pem)
-            .map_err(|_| "expected a certificate and its private key, in PEM")?;
-        Ok(Self(Arc::new(Held { pem, direct: OnceLock::new(), proxied: OnceLock::new() })))
+        let chain = CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>().unwrap_or_default();
+        let key = PrivateKeyDer::from_pem_slice(&pem).ok();
+        let tls = key.and_then(|key| tls::with_certificate(chain, key).ok());
+        let tls = tls.ok_or("expected a certificate and its private key, in PEM")?;
+        Ok(Self(Arc::new(Identity { pem, tls, direct: OnceLock::new(), proxied: OnceLock::new() })))
     }
 
-    pub(super) fn pool(&self, egress: Option<&Egress>) -> Result<&reqwest::Client, Cause> {
-        let unusable =
-            |error: &dyn std::fmt::Display| Cause::Unreachable(format!("the client certificate: {error}"));
-        let open = || {
-            let identity = reqwest::Identity::from_pem(&self.0.pem).map_err(|error| unusable(&error))?;
-            let proxies = egress.map_or(&[][..], |egress| &egress.proxies);
-            unguarded(|builder| {
-                proxies
-                    .iter()
-                    .cloned()
-                    .fold(builder.identity(identity.clone()), reqwest::ClientBuilder::proxy)
-            })
-            .map_err(|error| unusable(&error))
+    pub(super) fn pool(&self, route: Route) -> &Pool {
+        let pool = match route {
+            Route::Direct(_) => &self.0.direct,
+            Route::Proxied(_) => &self.0.proxied,
         };
-        let pool = if egress.is_some() { &self.0.proxied } else { &self.0.direct };
-        pool.get_or_init(open).as_ref().map_err(Cause::clone)
+        pool.get_or_init(|| Pool::new(route, Names::system(), self.0.tls.clone()))
     }
 }
 

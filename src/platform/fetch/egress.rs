@@ -1,12 +1,14 @@
 //! The forward proxy that `HTTPS_PROXY`, `HTTP_PROXY` and `NO_PROXY` describe.
 
-use hyper_util::client::proxy::matcher::Matcher;
+use hyper::Uri;
+use hyper::header::HeaderValue;
+use hyper::http::uri::Scheme;
+use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use url::{Host, Url};
 
 #[derive(Debug)]
 pub(super) struct Egress {
     matcher: Matcher,
-    pub proxies: Vec<reqwest::Proxy>,
 }
 
 impl Egress {
@@ -21,17 +23,13 @@ impl Egress {
         if exempt.split(',').any(|host| host.trim() == "*") {
             return None;
         }
-        let mut matcher = Matcher::builder().no(exempt);
-        let mut proxies = Vec::new();
-        if let Some(url) = in_either_case("HTTPS_PROXY").and_then(|text| proxy_url("HTTPS_PROXY", &text)) {
-            matcher = matcher.https(url.as_str());
-            proxies.extend(reqwest::Proxy::https(url).ok());
+        let proxy = |name| in_either_case(name).and_then(|text| proxy_url(name, &text)).map(String::from);
+        let (https, http) = (proxy("HTTPS_PROXY"), proxy("HTTP_PROXY"));
+        if https.is_none() && http.is_none() {
+            return None;
         }
-        if let Some(url) = in_either_case("HTTP_PROXY").and_then(|text| proxy_url("HTTP_PROXY", &text)) {
-            matcher = matcher.http(url.as_str());
-            proxies.extend(reqwest::Proxy::http(url).ok());
-        }
-        (!proxies.is_empty()).then(|| Self { matcher: matcher.build(), proxies })
+        let matcher = Matcher::builder().https(https.unwrap_or_default()).http(http.unwrap_or_default());
+        Some(Self { matcher: matcher.no(exempt).build() })
     }
 
     /// Whether the environment asks for the proxy. Plain HTTP on loopback is a sidecar or the demo,
@@ -47,7 +45,20 @@ impl Egress {
             return false;
         }
         let server = url.origin().ascii_serialization().parse();
-        server.is_ok_and(|server| self.matcher.intercept(&server).is_some())
+        server.is_ok_and(|server| self.proxy_for(&server).is_some())
+    }
+
+    pub fn proxy_for(&self, server: &Uri) -> Option<Intercept> {
+        self.matcher.intercept(server)
+    }
+
+    /// The `Proxy-Authorization` of a request that the proxy reads. Through a tunnel, it would
+    /// reach the server.
+    pub fn login_for_plain_http(&self, server: &Uri) -> Option<HeaderValue> {
+        if server.scheme() != Some(&Scheme::HTTP) {
+            return None;
+        }
+        self.proxy_for(server)?.basic_auth().cloned()
     }
 }
 

@@ -23,6 +23,9 @@ pub enum Cause {
     /// The guard forbids the request, so it was not sent.
     #[error("{0}")]
     Refused(&'static str),
+    /// Its [`Request::allowance`](super::Request::allowance) was spent, so it was not sent.
+    #[error("too many requests have been made for the same answer")]
+    AllowanceSpent,
     /// No connection was made, so the request was not sent.
     #[error("cannot connect: {0}")]
     Unreachable(String),
@@ -51,13 +54,6 @@ impl Cause {
             None if is_unsent => Self::Unreachable(root.to_string()),
             None => Self::CutOff(root.to_string()),
         }
-    }
-}
-
-impl From<reqwest::Error> for Cause {
-    fn from(error: reqwest::Error) -> Self {
-        let error = error.without_url();
-        Self::of(&error, error.is_connect() || error.is_builder())
     }
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use url::{Host, Url};
 
+use super::certificate::ClientCertificate;
 use super::cookies::CookieJar;
 use super::credential::Credential;
 
@@ -13,6 +14,7 @@ use super::credential::Credential;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Guard {
     open: bool,
+    is_for_origin: bool,
     allowed: Arc<Vec<(Host, u16)>>,
     credentials: Arc<Vec<Credential>>,
     pub(super) cookies: Option<CookieJar>,
@@ -56,6 +58,20 @@ impl Guard {
     /// This guard, with each hop's cookies taken from `jar` and kept there.
     pub fn with_cookies(&self, jar: &CookieJar) -> Self {
         Self { cookies: Some(jar.clone()), ..self.clone() }
+    }
+
+    /// This guard, for the content. Its requests share no connection or queue with those about ads.
+    pub fn for_origin(self) -> Self {
+        Self { is_for_origin: true, ..self }
+    }
+
+    pub fn is_for_origin(&self) -> bool {
+        self.is_for_origin
+    }
+
+    /// The client certificate that the server of `url` is shown.
+    pub fn certificate_for(&self, url: &Url) -> Option<&ClientCertificate> {
+        self.credential_for(url)?.certificate.as_ref()
     }
 
     /// Whether a request under it gets only what anyone could.

@@ -4,12 +4,14 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
+use http_body_util::{Either, Full};
+use hyper::body::Incoming;
 use hyper::header::{self, HeaderValue};
 use hyper::{HeaderMap, StatusCode};
 use tokio::time::Instant;
 use url::Url;
 
-use super::{Cause, Guard, Validators};
+use super::{Allowance, Cause, Guard, Validators};
 
 /// A request. Start from [`Request::new`] and set the rest by field.
 #[derive(Clone, Debug)]
@@ -27,22 +29,33 @@ pub struct Request {
     pub validators: Validators,
     /// Makes it a POST.
     pub body: Option<Bytes>,
+    /// Each hop takes one from it.
+    pub allowance: Option<Allowance>,
 }
 
 impl Request {
     pub fn new(url: Url, guard: &Guard, limit: u64, deadline: Instant) -> Self {
-        let (headers, validators) = Default::default();
-        Self { url, guard: guard.clone(), limit, deadline, headers, range: None, validators, body: None }
+        let (headers, range, validators, body, allowance) = Default::default();
+        Self { url, guard: guard.clone(), limit, deadline, headers, range, validators, body, allowance }
     }
 
-    pub(super) fn all_headers(&self) -> HeaderMap {
+    pub(super) fn purpose(&self) -> Purpose {
+        if self.guard.is_for_origin() { Purpose::Origin } else { Purpose::Ads }
+    }
+
+    pub(super) fn all_headers(&self, purpose: Purpose) -> HeaderMap {
         let mut headers = self.headers.clone();
         let range = self.range.as_ref().and_then(|range| {
             HeaderValue::try_from(format!("bytes={}-{}", range.start, range.end.saturating_sub(1))).ok()
         });
-        let implied = [
+        let coding = match (purpose, &range) {
+            (Purpose::Beacon, _) => None,
             // A range would count bytes of the compressed form.
-            (header::ACCEPT_ENCODING, range.is_some().then_some(HeaderValue::from_static("identity"))),
+            (_, Some(_)) => Some("identity"),
+            (_, None) => Some("gzip"),
+        };
+        let implied = [
+            (header::ACCEPT_ENCODING, coding.map(HeaderValue::from_static)),
             (header::RANGE, range),
             (header::IF_NONE_MATCH, self.validators.etag.clone()),
             (header::IF_MODIFIED_SINCE, self.validators.last_modified.clone()),
@@ -75,18 +88,22 @@ impl Request {
 pub(super) struct Hop {
     pub headers: HeaderMap,
     pub body: Option<Bytes>,
-    pub wanted: Wanted,
+    pub purpose: Purpose,
 }
 
-/// How much of an answer the caller uses.
+/// What a request is for. Each purpose has connections of its own.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Wanted {
-    Status,
-    Body,
+pub(super) enum Purpose {
+    Origin,
+    /// Ad calls, and ads' media.
+    Ads,
+    Beacon,
 }
 
 /// One server's answer, with its body still to be read.
-pub(super) type Answer = hyper::Response<reqwest::Body>;
+pub(super) type Answer = hyper::Response<Frames>;
+/// A body from the network, or from a simulated server.
+pub(super) type Frames = Either<Incoming, Full<Bytes>>;
 
 #[derive(Clone, Debug)]
 pub struct Response {
@@ -94,10 +111,18 @@ pub struct Response {
     pub url: Url,
     pub status: StatusCode,
     pub validators: Validators,
+    /// Its `Access-Control-Allow-Origin`.
+    pub allowed_page: Option<String>,
+    /// It may have spare room. See [`Response::body_to_keep`].
     pub body: Bytes,
 }
 
 impl Response {
+    /// A copy of the body with no spare room, for a caller that holds it long.
+    pub fn body_to_keep(&self) -> Bytes {
+        Bytes::copy_from_slice(&self.body)
+    }
+
     /// Whether the copy that the request's validators name is still current. The body is then empty.
     pub fn is_not_modified(&self) -> bool {
         self.status == StatusCode::NOT_MODIFIED

@@ -1,86 +1,135 @@
-//! Connections, kept in separate pools so that one guard's permission never serves another's request.
+//! Which pool a request takes. Pools are kept apart so that one guard's permission never serves
+//! another's request, and so that the origin's requests never wait behind those about ads.
 
-use std::sync::Once;
+use std::sync::{Arc, Once};
 
-use url::Url;
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use hyper::header::{self, HeaderValue};
+use hyper::{Method, Uri};
+use percent_encoding::percent_decode_str;
+use rustls::ClientConfig;
+use url::{Position, Url};
 
+use super::connector::Route;
 use super::egress::Egress;
-use super::guard::is_public;
-use super::message::{Answer, Hop, Wanted};
-use super::pings::{self, Pings};
+use super::error::Cause;
+use super::guard::{Guard, is_public};
+use super::message::{Answer, Frames, Hop, Purpose};
+use super::names::Names;
+use super::pool::Pool;
 use super::reach::Reach;
-use super::transport::{StartError, unguarded};
-use super::{Cause, Guard};
+use super::tls::{self, StartError};
 
-#[derive(Debug)]
 pub(super) struct Pools {
-    public: Direct,
-    named: Direct,
-    /// Through the environment's forward proxy.
-    proxied: Option<(Egress, reqwest::Client)>,
+    origin: Lane,
+    ads: Lane,
+    beacons: Lane,
+    egress: Option<Arc<Egress>>,
 }
 
-/// The connections of one [`Reach`].
-#[derive(Debug)]
-struct Direct {
-    fetches: reqwest::Client,
-    pings: Pings,
+/// The pools for one [`Purpose`].
+struct Lane {
+    public: Pool,
+    named: Pool,
+    proxied: Option<Pool>,
+    /// For the hosts that the rules do not name, of which an answer can bring any number.
+    public_names: Names,
+}
+
+impl Lane {
+    fn new(egress: Option<&Arc<Egress>>, tls: &Arc<ClientConfig>) -> Self {
+        let (public_names, own_names) = (Names::system(), Names::system());
+        let pool = |route, names: &Names| Pool::new(route, names.clone(), tls.clone());
+        Self {
+            public: pool(Route::Direct(Reach::Public), &public_names),
+            named: pool(Route::Direct(Reach::Named), &own_names),
+            proxied: egress.map(|egress| pool(Route::Proxied(egress.clone()), &own_names)),
+            public_names,
+        }
+    }
 }
 
 impl Pools {
     pub fn new(egress: Option<Egress>) -> Result<Self, StartError> {
-        let mut proxied = None;
-        if let Some(egress) = egress {
-            let pool = unguarded(|b| egress.proxies.iter().cloned().fold(b, reqwest::ClientBuilder::proxy))?;
-            proxied = Some((egress, pool));
-        }
-        let tls = pings::tls()?;
-        let direct = |reach| -> Result<Direct, StartError> {
-            Ok(Direct {
-                fetches: unguarded(|b| b.dns_resolver(reach))?,
-                pings: Pings::new(reach, tls.clone()),
-            })
-        };
-        Ok(Self { public: direct(Reach::Public)?, named: direct(Reach::Named)?, proxied })
+        let (egress, tls) = (egress.map(Arc::new), tls::anonymous()?);
+        let lane = || Lane::new(egress.as_ref(), &tls);
+        Ok(Self { origin: lane(), ads: lane(), beacons: lane(), egress })
     }
 
     pub async fn send(&self, url: &Url, guard: &Guard, hop: Hop) -> Result<Answer, Cause> {
+        let Hop { mut headers, body, purpose } = hop;
         let reach = Reach::of(url, guard)?;
-        let direct = if reach == Reach::Named { &self.named } else { &self.public };
-        let mut through = None;
-        if let Some(proxied @ (egress, _)) = &self.proxied
-            && egress.covers(url)
-            && (reach == Reach::Named || stays_public_through_proxy(url).await)
-        {
-            through = Some(proxied);
+        let lane = match purpose {
+            Purpose::Origin => &self.origin,
+            Purpose::Ads => &self.ads,
+            Purpose::Beacon => &self.beacons,
+        };
+        let uri = uri_of(url)?;
+        if let Some(login) = basic_login(url) {
+            headers.entry(header::AUTHORIZATION).or_insert(login);
         }
-        let certificate = guard.credential_for(url).and_then(|credential| credential.certificate.as_ref());
-        let has_login = !url.username().is_empty() || url.password().is_some();
-        let pool = match (certificate, through) {
-            // Only a server that the rules name has a credential, so its address needs no check.
-            (Some(certificate), _) => certificate.pool(through.map(|(egress, _)| egress))?,
-            (None, Some((_, pool))) => pool,
-            (None, None) if hop.wanted == Wanted::Status && hop.body.is_none() && !has_login => {
-                return direct.pings.send(url, hop.headers).await;
+        let mut pool = if reach == Reach::Named { &lane.named } else { &lane.public };
+        // Only a server that the rules name has a certificate, so its address needs no check.
+        let mut certified_route = Route::Direct(Reach::Named);
+        // The check is boxed, so that the future of a beacon stays small.
+        if let (Some(egress), Some(proxied)) = (&self.egress, &lane.proxied)
+            && egress.covers(url)
+            && (reach == Reach::Named || Box::pin(stays_public_through_proxy(url, &lane.public_names)).await)
+        {
+            (pool, certified_route) = (proxied, Route::Proxied(egress.clone()));
+            if let Some(login) = egress.login_for_plain_http(&uri) {
+                headers.insert(header::PROXY_AUTHORIZATION, login);
             }
-            (None, None) => &direct.fetches,
-        };
-        let request = match hop.body {
-            Some(body) => pool.post(url.clone()).body(body),
-            None => pool.get(url.clone()),
-        };
-        // Boxed, so that the future of a ping stays small.
-        Ok(Box::pin(request.headers(hop.headers).send()).await?.into())
+        }
+        if let Some(certificate) = guard.certificate_for(url) {
+            pool = certificate.pool(certified_route);
+        }
+        let method = if body.is_some() { Method::POST } else { Method::GET };
+        let answer = pool.send(method, uri, headers, body.unwrap_or_default()).await?;
+        Ok(answer.map(Frames::Left))
     }
+}
+
+impl std::fmt::Debug for Pools {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("Pools")
+    }
+}
+
+fn has_login(url: &Url) -> bool {
+    !url.username().is_empty() || url.password().is_some()
+}
+
+/// The URL without its login and fragment.
+fn uri_of(url: &Url) -> Result<Uri, Cause> {
+    let uri = if has_login(url) {
+        Uri::try_from(format!("{}://{}", url.scheme(), &url[Position::BeforeHost..Position::AfterQuery]))
+    } else {
+        Uri::try_from(&url[..Position::AfterQuery])
+    };
+    uri.map_err(|error| Cause::of(&error, true))
+}
+
+/// The URL's user and password, by RFC 7617.
+fn basic_login(url: &Url) -> Option<HeaderValue> {
+    if !has_login(url) {
+        return None;
+    }
+    let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+    let login = BASE64_STANDARD.encode(percent_decode_str(&login).collect::<Vec<u8>>());
+    let mut value = HeaderValue::try_from(format!("Basic {login}")).ok()?;
+    value.set_sensitive(true);
+    Some(value)
 }
 
 /// A forward proxy looks a name up again, and may be given another address. Over TLS that gains
 /// nothing, since a private server has no certificate for a stranger's name.
-async fn stays_public_through_proxy(url: &Url) -> bool {
+async fn stays_public_through_proxy(url: &Url, names: &Names) -> bool {
     let Some(name) = url.domain() else { return true };
     if url.scheme() == "https"
-        && let Ok(mut found) = tokio::net::lookup_host((name, 0)).await
-        && found.all(|address| is_public(address.ip()))
+        && let Ok(found) = names.look_up(name).await
+        && found.iter().copied().all(is_public)
     {
         return true;
     }

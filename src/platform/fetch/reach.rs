@@ -1,9 +1,7 @@
 //! The addresses that a pool's connections may go to.
 
-use std::error::Error;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
-use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use url::{Host, Url};
 
 use super::error::Cause;
@@ -34,17 +32,9 @@ impl Reach {
     }
 
     /// Filters the very answer that is connected to, so a name cannot change address after its check.
-    pub async fn look_up(self, name: &str) -> Result<Vec<SocketAddr>, Box<dyn Error + Send + Sync>> {
-        let found = tokio::net::lookup_host((name, 0)).await?;
-        let allowed: Vec<_> =
-            found.filter(|address| self == Self::Named || is_public(address.ip())).collect();
-        if allowed.is_empty() { Err(PRIVATE.into()) } else { Ok(allowed) }
-    }
-}
-
-impl Resolve for Reach {
-    fn resolve(&self, name: Name) -> Resolving {
-        let reach = *self;
-        Box::pin(async move { Ok(Box::new(reach.look_up(name.as_str()).await?.into_iter()) as Addrs) })
+    pub fn allowed(self, found: &[IpAddr]) -> Result<Vec<SocketAddr>, Cause> {
+        let allowed = found.iter().filter(|&&address| self == Self::Named || is_public(address));
+        let allowed: Vec<_> = allowed.map(|&address| SocketAddr::new(address, 0)).collect();
+        if allowed.is_empty() { Err(PRIVATE) } else { Ok(allowed) }
     }
 }

@@ -8,8 +8,8 @@ use object_store::client::{HttpRequest, HttpRequestBody};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use url::{Position, Url};
 
+use super::aws::ObjectStoreConnector;
 use super::error::Cause;
-use super::transport::{ObjectStoreConnector, unguarded};
 
 /// All but the unreserved characters of RFC 3986 2.3, and the slash.
 const RESERVED_IN_PATH: &AsciiSet =
@@ -74,13 +74,10 @@ impl Signer {
 
 /// The environment's keys, else a web identity, the container's role or the instance's.
 fn credential_chain() -> Result<AwsCredentialProvider, String> {
-    let client = unguarded(|client| client).map_err(|error| error.to_string())?;
+    let connector = ObjectStoreConnector::new().map_err(|error| error.to_string())?;
     // object_store hands out its chain only with a bucket, which is never asked for anything.
     let builder = AmazonS3Builder::from_env().with_bucket_name("none").with_s3_express(false);
-    let bucket = builder
-        .with_http_connector(ObjectStoreConnector(client))
-        .build()
-        .map_err(|error| error.to_string())?;
+    let bucket = builder.with_http_connector(connector).build().map_err(|error| error.to_string())?;
     Ok(bucket.credentials().clone())
 }
 

@@ -163,3 +163,37 @@ async fn a_download_is_held_to_its_limit() {
     let error = client.download(Request { limit: 9, ..request }, &file).await.unwrap_err();
     assert_eq!(error.cause, Cause::TooLarge { limit: 9 });
 }
+
+#[tokio::test]
+async fn gzip_is_read_whole_or_not_at_all() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let text: Vec<u8> = (0..500_000).map(|_| random.u8(b'a'..=b'f')).collect();
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    gzip.write_all(&text).unwrap();
+    let gzip = gzip.finish().unwrap();
+    for (sent, expected) in [
+        (gzip.clone(), Some(text.clone())),
+        (gzip.repeat(2), Some(text.repeat(2))),
+        (Vec::new(), Some(Vec::new())),
+        (gzip[..gzip.len() / 2].to_vec(), None),
+        (gzip[..gzip.len() - 1].to_vec(), None),
+        (gzip[..4].to_vec(), None),
+        (text.clone(), None),
+    ] {
+        let length = sent.len();
+        let server = serving(ok(sent).insert_header("content-encoding", "gzip")).await;
+        let result = get(Request { limit: 1 << 20, ..request(&server.uri(), &Guard::open()) }).await;
+        assert!(result.ok().map(|response| response.body.to_vec()) == expected, "{length} bytes");
+        assert_eq!(server.received_requests().await.unwrap()[0].headers["accept-encoding"], "gzip");
+    }
+}
+
+#[tokio::test]
+async fn redirects_are_taken_from_the_allowance() {
+    let looping = serving(moved("/")).await;
+    let limited = Request { allowance: Some(Allowance::new(3)), ..request(&looping.uri(), &Guard::open()) };
+    for _ in 0..2 {
+        assert_eq!(get(limited.clone()).await.unwrap_err().cause, Cause::AllowanceSpent);
+    }
+    assert_eq!(looping.received_requests().await.unwrap().len(), 3);
+}
