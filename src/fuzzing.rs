@@ -61,7 +61,8 @@ pub fn vast(bytes: &[u8]) {
         }
         Document::Vmap(document) => {
             for ad_break in &document.breaks {
-                black_box(ad_break.times(Time::from_secs(3600), &[Time::from_secs(600)]));
+                let times = ad_break.times(Time::from_secs(3600), &[Time::from_secs(600)]);
+                black_box(times.into_iter().flatten().nth(100));
             }
         }
     }

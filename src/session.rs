@@ -29,6 +29,7 @@ mod shares;
 mod state;
 mod stored;
 mod visit;
+mod vmap;
 mod watching;
 mod write_back;
 

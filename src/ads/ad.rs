@@ -6,6 +6,7 @@ use url::Url;
 use crate::format::reason::Reason;
 use crate::format::time::Time;
 use crate::format::vast::{self, MediaFile, Offset, Tracking, UniversalAdId, Verification};
+use crate::platform::fetch::redact;
 
 /// An ad is stored with each session's decision, and each of its URLs may become a request.
 const MAX_URLS: usize = 256;
@@ -103,6 +104,12 @@ impl Ad {
             fallback: Vec::new(),
             continues: false,
         })
+    }
+
+    /// What a skip names it by: its id, or else its media's URL.
+    pub fn label(&self) -> String {
+        let media = self.dash.as_ref().or(self.source.as_ref());
+        self.id.clone().or_else(|| media.map(redact)).unwrap_or_default()
     }
 
     /// Whether VAST described it. An ad from the rules or the API is little more than a URL.

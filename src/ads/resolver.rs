@@ -1,7 +1,6 @@
 //! From an ad tag or a document to ads that can play, within one deadline.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use futures_util::future::{BoxFuture, join_all, maybe_done, select};
 use hyper::header::{CONTENT_TYPE, HeaderValue};
@@ -10,39 +9,21 @@ use tokio::time::{Instant, timeout, timeout_at};
 use url::Url;
 
 use super::ad::{Ad, absolute, error_urls, label};
+use super::answer::{self, Answer, Budget, MAX_ADS, Reply};
 use super::context::Context;
-use super::waterfall::{self, Audition, Slot};
+use super::google;
+use super::hosts::Hosts;
+use super::waterfall::{self, Audition, MAX_FALLBACKS, Slot};
 use crate::format::reason::{Reason, Skip};
-use crate::format::vast::{
-    self, AdBreak, AdData, AdSource, BodyTemplate, Document, Vast, VastError, Wrapper,
-};
-use crate::platform::fetch::{Cause, Client, Guard, Request};
+use crate::format::vast::{self, AdData, AdSource, BodyTemplate, Document, Vast, VastError, Wrapper};
+use crate::platform::fetch::{Allowance, Cause, Client, Guard, Request, redact};
 
 const MAX_WRAPPERS: usize = 7;
-const MAX_ADS_PER_DOCUMENT: usize = 32;
-/// These three are for one answer, over all its documents.
-const MAX_REQUESTS: usize = 64;
-const MAX_ADS: usize = 64;
-const MAX_SKIPS: usize = 64;
-const MAX_BREAKS: usize = 100;
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[serde(default)]
-pub struct Answer {
-    /// In playing order: the pod, or with no pod the stand-alone ads.
-    pub ads: Vec<Ad>,
-    /// Stand-alone ads beside a pod, to stand in for ads that cannot play.
-    pub spares: Vec<Ad>,
-    /// What failed. Its error URLs have been fired.
-    pub skips: Vec<Skip>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Reply {
-    Ads(Answer),
-    /// A VMAP's linear breaks that have a time and a source.
-    Schedule(Vec<AdBreak>),
-}
+/// For one break, so that it cannot spend the whole of a VMAP's [`Budget`].
+const MAX_DOCUMENTS: usize = 64;
+const MAX_WATERFALL_STEPS: usize = 32;
+/// VAST's "undefined error".
+const UNDEFINED_ERROR: u16 = 900;
 
 /// Takes VAST error URLs, with the `[ERRORCODE]` to request them with.
 pub type ErrorSink = Arc<dyn Fn(&[String], u16, &Context, &Guard) + Send + Sync>;
@@ -50,12 +31,23 @@ pub type ErrorSink = Arc<dyn Fn(&[String], u16, &Context, &Guard) + Send + Sync>
 #[derive(Clone)]
 pub struct Resolver {
     client: Client,
+    hosts: Hosts,
     send_errors: ErrorSink,
+}
+
+/// For whom ads are sought, and within what limits.
+#[derive(Clone, Copy)]
+pub struct Inquiry<'a> {
+    pub audition: &'a dyn Audition,
+    pub context: &'a Context,
+    pub guard: &'a Guard,
+    pub deadline: Instant,
+    pub budget: &'a Budget,
 }
 
 impl Resolver {
     pub fn new(client: Client, send_errors: ErrorSink) -> Self {
-        Self { client, send_errors }
+        Self { client, hosts: Hosts::for_this_machine(), send_errors }
     }
 
     /// For an answer that is not for one known break.
@@ -66,21 +58,28 @@ impl Resolver {
         guard: &Guard,
         deadline: Instant,
     ) -> Reply {
-        self.resolve_for(&waterfall::Unknown, source, None, context, guard, deadline).await
+        let budget = &Budget::default();
+        self.resolve_for(
+            Inquiry { audition: &waterfall::Unknown, context, guard, deadline, budget },
+            source,
+            None,
+        )
+        .await
     }
 
     /// Returns by the deadline, with whatever has resolved by then. `body` is posted to the source's URL.
     pub async fn resolve_for(
         &self,
-        audition: &dyn Audition,
+        inquiry: Inquiry<'_>,
         source: &AdSource,
         body: Option<&BodyTemplate>,
-        context: &Context,
-        guard: &Guard,
-        deadline: Instant,
     ) -> Reply {
-        let (requests, ads, skips) = Default::default();
-        let search = Search { resolver: self, audition, context, guard, deadline, requests, ads, skips };
+        let search = Search {
+            resolver: self,
+            inquiry,
+            documents: Allowance::new(MAX_DOCUMENTS),
+            skips: Mutex::default(),
+        };
         let mut trail = Trail {
             wrappers: Vec::new(),
             tags: Vec::new(),
@@ -97,26 +96,20 @@ impl Resolver {
             }
         };
         let found = match loaded {
-            Ok((Document::Vmap(vmap), _)) => {
-                let usable = |b: &AdBreak| b.linear && b.time_offset.is_some() && b.source.is_some();
-                return Reply::Schedule(vmap.breaks.into_iter().filter(usable).take(MAX_BREAKS).collect());
-            }
+            Ok((Document::Vmap(vmap), _)) => return Reply::Schedule(vmap.breaks),
             Ok((Document::Vast(vast), url)) => search.document(&vast, url.as_ref(), &trail).await,
             Err(failure) => search.fail(failure, &trail, None, &[]),
         };
-        Reply::Ads(Answer { ads: found.ads, spares: found.spares, skips: search.skips.into_inner() })
+        let answer = Answer { ads: found.ads, spares: found.spares, skips: search.skips.into_inner() };
+        Reply::Ads(Answer::joined([answer]))
     }
 }
 
-/// The state that the branches of one answer share.
+/// The state that the branches of one break's answer share.
 struct Search<'a> {
     resolver: &'a Resolver,
-    audition: &'a dyn Audition,
-    context: &'a Context,
-    guard: &'a Guard,
-    deadline: Instant,
-    requests: AtomicUsize,
-    ads: AtomicUsize,
+    inquiry: Inquiry<'a>,
+    documents: Allowance,
     skips: Mutex<Vec<Skip>>,
 }
 
@@ -151,7 +144,13 @@ struct Failure {
 
 impl Failure {
     fn new(reason: Reason, detail: impl ToString) -> Self {
-        Self { skip: Skip::new(reason, detail), code: reason.vast_code() }
+        Skip::new(reason, detail).into()
+    }
+}
+
+impl From<Skip> for Failure {
+    fn from(skip: Skip) -> Self {
+        Self { code: skip.reason.vast_code(), skip }
     }
 }
 
@@ -163,21 +162,33 @@ impl From<VastError> for Failure {
 
 impl Search<'_> {
     async fn load(&self, tag: &str, body: Option<&BodyTemplate>) -> Result<(Document, Url), Failure> {
-        if self.requests.fetch_add(1, Relaxed) >= MAX_REQUESTS {
-            let detail = format!("the answer needs more than {MAX_REQUESTS} requests");
+        let Inquiry { context, guard, deadline, budget, .. } = self.inquiry;
+        if !self.documents.take_one() {
+            let detail = format!("the break needs more than {MAX_DOCUMENTS} documents");
             return Err(Failure::new(Reason::WrapperLimit, detail));
         }
-        let url = self.context.expand(tag).map_err(|error| Failure::new(Reason::AddressRefused, error))?;
-        let request = Request::new(url, self.guard, vast::MAX_SIZE as u64, self.deadline);
-        let mut request = Request { headers: self.context.device.headers(), ..request };
+        let url = context.expand(tag).map_err(|error| Failure::new(Reason::AddressRefused, error))?;
+        let url = google::server_side(&url, guard).unwrap_or(url);
+        let hosts = &self.resolver.hosts;
+        let Some(_turn) = hosts.turn(&url, deadline).await else {
+            let detail =
+                format!("{}: not asked, since {} calls to it are unanswered", redact(&url), hosts.max_calls);
+            return Err(Failure::new(Reason::AdServerTimeout, detail));
+        };
+        let mut request = Request {
+            headers: context.device.headers(),
+            allowance: Some(budget.requests.clone()),
+            ..Request::new(url, guard, vast::MAX_SIZE as u64, deadline)
+        };
         if let Some(body) = body {
             request.headers.insert(CONTENT_TYPE, HeaderValue::from_static(body.content_type()));
-            request.body = Some(body.expand(|name| self.context.value(name)).into());
+            request.body = Some(body.expand(|name| context.value(name)).into());
         }
         let response = self.resolver.client.get(request).await.map_err(|error| {
             let reason = match error.cause {
                 Cause::Timeout => Reason::AdServerTimeout,
                 Cause::Refused(_) => Reason::AddressRefused,
+                Cause::AllowanceSpent => Reason::WrapperLimit,
                 Cause::TooLarge { .. } => Reason::InvalidVast,
                 _ => Reason::AdServerError,
             };
@@ -188,8 +199,7 @@ impl Search<'_> {
             return Ok((Document::Vast(Vast::default()), response.url));
         }
         let placed = |mut failure: Failure| {
-            failure.skip.detail =
-                format!("{}: {}", crate::platform::fetch::redact(&response.url), failure.skip.detail);
+            failure.skip.detail = format!("{}: {}", redact(&response.url), failure.skip.detail);
             failure
         };
         let document = Document::parse(&response.body).map_err(|error| placed(error.into()))?;
@@ -204,14 +214,20 @@ impl Search<'_> {
         let (mut pod, mut alone) = (waterfall::of_pod(pod), waterfall::of_stand_alone(alone));
         if !trail.allow_multiple_ads {
             // Only a stand-alone ad is allowed, but many servers number a lone ad.
-            return self.single(if alone.is_empty() { pod } else { alone }, base, trail).await;
+            let (slots, barred) = if alone.is_empty() { (pod, Vec::new()) } else { (alone, pod) };
+            let found = self.single(slots, base, trail).await;
+            self.pass_over(barred.iter().flatten(), trail, only_one);
+            return found;
         }
         if !pod.is_empty() {
             // Beside a pod, each ad of a waterfall can stand in for another of the pod's.
             alone = alone.into_iter().flatten().map(|ad| vec![ad]).collect();
         }
-        pod.truncate(MAX_ADS_PER_DOCUMENT);
-        alone.truncate(MAX_ADS_PER_DOCUMENT - pod.len());
+        let mut excess = pod.split_off(pod.len().min(MAX_ADS));
+        excess.extend(alone.split_off(alone.len().min(MAX_ADS - pod.len())));
+        for ad in excess.iter().flatten() {
+            self.fail(answer::too_many().into(), trail, ad.id.as_deref(), &ad.errors);
+        }
         let mut in_pod = join_all(pod.iter().chain(&alone).map(|slot| self.slot(slot, base, trail))).await;
         let mut buffet = Found::default();
         for found in in_pod.drain(pod.len()..) {
@@ -234,13 +250,20 @@ impl Search<'_> {
 
     /// The first slot, or a later one if those before it ask for a fallback and give nothing.
     async fn single(&self, slots: Vec<Slot<'_>>, base: Option<&Url>, trail: &Trail<'_>) -> Found {
-        for slot in slots.iter().take(MAX_ADS_PER_DOCUMENT) {
+        for (index, slot) in slots.iter().enumerate() {
+            if index == MAX_WATERFALL_STEPS {
+                self.pass_over(slots[index..].iter().flatten(), trail, too_many_steps);
+                break;
+            }
             let found = self.slot(slot, base, trail).await;
             let gives_way = |ad: &&vast::Ad| {
                 let is_ignored = ad.wrapper.is_some() && !trail.follow_wrappers;
                 is_ignored || ad.fallback_index.is_some() || fallback_on_no_ad(ad) == Some(true)
             };
             if !found.ads.is_empty() || !slot.last().is_some_and(gives_way) {
+                // Other stand-alone ads are only alternatives, but a pod's were meant to play.
+                let rest_of_pod = slots[index + 1..].iter().flatten().filter(|ad| ad.sequence.is_some());
+                self.pass_over(rest_of_pod, trail, only_one);
                 return found;
             }
         }
@@ -256,7 +279,9 @@ impl Search<'_> {
         trail: &'a Trail<'_>,
     ) -> BoxFuture<'a, Found> {
         Box::pin(async move {
-            let (first, rest) = match &ads[..ads.len().min(MAX_ADS_PER_DOCUMENT)] {
+            let (ads, excess) = ads.split_at(ads.len().min(MAX_WATERFALL_STEPS));
+            self.pass_over(excess, trail, too_many_steps);
+            let (first, rest) = match ads {
                 [] => return Found::default(),
                 [only] => return self.ad(only, base, trail).await,
                 [first, rest @ ..] => (first, rest),
@@ -265,7 +290,7 @@ impl Search<'_> {
             let later = maybe_done(self.slot(rest, base, trail));
             tokio::pin!(first, later);
             // A slow buyer keeps its place, but after half of the time left the next is asked too.
-            let patience = self.deadline.saturating_duration_since(Instant::now()) / 2;
+            let patience = self.inquiry.deadline.saturating_duration_since(Instant::now()) / 2;
             if timeout(patience, &mut first).await.is_err() {
                 select(&mut first, &mut later).await;
                 first.as_mut().await;
@@ -277,7 +302,7 @@ impl Search<'_> {
                 later.as_mut().await;
                 later.take_output().unwrap_or_default()
             };
-            found.ads = waterfall::chain(found.ads, next.ads);
+            found.ads = self.chain(found.ads, next.ads);
             found.spares.extend(next.spares);
             found
         })
@@ -288,7 +313,7 @@ impl Search<'_> {
         let found = self.ad(ad, base, trail).await;
         let mut candidates: Vec<&Ad> = found.ads.iter().rev().collect();
         while let Some(ad) = candidates.pop() {
-            if timeout_at(self.deadline, self.audition.can_play(ad)).await == Ok(true) {
+            if timeout_at(self.inquiry.deadline, self.inquiry.audition.can_play(ad)).await == Ok(true) {
                 return (found, true);
             }
             candidates.extend(ad.fallback.iter().rev());
@@ -300,7 +325,17 @@ impl Search<'_> {
     fn inline_fallbacks(&self, ads: &[&vast::Ad], base: Option<&Url>, trail: &Trail<'_>) -> Vec<Ad> {
         let inlines = ads.iter().filter(|ad| ad.wrapper.is_none());
         let resolved: Vec<Found> = inlines.filter_map(|ad| self.inline(ad, base, trail).ok()).collect();
-        resolved.into_iter().fold(Vec::new(), |earlier, found| waterfall::chain(earlier, found.ads))
+        resolved.into_iter().fold(Vec::new(), |earlier, found| self.chain(earlier, found.ads))
+    }
+
+    fn chain(&self, first: Vec<Ad>, next: Vec<Ad>) -> Vec<Ad> {
+        let mut dropped = Vec::new();
+        let chain = waterfall::chain(first, next, &mut dropped);
+        for ad in dropped {
+            let detail = format!("a waterfall keeps {MAX_FALLBACKS} fallbacks");
+            self.skips.lock().push(Skip::new(Reason::TooManyAds, detail).of(&ad.label()));
+        }
+        chain
     }
 
     fn ad<'a>(
@@ -319,11 +354,9 @@ impl Search<'_> {
     }
 
     fn inline(&self, ad: &vast::Ad, base: Option<&Url>, trail: &Trail<'_>) -> Result<Found, Failure> {
-        if self.ads.fetch_add(1, Relaxed) >= MAX_ADS {
-            return Err(Failure::new(
-                Reason::WrapperLimit,
-                format!("the answer has more than {MAX_ADS} ads"),
-            ));
+        if !self.inquiry.budget.ads.take_one() {
+            let detail = format!("the answer has more than {} ads in all", Budget::ADS);
+            return Err(Failure::new(Reason::TooManyAds, detail));
         }
         let ad =
             Ad::new(ad, &trail.wrappers, base).map_err(|reason| Failure::new(reason, reason.meaning()))?;
@@ -357,16 +390,40 @@ impl Search<'_> {
 
     /// Records a failure, and fires its own error URLs and those of each wrapper that led to it.
     fn fail(&self, failure: Failure, trail: &Trail<'_>, id: Option<&str>, errors: &[String]) -> Found {
-        let mut skips = self.skips.lock();
-        if skips.len() < MAX_SKIPS {
-            let id = id.or_else(|| trail.wrappers.last()?.id.as_deref());
-            skips.push(Skip { ad: id.map(label), ..failure.skip });
-            let urls = error_urls(trail.wrappers.iter().flat_map(|wrapper| &wrapper.errors).chain(errors));
-            // 900 is "undefined error".
-            (self.resolver.send_errors)(&urls, failure.code.unwrap_or(900), self.context, self.guard);
+        let Inquiry { context, guard, budget, .. } = self.inquiry;
+        self.note(failure.skip, trail, id);
+        let urls = error_urls(trail.wrappers.iter().flat_map(|wrapper| &wrapper.errors).chain(errors));
+        let urls = &urls[..budget.error_beacons.take(urls.len())];
+        if !urls.is_empty() {
+            (self.resolver.send_errors)(urls, failure.code.unwrap_or(UNDEFINED_ERROR), context, guard);
         }
         Found::default()
     }
+
+    /// Records ads that were never tried. Their servers are told of no error.
+    fn pass_over<'v>(
+        &self,
+        ads: impl IntoIterator<Item = &'v &'v vast::Ad>,
+        trail: &Trail<'_>,
+        skip: fn() -> Skip,
+    ) {
+        for ad in ads {
+            self.note(skip(), trail, ad.id.as_deref());
+        }
+    }
+
+    fn note(&self, skip: Skip, trail: &Trail<'_>, id: Option<&str>) {
+        let id = id.or_else(|| trail.wrappers.last()?.id.as_deref());
+        self.skips.lock().push(Skip { ad: id.map(label), ..skip });
+    }
+}
+
+fn only_one() -> Skip {
+    Skip::new(Reason::TooManyAds, "it is in a pod, and what led to it does not set allowMultipleAds")
+}
+
+fn too_many_steps() -> Skip {
+    Skip::new(Reason::TooManyAds, format!("its waterfall has more than {MAX_WATERFALL_STEPS} steps"))
 }
 
 impl Trail<'_> {

@@ -186,7 +186,10 @@ async fn fan_out_is_bounded() {
         let next = wrapper("w", None, "allowMultipleAds='true'", &format!("/v/{}", depth + 1));
         ads.vast(&format!("/v/{depth}"), &vec![next.replace("Error", "Unused"); 40]).await;
     }
-    assert_eq!(ads.ask("/v/0").await.skips.len(), 64);
+    let skips = ads.ask("/v/0").await.skips;
+    assert_eq!(skips.len(), 257);
+    // 64 documents of 40 wrappers each, of which 63 were followed.
+    assert_eq!(skips[256].detail, format!("{} more did not play, and are not listed", 64 * 40 - 63 - 256));
     assert_eq!(requested(&ads.server, "/v/").await.len(), 64);
 }
 
@@ -243,7 +246,7 @@ async fn a_schedule_gives_sources_to_resolve() {
          <AdBreak timeOffset='end' breakType='linear'>{source}</AdBreak></VMAP>"
     );
     let Reply::Schedule(breaks) = ads.resolve(AdData::Document(vmap).into(), soon()).await else { panic!() };
-    let [AdBreak { source: Some(source), .. }] = &breaks[..] else { panic!("{breaks:?}") };
+    let [_, AdBreak { source: Some(source), .. }] = &breaks[..] else { panic!("{breaks:?}") };
     let Reply::Ads(answer) = ads.resolve(source.clone(), soon()).await else { panic!() };
     assert_eq!(ids(&answer.ads), ["a"]);
 }
@@ -300,4 +303,29 @@ async fn a_silent_buyer_leaves_the_next_its_turn() {
     let document = document.replace("ad.mp4", "//media.test/ad.mp4");
     let answer = ads.answer(AdData::Document(document), Instant::now() + Duration::from_millis(100)).await;
     assert_eq!((ids(&answer.ads), answer.skips[0].reason), (vec!["b"], Reason::AdServerTimeout));
+}
+
+#[tokio::test]
+async fn every_ad_past_a_cap_is_a_skip() {
+    let ads = AdServer::start().await;
+    let pod =
+        |name: &str, count| (0..count).map(|n| inline(&format!("{name}{n}"), Some(n))).collect::<Vec<_>>();
+    ads.vast("/forty", &pod("a", 40)).await;
+    let all_of = |sequence| wrapper("w", Some(sequence), "allowMultipleAds='1'", "/forty");
+    for (index, (document, offered, kept)) in [
+        (pod("a", 40), 40, 40),
+        (pod("a", 100), 100, 64),
+        (vec![all_of(1), all_of(2)], 80, 64),
+        (vec![wrapper("one", None, "", "/forty")], 40, 1),
+        ((0..40).map(|n| step(inline(&format!("s{n}"), None), n)).collect(), 40, 9),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        ads.vast(&format!("/top{index}"), &document).await;
+        let answer = ads.ask(&format!("/top{index}")).await;
+        assert_eq!(chains(&answer.ads).split([' ', '>']).count(), kept, "case {index}");
+        assert_eq!(answer.skips.len(), offered - kept, "case {index}");
+        assert!(answer.skips.iter().all(|skip| skip.reason == Reason::TooManyAds && skip.ad.is_some()));
+    }
 }

@@ -6,7 +6,7 @@ use super::ad::Ad;
 use crate::format::vast;
 
 /// The longest chain of fallbacks that is kept with an ad.
-const MAX_FALLBACKS: usize = 8;
+pub const MAX_FALLBACKS: usize = 8;
 
 /// Says whether an ad would play in the break, so that no later buyer is asked in vain.
 pub trait Audition: Sync {
@@ -60,22 +60,22 @@ fn in_order(mut slot: Slot<'_>) -> Slot<'_> {
     slot
 }
 
-/// `first`, with `next` to play in its place if it cannot.
-pub fn chain(mut first: Vec<Ad>, next: Vec<Ad>) -> Vec<Ad> {
+/// `first`, with `next` to play in its place if it cannot. What makes it too long goes to `dropped`.
+pub fn chain(mut first: Vec<Ad>, next: Vec<Ad>, dropped: &mut Vec<Ad>) -> Vec<Ad> {
     let mut end = &mut first;
     while !end.is_empty() {
         end = &mut end[0].fallback;
     }
     *end = next;
-    shorten(&mut first, MAX_FALLBACKS);
+    shorten(&mut first, MAX_FALLBACKS, dropped);
     first
 }
 
-fn shorten(ads: &mut [Ad], fallbacks: usize) {
+fn shorten(ads: &mut [Ad], fallbacks: usize, dropped: &mut Vec<Ad>) {
     for ad in ads {
-        match fallbacks.checked_sub(1) {
-            Some(left) => shorten(&mut ad.fallback, left),
-            None => ad.fallback.clear(),
+        shorten(&mut ad.fallback, fallbacks.saturating_sub(1), dropped);
+        if fallbacks == 0 {
+            dropped.append(&mut ad.fallback);
         }
     }
 }

@@ -40,12 +40,14 @@ reasons! {
     InvalidVast "invalid_vast" Some(100), "the answer is not VAST or VMAP, or is too large";
     NoAd "no_ad" Some(303), "the ad server had no ad";
     WrapperLimit "wrapper_limit" Some(302), "the wrappers loop, go too deep or are not allowed";
+    TooManyAds "too_many_ads" Some(200), "the answer has more ads than the proxy takes, or than its wrapper or VMAP break allows";
     NotLinear "not_linear" Some(201), "the ad has no linear creative";
     NoMediaFile "no_media_file" Some(403), "the ad offers no media file that can be used";
     MediaUnavailable "media_unavailable" Some(401), "the ad's media could not be fetched";
     MediaTimeout "media_timeout" Some(402), "the ad's media did not arrive in time";
     Unplayable "unplayable" Some(405), "the ad's media is corrupt, or its MPD is not static";
     Conditioning "conditioning" Some(407), "the ad is still being transcoded";
+    TranscoderFailed "transcoder_failed" None, "ffmpeg failed through no fault of the ad, and is tried again";
     MissingTrack "missing_track" Some(403), "the ad lacks a media type that the content has";
     CodecMismatch "codec_mismatch" Some(403), "the ad is not in the content's codec family or projection";
     DrmMismatch "drm_mismatch" Some(403), "the ad is encrypted for a key system that the content does not use";
@@ -60,7 +62,7 @@ reasons! {
     Overlap "overlap" None, "the break overlaps the session's pre-roll or another break";
     NoKeyframe "no_keyframe" None, "the content's keyframes are not known, so it cannot be cut";
     DecisionUnreadable "decision_unreadable" None, "the decision that another replica stored cannot be restored";
-    StoreUnavailable "store_unavailable" None, "the store could not be reached";
+    StoreUnavailable "store_unavailable" None, "the store could not be reached, or there is no room to condition the ad";
 }
 
 impl std::fmt::Display for Reason {

@@ -10,7 +10,8 @@ use super::accounts;
 use super::context;
 use super::decision::AdResponse;
 use super::visit::{BreakContext, Visit};
-use crate::ads::{Answer, Context, Reply};
+use super::vmap::{MAX_BREAKS, Placement, objection_to};
+use crate::ads::{Answer, Budget, Context, Inquiry, Reply};
 use crate::channel::Settings;
 use crate::channel::rules::{Body, UrlTemplate};
 use crate::format::reason::{Reason, Skip};
@@ -18,11 +19,9 @@ use crate::format::time::Time;
 use crate::format::vast::{AdBreak, AdData};
 use crate::platform::fetch::Guard;
 use crate::splice::Snapshot;
-use crate::splice::breaks::{Break, Mode};
-use crate::splice::viewing::{Scope, insertion_point};
+use crate::splice::breaks::Break;
+use crate::splice::viewing::Scope;
 
-/// The most breaks of one title that are asked about.
-pub(super) const MAX_BREAKS: usize = 100;
 /// However late a call is, it takes a turn that is this near.
 const SHORTEST_QUEUE: Duration = Duration::from_millis(50);
 const SHORTEST_AD: Time = Time::from_secs(2);
@@ -36,6 +35,10 @@ pub(super) struct Vmap {
     /// The URL that was asked.
     url: Option<String>,
     breaks: Vec<AdBreak>,
+    /// That of the server that gave it.
+    guard: Guard,
+    /// What is left of the call's, for all its breaks together.
+    budget: Budget,
 }
 
 pub(super) struct AdCall<'a> {
@@ -64,8 +67,10 @@ fn no_ads(url: Option<String>, skip: Skip) -> AdResponse {
     AdResponse { url, answer: Answer { skips: vec![skip], ..Answer::default() }, ..AdResponse::default() }
 }
 
-fn no_break(vmap: &Vmap) -> AdResponse {
-    no_ads(vmap.url.clone(), Skip::new(Reason::NoAd, "the VMAP has no break here"))
+/// `warning` may say why.
+fn no_break(vmap: &Vmap, warning: Option<&String>) -> AdResponse {
+    let cause = warning.map(|warning| format!("; {warning}")).unwrap_or_default();
+    no_ads(vmap.url.clone(), Skip::new(Reason::NoAd, format!("the VMAP has no break here{cause}")))
 }
 
 /// How a call went, as the metrics name it.
@@ -121,9 +126,7 @@ impl AdCall<'_> {
                 Called::Ads(more) => more,
                 Called::Vmap(vmap) => self.first_pod(&vmap, subject, deadline).await,
             };
-            response.answer.ads.extend(more.answer.ads);
-            response.answer.spares.extend(more.answer.spares);
-            response.answer.skips.extend(more.answer.skips);
+            response.answer = Answer::joined([std::mem::take(&mut response.answer), more.answer]);
         }
         called
     }
@@ -153,11 +156,9 @@ impl AdCall<'_> {
             AdData::Url(url.as_ref().map_or_else(|| server.url.text.clone(), ToString::to_string)).into();
         let (loader, body) =
             (self.visit.loader(subject, self.settings, deadline), server.body.map(|body| &body.0));
-        let reply = channel
-            .services
-            .resolver
-            .resolve_for(&loader, &source, body, context, server.guard, deadline)
-            .await;
+        let budget = Budget::default();
+        let inquiry = Inquiry { audition: &loader, context, guard: server.guard, deadline, budget: &budget };
+        let reply = channel.services.resolver.resolve_for(inquiry, &source, body).await;
         let url = url.map(|mut url| {
             let _ = (url.set_username(""), url.set_password(None));
             String::from(url)
@@ -169,36 +170,49 @@ impl AdCall<'_> {
             }
             Reply::Schedule(breaks) => {
                 accounts::note_call(self.visit, context, "ads", began.elapsed());
-                Called::Vmap(Vmap { url, breaks })
+                Called::Vmap(Vmap { url, breaks, guard: server.guard.clone(), budget })
             }
         }
     }
 
     /// A live break has its own time, so of a VMAP it takes only the first break's ads.
     pub async fn first_pod(&self, vmap: &Vmap, subject: &BreakContext, deadline: Instant) -> AdResponse {
-        let Some(first) = vmap.breaks.first() else { return no_ads(vmap.url.clone(), Reason::NoAd.into()) };
+        let usable = || vmap.breaks.iter().filter(|entry| objection_to(entry).is_none());
+        let Some(first) = usable().next() else {
+            let skip = Skip::new(Reason::NoAd, "the VMAP has no linear break with a source of ads");
+            return no_ads(vmap.url.clone(), skip);
+        };
         let pod: Vec<&AdBreak> =
-            vmap.breaks.iter().filter(|entry| entry.time_offset == first.time_offset).collect();
+            usable().filter(|entry| entry.time_offset == first.time_offset).take(MAX_BREAKS).collect();
         self.resolve_pod(vmap, &pod, subject, deadline).await
     }
 
     /// A guided MPD's breaks are the same for all, so a VMAP gives ads to one of them and adds none.
     pub async fn pod_at(&self, vmap: &Vmap, subject: &BreakContext, deadline: Instant) -> AdResponse {
-        let placed = place(vmap, &subject.snapshot);
-        match placed.iter().find(|(other, _)| other.ad_break.start() == subject.ad_break.start()) {
+        let Placement { breaks, warnings, .. } = self.place(vmap, &subject.snapshot);
+        match breaks.iter().find(|(other, _)| other.ad_break.start() == subject.ad_break.start()) {
             Some((_, entries)) => self.resolve_pod(vmap, entries, subject, deadline).await,
-            None => no_break(vmap),
+            None => no_break(vmap, warnings.first()),
         }
     }
 
-    /// Each break of an on-demand title, and each that the VMAP adds, with its ads.
+    fn place<'v>(&self, vmap: &'v Vmap, snapshot: &Arc<Snapshot>) -> Placement<'v> {
+        let placement = Placement::of(&vmap.breaks, snapshot);
+        if let Some(first) = placement.warnings.first() {
+            tracing::info!(channel = %self.visit.session.channel.name, first, "a VMAP has breaks that cannot play");
+        }
+        placement
+    }
+
+    /// Each break of an on-demand title, and each that the VMAP adds, with its ads. Then a warning
+    /// for each break of the VMAP that is left out.
     pub async fn follow_vmap(
         &self,
         vmap: &Vmap,
         snapshot: &Arc<Snapshot>,
         deadline: Instant,
-    ) -> Vec<(BreakContext, AdResponse)> {
-        let placed = place(vmap, snapshot);
+    ) -> (Vec<(BreakContext, AdResponse)>, Vec<String>) {
+        let Placement { breaks: placed, warnings, .. } = self.place(vmap, snapshot);
         let pods = placed.iter().map(|(subject, entries)| self.resolve_pod(vmap, entries, subject, deadline));
         let responses = join_all(pods.collect::<Vec<_>>()).await;
         let mut all: Vec<_> = placed.into_iter().map(|(subject, _)| subject).zip(responses).collect();
@@ -209,10 +223,10 @@ impl AdCall<'_> {
                     scope: Scope::Stream,
                     snapshot: snapshot.clone(),
                 };
-                all.push((subject, no_break(vmap)));
+                all.push((subject, no_break(vmap, None)));
             }
         }
-        all
+        (all, warnings)
     }
 
     /// Many servers write a pod as several breaks at one time.
@@ -223,58 +237,38 @@ impl AdCall<'_> {
         subject: &BreakContext,
         deadline: Instant,
     ) -> AdResponse {
-        let parts = entries.iter().map(|entry| self.resolve_entry(entry, subject, deadline));
-        let mut pod = AdResponse { url: vmap.url.clone(), ..AdResponse::default() };
-        for (entry, answer) in entries.iter().zip(join_all(parts.collect::<Vec<_>>()).await) {
-            pod.answer.ads.extend(answer.ads);
-            pod.answer.spares.extend(answer.spares);
-            pod.answer.skips.extend(answer.skips);
-            pod.tracking.extend(entry.tracking.iter().cloned());
+        let parts = entries.iter().map(|entry| self.resolve_entry(vmap, entry, subject, deadline));
+        AdResponse {
+            url: vmap.url.clone(),
+            answer: Answer::joined(join_all(parts.collect::<Vec<_>>()).await),
+            tracking: entries.iter().flat_map(|entry| entry.tracking.iter().cloned()).collect(),
+            ..AdResponse::default()
         }
-        pod
     }
 
-    async fn resolve_entry(&self, entry: &AdBreak, subject: &BreakContext, deadline: Instant) -> Answer {
+    async fn resolve_entry(
+        &self,
+        vmap: &Vmap,
+        entry: &AdBreak,
+        subject: &BreakContext,
+        deadline: Instant,
+    ) -> Answer {
         let Some(source) = &entry.source else { return no_ads(None, Reason::NoAd.into()).answer };
         let resolver = &self.visit.session.channel.services.resolver;
         let (loader, context) =
             (self.visit.loader(subject, self.settings, deadline), self.visit.context(subject));
-        match resolver
-            .resolve_for(&loader, source, None, &context, &self.settings.ad_server_guard, deadline)
-            .await
-        {
+        let inquiry = Inquiry {
+            audition: &loader,
+            context: &context,
+            guard: &vmap.guard,
+            deadline,
+            budget: &vmap.budget,
+        };
+        match resolver.resolve_for(inquiry, source, None).await {
             Reply::Ads(answer) => answer,
             Reply::Schedule(_) => {
                 no_ads(None, Skip::new(Reason::InvalidVast, "a VMAP break's source is another VMAP")).answer
             }
         }
     }
-}
-
-/// A VMAP break takes the title's own break where there is one, and is otherwise inserted.
-fn place<'a>(vmap: &'a Vmap, snapshot: &Arc<Snapshot>) -> Vec<(BreakContext, Vec<&'a AdBreak>)> {
-    let first = snapshot.mpd.periods.first().map_or(Time::ZERO, |period| period.start);
-    let length = snapshot.grid.edge() - first;
-    let cued: Vec<Time> = snapshot.breaks.iter().map(|ad_break| ad_break.start() - first).collect();
-    let times = vmap
-        .breaks
-        .iter()
-        .flat_map(|entry| entry.times(length, &cued).into_iter().map(move |time| (time, entry)));
-    let mut placed: Vec<(BreakContext, Vec<&AdBreak>)> = Vec::new();
-    for (time, entry) in times.take(MAX_BREAKS) {
-        let Some(point) = insertion_point(snapshot, first + time) else { continue };
-        let covers =
-            |own: &&Break| (own.start()..=own.expected_end()).contains(&point.start()) || own.id == point.id;
-        let (ad_break, scope) = match snapshot.breaks.iter().find(covers) {
-            Some(own) => (own.clone(), Scope::Stream),
-            None if snapshot.options.mode == Mode::Replace => continue,
-            None => (point, Scope::Vmap),
-        };
-        match placed.iter_mut().find(|(other, _)| other.ad_break.start() == ad_break.start()) {
-            Some((_, entries)) if entries.iter().any(|&known| std::ptr::eq(known, entry)) => {}
-            Some((_, entries)) => entries.push(entry),
-            None => placed.push((BreakContext { ad_break, scope, snapshot: snapshot.clone() }, vec![entry])),
-        }
-    }
-    placed
 }

@@ -157,11 +157,12 @@ async fn ask_about_title(round: &Round<'_>, snapshot: &Arc<Snapshot>, waiting: W
 async fn follow_vmap(round: &Round<'_>, vmap: &Vmap, snapshot: &Arc<Snapshot>, deadline: Instant) {
     let call = AdCall { visit: round.visit, settings: &round.settings };
     let (mut added, mut answers) = (Vec::new(), Vec::new());
-    for (subject, response) in call.follow_vmap(vmap, snapshot, deadline).await {
+    let (answered, warnings) = call.follow_vmap(vmap, snapshot, deadline).await;
+    for (subject, response) in answered {
         answers.push((subject.ad_break.id, Arc::new(response)));
         if subject.scope == Scope::Vmap {
             added.push(subject.ad_break);
         }
     }
-    round.visit.hear(TitleEvent::Scheduled { added, answers });
+    round.visit.hear(TitleEvent::Scheduled { added, answers, warnings });
 }

@@ -37,7 +37,7 @@ pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Explanation {
             let mut all: Vec<&Break> = viewing.breaks(snapshot).map(|scoped| scoped.ad_break).collect();
             all.sort_by_key(|ad_break| ad_break.start());
             breaks.extend(all.into_iter().map(|ad_break| explain_break(&visit, ad_break, viewing, snapshot)));
-            problems.extend(snapshot.warnings.iter().cloned());
+            problems.extend(snapshot.warnings.iter().chain(&viewing.joined.warnings).cloned());
             periods.extend(viewing.plan(snapshot).iter().map(|slot| {
                 let kind = match slot.body {
                     Body::Content { .. } => PeriodKind::Content,

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 
-use super::ad_call::{MAX_BREAKS, Vmap};
+use super::ad_call::Vmap;
 use super::ask::{Asker, Waiting};
 use super::decision::AdResponse;
 use super::directory::Sessions;
 use super::restore::{self, Unrestored};
 use super::stored::Fields;
 use super::visit::{BreakContext, Visit, policy};
+use super::vmap::MAX_BREAKS;
 use crate::channel::Settings;
 use crate::platform::clock;
 use crate::splice::breaks::BreakId;

@@ -69,3 +69,28 @@ fn a_break_that_allows_one_ad_takes_the_first_of_a_waterfall_that_plays() {
     rig.ads.serve("/vast", format!(r##"<VMAP><AdBreak timeOffset="#1">{source}</AdBreak></VMAP>"##));
     assert_eq!(rig.plays(FILM, "s"), "show@0 b@10 show@14");
 }
+
+#[test]
+fn a_break_just_past_the_end_is_a_post_roll_and_one_with_no_place_is_a_warning() {
+    let rig =
+        scheduled(&[("00:00:40.020", "a"), ("PT10S", "b"), ("00:05:00", "c"), ("soon", "c"), ("#3", "c")]);
+    assert_eq!(rig.plays(FILM, "s"), "show@0 b@10 show@14 a@44");
+    let expected = [
+        "VMAP break 3 at 00:05:00.000 is left out: the title ends at 40 s",
+        "VMAP break 4 is left out: its timeOffset is missing or cannot be read",
+        "VMAP break 5 at #3 is left out: the title has 0 breaks of its own",
+    ];
+    assert_eq!(rig.read("/channels/tv/sessions/s")["warnings"], serde_json::json!(expected));
+}
+
+#[test]
+fn all_the_breaks_share_one_budget_of_requests() {
+    let offsets: Vec<String> = (0..20).map(|index| format!("00:00:{:02}", 2 * index)).collect();
+    let rig = scheduled(&offsets.iter().map(|offset| (offset.as_str(), "fan")).collect::<Vec<_>>());
+    let wrapper = format!("<Ad><Wrapper><VASTAdTagURI>{}/leaf</VASTAdTagURI></Wrapper></Ad>", rig.ads.url);
+    rig.ads.serve("/fan.xml", vast(&wrapper.repeat(30)));
+    rig.ads.serve("/leaf", vast(""));
+    assert_eq!(rig.plays(FILM, "s"), "show@0");
+    let requests: usize = ["/vast", "/fan.xml", "/leaf"].iter().map(|path| rig.ads.seen(path).len()).sum();
+    assert!((22..=256).contains(&requests), "{requests}");
+}

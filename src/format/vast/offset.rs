@@ -82,13 +82,59 @@ impl fmt::Display for TimeOffset {
     }
 }
 
-/// Reads `HH:MM:SS[.mmm]`. Some servers leave out the hours, or the minutes too.
+/// Reads `HH:MM:SS[.mmm]`, and what servers write in its place: no hours or no minutes, a decimal
+/// comma, a fourth field, or an `xs:duration`.
 pub(super) fn clock_time(text: &str) -> Option<Time> {
-    let text = xml::token(text);
-    let mut fields = text.rsplit(':');
-    let mut time = Time::parse_seconds(fields.next()?).ok()?;
-    for (unit, field) in [60, 3600].into_iter().zip(&mut fields) {
+    let text = xml::token(text).replace(',', ".");
+    if text.starts_with(['P', 'p']) {
+        return Time::parse_xs(&text).ok();
+    }
+    // A drop-frame timecode has a semicolon.
+    let mut fields: Vec<&str> = text.split([':', ';']).collect();
+    let mut time = if fields.len() == 4 { part_of_second(fields.pop()?)? } else { Time::ZERO };
+    time += Time::parse_seconds(fields.pop()?).ok()?;
+    for unit in [60, 3600] {
+        let Some(field) = fields.pop() else { break };
         time += Time::from_secs(unit * i64::from(field.parse::<u32>().ok()?));
     }
-    fields.next().is_none().then_some(time)
+    fields.is_empty().then_some(time)
+}
+
+/// Three digits are milliseconds. Fewer are a timecode's frames, at a rate that it does not state.
+fn part_of_second(field: &str) -> Option<Time> {
+    let count = i64::from(field.parse::<u16>().ok()?);
+    let per_second = match (field.len(), count) {
+        (3, _) => 1000,
+        (..3, ..30) => 30,
+        (..3, ..60) => 60,
+        _ => return None,
+    };
+    Some(Time::from_secs(1).scaled(count, per_second))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_is_read_as_servers_write_it() {
+        for (text, millis) in [
+            ("01:02:08.500", Some(3_728_500)),
+            ("02:08", Some(128_000)),
+            ("00:00:08,500", Some(8500)),
+            ("00:00:08:00", Some(8000)),
+            ("00:00:08;15", Some(8500)),
+            ("00:00:08:45", Some(8750)),
+            ("00:00:08:250", Some(8250)),
+            ("PT8S", Some(8000)),
+            (" pt1m0.5s ", Some(60_500)),
+            ("00:00:08:75", None),
+            ("00:00:00:08:00", None),
+            ("-00:00:08", None),
+            ("post", None),
+        ] {
+            let expected = millis.map(|millis| TimeOffset::At(Offset::Time(Time::from_millis(millis))));
+            assert_eq!(TimeOffset::parse(text), expected, "{text}");
+        }
+    }
 }

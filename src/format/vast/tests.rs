@@ -104,7 +104,7 @@ fn vmap_offsets_become_times() {
     let Ok(Document::Vmap(vmap)) = Document::parse(VMAP.as_bytes()) else { panic!("not VMAP") };
     let millis = |ad_break: &AdBreak| -> Vec<i64> {
         let times = ad_break.times(Time::from_secs(3600), &[Time::from_secs(7), Time::from_secs(9)]);
-        times.into_iter().map(Time::as_millis).collect()
+        times.into_iter().flatten().map(Time::as_millis).collect()
     };
     let expected: [&[i64]; 8] =
         [&[0], &[600_500, 1_800_500, 3_000_500], &[900_000], &[9000], &[], &[3_600_000], &[], &[]];

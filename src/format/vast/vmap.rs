@@ -9,7 +9,19 @@ use super::{TimeOffset, Tracking, attribute, flag, text};
 use crate::format::time::Time;
 use crate::format::xml::Element;
 
-const MAX_REPEATS: usize = 100;
+/// An ad server knows a title's length only roughly. A break this far past the end is a post-roll.
+const END_TOLERANCE: Time = Time::from_secs(2);
+
+/// Why a break has no time in a programme.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unplaced {
+    #[error("its timeOffset is missing or cannot be read")]
+    NoOffset,
+    #[error("the title ends at {0} s")]
+    PastTheEnd(Time),
+    #[error("the title has {0} breaks of its own")]
+    NoSuchPosition(usize),
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Vmap {
@@ -69,15 +81,26 @@ impl AdBreak {
 
     /// When the break and its repeats fall in a programme of that `duration`, whose own breaks
     /// start at `opportunities`. All times count from the programme's start.
-    pub fn times(&self, duration: Time, opportunities: &[Time]) -> Vec<Time> {
-        let first = self.time_offset.and_then(|offset| match offset {
-            TimeOffset::Start => Some(Time::ZERO),
-            TimeOffset::End => Some(duration),
-            TimeOffset::At(offset) => Some(offset.within(duration)),
-            TimeOffset::Position(n) => opportunities.get((n as usize).checked_sub(1)?).copied(),
-        });
-        let repeat = |&time: &Time| Some(time + self.repeat_after?).filter(|&next| next < duration);
-        successors(first.filter(|&time| time <= duration), repeat).take(MAX_REPEATS).collect()
+    pub fn times(
+        &self,
+        duration: Time,
+        opportunities: &[Time],
+    ) -> Result<impl Iterator<Item = Time> + use<>, Unplaced> {
+        let first = match self.time_offset.ok_or(Unplaced::NoOffset)? {
+            TimeOffset::Start => Time::ZERO,
+            TimeOffset::End => duration,
+            TimeOffset::At(offset) => offset.within(duration),
+            TimeOffset::Position(n) => {
+                let own = (n as usize).checked_sub(1).and_then(|index| opportunities.get(index));
+                *own.ok_or(Unplaced::NoSuchPosition(opportunities.len()))?
+            }
+        };
+        if first > duration + END_TOLERANCE {
+            return Err(Unplaced::PastTheEnd(duration));
+        }
+        let interval = self.repeat_after;
+        let repeat = move |&time: &Time| Some(time + interval?).filter(|&next| next < duration);
+        Ok(successors(Some(first.min(duration)), repeat))
     }
 }
 

@@ -23,6 +23,8 @@ pub enum TitleEvent<A> {
     Scheduled {
         added: Vec<Break>,
         answers: Vec<(BreakId, A)>,
+        /// About its breaks that are left out.
+        warnings: Vec<String>,
     },
     /// No other replica had joined, or none could be asked.
     JoinWon,
@@ -50,8 +52,9 @@ impl<D: Decided> Viewing<D> {
         match event {
             TitleEvent::Resumed(resume) => self.resume_as_told(resume, snapshot),
             _ if self.standing == Standing::Agreed => {}
-            TitleEvent::Scheduled { added, answers } => {
+            TitleEvent::Scheduled { added, answers, warnings } => {
                 self.joined.add_vmap(added);
+                self.joined.warnings = warnings;
                 self.standing = Standing::Scheduled;
                 for (id, answer) in answers {
                     self.record(id, Event::Answer(Attempt::First, answer));
@@ -147,7 +150,10 @@ mod tests {
         let snapshot = title(&[]);
         let own = crate::splice::viewing::insertion_point(&snapshot, Time::from_secs(20)).unwrap();
         let mut viewing = Viewing::<Pod>::proposed(joined(&snapshot));
-        viewing.hear(TitleEvent::Scheduled { answers: vec![(own.id, ())], added: vec![own] }, &snapshot);
+        viewing.hear(
+            TitleEvent::Scheduled { answers: vec![(own.id, ())], added: vec![own], warnings: Vec::new() },
+            &snapshot,
+        );
         assert_eq!(breaks(&mut viewing, &snapshot), [(20_000, 20, 20)]);
         viewing.hear(TitleEvent::JoinLost(joined(&snapshot)), &snapshot);
         assert_eq!((breaks(&mut viewing, &snapshot), viewing.all_progress().len()), (vec![], 0));
