@@ -6,6 +6,7 @@ mod conditioner;
 mod download;
 mod encoding;
 mod ffmpeg;
+mod frame_rate;
 mod job;
 mod key;
 mod ladder;
@@ -21,8 +22,9 @@ mod transcode;
 
 pub use catalogue::State;
 pub use conditioner::{Conditioner, JobOutcome, ListedCreative, Settings};
+pub use frame_rate::FrameRate;
 pub use job::Offered;
-pub use ladder::{AudioRendition, FrameRate, Ladder, LadderError, VideoRung};
+pub use ladder::{AudioRendition, Ladder, LadderError, VideoRung};
 
 #[cfg(test)]
 mod tests;

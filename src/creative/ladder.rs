@@ -7,6 +7,12 @@ use crate::creative::conditioning::{AudioRendition, FrameRate, Ladder, LadderErr
 use crate::format::mpd::{ContentType, Rung, TrackLayout};
 use crate::format::time::Time;
 
+/// An ad's length is rounded to a moment at which every rung starts a frame. A rung whose rate would
+/// put those further apart than this takes the fastest rung's.
+const LONGEST_SHARED_FRAME: Time = Time::from_millis(250);
+/// A pixel more than this many times as wide as high, or as high as wide, is a mistake in the MPD.
+const MAX_PIXEL_STRETCH: u32 = 4;
+
 /// The rungs that ads are conditioned to, in place of each title's own.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
@@ -64,11 +70,14 @@ fn of_content(layout: &TrackLayout, loudness_lufs: i8) -> Ladder {
         audio: Vec::new(),
         loudness_lufs,
     };
+    let slower = slower_rates(empty.frame_rate, rungs(ContentType::Video));
     let video = rungs(ContentType::Video).map(|rung| VideoRung {
         codecs: codecs(rung, "avc1.64001f"),
         width: rung.width.unwrap_or(1280),
         height: rung.height.unwrap_or(720),
         bandwidth: rung.bandwidth.into(),
+        sample_aspect_ratio: sample_aspect_ratio(rung),
+        frame_rate: frame_rate(rung).filter(|rate| slower.contains(rate)),
     });
     let audio = rungs(ContentType::Audio).map(|rung| AudioRendition {
         codecs: codecs(rung, "mp4a.40.2"),
@@ -85,6 +94,35 @@ fn of_content(layout: &TrackLayout, loudness_lufs: i8) -> Ladder {
     Ladder { video, audio, ..empty }
 }
 
+fn frame_rate(rung: &Rung) -> Option<FrameRate> {
+    rung.frame_rate.map(|(frames, seconds)| FrameRate { frames, seconds })
+}
+
+/// The rungs' other rates that can share a timeline with the fastest, and with each other.
+fn slower_rates<'a>(fastest: FrameRate, rungs: impl Iterator<Item = &'a Rung>) -> Vec<FrameRate> {
+    let mut rates: Vec<FrameRate> = rungs.filter_map(frame_rate).collect();
+    rates.sort_by_key(|rate| rate.span(1));
+    let mut shared = fastest;
+    rates.retain(|&rate| match shared.shared_with(rate) {
+        Some(next) if rate.span(1) > fastest.span(1) && next.span(1) <= LONGEST_SHARED_FRAME => {
+            shared = next;
+            true
+        }
+        _ => false,
+    });
+    rates
+}
+
+fn sample_aspect_ratio(rung: &Rung) -> Option<(u16, u16)> {
+    let (across, down) = rung.sample_aspect_ratio?;
+    if across.max(down) > across.min(down).saturating_mul(MAX_PIXEL_STRETCH) {
+        return None;
+    }
+    // H.264 has 16 bits for each.
+    let factor = across.max(down).div_ceil(u16::MAX.into()).max(1);
+    Some(((across / factor).try_into().ok()?, (down / factor).try_into().ok()?))
+}
+
 /// Leaves out codecs that cannot be encoded, unless that is all of them, which is then reported.
 fn encodable<T: Clone>(all: Vec<T>, ladder: impl Fn(Vec<T>) -> Ladder) -> Vec<T> {
     let can = |rung: &&T| !matches!(ladder(vec![(*rung).clone()]).check(), Err(LadderError::Codec(_)));
@@ -95,6 +133,49 @@ fn encodable<T: Clone>(all: Vec<T>, ladder: impl Fn(Vec<T>) -> Ladder) -> Vec<T>
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::format::mpd::Mpd;
+
+    /// For one set with a Representation for each list of attributes.
+    fn of_video(rungs: &[&str]) -> Vec<VideoRung> {
+        let tracks = rungs
+            .iter()
+            .zip(1000..)
+            .map(|(rung, n)| format!("<Representation id='{n}' bandwidth='{n}' {rung}/>"));
+        let set =
+            format!("<AdaptationSet mimeType='video/mp4'>{}</AdaptationSet>", tracks.collect::<String>());
+        let text = format!("<MPD mediaPresentationDuration='PT9S'><Period>{set}</Period></MPD>");
+        let mpd = Mpd::parse(text.as_bytes(), &"https://origin.test/".parse().unwrap()).unwrap();
+        of_content(&TrackLayout::of(&mpd.periods[0], false), -24).video
+    }
+
+    #[test]
+    fn a_rung_keeps_its_frame_rate_if_the_rungs_can_share_a_timeline() {
+        for (stated, expected) in [
+            ("50 25 25/2 100/2", ",25,25/2,"),
+            ("30000/1001 60000/1001", "30000/1001,"),
+            ("25 30", "25,"),
+            ("25 30000/1001", ","),
+            ("24 25 30", ",25,"),
+        ] {
+            let rungs: Vec<String> = stated.split(' ').map(|rate| format!("frameRate='{rate}'")).collect();
+            let rungs = of_video(&rungs.iter().map(String::as_str).collect::<Vec<_>>());
+            let own =
+                rungs.iter().map(|rung| rung.frame_rate.map(|rate| rate.to_string()).unwrap_or_default());
+            assert_eq!(own.collect::<Vec<_>>().join(","), expected, "{stated}");
+        }
+    }
+
+    #[test]
+    fn a_rung_has_the_contents_pixels_and_a_codec_that_can_be_encoded() {
+        let rungs = of_video(&[
+            "codecs='hvc1.2.4.L120.B0' width='1440' height='1080' sar='4:3'",
+            "codecs='dvh1.08.06,hvc1.2.4.L120.B0' sar='1:1'",
+            "codecs='hvc1.2.4.L120.B0' sar='100:1'",
+            "codecs='dvh1.05.06'",
+        ]);
+        let shapes: Vec<_> = rungs.iter().map(|rung| rung.sample_aspect_ratio).collect();
+        assert_eq!(shapes, [Some((4, 3)), None, None]);
+    }
 
     #[test]
     fn a_fixed_ladder_that_cannot_be_encoded_is_refused_with_the_rules() {

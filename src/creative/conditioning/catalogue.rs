@@ -28,6 +28,8 @@ pub const LOOK_UP_TIMEOUT: Duration = Duration::from_secs(2);
 pub const PUBLISHED_LIFETIME: Duration = Duration::from_secs(300);
 /// How long to remember what may change at any moment.
 pub const BRIEFLY: Duration = Duration::from_secs(1);
+/// Spares the store a search for each viewer while a transcode runs.
+const STAND_BY_LIFETIME: Duration = Duration::from_secs(10);
 /// The most transcodes of one creative that differ only in their bandwidths.
 const MAX_VARIANTS: usize = 4;
 
@@ -76,6 +78,7 @@ pub struct Catalogue {
     pub queue: Mutex<Queue>,
     pub notes: moka::sync::Cache<Key, Note>,
     published: moka::future::Cache<Key, Arc<Published>>,
+    stand_bys: moka::future::Cache<Key, Option<State>>,
 }
 
 impl Catalogue {
@@ -94,12 +97,41 @@ impl Catalogue {
                 .max_capacity(16 << 20)
                 .time_to_live(PUBLISHED_LIFETIME)
                 .build(),
+            stand_bys: moka::future::Cache::builder()
+                .max_capacity(1024)
+                .time_to_live(STAND_BY_LIFETIME)
+                .build(),
         }
     }
 
     /// `exact` is the ladder as the content states it.
     pub async fn find(&self, source: Source, exact: &Ladder) -> Found {
-        let ladder = exact.encodable();
+        let (ladder, first_read) = (exact.encodable(), exact.as_first_read());
+        let was_read_rightly = first_read.encodable_as_stated() == ladder;
+        self.find_made_to(ladder, source, was_read_rightly.then_some(&first_read)).await
+    }
+
+    /// What an earlier release made for content whose pixels, frame rates or sound it misread. That
+    /// plays until the right transcode is ready.
+    pub async fn stand_by(&self, source: Source, exact: &Ladder) -> Option<State> {
+        let first_read = exact.as_first_read();
+        let ladder = first_read.encodable_as_stated();
+        if ladder == exact.encodable() {
+            return None;
+        }
+        let name = source.identity().map_or(&[][..], |identity| &identity.by_url.parts);
+        let key = Key::of_variant(name, &first_read, 0);
+        let look_up = async {
+            match self.find_made_to(ladder, source, Some(&first_read)).await {
+                Found::Known(ready @ State::Ready { .. }) => Some(ready),
+                _ => None,
+            }
+        };
+        self.stand_bys.get_with(key, Box::pin(look_up)).await
+    }
+
+    /// `first_read` is the ladder under which release 0.1 would have stored the same transcode.
+    async fn find_made_to(&self, ladder: Ladder, source: Source, first_read: Option<&Ladder>) -> Found {
         let filler = Name::new(&["filler"]);
         let (by_id, last) = match source.identity() {
             Some(identity) => (identity.by_id.as_slice(), &identity.by_url),
@@ -119,7 +151,7 @@ impl Catalogue {
         // The last name has no marks, so it is never another ad's.
         let Some((key, provenance)) = free else { return Found::Known(State::Pending) };
         let job = Job { key, source, ladder, provenance };
-        match self.stored_otherwise(&job, exact).await {
+        match self.stored_otherwise(&job, first_read).await {
             Ok(Some(ready @ State::Ready { .. })) => Found::Known(self.note(&job, ready, PUBLISHED_LIFETIME)),
             Ok(Some(pending)) => Found::Known(pending),
             Ok(None) => Found::Missing(Box::new(job)),
@@ -169,8 +201,9 @@ impl Catalogue {
     }
 
     /// The creative as the operator prepared it, or as release 0.1 stored it.
-    async fn stored_otherwise(&self, job: &Job, exact: &Ladder) -> Result<Option<State>, Skip> {
+    async fn stored_otherwise(&self, job: &Job, first_read: Option<&Ladder>) -> Result<Option<State>, Skip> {
         let Source::Ad(offered) = &job.source else {
+            let Some(exact) = first_read else { return Ok(None) };
             let key = Key::new(&["filler"], exact);
             return Ok(self.published(key).await?.map(|entry| State::ready(key, &entry)));
         };
@@ -181,6 +214,7 @@ impl Catalogue {
                 UnderName::Known(state) => return Ok(Some(state)),
             }
         }
+        let Some(exact) = first_read else { return Ok(None) };
         self.stored_by_first_release(offered, exact).await
     }
 

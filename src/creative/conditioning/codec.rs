@@ -1,7 +1,5 @@
 //! The encoder for each codec that content can have.
 
-use std::ops::RangeInclusive;
-
 const X264: &str = "-c:v libx264 -preset veryfast -sc_threshold 0";
 const X265: &str =
     "-c:v libx265 -preset veryfast -x265-params scenecut=0:open-gop=0:bframes=0:info=0:log-level=error";
@@ -24,7 +22,8 @@ pub struct AudioCodec {
     /// The last samples that it is given and never writes.
     pub withheld: u32,
     pub max_channels: u32,
-    pub sampling_rates: RangeInclusive<u32>,
+    /// From the lowest.
+    sampling_rates: &'static [u32],
     pub max_bandwidth: u64,
 }
 
@@ -34,7 +33,9 @@ const AAC: AudioCodec = AudioCodec {
     priming: 1024,
     withheld: 0,
     max_channels: 8,
-    sampling_rates: 8000..=96_000,
+    sampling_rates: &[
+        8000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000, 64_000, 88_200, 96_000,
+    ],
     max_bandwidth: 6_144_000,
 };
 const AC3: AudioCodec = AudioCodec {
@@ -43,7 +44,7 @@ const AC3: AudioCodec = AudioCodec {
     priming: 256,
     withheld: 256,
     max_channels: 6,
-    sampling_rates: 32_000..=48_000,
+    sampling_rates: &[32_000, 44_100, 48_000],
     max_bandwidth: 640_000,
 };
 const EAC3: AudioCodec = AudioCodec { name: "ec-3", encoder: "eac3", max_bandwidth: 1_536_000, ..AC3 };
@@ -51,14 +52,19 @@ const OPUS: AudioCodec = AudioCodec {
     name: "opus",
     encoder: "libopus",
     priming: 312,
-    sampling_rates: 48_000..=48_000,
+    sampling_rates: &[48_000],
     max_bandwidth: 256_000,
     ..AAC
 };
 
 impl VideoCodec {
     /// By an RFC 6381 string. The profile is kept, and the level follows from the rung.
+    /// Of a list, as Dolby Vision has with its base layer, the first that can be encoded.
     pub fn of(codecs: &str) -> Option<Self> {
+        codecs.split(',').find_map(|codec| Self::of_one(codec.trim()))
+    }
+
+    fn of_one(codecs: &str) -> Option<Self> {
         let lower = codecs.to_ascii_lowercase();
         let (format, profile) = lower.split_once('.').unwrap_or((&lower, ""));
         let (name, encoder, variant, ten_bit) = match (format, profile.get(..2)) {
@@ -78,6 +84,12 @@ impl VideoCodec {
 }
 
 impl AudioCodec {
+    /// The lowest rate that it has which loses nothing. xHE-AAC has rates that AAC-LC lacks.
+    pub fn sampling_rate_for(&self, wanted: u32) -> u32 {
+        let rates = self.sampling_rates;
+        rates.iter().find(|&&rate| rate >= wanted).or(rates.last()).copied().unwrap_or(wanted)
+    }
+
     pub fn of(codecs: &str) -> Option<Self> {
         match codecs.to_ascii_lowercase().as_str() {
             // Any decoder of HE-AAC or xHE-AAC also decodes AAC-LC.

@@ -115,7 +115,9 @@ impl Conditioner {
         let store = DataStore::at(&settings.location)?;
         match timeout(LOOK_UP_TIMEOUT, store.check_format()).await.unwrap_or(Err(DataStoreError::Timeout)) {
             // An outage costs ads while it lasts. The format is checked before the store is first used.
-            Err(error @ (DataStoreError::Timeout | DataStoreError::Access(_))) => tracing::warn!("{error}"),
+            Err(
+                error @ (DataStoreError::Timeout | DataStoreError::Access(_) | DataStoreError::Denied(_)),
+            ) => tracing::warn!("{error}"),
             result => result?,
         }
         let ffmpeg = Ffmpeg::find().await;
@@ -170,10 +172,13 @@ impl Conditioner {
     }
 
     async fn state(&self, source: Source, ladder: &Ladder) -> State {
-        match self.0.catalogue.find(source, ladder).await {
+        let catalogue = &self.0.catalogue;
+        let state = match catalogue.find(source.clone(), ladder).await {
+            Found::Known(ready @ State::Ready { .. }) => return ready,
             Found::Known(state) => state,
             Found::Missing(job) => self.start(job.into()),
-        }
+        };
+        catalogue.stand_by(source, ladder).await.unwrap_or(state)
     }
 
     fn start(&self, job: Arc<Job>) -> State {

@@ -1,9 +1,10 @@
 //! ffmpeg's options for each track. They are made of numbers and constants, never of outside text.
 
 use super::codec::{AudioCodec, VideoCodec};
+use super::frame_rate::FrameRate;
 use super::ladder::{AudioRendition, Ladder, LadderError, VideoRung};
 use super::probe::Sound;
-use crate::format::time::{Time, Timescale};
+use crate::format::time::Time;
 
 /// A source's sound, and the gain that brings it to the ladder's loudness.
 #[derive(Clone, Copy)]
@@ -12,34 +13,42 @@ pub struct Levelled<'a> {
     pub gain_db: f64,
 }
 
-/// One output: the first picture stream, letterboxed to the rung, cut off at `limit`.
+/// The filter that gives a picture at that rate, from time 0.
+pub fn at_rate(rate: FrameRate) -> String {
+    format!("fps={rate}:start_time=0")
+}
+
+/// One output: the first picture stream, letterboxed to the rung, and cut or held to `length`.
 pub fn video(
     id: &str,
     rung: &VideoRung,
     ladder: &Ladder,
     assumed_matrix: Option<&str>,
-    limit: Time,
+    length: Time,
 ) -> Result<String, LadderError> {
     let VideoCodec { encoder, variant, ten_bit, .. } = rung.codec()?;
-    let ((width, height), rate, frames) = (rung.even_size(), ladder.frame_rate, ladder.frames_per_segment());
+    let ((width, height), rate) = (rung.even_size(), ladder.frame_rate_of(rung));
+    let segment = ladder.shared_rate().span(ladder.shared_frames_per_segment());
+    let (frames, all_frames) = (rate.frames_in(segment), rate.frames_in(length));
+    let (across, down) = rung.sample_aspect_ratio.unwrap_or((1, 1));
+    // The source's width over its height, in the rung's pixels.
+    let shape = format!("(dar*{down}/{across})");
     let pixels = if ten_bit { "yuv420p10le" } else { "yuv420p" };
     let tag = assumed_matrix.map(|matrix| format!("setparams=colorspace={matrix},")).unwrap_or_default();
     let filters = format!(
-        "{tag}yadif=deint=interlaced,fps={rate}:start_time=0,\
-         scale=w='2*round(min({width},{height}*dar)/2)':h='2*round(min({height},{width}/dar)/2)'\
-         :out_color_matrix=bt709:out_range=tv,setsar=1,format={pixels},pad={width}:{height}:-1:-1"
+        "{tag}yadif=deint=interlaced,{},\
+         scale=w='2*round(min({width},{height}*{shape})/2)':h='2*round(min({height},{width}/{shape})/2)'\
+         :out_color_matrix=bt709:out_range=tv,setsar=r={across}/{down}:max=65535,format={pixels},\
+         pad={width}:{height}:-1:-1,tpad=stop_mode=clone:stop={all_frames},trim=end_frame={all_frames}",
+        at_rate(rate)
     );
-    let whole_ticks = |scale: &Timescale| {
-        (u64::from(scale.get()) * u64::from(rate.seconds)).is_multiple_of(rate.frames.into())
-    };
-    let timescale =
-        ladder.video_timescale.filter(whole_ticks).map(|scale| format!(":video_track_timescale={scale}"));
+    let timescale = ladder.encoded_timescale().map(|scale| format!(":video_track_timescale={scale}"));
     // The muxer cuts at the first keyframe after this long, so it must not be rounded past one.
-    let package = package(id, rate.span(frames) - Time::from_millis(1), &timescale.unwrap_or_default());
+    let package = package(id, segment - Time::from_millis(1), &timescale.unwrap_or_default());
     // With no B-frames, media time starts at 0 with no edit list, and a tail can be trimmed at any frame.
     let (peak, mean) = (rung.bandwidth, rung.bandwidth / 10 * 9);
     Ok(format!(
-        "-map 0:V:0 -t {limit} -vf {filters} {encoder} {variant} -bf 0 -g {frames} -keyint_min {frames} \
+        "-map 0:V:0 -vf {filters} {encoder} {variant} -bf 0 -g {frames} -keyint_min {frames} \
          -b:v {mean} -maxrate {peak} -bufsize {peak} \
          -color_primaries bt709 -color_trc bt709 -colorspace bt709 -color_range tv {package}"
     ))

@@ -1,7 +1,7 @@
 //! Runs ffmpeg on a file that nobody vouches for.
 
 use std::path::Path;
-use std::process::Stdio;
+use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use tokio::io::AsyncReadExt;
@@ -10,6 +10,9 @@ use tokio::process::Command;
 /// Containers that hold their own media. Playlists, which name other files, are left out.
 const FORMATS: &str = "mov,matroska,mpegts,mpeg,mxf,avi,asf,ogg,mp3,aac,wav,flac";
 const MAX_PIXELS: u32 = 8192 * 4320;
+/// How the C library words a write that the disk refused.
+const DISK_FAULTS: [&str; 4] =
+    ["No space left on device", "Disk quota exceeded", "File too large", "Read-only file system"];
 const LOG_TAIL_BYTES: usize = 256 << 10;
 
 /// Something in the job's folder for ffmpeg to read, by name.
@@ -43,6 +46,11 @@ pub enum FfmpegError {
     Run(#[from] std::io::Error),
     #[error("ffmpeg failed: {0}")]
     Failed(String),
+    #[error("ffmpeg could not write its output: {0}")]
+    Disk(&'static str),
+    /// As by the kernel, when memory runs out or a file passes the process's limit.
+    #[error("ffmpeg was stopped: {0}")]
+    Stopped(ExitStatus),
 }
 
 #[derive(Clone, Debug)]
@@ -65,6 +73,11 @@ impl Ffmpeg {
             }
         }
         None
+    }
+
+    #[cfg(test)]
+    pub fn run_as(command: String) -> Self {
+        Self { command }
     }
 
     /// Runs in `folder`, with arguments split at white space, and gives the end of the log.
@@ -95,11 +108,23 @@ impl Ffmpeg {
             }
         }
         let (status, log) = (child.wait().await?, String::from_utf8_lossy(&log));
+        let errors = || {
+            log.lines()
+                .filter_map(|line| Some(line.split_once("[error] ").or(line.split_once("[fatal] "))?.1))
+        };
+        // ffmpeg 5 exits with 0 after some failed writes.
+        if let Some(fault) =
+            DISK_FAULTS.into_iter().find(|fault| errors().any(|error| error.ends_with(fault)))
+        {
+            return Err(FfmpegError::Disk(fault));
+        }
+        if status.code().is_none() {
+            return Err(FfmpegError::Stopped(status));
+        }
         if status.success() {
             return Ok(log.into_owned());
         }
-        let cause = log.lines().find_map(|line| line.split_once("[error] ").or(line.split_once("[fatal] ")));
-        let printable = |(_, cause): (_, &str)| cause.chars().filter(|c| !c.is_control()).take(200).collect();
-        Err(FfmpegError::Failed(cause.map_or_else(|| status.to_string(), printable)))
+        let printable = |cause: &str| cause.chars().filter(|c| !c.is_control()).take(200).collect();
+        Err(FfmpegError::Failed(errors().next().map_or_else(|| status.to_string(), printable)))
     }
 }

@@ -133,6 +133,8 @@ impl Job {
             };
             match tracks {
                 Ok(tracks) => return Ok(self.publish(tools, redact(url), &tracks).await?),
+                // A lesser file might fit, and would then be kept for good.
+                Err(skip) if skip.reason == Reason::StoreUnavailable => return Err(skip),
                 Err(skip) => {
                     tracing::debug!(
                         source = redact(url),

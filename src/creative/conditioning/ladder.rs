@@ -6,13 +6,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::codec::{AudioCodec, VideoCodec};
+use super::frame_rate::FrameRate;
 use crate::format::time::{Time, Timescale};
 
 /// Its JSON is hashed into stored keys: a new field must be left out when it has its default.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
 pub struct Ladder {
     pub video: Vec<VideoRung>,
-    /// Unused when there is no video.
+    /// That of the fastest rung. Unused when there is no video.
     pub frame_rate: FrameRate,
     /// Used if a frame is a whole number of its ticks.
     pub video_timescale: Option<Timescale>,
@@ -24,7 +25,7 @@ pub struct Ladder {
 }
 
 /// One picture size and bit rate.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct VideoRung {
     /// As in an MPD, such as `avc1.64001f`.
@@ -33,6 +34,14 @@ pub struct VideoRung {
     pub height: u32,
     /// In bits per second.
     pub bandwidth: u64,
+    /// A pixel's width and height, unless it is square. Rungs in the rules have none.
+    #[serde(skip_deserializing, skip_serializing_if = "Option::is_none")]
+    #[schemars(skip)]
+    pub sample_aspect_ratio: Option<(u16, u16)>,
+    /// Unless it is the ladder's. Rungs in the rules have none.
+    #[serde(skip_deserializing, skip_serializing_if = "Option::is_none")]
+    #[schemars(skip)]
+    pub frame_rate: Option<FrameRate>,
 }
 
 /// One form of the sound.
@@ -45,13 +54,6 @@ pub struct AudioRendition {
     pub channels: u32,
     /// In bits per second.
     pub bandwidth: u64,
-}
-
-/// So many frames in so many seconds, as in `30000/1001`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
-pub struct FrameRate {
-    pub frames: u32,
-    pub seconds: u32,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -67,22 +69,6 @@ pub enum LadderError {
 /// Whether two bandwidths are within a fifth of each other. Packagers state each title's measured peak.
 pub fn is_near(one: u64, other: u64) -> bool {
     one.abs_diff(other) <= one.min(other) / 5
-}
-
-impl FrameRate {
-    /// How long that many frames last.
-    pub(super) fn span(self, count: u32) -> Time {
-        Time::from_secs(count.into()).scaled(self.seconds.into(), self.frames.into())
-    }
-}
-
-impl std::fmt::Display for FrameRate {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self.seconds {
-            1 => write!(f, "{}", self.frames),
-            seconds => write!(f, "{}/{seconds}", self.frames),
-        }
-    }
 }
 
 impl Ladder {
@@ -117,6 +103,21 @@ impl Ladder {
     /// What is made for this ladder: what the encoders can give, once each, in an order that
     /// small differences in bandwidth do not change.
     pub(super) fn encodable(&self) -> Self {
+        Self { audio: self.audio.iter().map(AudioRendition::as_heard).collect(), ..self.clone() }
+            .encodable_as_stated()
+    }
+
+    /// The ladder as release 0.1 took it: with square pixels, and one frame rate.
+    pub(super) fn as_first_read(&self) -> Self {
+        let plain =
+            |rung: &VideoRung| VideoRung { sample_aspect_ratio: None, frame_rate: None, ..rung.clone() };
+        let mut video: Vec<VideoRung> = self.video.iter().map(plain).collect();
+        video.dedup();
+        Self { video, ..self.clone() }
+    }
+
+    /// [`Ladder::encodable`], with HE-AAC's rate and channels taken at the MPD's word.
+    pub(super) fn encodable_as_stated(&self) -> Self {
         let mut video: Vec<VideoRung> = self.video.iter().map(VideoRung::encodable).collect();
         let mut audio: Vec<AudioRendition> = self.audio.iter().map(AudioRendition::encodable).collect();
         video.sort();
@@ -145,23 +146,57 @@ impl Ladder {
         }
     }
 
-    pub(super) fn frames_per_segment(&self) -> u32 {
-        let FrameRate { frames, seconds } = self.frame_rate;
-        let count = Timescale::SECONDS.ticks(self.segment_duration.scaled(frames.into(), seconds.into()));
-        u32::try_from(count.0).unwrap_or(1).max(1)
+    pub(super) fn frame_rate_of(&self, rung: &VideoRung) -> FrameRate {
+        rung.frame_rate.unwrap_or(self.frame_rate)
+    }
+
+    /// The rate of the moments at which every rung starts a frame. Segments and the ad end on one,
+    /// so all rungs have one timeline.
+    pub(super) fn shared_rate(&self) -> FrameRate {
+        let rates = self.video.iter().filter_map(|rung| rung.frame_rate);
+        rates.fold(self.frame_rate, |shared, rate| shared.shared_with(rate).unwrap_or(shared))
+    }
+
+    /// The segments' length, in frames of the shared rate.
+    pub(super) fn shared_frames_per_segment(&self) -> u32 {
+        self.shared_rate().frames_in(self.segment_duration).max(1)
+    }
+
+    /// One in which each rung's frames are whole ticks. `None` leaves a lone rate's to ffmpeg.
+    pub(super) fn encoded_timescale(&self) -> Option<Timescale> {
+        let rates = || self.video.iter().map(|rung| self.frame_rate_of(rung));
+        let of_content = self.video_timescale.filter(|&scale| rates().all(|rate| rate.is_whole_in(scale)));
+        if of_content.is_some() || rates().all(|rate| rate == self.frame_rate) {
+            return of_content;
+        }
+        FrameRate::timescale_for(rates())
     }
 }
 
 impl AudioRendition {
+    /// Some packagers state HE-AAC's core. SBR doubles its rate, and parametric stereo its channels.
+    fn as_heard(&self) -> Self {
+        const HIGHEST_CORE_RATE: u32 = 24_000;
+        let codecs = self.codecs.to_ascii_lowercase();
+        let has_parametric_stereo = codecs == "mp4a.40.29";
+        let has_sbr = has_parametric_stereo || matches!(codecs.as_str(), "mp4a.40.5" | "mp4a.40.05");
+        let mut heard = self.clone();
+        if has_sbr && self.sampling_rate <= HIGHEST_CORE_RATE {
+            heard.sampling_rate *= 2;
+        }
+        if has_parametric_stereo {
+            heard.channels = self.channels.max(2);
+        }
+        heard
+    }
+
     fn encodable(&self) -> Self {
         let Ok(codec) = self.codec() else { return self.clone() };
         // Few players decode 6.1.
         let channels = if self.channels == 7 { 6 } else { self.channels };
         Self {
             codecs: codec.name.to_owned(),
-            sampling_rate: self
-                .sampling_rate
-                .clamp(*codec.sampling_rates.start(), *codec.sampling_rates.end()),
+            sampling_rate: codec.sampling_rate_for(self.sampling_rate),
             channels: channels.min(codec.max_channels),
             bandwidth: self.bandwidth.min(codec.max_bandwidth),
         }

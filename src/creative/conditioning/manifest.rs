@@ -12,11 +12,20 @@ const CHANNEL_COUNT: &str = "urn:mpeg:dash:23003:3:audio_channel_configuration:2
 
 pub fn write(ladder: &Ladder, tracks: &EncodedTracks) -> String {
     let mut sets = Vec::new();
-    for (rung, track) in ladder.video.iter().zip(&tracks.video) {
+    let rates: Vec<_> = ladder.video.iter().map(|rung| ladder.frame_rate_of(rung).to_string()).collect();
+    let shapes = ladder.video.iter().map(|rung| rung.sample_aspect_ratio.unwrap_or((1, 1)));
+    let shapes: Vec<_> = shapes.map(|(across, down)| format!("{across}:{down}")).collect();
+    for (index, (rung, track)) in ladder.video.iter().zip(&tracks.video).enumerate() {
         let (width, height) = rung.even_size();
-        let set = adaptation_set("video").with("frameRate", ladder.frame_rate).with("sar", "1:1");
-        let representation =
+        let mut set = adaptation_set("video");
+        let mut representation =
             representation(track, rung.bandwidth).with("width", width).with("height", height);
+        // Rungs that differ in these still share a set, so that a player can switch between them.
+        for (name, values) in [("frameRate", &rates), ("sar", &shapes)] {
+            let is_common = values.iter().all(|value| *value == values[index]);
+            let element = if is_common { &mut set } else { &mut representation };
+            element.set(name, &values[index]);
+        }
         join(&mut sets, set, track, representation);
     }
     // Content with more channels than any set here takes the first in its codec, so that has the most.
@@ -53,7 +62,7 @@ struct Set<'a> {
     representations: Vec<Element>,
 }
 
-/// EncodedTracks share a set if they agree on the codec, the timeline and all else that the set states.
+/// Tracks share a set if they agree on the codec, the timeline and all else that the set states.
 fn join<'a>(sets: &mut Vec<Set<'a>>, mut shared: Element, track: &'a EncodedTrack, representation: Element) {
     shared.push(segment_template(track));
     let format = track.codecs.split('.').next();

@@ -29,7 +29,13 @@ use crate::platform::fetch::{Client, Guard};
 /// The ladder of the committed sample. Its key is stored there, so this must not change.
 fn ladder() -> Ladder {
     Ladder {
-        video: vec![VideoRung { codecs: "avc1.42c00a".into(), width: 64, height: 36, bandwidth: 20_000 }],
+        video: vec![VideoRung {
+            codecs: "avc1.42c00a".into(),
+            width: 64,
+            height: 36,
+            bandwidth: 20_000,
+            ..VideoRung::default()
+        }],
         frame_rate: FrameRate { frames: 25, seconds: 1 },
         video_timescale: Some(Timescale::MPEG),
         segment_duration: Time::from_secs(2),
@@ -145,5 +151,42 @@ async fn only_the_files_of_the_published_encode_are_served() {
         let response = get(&conditioner, path).await;
         assert_eq!(response.status(), 404, "{path}");
         assert_eq!(response.headers()["cache-control"], "no-store");
+    }
+}
+
+#[test]
+fn sound_is_made_as_it_is_heard() {
+    for (codecs, stated, heard) in [
+        ("mp4a.40.5", (24_000, 2), (48_000, 2)),
+        ("mp4a.40.5", (44_100, 1), (44_100, 1)),
+        ("mp4a.40.29", (22_050, 1), (44_100, 2)),
+        ("mp4a.40.42", (38_400, 2), (44_100, 2)),
+        ("mp4a.40.2", (24_000, 1), (24_000, 1)),
+    ] {
+        let (sampling_rate, channels) = stated;
+        let audio =
+            vec![AudioRendition { codecs: codecs.into(), sampling_rate, channels, bandwidth: 64_000 }];
+        let made = Ladder { audio, ..ladder() }.encodable().audio.remove(0);
+        assert_eq!(
+            (made.codecs.as_str(), (made.sampling_rate, made.channels)),
+            ("mp4a.40.2", heard),
+            "{codecs}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_earlier_releases_transcode_plays_until_the_right_one_is_ready() {
+    let mut wide = ladder();
+    wide.video[0].sample_aspect_ratio = Some((4, 3));
+    let keys_of =
+        |ladder: &Ladder| Key::of_variant(&["filler".into()], &ladder.encodable().without_bandwidths(), 0);
+    for earlier in [Key::new(&["filler"], &ladder()), keys_of(&ladder())] {
+        let folder = tempfile::tempdir().unwrap();
+        for key in [earlier, keys_of(&wide)] {
+            let stored = publish(&store(folder.path()), key, b"").await;
+            let state = without_ffmpeg(store(folder.path())).filler(&wide).await;
+            assert_eq!(state, State::Ready { key: stored, mpd: "<MPD/>".into() });
+        }
     }
 }

@@ -6,7 +6,7 @@ use super::encoding::{self, Levelled};
 use super::ffmpeg::{Ffmpeg, FfmpegError, Input};
 use super::ladder::{AudioRendition, Ladder, LadderError};
 use super::probe::{self, Probe, Sound};
-use crate::format::cmaf::{CmafError, Header, Segment};
+use crate::format::cmaf::{Header, Segment};
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::{Ticks, Time, Timescale};
 
@@ -15,6 +15,8 @@ pub const MAX_DURATION: Time = Time::from_secs(300);
 const CUT_OFF: Time = Time::from_secs(302);
 /// How much shorter than its playlist says an ad may be.
 const PLAYLIST_ROUNDING: Time = Time::from_secs(1);
+/// Sound that outlasts the picture by no more than this is an encoder's padding, and is cut.
+const SOUND_OVERHANG: Time = Time::from_millis(500);
 const FILLER_DURATION: Time = Time::from_secs(10);
 /// EBU R 128's ceiling.
 const MAX_TRUE_PEAK_DB: f64 = -1.0;
@@ -45,10 +47,13 @@ pub enum TranscodeError {
     TooLong,
     #[error("only {made} s of the playlist's {stated} s can be decoded")]
     CutOff { made: Time, stated: Time },
+    /// The source had been decoded to its end before.
+    #[error("ffmpeg could not encode it: {0}")]
+    Encoder(String),
     #[error("ffmpeg's output cannot be read: {0}")]
     Read(#[from] std::io::Error),
-    #[error("ffmpeg's output is not CMAF: {0}")]
-    Cmaf(#[from] CmafError),
+    #[error("ffmpeg's output {0} is cut off, as it is when the disk is full")]
+    PartlyWritten(String),
     #[error("ffmpeg's output is not as asked: track {0} {1}")]
     Output(String, &'static str),
 }
@@ -58,7 +63,15 @@ impl From<TranscodeError> for Skip {
         let reason = match error {
             TranscodeError::Ladder(_) => Reason::CodecMismatch,
             TranscodeError::Missing(_) => Reason::MissingTrack,
-            _ => Reason::Unplayable,
+            TranscodeError::Ffmpeg(FfmpegError::Failed(_))
+            | TranscodeError::TooLong
+            | TranscodeError::CutOff { .. } => Reason::Unplayable,
+            TranscodeError::Ffmpeg(FfmpegError::Disk(_))
+            | TranscodeError::Read(_)
+            | TranscodeError::PartlyWritten(_) => Reason::StoreUnavailable,
+            TranscodeError::Ffmpeg(FfmpegError::Run(_) | FfmpegError::Stopped(_))
+            | TranscodeError::Encoder(_)
+            | TranscodeError::Output(..) => Reason::TranscoderFailed,
         };
         Self::new(reason, error)
     }
@@ -90,7 +103,7 @@ impl EncodedTracks {
 
     /// That of the shortest track.
     pub fn duration(&self) -> Option<Time> {
-        self.all().map(|track| track.timescale.time(track.end())).min()
+        self.all().map(EncodedTrack::duration).min()
     }
 }
 
@@ -100,8 +113,16 @@ pub struct Transcoder<'a> {
     pub ladder: &'a Ladder,
 }
 
+/// A source's sound, as one rendition mixes it.
+struct Measured {
+    /// Meets the loudness target without clipping. One gain for the whole ad leaves its mix as it was made.
+    gain_db: f64,
+    length: Time,
+}
+
 impl Transcoder<'_> {
-    /// The picture sets the length, and the sound is fitted to it.
+    /// The source is first decoded to its end, with nothing written. That gives the length which each
+    /// track must then have, and a failure after it is not the ad's fault.
     pub async fn source(&self, media: &Media) -> Result<EncodedTracks, TranscodeError> {
         let limited = |input: Input| format!("-t {CUT_OFF} {}", input.options());
         let (video_input, audio_input) = (limited(media.main), limited(media.audio.unwrap_or(media.main)));
@@ -109,37 +130,87 @@ impl Transcoder<'_> {
         if media.audio.is_some() {
             sound = self.probe(&audio_input).await?.sound;
         }
-        let video = self.video(&video_input, assumed_matrix, CUT_OFF).await?;
+        let picture_length = self.picture_length(&video_input).await?;
+        let mut measures = Vec::new();
+        if let Some(sound) = &sound {
+            for rendition in &self.ladder.audio {
+                measures.push(self.measure(&audio_input, sound, rendition).await?);
+            }
+        }
+        let sound_length = measures.first().map(|measured| measured.length);
+        let made = picture_length.or(sound_length).ok_or(TranscodeError::Missing("audio"))?;
+        if let Some(stated) = media.duration
+            && made + PLAYLIST_ROUNDING < stated
+        {
+            return Err(TranscodeError::CutOff { made, stated });
+        }
+        // A browser holds the last frame for as long as the sound goes on.
+        let length = sound_length.filter(|&sound| sound > made + SOUND_OVERHANG).unwrap_or(made);
+        if length > MAX_DURATION {
+            return Err(TranscodeError::TooLong);
+        }
+
+        let video = self.video(&video_input, assumed_matrix, length).await?;
         let mut tracks = EncodedTracks { video, audio: Vec::new() };
         let duration = tracks.duration();
         for (index, rendition) in self.ladder.audio.iter().enumerate() {
-            let (input, levelled) = match &sound {
-                Some(sound) => {
-                    let gain_db = self.gain_db(&audio_input, sound, rendition).await?;
+            let (input, levelled) = match (&sound, measures.get(index)) {
+                (Some(sound), Some(&Measured { gain_db, .. })) => {
                     (audio_input.as_str(), Levelled { sound, gain_db })
                 }
-                None if duration.is_some() => (SILENCE, AS_IT_IS),
-                None => return Err(TranscodeError::Missing("audio")),
+                _ => (SILENCE, AS_IT_IS),
             };
-            tracks.audio.push(self.audio(index, rendition, input, levelled, duration).await?);
+            let track = self.audio(index, rendition, input, levelled, duration).await?;
+            // With no picture to fit it to, its length is known only roughly.
+            if track.duration() + SOUND_OVERHANG < length {
+                return Err(TranscodeError::Output(track.id, "is shorter than the source"));
+            }
+            tracks.audio.push(track);
         }
-        let made = tracks.duration().unwrap_or_default();
-        match media.duration {
-            _ if made > MAX_DURATION => Err(TranscodeError::TooLong),
-            Some(stated) if made + PLAYLIST_ROUNDING < stated => Err(TranscodeError::CutOff { made, stated }),
-            _ => Ok(tracks),
-        }
+        Ok(tracks)
     }
 
     async fn probe(&self, input: &str) -> Result<Probe, FfmpegError> {
         Ok(Probe::read(&self.run(input, probe::OUTPUTS).await?))
     }
 
+    /// `None` if the ladder has no video.
+    async fn picture_length(&self, input: &str) -> Result<Option<Time>, TranscodeError> {
+        if self.ladder.video.is_empty() {
+            return Ok(None);
+        }
+        let rate = self.ladder.frame_rate;
+        let outputs = format!("-map 0:V:0 -t {CUT_OFF} -vf {} -f null -", encoding::at_rate(rate));
+        let frames = match self.run(input, &outputs).await {
+            Err(FfmpegError::Failed(cause)) if cause.contains("matches no streams") => 0,
+            log => last_figure(&log?, "frame=").and_then(|count| count.parse().ok()).unwrap_or(0),
+        };
+        if frames == 0 { Err(TranscodeError::Missing("video")) } else { Ok(Some(rate.span(frames))) }
+    }
+
+    async fn measure(
+        &self,
+        input: &str,
+        sound: &Sound,
+        rendition: &AudioRendition,
+    ) -> Result<Measured, FfmpegError> {
+        let meter = encoding::mix(sound, rendition, "ebur128=peak=true:framelog=verbose");
+        let log = self.run(input, &format!("{meter} -f null -")).await?;
+        let figure = |name| last_figure(&log, name)?.parse::<f64>().ok();
+        let gain_db = match (figure(" I:"), figure(" Peak:")) {
+            (Some(loudness), Some(peak)) if loudness > SILENCE_LUFS => {
+                (f64::from(self.ladder.loudness_lufs) - loudness).min(MAX_TRUE_PEAK_DB - peak)
+            }
+            _ => 0.0,
+        };
+        Ok(Measured { gain_db, length: time_written(&log).unwrap_or_default() })
+    }
+
     pub async fn filler(&self) -> Result<EncodedTracks, TranscodeError> {
         let ladder = self.ladder;
         let segment = match ladder.video[..] {
             [] => ladder.segment_duration,
-            _ => ladder.frame_rate.span(ladder.frames_per_segment()),
+            _ => ladder.shared_rate().span(ladder.shared_frames_per_segment()),
         };
         let count = Ticks(FILLER_DURATION.as_nanos().into()).covered_by(Ticks(segment.as_nanos().into()));
         let length = segment.scaled(count as i64, 1);
@@ -151,31 +222,32 @@ impl Transcoder<'_> {
         Ok(tracks)
     }
 
-    /// Encodes every rung from one pass of the decoder.
+    /// Encodes every rung from one pass of the decoder, each to the frame that is nearest `length`
+    /// of those that all rungs share.
     async fn video(
         &self,
         input: &str,
         assumed_matrix: Option<&str>,
-        limit: Time,
+        length: Time,
     ) -> Result<Vec<EncodedTrack>, TranscodeError> {
-        let mut tracks = Vec::new();
-        if self.ladder.video.is_empty() {
+        let (ladder, mut tracks) = (self.ladder, Vec::new());
+        if ladder.video.is_empty() {
             return Ok(tracks);
         }
-        let ids: Vec<String> = (0..self.ladder.video.len()).map(|index| format!("v{index}")).collect();
+        let shared_rate = ladder.shared_rate();
+        let length = shared_rate.span(shared_rate.frames_in(length).max(1));
+        let ids: Vec<String> = (0..ladder.video.len()).map(|index| format!("v{index}")).collect();
         let outputs = ids
             .iter()
-            .zip(&self.ladder.video)
-            .map(|(id, rung)| encoding::video(id, rung, self.ladder, assumed_matrix, limit));
-        let outputs = outputs.collect::<Result<Vec<_>, _>>()?.join(" ");
-        match self.run(input, &outputs).await {
-            Err(FfmpegError::Failed(cause)) if cause.contains("matches no streams") => {
-                return Err(TranscodeError::Missing("video"));
+            .zip(&ladder.video)
+            .map(|(id, rung)| encoding::video(id, rung, ladder, assumed_matrix, length));
+        self.encode(input, &outputs.collect::<Result<Vec<_>, _>>()?.join(" ")).await?;
+        for (id, rung) in ids.into_iter().zip(&ladder.video) {
+            let (track, rate) = (EncodedTrack::read(self.folder, id).await?, ladder.frame_rate_of(rung));
+            if rate.frames_in(track.duration()) != rate.frames_in(length) {
+                return Err(TranscodeError::Output(track.id, "is not as long as the source"));
             }
-            result => result?,
-        };
-        for id in ids {
-            tracks.push(EncodedTrack::read(self.folder, id).await?);
+            tracks.push(track);
         }
         Ok(tracks)
     }
@@ -189,31 +261,20 @@ impl Transcoder<'_> {
         duration: Option<Time>,
     ) -> Result<EncodedTrack, TranscodeError> {
         let id = format!("a{index}");
-        self.run(input, &encoding::audio(&id, rendition, self.ladder, levelled, duration)?).await?;
+        self.encode(input, &encoding::audio(&id, rendition, self.ladder, levelled, duration)?).await?;
         let track = EncodedTrack::read(self.folder, id).await?;
-        if duration.is_some_and(|duration| track.timescale.time(track.end()) < duration) {
+        if duration.is_some_and(|duration| track.duration() < duration) {
             return Err(TranscodeError::Output(track.id, "is shorter than the video"));
         }
         Ok(track)
     }
 
-    /// The gain that meets the loudness target without clipping. One gain for the whole ad leaves
-    /// its mix as it was made.
-    async fn gain_db(
-        &self,
-        input: &str,
-        sound: &Sound,
-        rendition: &AudioRendition,
-    ) -> Result<f64, FfmpegError> {
-        let meter = encoding::mix(sound, rendition, "ebur128=peak=true:framelog=verbose");
-        let log = self.run(input, &format!("{meter} -f null -")).await?;
-        let figure = |name| log.rsplit_once(name)?.1.split_whitespace().next()?.parse::<f64>().ok();
-        Ok(match (figure(" I:"), figure(" Peak:")) {
-            (Some(loudness), Some(peak)) if loudness > SILENCE_LUFS => {
-                (f64::from(self.ladder.loudness_lufs) - loudness).min(MAX_TRUE_PEAK_DB - peak)
-            }
-            _ => 0.0,
-        })
+    async fn encode(&self, input: &str, outputs: &str) -> Result<(), TranscodeError> {
+        match self.run(input, outputs).await {
+            Ok(_) => Ok(()),
+            Err(FfmpegError::Failed(cause)) => Err(TranscodeError::Encoder(cause)),
+            Err(error) => Err(error.into()),
+        }
     }
 
     /// Gives the log.
@@ -227,7 +288,7 @@ impl EncodedTrack {
         let fault = |problem| TranscodeError::Output(id.clone(), problem);
         let path = folder.join(format!("{id}-0.mp4"));
         let bytes = tokio::fs::read(&path).await?;
-        let header = Header::parse(&bytes)?;
+        let header = Header::parse(&bytes).map_err(|_| partly_written(&path))?;
         let mut track = Self {
             id: id.clone(),
             codecs: header.codecs().ok_or_else(|| fault("has an unknown codec"))?,
@@ -242,7 +303,10 @@ impl EncodedTrack {
                 return if track.segments.is_empty() { Err(fault("is empty")) } else { Ok(track) };
             }
             let bytes = tokio::fs::read(&path).await?;
-            let segment = Segment::parse(&bytes, &header)?;
+            if !Segment::is_whole(&bytes) {
+                return Err(partly_written(&path));
+            }
+            let segment = Segment::parse(&bytes, &header).map_err(|_| fault("is not CMAF"))?;
             if segment.earliest_presentation_time != track.end() || !segment.starts_with_sync_sample {
                 return Err(fault("has a gap, or a segment that starts with no keyframe"));
             }
@@ -252,7 +316,26 @@ impl EncodedTrack {
         }
     }
 
+    fn duration(&self) -> Time {
+        self.timescale.time(self.end())
+    }
+
     fn end(&self) -> Ticks {
         Ticks(self.segments.iter().map(|duration| duration.0).sum())
     }
+}
+
+fn partly_written(file: &Path) -> TranscodeError {
+    TranscodeError::PartlyWritten(file.file_name().unwrap_or_default().display().to_string())
+}
+
+/// The word after the last `name` in ffmpeg's log, which ends with its totals.
+fn last_figure<'a>(log: &'a str, name: &str) -> Option<&'a str> {
+    log.rsplit_once(name)?.1.split_whitespace().next()
+}
+
+/// How much ffmpeg put out, which it gives as `time=00:00:06.00`.
+fn time_written(log: &str) -> Option<Time> {
+    let mut fields = last_figure(log, " time=")?.split(':').map(Time::parse_seconds);
+    fields.try_fold(Time::ZERO, |total, field| Some(total.scaled(60, 1) + field.ok()?))
 }

@@ -45,6 +45,14 @@ impl Samples {
 }
 
 impl Segment {
+    /// Whether `bytes` are whole boxes, and end with the media of their last chunk.
+    pub fn is_whole(bytes: &[u8]) -> bool {
+        let mut boxes = Boxes::new(bytes);
+        let ends_with_media =
+            boxes.by_ref().last().is_some_and(|last| last.is_ok_and(|last| last.kind == b"mdat"));
+        ends_with_media && boxes.remaining() == 0
+    }
+
     /// `bytes` may stop anywhere after the first `moof`; the result then covers the chunks seen.
     pub fn parse(bytes: &[u8], header: &Header) -> Result<Self, CmafError> {
         let mut all = None;

@@ -15,6 +15,7 @@ async fn an_mp4_is_fitted_to_the_ladder_once_for_two_replicas() {
         width: 320,
         height: 180,
         bandwidth: 300_000,
+        ..VideoRung::default()
     });
     let elsewhere = settled(async || other.request(file_at(&url), &ladder).await);
     let (here, there) = tokio::join!(bench.condition(&url, &ladder), elsewhere);
@@ -41,7 +42,13 @@ async fn sound_stays_in_step_in_every_codec() {
     let bench = Bench::new(u64::MAX).await;
     let url = bench.offer("/ad", bench.make(&format!("{PICTURE} {TONE},adelay=1000"))).await;
     let mut ladder = ladder();
-    let rung = |codecs: &str| VideoRung { codecs: codecs.into(), width: 128, height: 72, bandwidth: 90_000 };
+    let rung = |codecs: &str| VideoRung {
+        codecs: codecs.into(),
+        width: 128,
+        height: 72,
+        bandwidth: 90_000,
+        ..VideoRung::default()
+    };
     ladder.video = ["hvc1.1.6.L93.B0", "hev1.2.4.L93.B0", "vp09.00.10.08"].map(rung).into();
     let audio = [("ac-3", 6, "ac3"), ("ec-3", 6, "eac3"), ("mp4a.40.5", 2, "aac"), ("opus", 2, "opus")];
     ladder.audio = Vec::from(audio.map(|(codecs, channels, _)| AudioRendition {
@@ -152,4 +159,88 @@ async fn a_full_store_and_a_full_queue_refuse() {
         assert_eq!(state == State::Pending, index < MAX_JOBS);
     }
     assert_eq!(bench.outcomes.lock().last(), Some(&JobOutcome::Refused));
+}
+
+#[tokio::test]
+#[ignore = "needs ffmpeg"]
+async fn each_rung_has_its_own_pixels_and_frame_rate_on_one_timeline() {
+    let bench = Bench::new(u64::MAX).await;
+    let url =
+        bench.offer("/ad", bench.make("-f lavfi -i color=white:size=160x90:rate=30:duration=4.5")).await;
+    let rung = |width, sample_aspect_ratio, rate: Option<(u32, u32)>| VideoRung {
+        width,
+        height: 90,
+        sample_aspect_ratio,
+        frame_rate: rate.map(|(frames, seconds)| FrameRate { frames, seconds }),
+        ..ladder().video.remove(0)
+    };
+    let ladder = Ladder {
+        video: vec![
+            rung(90, Some((16, 9)), Some((25, 2))),
+            rung(120, Some((4, 3)), Some((25, 1))),
+            rung(160, None, None),
+        ],
+        frame_rate: FrameRate { frames: 50, seconds: 1 },
+        video_timescale: Some(Timescale::SECONDS),
+        ..ladder()
+    };
+    let period = bench.play(bench.condition(&url, &ladder).await).await;
+    assert_eq!((period.get("duration"), period.all("AdaptationSet").count()), (Some("PT4.48S"), 2));
+    let tracks = period.child("AdaptationSet").unwrap().all("Representation");
+    let expected = [("16:9", "25/2", 56), ("4:3", "25/1", 112), ("1:1", "50/1", 224)];
+    for (track, (shape, rate, frames)) in tracks.zip(expected) {
+        let id = track.get("id").unwrap();
+        assert_eq!(
+            [track.get("sar"), track.get("frameRate")],
+            [Some(shape), Some(rate.trim_end_matches("/1"))]
+        );
+        let entries =
+            "stream=sample_aspect_ratio,display_aspect_ratio,r_frame_rate,nb_read_frames -count_frames";
+        assert_eq!(bench.probe(id, entries), format!("{shape} 16:9 {rate} {frames}"));
+        let whole = format!("crop={}:90:0:0", track.get("width").unwrap());
+        assert!(bench.run(&format!("ffmpeg -i {id}.mp4 -vf cropdetect=round=2 -f null -")).contains(&whole));
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs ffmpeg"]
+async fn the_last_frame_is_held_while_the_sound_goes_on() {
+    let bench = Bench::new(u64::MAX).await;
+    for (name, picture, seconds) in [("/card", "1", 2.96..=3.04), ("/padded", "2.8", 2.8..=2.8)] {
+        let source = format!("-f lavfi -i color=white:size=64x36:rate=25:duration={picture} {TONE}");
+        let url = bench.offer(name, bench.make(&source)).await;
+        bench.play(bench.condition(&url, &ladder()).await).await;
+        let length: f64 = bench.probe("v0", "stream=duration").parse().unwrap();
+        assert!(seconds.contains(&length), "{name} lasts {length} s");
+        assert!(!bench.run("ffmpeg -i v0.mp4 -vf blackdetect=d=0.01 -f null -").contains("black_start"));
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs ffmpeg"]
+async fn trouble_on_this_machine_is_not_blamed_on_the_ad() {
+    let bench = Bench::new(u64::MAX).await;
+    let url = bench.offer("/ad", bench.make(&format!("{PICTURE} {TONE}"))).await;
+    // Each stands in for ffmpeg once the video is to be encoded.
+    for (encoding, expected) in [
+        (r#"trap "" XFSZ; ulimit -f 2; exec ffmpeg "$@""#, Reason::StoreUnavailable),
+        (r#"ffmpeg "$@"; truncate -s -1 v0-2.m4s"#, Reason::StoreUnavailable),
+        (r#"ffmpeg "$@"; : > v0-0.mp4"#, Reason::StoreUnavailable),
+        (r#"echo "[error] v0.mpd: No space left on device" >&2; exit 1"#, Reason::StoreUnavailable),
+        (r#"ffmpeg "$@"; rm v0-3.m4s"#, Reason::TranscoderFailed),
+        (r#"echo "[fatal] Unknown encoder" >&2; exit 1"#, Reason::TranscoderFailed),
+        ("kill -KILL $$", Reason::TranscoderFailed),
+    ] {
+        let script = bench.folder.path().join("faulty");
+        std::fs::write(&script, format!(r#"case "$*" in *v0.mpd*) {encoding};; *) exec ffmpeg "$@";; esac"#))
+            .unwrap();
+        let ffmpeg = ffmpeg::Ffmpeg::run_as(format!("sh {}", script.display()));
+        let data = store(&bench.folder.path().join("data"));
+        let faulty =
+            Conditioner::new(data, Some(ffmpeg), &Settings::new(""), Client::new().unwrap(), |_, _| ());
+        let state = settled(async || faulty.request(file_at(&url), &ladder()).await).await;
+        assert_eq!(reason(state), expected, "{encoding}");
+    }
+    assert_eq!(bench.run("find data -type f").trim(), "data/format.json");
+    bench.play(bench.condition(&url, &ladder()).await).await;
 }
