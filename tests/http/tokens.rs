@@ -216,3 +216,23 @@ fn only_a_listed_page_may_send_credentials() {
         }
     }
 }
+
+#[test]
+fn no_shared_cache_may_keep_a_protected_channels_subtitles() {
+    let subtitles = r#"<AdaptationSet contentType="text" mimeType="text/vtt">
+        <Representation id="subs" bandwidth="256"><BaseURL>en.vtt</BaseURL></Representation></AdaptationSet></Period>"#;
+    let ads = ["ads.pod = ['{ads}/a/index.mpd']", "breaks.at = ['10s']"];
+    let by_header = ["viewer.check = 'header'", "viewer.header = { name = 'X-Cdn', values = ['key'] }"];
+    for viewer in [by_header, [TOKENS, "viewer.check = 'none'"], [TOKENS, "viewer.check = 'origin'"]] {
+        let rig = Rig::new(&[ads, viewer].concat());
+        rig.origin.serve("/tv/film.mpd", clip("show", 40, &[]).replace("</Period>", subtitles));
+        rig.origin.serve("/tv/en.vtt", "WEBVTT\n\n00:13.000 --> 00:14.000\nHello\n");
+        let get =
+            |url: &str| rig.proxy.send(rig.proxy.request("GET", url).header("x-cdn", "key")).expect(200);
+        let mpd = get("/v1/dash/tv/film.mpd?session=s&t=good").text().replace("&amp;", "&");
+        let last = mpd[mpd.rfind("/v1/text/").unwrap()..].split(['"', '<']).next().unwrap();
+        let copy = get(last);
+        assert!(copy.text().contains("Hello"));
+        assert_eq!(copy.header("cache-control"), "private, max-age=3600");
+    }
+}

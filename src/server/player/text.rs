@@ -6,7 +6,6 @@ use tokio::time::Instant;
 
 use super::address::Address;
 use super::gate::Gate;
-use crate::channel::rules::Check;
 use crate::platform::clock;
 use crate::render::{TextFile, empty_text};
 use crate::server::reply::{self, Problem, Response};
@@ -39,7 +38,7 @@ pub(super) async fn handle(gate: &Gate<'_>, path: &str, began: Instant) -> Resul
     };
     match part {
         Ok(text) => {
-            let lifetime = if rules.viewer.check() == Check::Origin { PRIVATE } else { SHARED };
+            let lifetime = if rules.viewer.has_own_credential() { PRIVATE } else { SHARED };
             Ok(cached(reply::whole(StatusCode::OK, file.syntax.media_type(), text), lifetime))
         }
         // An error would stop the programme in Shaka Player.
