@@ -13,9 +13,6 @@ pub(super) const MAX_AGE: Duration = Duration::from_millis(500);
 const ON_DEMAND_AGE: Duration = Duration::from_secs(2);
 /// An edge that nobody has asked about for this long has not been standing still.
 const UNWATCHED: Duration = Duration::from_secs(60);
-/// A stream that has been refused for less than this may soon be back, and is polled every [`OUTAGE_POLL`].
-const OUTAGE: Duration = Duration::from_secs(600);
-const OUTAGE_POLL: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub(super) struct Current {
@@ -58,12 +55,7 @@ impl Health {
     /// Whether to refresh it with no viewer asking. The longer it has been over, the more rarely.
     pub fn is_due_for_poll(&self) -> bool {
         let is_on_demand = self.view.as_ref().is_some_and(|view| view.on_demand.is_some());
-        let pause = match self.over_for {
-            None => Duration::ZERO,
-            Some(over_for) if self.failure.is_some() && over_for < OUTAGE => (over_for / 2).min(OUTAGE_POLL),
-            Some(over_for) => over_for / 2,
-        };
-        !is_on_demand && self.idle >= pause
+        !is_on_demand && self.over_for.is_none_or(|over_for| self.idle >= over_for / 2)
     }
 }
 

@@ -18,6 +18,10 @@ use crate::server::admin::streams::{MAX_LISTED, WATCHED};
 use crate::server::proxy::Proxy;
 use crate::stream::{Health, Stream};
 
+/// A live stream that fails is tried this often for whoever lists the channels.
+const RETRY_EVERY: Duration = Duration::from_secs(5);
+/// One that the origin has refused for this long is taken to be gone.
+const GONE_AFTER: Duration = Duration::from_secs(600);
 /// How long the list waits for streams that are tried again. A later list shows a slower answer.
 const RETRY_PATIENCE: Duration = Duration::from_millis(500);
 /// Of the paths that have never had an MPD, which a scanner can make up by the thousand.
@@ -116,14 +120,13 @@ pub async fn list(State(proxy): State<Arc<Proxy>>) -> Json<ChannelList> {
 
 /// With its viewers gone, nothing else would show that a live stream's origin is back.
 async fn retry_failed<'a>(proxy: &Proxy, streams: impl Iterator<Item = &'a Arc<Stream>>) {
+    let is_due = |health: Health| {
+        let is_gone = health.over_for.is_some_and(|over_for| over_for >= GONE_AFTER);
+        health.is_live() && health.failure.is_some() && health.idle >= RETRY_EVERY && !is_gone
+    };
     let mut retries = Vec::new();
     for stream in streams {
-        let health = stream.health();
-        if health.is_live()
-            && health.failure.is_some()
-            && health.is_due_for_poll()
-            && retries.len() < MAX_LISTED
-        {
+        if retries.len() < MAX_LISTED && is_due(stream.health()) {
             retries.push(proxy.streams.view(stream, Instant::now()));
         }
     }
