@@ -108,10 +108,21 @@ pub fn title() -> String {
     format!(r#"{HEAD} type="static" mediaPresentationDuration="PT7200S">{period}</MPD>"#)
 }
 
+/// Ten minutes on demand, with one break of 60 s.
+#[allow(dead_code, reason = "only the load benchmark has titles")]
+pub fn film() -> String {
+    let period = period(&(0..600), std::iter::once(100..160));
+    format!(r#"{HEAD} type="static" mediaPresentationDuration="PT600S">{period}</MPD>"#)
+}
+
 /// 16 s on the channel's ladder, in one language.
 pub fn ad() -> String {
+    ad_of(16)
+}
+
+pub fn ad_of(seconds: u64) -> String {
     format!(
-        r#"{HEAD} type="static" mediaPresentationDuration="PT16S"><Period>{}</Period></MPD>"#,
-        sets(&(0..8), &["und"])
+        r#"{HEAD} type="static" mediaPresentationDuration="PT{seconds}S"><Period>{}</Period></MPD>"#,
+        sets(&(0..seconds / 2), &["und"])
     )
 }

@@ -30,6 +30,10 @@ impl TrackedAd {
         mpd.split("<Period ").filter_map(read).collect()
     }
 
+    pub fn video_header(&self) -> String {
+        format!("{}{VIDEO}/init.mp4", self.base)
+    }
+
     pub fn video_segment(&self, number: usize) -> String {
         format!("{}{VIDEO}/{number}.m4s", self.base)
     }

@@ -11,7 +11,7 @@ use crate::{Args, Result};
 
 const TRACKER_DELAY: Duration = Duration::from_millis(100);
 /// The video segments of a 16 s ad that hold its start, its quartiles and its end.
-const SEGMENTS: [usize; 5] = [1, 3, 5, 7, 8];
+pub const SEGMENTS: [usize; 5] = [1, 3, 5, 7, 8];
 /// The sessions are spread over the time between two quartiles.
 const ROUND_SECONDS: f64 = 4.0;
 /// With no beacon for this long, the rest are taken for lost.

@@ -13,6 +13,8 @@ mod patches;
 mod process;
 mod rates;
 mod scale;
+mod targets;
+mod upgrade;
 mod viewers;
 
 use std::net::SocketAddr;
@@ -37,6 +39,10 @@ enum Part {
     Burst,
     /// CPU and Redis use of a session and its break
     Cost,
+    /// CPU of a break and of a dead tracker against --baseline, with the same requests sent to both
+    Targets,
+    /// Beacons lost and doubled by a rolling upgrade from --baseline, and by a rollback to it
+    Upgrade,
     /// Beacons a second to a tracker that takes 100 ms, with and without Redis
     Beacons,
     /// CPU and memory of 1,000 on-demand titles
@@ -47,7 +53,7 @@ enum Part {
 
 #[derive(Parser)]
 struct Args {
-    /// What to measure [default: all but soak]
+    /// What to measure [default: all but targets, upgrade and soak]
     parts: Vec<Part>,
     /// Rounds of each comparison
     #[arg(long, default_value_t = 15)]
@@ -67,6 +73,15 @@ struct Args {
     /// The binary of an earlier build, to take turns in the rates, cost and catalogue parts
     #[arg(long)]
     baseline: Option<String>,
+    /// The binary that the targets and upgrade parts compare with the baseline
+    #[arg(long, default_value = env!("CARGO_BIN_EXE_dashsplice"))]
+    program: String,
+    /// The crowds of the targets part
+    #[arg(long, value_delimiter = ',', default_value = "300,5000")]
+    crowds: Vec<usize>,
+    /// The beacons that wait for its dead tracker
+    #[arg(long, default_value_t = 48_000)]
+    held_beacons: usize,
     /// The sessions of the beacons part. Each has 12 events in 40 s
     #[arg(long, default_value_t = 12_000)]
     beacon_sessions: usize,
@@ -87,6 +102,12 @@ struct Args {
     bench: bool,
 }
 
+impl Args {
+    fn baseline(&self) -> Result<&str> {
+        self.baseline.as_deref().ok_or_else(|| "this part needs --baseline".into())
+    }
+}
+
 fn main() -> Result<()> {
     let args = Args::parse();
     if !args.bench {
@@ -94,7 +115,8 @@ fn main() -> Result<()> {
     }
     process::pin_self()?;
     let origin = origin::Origin::start(args.origin)?;
-    let wanted = |part: Part| args.parts.contains(&part) || (args.parts.is_empty() && part != Part::Soak);
+    let is_usual = |part| !matches!(part, Part::Targets | Part::Upgrade | Part::Soak);
+    let wanted = |part: Part| args.parts.contains(&part) || (args.parts.is_empty() && is_usual(part));
     if wanted(Part::Viewers) {
         viewers::through_a_break(&origin)?;
     }
@@ -120,6 +142,12 @@ fn main() -> Result<()> {
     }
     if wanted(Part::Cost) {
         cost::of_a_break(&args, &origin)?;
+    }
+    if wanted(Part::Targets) {
+        targets::compare(&args, &origin)?;
+    }
+    if wanted(Part::Upgrade) {
+        upgrade::and_rollback(&args, &origin)?;
     }
     if wanted(Part::Beacons) {
         beacons::delivery(&args, &origin)?;

@@ -8,7 +8,7 @@ use std::convert::Infallible;
 use std::hash::BuildHasher;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -49,7 +49,11 @@ pub fn sleep_until(second: u64) {
 
 /// Answers at once and keeps nothing, except between `begin` and `end`.
 #[derive(Default)]
-pub struct Tracker(Mutex<Option<Count>>);
+pub struct Tracker {
+    count: Mutex<Option<Count>>,
+    /// It answers 503.
+    is_dead: AtomicBool,
+}
 
 struct Count {
     delay: Duration,
@@ -61,27 +65,31 @@ struct Count {
 
 impl Tracker {
     pub fn begin(&self, delay: Duration, urls_per_event: usize) {
-        *self.0.lock() = Some(Count { delay, urls_per_event, seen: HashSet::new(), repeated: 0 });
+        *self.count.lock() = Some(Count { delay, urls_per_event, seen: HashSet::new(), repeated: 0 });
+    }
+
+    pub fn set_dead(&self, is_dead: bool) {
+        self.is_dead.store(is_dead, Relaxed);
     }
 
     /// How many different beacons have come.
     pub fn arrived(&self) -> usize {
-        self.0.lock().as_ref().map_or(0, |count| count.seen.len())
+        self.count.lock().as_ref().map_or(0, |count| count.seen.len())
     }
 
     /// Gives how many came again.
     pub fn end(&self) -> usize {
-        self.0.lock().take().map_or(0, |count| count.repeated)
+        self.count.lock().take().map_or(0, |count| count.repeated)
     }
 
     /// How many the ad server gives each event of an ad.
     fn urls_per_event(&self) -> usize {
-        self.0.lock().as_ref().map_or(1, |count| count.urls_per_event)
+        self.count.lock().as_ref().map_or(1, |count| count.urls_per_event)
     }
 
     /// How long to take over a request, if it is a beacon that is counted.
     fn note<B>(&self, request: &Request<B>) -> Option<Duration> {
-        let mut count = self.0.lock();
+        let mut count = self.count.lock();
         let count = count.as_mut().filter(|_| request.uri().path() == "/beacon")?;
         let hash = foldhash::quality::FixedState::default().hash_one(request.uri().query());
         count.repeated += usize::from(!count.seen.insert(hash));
@@ -148,6 +156,12 @@ fn answer<B>(
     let mut response = Response::new(Full::default());
     let body = match path[..] {
         ["vast"] => vast(request.uri().query().unwrap_or_default(), address, tracker.urls_per_event()).into(),
+        ["beacon"] if tracker.is_dead.load(Relaxed) => {
+            *response.status_mut() = StatusCode::SERVICE_UNAVAILABLE;
+            return response;
+        }
+        ["film", _, "index.mpd"] => documents::film().into(),
+        ["ad", _, "long.mpd"] => documents::ad_of(30).into(),
         ["ad", _, "index.mpd"] => documents::ad().into(),
         ["ad", _, "a-und", "init.mp4"] => {
             Bytes::from_static(include_bytes!("../../src/demo/media/slate-audio.mp4"))
@@ -197,7 +211,12 @@ pub fn pod(session: &str, event: &str, seconds: u64) -> impl Iterator<Item = u64
 fn vast(query: &str, address: SocketAddr, urls_per_event: usize) -> String {
     let value = |name: &str| query.split('&').find_map(|pair| pair.strip_prefix(name)).unwrap_or_default();
     let (session, event) = (value("s="), value("e="));
-    let ads = (1..).zip(pod(session, event, value("d=").parse().unwrap_or(32))).map(|(sequence, creative)| {
+    let (seconds, name, length) = match value("d=").parse().unwrap_or(32) {
+        // The film's break, which gets two ads of 30 s.
+        60 => (32, "long", 30),
+        seconds => (seconds, "index", 16),
+    };
+    let ads = (1..).zip(pod(session, event, seconds)).map(|(sequence, creative)| {
         let beacons = |element: &str, attributes: &str, name: &str| {
             let url = format!("http://{address}/beacon?event={name}&ad={creative}&session={session}&break={event}");
             let copy = |number: usize| format!("<{element}{attributes}><![CDATA[{url}{}]]></{element}>", "&w".repeat(number));
@@ -205,8 +224,8 @@ fn vast(query: &str, address: SocketAddr, urls_per_event: usize) -> String {
         };
         let events = ["start", "firstQuartile", "midpoint", "thirdQuartile", "complete"].map(|name| beacons("Tracking", &format!(r#" event="{name}""#), name));
         let signature = if query.ends_with("&unsigned") { String::new() } else { format!("?Expires={}&amp;Signature={:032x}", now() + 3600, fastrand::u128(..)) };
-        let file = format!(r#"<MediaFile delivery="streaming" type="application/dash+xml">http://{address}/ad/{creative}/index.mpd{signature}</MediaFile>"#);
-        let linear = format!("<Duration>00:00:16</Duration><TrackingEvents>{}</TrackingEvents><MediaFiles>{file}</MediaFiles>", events.concat());
+        let file = format!(r#"<MediaFile delivery="streaming" type="application/dash+xml">http://{address}/ad/{creative}/{name}.mpd{signature}</MediaFile>"#);
+        let linear = format!("<Duration>00:00:{length}</Duration><TrackingEvents>{}</TrackingEvents><MediaFiles>{file}</MediaFiles>", events.concat());
         let creative_xml = format!(r#"<Creative><UniversalAdId idRegistry="bench">c{creative}</UniversalAdId><Linear>{linear}</Linear></Creative>"#);
         let inline = format!("<AdSystem>bench</AdSystem><AdTitle>Ad {creative}</AdTitle>{}<Creatives>{creative_xml}</Creatives>", beacons("Impression", "", "impression"));
         format!(r#"<Ad id="{creative}" sequence="{sequence}"><InLine>{inline}</InLine></Ad>"#)

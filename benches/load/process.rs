@@ -58,7 +58,12 @@ impl Server {
 
     /// dashsplice, with the channel `bench`.
     pub fn proxy(origin: &Origin, flags: &[&str]) -> Result<Self> {
-        Self::build(env!("CARGO_BIN_EXE_dashsplice"), origin, "", flags)
+        Self::of(env!("CARGO_BIN_EXE_dashsplice"), origin, flags)
+    }
+
+    /// The same, from any build.
+    pub fn of(program: &str, origin: &Origin, flags: &[&str]) -> Result<Self> {
+        Self::build(program, origin, "", flags)
     }
 
     /// An earlier build. Its ads' URLs are not signed, since the first release fetches each signed one anew.
@@ -159,6 +164,29 @@ impl Server {
         let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.child.id()))?;
         let times = stat.split(' ').skip(13).take(2).map(|ticks| Ok(ticks.parse::<f64>()? / 100.0));
         times.sum()
+    }
+
+    /// To the nanosecond, which a small crowd needs. It leaves out threads that have ended.
+    pub fn exact_cpu_seconds(&self) -> Result<f64> {
+        let mut nanos = 0.0;
+        for thread in std::fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
+            let Ok(times) = std::fs::read_to_string(thread?.path().join("schedstat")) else { continue };
+            nanos += times.split(' ').next().unwrap_or_default().parse::<f64>()?;
+        }
+        if nanos > 0.0 { Ok(nanos / 1e9) } else { Err("this kernel has no schedstat".into()) }
+    }
+
+    /// How many commands a Redis has run, those of scripts included.
+    pub fn redis_commands(&self) -> Result<f64> {
+        let mut connection = redis::Client::open(self.redis_url())?.get_connection()?;
+        let stats: String = redis::cmd("INFO").arg("commandstats").query(&mut connection)?;
+        let calls = stats.lines().filter_map(|line| line.split_once(":calls=")?.1.split(',').next());
+        calls.map(|calls| Ok(calls.parse::<f64>()?)).sum()
+    }
+
+    /// Asks for an orderly stop.
+    pub fn terminate(&self) -> Result<()> {
+        Ok(Command::new("sh").args(["-c", &format!("kill -TERM {}", self.child.id())]).status().map(drop)?)
     }
 
     pub fn resident_bytes(&self) -> Result<f64> {
