@@ -33,12 +33,12 @@ mod vmap;
 mod watching;
 mod write_back;
 
-pub use beacons::{creative_at, fire, offered_url};
+pub use beacons::{SegmentRequest, creative_at, follow_break};
 pub use directory::{Limits, Refusal, Sessions};
 pub use explanation::{Explanation, Skipped};
 pub use profile::{Choices, Form, Profile, is_valid_id, new_id};
 pub use report::explain;
-pub use restore::{last_target, restore as recall, watched_streams};
+pub use restore::{last_target, watched_streams};
 pub use serve::{manifest, patch, tracking};
 pub use state::Session;
 pub use visit::{SessionError, Visit};

@@ -7,9 +7,11 @@ mod playback;
 mod schedule;
 mod svta;
 
-pub use beacon::{Beacon, Source, reporter};
+pub use beacon::reporter;
 pub use json::{TrackedBreak, to_json};
-pub use outbox::{Beacons, ClaimKey, FiredMoment, Firing, Limits};
-pub use playback::{BreakSchedule, Due, Fetched, MomentId, Playback};
-pub use schedule::{AdPlace, callbacks, describe_ad, moments};
+pub use outbox::{Beacons, DecisionPlace, Limits, Watch, WatchedBreak, fired_field};
+pub use playback::{
+    AdTiming, BreakSchedule, Fetched, MomentId, PlayedAd, Playout, ScheduledAd, ScheduledMoment,
+};
+pub use schedule::{AdPlace, callbacks, moments};
 pub use svta::SignaledAd;

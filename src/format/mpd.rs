@@ -26,7 +26,7 @@ use url::Url;
 
 pub use adaptation_set::{AdaptationSet, ContentType, Link, LinkKind, Representation};
 pub use alternative::{Alternative, AlternativeKind, LIST_PROFILE};
-pub use beacons::PlayerBeacons;
+pub use beacons::{BeaconEvent, BeaconScheme, PlayerBeacons};
 pub use event::{Event, EventStream, StreamId};
 pub use patch::{PatchError, apply_patch};
 pub use period::Period;

@@ -1,13 +1,15 @@
-//! What the replicas of a fleet share: keys that each hold a hash of fields or a queue, in Redis.
+//! What the replicas of a fleet share: keys that each hold a hash of fields, in Redis.
 //!
 //! Callers keep their own copy of what they use. The store makes replicas agree, and may be away.
 
 mod address;
+mod book;
 mod claim;
 mod cluster;
 mod commands;
 mod connection;
 mod error;
+mod lifetime;
 mod packing;
 mod probe;
 mod queue;
@@ -31,14 +33,16 @@ use std::time::Duration;
 use redis::FromRedisValue;
 use tokio::time::Instant;
 
-pub use claim::{Claim, Claimed};
+pub use book::{BookKey, BookWrite, ENTRIES_PER_WRITE, Page, Written};
+pub use claim::{Claim, Claimed, Terms};
 pub use error::StoreError;
 pub use packing::{pack, unpack};
 pub use queue::{EntryId, TakenOver};
 pub use slot::Slot;
 
 use address::Address;
-use commands::{Command, Fields, Operation, lifetime_millis};
+use book::BookOperation;
+use commands::{Command, Fields, Operation};
 use queue::QueueOperation;
 use shared::Shared;
 
@@ -182,28 +186,25 @@ impl Store {
         self.call_all(claims.into_iter().map(command).collect()).await
     }
 
-    /// Adds values to a queue, held by `consumer`, and gives their ids. The queue is kept for `ttl`.
-    pub async fn append(
-        &self,
-        queue: &str,
-        consumer: &str,
-        values: Vec<Vec<u8>>,
-        ttl: Duration,
-    ) -> Result<Vec<EntryId>, StoreError> {
-        let ttl_millis = lifetime_millis(ttl);
-        self.call_queue(queue, QueueOperation::Append { consumer: consumer.into(), values, ttl_millis }).await
+    /// Every field of each key, all in one round trip.
+    pub async fn get_all_of(&self, keys: Vec<String>) -> Vec<Result<HashMap<String, Vec<u8>>, StoreError>> {
+        let command = |key: String| (Slot::of(&key), Command::OnKey(key, Operation::GetAll));
+        self.call_all(keys.into_iter().map(command).collect()).await
     }
 
-    /// Makes the consumer's entries no longer idle. Gives those of `ids` that it does not hold.
-    pub async fn renew(
-        &self,
-        queue: &str,
-        consumer: &str,
-        ids: Vec<EntryId>,
-        ttl: Duration,
-    ) -> Result<Vec<EntryId>, StoreError> {
-        let ttl_millis = lifetime_millis(ttl);
-        self.call_queue(queue, QueueOperation::Renew { consumer: consumer.into(), ids, ttl_millis }).await
+    /// Changes a book, if its lease is as expected.
+    pub async fn write_book(&self, key: &BookKey, write: BookWrite) -> Result<Written, StoreError> {
+        self.call_book(key, BookOperation::Write(write)).await
+    }
+
+    pub async fn read_book(&self, key: &BookKey, cursor: u64) -> Result<Page, StoreError> {
+        self.call_book(key, BookOperation::Read { cursor }).await
+    }
+
+    /// Adds values to a queue for a consumer that never renews them.
+    #[cfg(test)]
+    pub async fn append(&self, queue: &str, values: Vec<Vec<u8>>) -> Result<Vec<EntryId>, StoreError> {
+        self.call_all(vec![on_queue(queue, QueueOperation::Append { values })]).await.remove(0)
     }
 
     /// Removes entries from each queue, whoever holds them, all in one round trip.
@@ -212,23 +213,24 @@ impl Store {
         self.call_all(entries.into_iter().map(command).collect()).await
     }
 
-    /// Gives `consumer` up to `count` entries of each queue that have been `idle`, searching from its cursor.
+    /// Takes some entries of each queue that have been `idle`, searching from its cursor. `None` stands for a
+    /// queue that does not exist.
     pub async fn take_over(
         &self,
         cursors: Vec<(&str, EntryId)>,
-        consumer: &str,
         idle: Duration,
-        count: usize,
-    ) -> Vec<Result<TakenOver, StoreError>> {
-        let command = |(queue, cursor)| {
-            on_queue(queue, QueueOperation::TakeOver { consumer: consumer.into(), idle, cursor, count })
-        };
+    ) -> Vec<Result<Option<TakenOver>, StoreError>> {
+        let command = |(queue, cursor)| on_queue(queue, QueueOperation::TakeOver { idle, cursor });
         self.call_all(cursors.into_iter().map(command).collect()).await
     }
 
-    async fn call_queue(&self, queue: &str, operation: QueueOperation) -> Result<Vec<EntryId>, StoreError> {
-        let (slot, command) = on_queue(queue, operation);
-        self.shared.as_ref().ok_or(StoreError::NotShared)?.call(slot, command).await
+    async fn call_book<T: FromRedisValue + Send + 'static>(
+        &self,
+        key: &BookKey,
+        operation: BookOperation,
+    ) -> Result<T, StoreError> {
+        let shared = self.shared.as_ref().ok_or(StoreError::NotShared)?;
+        shared.call(Slot::of(&key.shelf), Command::OnBook(key.clone(), operation)).await
     }
 
     async fn call_all<T: FromRedisValue + Send + 'static>(

@@ -1,5 +1,7 @@
 //! The values of URL variables and macros for a session, a break and an ad.
 
+use std::collections::BTreeMap;
+
 use percent_encoding::percent_decode_str;
 
 use super::state::Session;
@@ -62,7 +64,18 @@ pub(super) fn of_break(
     scoped: ScopedBreak<'_>,
     snapshot: &Snapshot,
 ) -> Context {
-    let (mut context, ad_break) = (of_session(session, name), scoped.ad_break);
+    let mut context = of_session(session, name);
+    context.variables.extend(break_variables(session, scoped, snapshot));
+    context
+}
+
+/// The values that need the stream. They are the same for all of a channel's sessions.
+pub(super) fn break_variables(
+    session: &Session,
+    scoped: ScopedBreak<'_>,
+    snapshot: &Snapshot,
+) -> BTreeMap<String, String> {
+    let (mut context, ad_break) = (Context::default(), scoped.ad_break);
     let start = ad_break.start();
     let length = ad_break.signal.duration().filter(|&length| length > Time::ZERO).unwrap_or(UNKNOWN_LENGTH);
     set_length(&mut context, length);
@@ -82,7 +95,7 @@ pub(super) fn of_break(
             context.set(format!("scte.{key}"), value);
         }
     }
-    context
+    context.variables
 }
 
 /// Tells an ad server how much time there is to fill.

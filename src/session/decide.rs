@@ -10,7 +10,7 @@ use moka::future::Cache;
 use tokio::time::Instant;
 
 use super::accounts::Tally;
-use super::context::{Position, position};
+use super::context::{Position, break_variables, position};
 use super::decision::{DecidedBy, Decision, DecisionRecord, label};
 use super::offer::Offered;
 use super::reporter::Reporter;
@@ -24,7 +24,7 @@ use crate::platform::clock;
 use crate::splice::breaks::{BreakId, Mode, Opening};
 use crate::splice::viewing::Scope;
 use crate::splice::{Creative, Offer, Pod, Role};
-use crate::tracking::{self, AdPlace, SignaledAd};
+use crate::tracking::{self, AdPlace, Playout, SignaledAd};
 
 /// An answer's ads past this many are not looked at.
 const MAX_ADS: usize = 64;
@@ -271,7 +271,7 @@ impl Decider<'_> {
     fn conclude(
         &self,
         Filling { mut pod, played, .. }: Filling,
-        Notes { record, mut errors }: Notes,
+        Notes { mut record, mut errors }: Notes,
     ) -> Outcome {
         let (reporter, form) = (self.reporter(), self.visit.session.profile.form);
         for (index, (own, ad)) in pod.ads.iter_mut().zip(&played).enumerate() {
@@ -288,6 +288,13 @@ impl Decider<'_> {
                 let opens_mpd = form.is_guided() && index == 0;
                 own.beacons = Some(tracking::callbacks(&moments, ad, place, opens_mpd, context()).into());
             }
+        }
+        if pod.ads.iter().any(|own| own.tracked) {
+            let (session, snapshot) = (&self.visit.session, &self.subject.snapshot);
+            let variables = || break_variables(session, self.subject.scoped(), snapshot);
+            let variables = Playout::named_variables(&played, &record.tracking, variables);
+            record.playout =
+                Some(Playout { variables, is_live: snapshot.window.is_some(), ..Playout::of(&pod) });
         }
         let error_urls = record.tracking.iter().filter(|tracking| tracking.event == "error");
         let error_urls: Vec<String> = error_urls.map(|tracking| tracking.url.clone()).collect();

@@ -13,6 +13,7 @@ use crate::format::time::Time;
 use crate::format::vast::Tracking;
 use crate::platform::store::{self, StoreError};
 use crate::splice::{Asset, Creative, FittedAd, Pod, PodAd};
+use crate::tracking::Playout;
 
 pub(super) struct Decision {
     pub pod: Pod,
@@ -66,6 +67,9 @@ pub(super) struct DecisionRecord {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub filler: Option<String>,
     pub slate_trim: Time,
+    /// Only if the server tracks an ad. The first two releases stored none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub playout: Option<Playout>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

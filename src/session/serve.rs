@@ -135,7 +135,7 @@ fn if_decided<T>(
             write_back::save_resume(session, title, forgotten);
         }
         pack_away_played_breaks(title, snapshot);
-        beacons::follow_stream(session, title, view, sessions, now);
+        beacons::follow_stream(session, title, view, sessions);
         write_back::write_back_if_lost(session);
         Some(read(&title.viewing, renderer))
     })?

@@ -34,6 +34,7 @@ pub struct Session {
     pub(super) gates: Gates,
     /// A minute of the day, and how many titles were joined in it.
     joins: Mutex<(u16, u8)>,
+    pub(super) watching: Watching,
     /// For how long it is kept after a request, beyond the usual, in seconds.
     pub(super) stay: AtomicU32,
     /// It has made one request, and may never make another.
@@ -78,7 +79,6 @@ pub(super) struct Title {
     pub stream: Weak<Stream>,
     pub viewing: Viewing<Playing>,
     pub served: Timestamp,
-    pub watching: Option<Box<Watching>>,
 }
 
 /// A decided break.
@@ -126,6 +126,7 @@ impl Session {
             titles: Mutex::default(),
             gates: Gates::default(),
             joins: Mutex::default(),
+            watching: Watching::default(),
             stay: 0.into(),
             on_trial: true.into(),
             slot,

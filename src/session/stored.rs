@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use crate::channel::{BreakName, Channel, TitleId};
 use crate::platform::store::{self, Slot, StoreError};
 use crate::splice::viewing::Attempt;
+use crate::tracking::{MomentId, fired_field};
 
 /// How long a call that failed waits for the store to come back, to be made once more.
 const RECOVERY_WAIT: Duration = Duration::from_secs(1);
@@ -29,8 +30,6 @@ pub(super) enum Field<'a> {
     Decision(&'a BreakName),
     /// The mark of the replica that made the decision, and so counts it.
     Winner(&'a BreakName),
-    /// When the break began to play, in Unix milliseconds, which its beacons are paced from.
-    Began(&'a BreakName),
     /// Whoever writes it sends the beacons of that moment of the ad at that place.
     Fired {
         name: &'a BreakName,
@@ -53,8 +52,7 @@ impl Field<'_> {
             Self::Push(name) => format!("{name}:push"),
             Self::Decision(name) => format!("{name}:decision"),
             Self::Winner(name) => format!("{name}:winner"),
-            Self::Began(name) => format!("{name}:began"),
-            Self::Fired { name, place, moment } => format!("{name}:fired:{place}:{moment}"),
+            Self::Fired { name, place, moment } => fired_field(name, MomentId { place, index: moment }),
         }
     }
 }

@@ -105,7 +105,6 @@ impl Visit {
             stream: Weak::new(),
             viewing,
             served: clock::now(),
-            watching: None,
         });
     }
 

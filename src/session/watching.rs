@@ -1,14 +1,12 @@
-//! What a replica keeps of a break for its beacons: which have been fired, and the schedule of the rest.
+//! What a session keeps for its beacons: which moments have been fired, and the breaks that it is in.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use jiff::Timestamp;
+use parking_lot::Mutex;
 
-use super::decision::Decision;
-use crate::ads::Context;
-use crate::format::time::Time;
-use crate::splice::breaks::BreakId;
-use crate::tracking::{AdPlace, BreakSchedule, MomentId};
+use crate::channel::BreakName;
+use crate::tracking::{MomentId, Watch};
 
 /// The moments that this replica knows to have been fired.
 #[derive(Default)]
@@ -41,26 +39,36 @@ impl FiredMoments {
     }
 }
 
-/// The break whose ads the player is fetching. It is kept only meanwhile, since it holds every URL unpacked.
-pub(super) struct Watching {
-    pub id: BreakId,
-    /// `None` once every moment has been fired.
-    pub schedule: Option<Arc<BreakSchedule>>,
-    /// The values of its beacons' macros, between one firing and the next.
-    pub context: Option<Context>,
-    /// The end of the furthest segment so far, from the start of the first ad.
-    pub reached: Time,
-    pub last_fetch: Timestamp,
-}
+/// The breaks whose ads the player is fetching. The outbox owns each watch, and drops it after its break.
+#[derive(Default)]
+pub(super) struct Watching(Mutex<Box<[Weak<Watch>]>>);
 
 impl Watching {
-    pub fn new(id: BreakId, decision: &Decision, now: Timestamp) -> Self {
-        let (record, ads) = (decision.record(), &decision.pod.ads);
-        let mut schedule = BreakSchedule::default();
-        for (index, (own, played)) in ads.iter().zip(&record.ads).enumerate() {
-            let place = AdPlace { place: index + 1, of: ads.len(), duration: own.fitted.duration };
-            schedule.push(played.ad.clone(), place, own.tracked, &record.tracking);
-        }
-        Self { id, schedule: Some(Arc::new(schedule)), context: None, reached: Time::ZERO, last_fetch: now }
+    pub fn get(&self, name: &BreakName) -> Option<Arc<Watch>> {
+        find(&self.0.lock(), name)
     }
+
+    /// Of two requests that race, both get the same watch.
+    pub fn get_or_start(&self, name: &BreakName, start: impl FnOnce() -> Arc<Watch>) -> Arc<Watch> {
+        let mut watches = self.0.lock();
+        find(&watches, name).unwrap_or_else(|| {
+            let watch = start();
+            let living = watches.iter().filter(|other| other.strong_count() > 0).cloned();
+            *watches = living.chain([Arc::downgrade(&watch)]).collect();
+            watch
+        })
+    }
+
+    pub fn all(&self) -> Vec<Arc<Watch>> {
+        let mut watches = self.0.lock();
+        let living: Vec<Arc<Watch>> = watches.iter().filter_map(Weak::upgrade).collect();
+        if living.is_empty() {
+            *watches = Box::default();
+        }
+        living
+    }
+}
+
+fn find(watches: &[Weak<Watch>], name: &BreakName) -> Option<Arc<Watch>> {
+    watches.iter().filter_map(Weak::upgrade).find(|watch| watch.name == *name)
 }

@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use url::Url;
 
+use super::playback::{BreakSchedule, ScheduledMoment};
+use super::schedule::describe_ad;
 use crate::ads::{Context, Device};
 use crate::format::time::Time;
 use crate::platform::journal::Journal;
@@ -39,6 +41,40 @@ pub struct Source {
     pub transaction: Option<String>,
     /// The beacons of one sequence reach each tracker in order, and no closer together than their positions.
     pub sequence: u64,
+}
+
+/// A beacon, and its number among those of its entry in the outbox.
+pub type Numbered = (usize, Arc<Beacon>);
+
+/// Makes the beacons of one session's break.
+pub struct BeaconMaker {
+    pub source: Arc<Source>,
+    pub context: Context,
+}
+
+impl BeaconMaker {
+    /// The moment's beacons, in a break that `began` to play then.
+    pub fn make(
+        &mut self,
+        schedule: &BreakSchedule,
+        moment: &ScheduledMoment,
+        began: Timestamp,
+    ) -> Vec<Numbered> {
+        let (ad, due) = (&schedule.ads[moment.place - 1].ad, moment.position.after(began));
+        if moment.events.iter().any(|tracking| tracking.url.contains('[')) {
+            describe_ad(&mut self.context, ad, moment.place, moment.playhead);
+            self.context.set("TIMESTAMP", format_args!("{due:.3}"));
+        }
+        let beacons = moment.events.iter().map(|tracking| Beacon {
+            source: self.source.clone(),
+            url: self.context.expand(&tracking.url).ok(),
+            event: tracking.event.as_str().into(),
+            ad: ad.id.as_deref().map(Into::into),
+            position: moment.position,
+            due,
+        });
+        (moment.first_beacon..).zip(beacons.map(Arc::new)).collect()
+    }
 }
 
 impl Source {

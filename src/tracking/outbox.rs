@@ -1,15 +1,20 @@
 //! The outbox, through which tracking and error URLs are requested.
 //!
-//! A replica holds in memory the beacons that it is to send. With Redis each is also an entry of a stream,
-//! which the replica renews until the beacon has gone, and which another takes over if it stops doing so.
+//! A [`Watch`] follows one session through one break, and `firing` claims each moment that comes. The replica
+//! that wins a moment holds its beacons in memory, and `sender` sends them. With Redis the break is also an
+//! `entry` in that replica's `book`, which another takes over if its lease lapses.
 
+mod book;
+mod books;
 mod concurrency;
 mod entry;
-mod intake;
-mod leases;
+mod firing;
 mod room;
 mod sender;
+mod stored;
+mod streams;
 mod takeover;
+mod watch;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,15 +23,17 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
-pub use self::intake::{ClaimKey, Fired, FiredMoment, Firing};
 pub use self::room::Limits;
+pub use self::stored::{DecisionPlace, fired_field};
+pub use self::watch::{Watch, WatchedBreak};
 
-use self::intake::Intake;
-use self::leases::Leases;
+use self::books::Books;
+use self::firing::Firing;
 use self::room::Rooms;
 use self::sender::Sender;
 use self::takeover::Takeover;
 use super::beacon::{Beacon, Report, Source};
+use super::playback::Fetched;
 use crate::ads::{Context, ErrorSink};
 use crate::format::time::Time;
 use crate::platform::clock;
@@ -39,9 +46,9 @@ use crate::platform::store::Store;
 pub struct Beacons(Arc<Outbox>);
 
 struct Outbox {
-    intake: Arc<Intake>,
+    firing: Arc<Firing>,
     sender: Arc<Sender>,
-    leases: Arc<Leases>,
+    books: Arc<Books>,
     takeover: Arc<Takeover>,
     /// The work that a shutdown waits for.
     tasks: TaskTracker,
@@ -58,20 +65,19 @@ impl Beacons {
         report: Report,
     ) -> Self {
         let (tasks, stopped) = (TaskTracker::new(), CancellationToken::new());
-        let is_shared = store.is_shared();
         let rooms = Rooms::new(limits, metrics.beacon_queue_bytes.clone());
-        let leases = Leases::new(store, tasks.clone());
-        let sender = Sender::new(client, leases.clone(), report, tasks.clone(), stopped.clone());
-        let intake =
-            Intake::new(rooms.clone(), leases.clone(), sender.clone(), metrics.clone(), tasks.clone());
-        let takeover = Takeover::new(rooms, leases.clone(), sender.clone(), metrics);
-        if is_shared {
-            tokio::spawn(stopped.clone().run_until_cancelled_owned(leases.clone().keep()));
-            tokio::spawn(stopped.clone().run_until_cancelled_owned(intake.clone().make_up_claims()));
-            tokio::spawn(stopped.clone().run_until_cancelled_owned(takeover.clone().run()));
+        let books = Books::new(store.clone(), stopped.clone());
+        let sender = Sender::new(client, rooms, metrics.clone(), report, tasks.clone(), stopped.clone());
+        let firing = Firing::new(books.clone(), sender.clone(), tasks.clone());
+        let takeover = Takeover::new(books.clone(), sender.clone(), metrics);
+        let (tending, of_books, of_streams) = (firing.clone(), takeover.clone(), takeover.clone());
+        books.spawn("outbox watches", move || tending.clone().tend());
+        if store.is_shared() {
+            books.spawn("outbox takeover", move || of_books.clone().run());
+            books.spawn("outbox streams", move || streams::take_over(of_streams.clone()));
         }
         let _stop_when_dropped = stopped.clone().drop_guard();
-        Self(Arc::new(Outbox { intake, sender, leases, takeover, tasks, stopped, _stop_when_dropped }))
+        Self(Arc::new(Outbox { firing, sender, books, takeover, tasks, stopped, _stop_when_dropped }))
     }
 
     /// One with no Redis and the default limits.
@@ -88,9 +94,17 @@ impl Beacons {
         self.0.takeover.set_guards(guards);
     }
 
-    /// Queues the beacons of each moment that no replica has fired. It goes on if the caller stops waiting.
-    pub async fn fire(&self, firing: Firing) -> Option<Fired> {
-        self.0.intake.submit(firing).await.ok()
+    /// Begins to follow a session's break. The outbox keeps the watch for as long as the viewer is in the break.
+    pub fn watch(&self, watched: WatchedBreak) -> Arc<Watch> {
+        self.0.firing.watch(watched)
+    }
+
+    /// Fires the moments that have come, unless some replica has, and waits until their beacons are queued.
+    /// It goes on if the caller stops waiting. `end` is where the break ends, if that is known.
+    pub async fn fire(&self, watch: &Arc<Watch>, fetched: Option<Fetched>, end: Option<Time>) {
+        if self.0.firing.fire(watch, fetched, end) {
+            watch.settled().await;
+        }
     }
 
     /// Queues error URLs with that `[ERRORCODE]`, without waiting.
@@ -109,13 +123,12 @@ impl Beacons {
             position: Time::ZERO,
             due: now,
         };
-        let moment = FiredMoment { field: String::new(), beacons: templates.iter().map(beacon).collect() };
-        drop(self.0.intake.submit(Firing {
-            guard: guard.clone(),
-            claim: None,
-            began: now,
-            moments: vec![moment],
-        }));
+        let beacons = templates.iter().map(beacon).map(Arc::new).enumerate().collect();
+        let entry = self.0.books.open_entry(None);
+        self.0.sender.accept(beacons, guard, entry.as_ref(), false);
+        if let Some(entry) = entry {
+            entry.close();
+        }
     }
 
     /// Where a resolver sends the error URLs of what fails.
@@ -127,13 +140,13 @@ impl Beacons {
     /// Sends what is due well before the deadline, and leaves the rest in Redis for other replicas. What is only
     /// in memory is sent at once, due or not, and dropped if it has not gone by the deadline.
     pub async fn drain(&self, deadline: Instant) {
-        let Outbox { sender, leases, tasks, stopped, .. } = &*self.0;
+        let Outbox { sender, books, tasks, stopped, .. } = &*self.0;
         sender.begin_drain(deadline);
         tasks.close();
         let _ = timeout_at(deadline, tasks.wait()).await;
         stopped.cancel();
         tasks.wait().await;
-        leases.remove_done().await;
+        books.leave().await;
     }
 }
 

@@ -1,36 +1,107 @@
-//! Which of a break's beacons are due, given what the player has fetched.
+//! A break's moments, and which of them have come, given what the player has fetched.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use url::Url;
 
 use super::schedule::{AdPlace, MAX_MOMENTS, moments};
 use crate::ads::Ad;
 use crate::format::time::Time;
 use crate::format::vast::Tracking;
-use crate::splice::MAX_TRIM;
+use crate::splice::{MAX_TRIM, Pod, PodAd};
 
 /// A segment that starts no later than this is the ad's first.
 const FIRST_SEGMENT: Time = Time::from_millis(100);
 
+/// What a break's beacons need to know of its stream. It is stored with the decision, so that any replica
+/// can fire them without the origin.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Playout {
+    pub ads: Vec<AdTiming>,
+    /// Those of the break's variables that a beacon names.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub variables: BTreeMap<String, String>,
+    /// Only a live break can return early.
+    pub is_live: bool,
+}
+
+impl Playout {
+    /// With only the timing of the pod's ads.
+    pub fn of(pod: &Pod) -> Self {
+        let timing = |own: &PodAd| AdTiming { lead: own.fitted.lead, duration: own.fitted.duration };
+        Self { ads: pod.ads.iter().map(timing).collect(), ..Self::default() }
+    }
+
+    /// Those of `variables` that a beacon of the ads, or of their break, names.
+    pub fn named_variables(
+        ads: &[Ad],
+        of_break: &[Tracking],
+        variables: impl FnOnce() -> BTreeMap<String, String>,
+    ) -> BTreeMap<String, String> {
+        let all = ads.iter().flat_map(|ad| &ad.tracking).chain(of_break);
+        let pieces = all.flat_map(|tracking| tracking.url.split('[').skip(1));
+        let names: BTreeSet<&str> = pieces.filter_map(|piece| Some(piece.split_once(']')?.0)).collect();
+        let mut named = if names.is_empty() { BTreeMap::new() } else { variables() };
+        named.retain(|name, _| names.contains(name.as_str()));
+        named
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct AdTiming {
+    /// How far into the creative the ad begins.
+    pub lead: Time,
+    pub duration: Time,
+}
+
+/// One ad of a decision.
+pub struct PlayedAd<'a> {
+    pub ad: &'a Ad,
+    pub creative: &'a str,
+    pub is_tracked: bool,
+    pub timing: AdTiming,
+}
+
 /// A break's moments, worked out once from its decision.
 #[derive(Default)]
 pub struct BreakSchedule {
-    ads: Vec<ScheduledAd>,
+    pub ads: Vec<ScheduledAd>,
+    /// In order of time.
+    pub moments: Vec<ScheduledMoment>,
     break_end: Vec<Tracking>,
+    beacon_count: usize,
 }
 
-struct ScheduledAd {
-    /// Without its tracking events, which are in `moments`.
-    ad: Ad,
-    is_tracked: bool,
+pub struct ScheduledAd {
+    /// With only what its beacons may say of it.
+    pub ad: Ad,
+    pub creative: String,
+    pub is_tracked: bool,
+    pub timing: AdTiming,
     /// From the start of the first ad.
     start: Time,
-    duration: Time,
-    /// In order of time.
-    moments: Vec<ScheduledMoment>,
 }
 
-struct ScheduledMoment {
-    index: usize,
-    time: Time,
-    events: Vec<Tracking>,
+/// A time in the break, whose beacons are fired together.
+pub struct ScheduledMoment {
+    pub id: MomentId,
+    /// The place of the ad that is playing then, and the time in it.
+    pub place: usize,
+    pub playhead: Time,
+    /// From the start of the first ad.
+    pub position: Time,
+    pub events: Vec<Tracking>,
+    /// The break's beacons are numbered in order, and its first event has this number.
+    pub first_beacon: usize,
+    /// The index of the moment with its ad's impression, which must be fired before it.
+    pub impression: Option<usize>,
+    pub starts_ad: bool,
+    pub completes_ad: bool,
+    /// At an early return, how many tracked ads it ends in mid-play, and how many it keeps from starting.
+    pub ads_cut: usize,
+    pub ads_unplayed: usize,
 }
 
 /// Names a moment to other replicas, those of earlier releases too.
@@ -50,74 +121,67 @@ pub struct Fetched {
     pub to: Time,
 }
 
-/// How far a viewer has come. Times count from the start of the first ad.
-#[derive(Clone, Copy)]
-pub struct Playback {
-    /// The segment that is being asked for, if one is.
-    pub fetched: Option<Fetched>,
-    /// The end of the furthest segment so far.
-    pub reached: Time,
-    /// Where the break ends, if that is known.
-    pub end: Option<Time>,
-}
-
-/// A moment that has come.
-pub struct Due<'a> {
-    pub id: MomentId,
-    /// The ad that is playing then, its place, and the time in it.
-    pub ad: &'a Ad,
-    pub place: usize,
-    pub playhead: Time,
-    /// From the start of the first ad.
-    pub position: Time,
-    pub events: &'a [Tracking],
-    pub starts_ad: bool,
-    pub completes_ad: bool,
-    /// At an early return, how many tracked ads it ends in mid-play, and how many it keeps from starting.
-    pub ads_cut: usize,
-    pub ads_unplayed: usize,
-}
-
 impl ScheduledAd {
-    /// An ad that is only trimmed still completes.
-    fn is_cut_by(&self, end: Time) -> bool {
-        end < self.start + self.duration - MAX_TRIM
+    fn end(&self) -> Time {
+        self.start + self.timing.duration
     }
 
-    /// The moments that are played, if the break ends at `end`.
-    fn moments_before(&self, end: Option<Time>) -> impl Iterator<Item = &ScheduledMoment> {
-        let cut = end.filter(|&end| self.is_cut_by(end)).unwrap_or(Time::MAX);
-        self.moments.iter().filter(move |moment| self.start + moment.time < cut)
+    /// An ad that is only trimmed still completes.
+    fn is_cut_by(&self, end: Time) -> bool {
+        end < self.end() - MAX_TRIM
+    }
+
+    /// The URL by which it was offered to the session, with its signature.
+    pub fn offered_url(&self) -> Option<&Url> {
+        self.ad.dash.as_ref()
     }
 }
 
 impl BreakSchedule {
-    /// Adds the break's next ad. `of_break` are a VMAP's beacons.
-    pub fn push(&mut self, mut ad: Ad, place: AdPlace, is_tracked: bool, of_break: &[Tracking]) {
-        let mut scheduled = Vec::new();
-        for (index, moment) in moments(&ad, place, of_break).into_iter().enumerate() {
-            let events = moment.events.into_iter().cloned().collect();
-            scheduled.push(ScheduledMoment { index, time: moment.time, events });
-        }
-        // An ad's start and end are counted even if they have no beacons. Those that have keep their indexes.
-        for time in [Time::ZERO, place.duration] {
-            if scheduled.len() < MAX_MOMENTS && scheduled.iter().all(|moment| moment.time != time) {
-                scheduled.push(ScheduledMoment { index: scheduled.len(), time, events: Vec::new() });
+    /// `of_break` are a VMAP's beacons.
+    pub fn new(ads: &[PlayedAd<'_>], of_break: &[Tracking]) -> Self {
+        let break_end = of_break.iter().filter(|tracking| tracking.event == "breakEnd").cloned().collect();
+        let mut schedule = Self { break_end, ..Self::default() };
+        let mut impression = None;
+        for (place, played) in (1..).zip(ads) {
+            let (ad, duration) = (played.ad, played.timing.duration);
+            let start = schedule.ads.last().map_or(Time::ZERO, ScheduledAd::end);
+            let goes_on = ads.get(place).is_some_and(|next| next.ad.continues);
+            if !ad.continues {
+                impression = None;
             }
+            let at = AdPlace { place, of: ads.len(), duration };
+            for (index, playhead, events) in indexed_moments(ad, at, of_break) {
+                let (starts_ad, first_beacon) =
+                    (playhead == Time::ZERO && !ad.continues, schedule.beacon_count);
+                schedule.beacon_count += events.len();
+                schedule.moments.push(ScheduledMoment {
+                    id: MomentId { place, index },
+                    place,
+                    playhead,
+                    position: start + playhead,
+                    events,
+                    first_beacon,
+                    impression,
+                    starts_ad,
+                    completes_ad: playhead == duration && !goes_on,
+                    ads_cut: 0,
+                    ads_unplayed: 0,
+                });
+                if starts_ad && played.is_tracked {
+                    impression = Some(schedule.moments.len() - 1);
+                }
+            }
+            let PlayedAd { creative, is_tracked, timing, .. } = *played;
+            schedule.ads.push(ScheduledAd {
+                ad: outline(ad),
+                creative: creative.into(),
+                is_tracked,
+                timing,
+                start,
+            });
         }
-        scheduled.sort_by_key(|moment| moment.time);
-        ad.tracking = Vec::new();
-        if place.place == place.of {
-            self.break_end =
-                of_break.iter().filter(|tracking| tracking.event == "breakEnd").cloned().collect();
-        }
-        let start = self.ads.last().map_or(Time::ZERO, |last| last.start + last.duration);
-        self.ads.push(ScheduledAd { ad, is_tracked, start, duration: place.duration, moments: scheduled });
-    }
-
-    /// The ad at that place, without its tracking events.
-    pub fn ad(&self, place: usize) -> Option<&Ad> {
-        Some(&self.ads.get(place - 1)?.ad)
+        schedule
     }
 
     /// Where a segment ends, from the start of the first ad.
@@ -125,81 +189,97 @@ impl BreakSchedule {
         self.ads.get(fetched.place - 1).map_or(Time::ZERO, |own| own.start + fetched.to)
     }
 
-    /// The moments that have come and are not fired yet, in order.
-    pub fn due(&self, playback: Playback, is_fired: impl Fn(MomentId) -> bool) -> Vec<Due<'_>> {
-        let mut due = Vec::new();
-        if let Some(Fetched { place, from, to }) = playback.fetched
-            && let Some(own) = self.ads.get(place - 1)
-        {
+    /// The indexes of the moments that a segment holds, if the break ends at `end`.
+    pub fn moments_in(&self, fetched: Fetched, end: Option<Time>) -> impl Iterator<Item = usize> {
+        let Fetched { place, from, to } = fetched;
+        let holds = move |moment: &ScheduledMoment| {
+            let own = &self.ads[moment.place - 1];
             // The last half second may be trimmed away, so the segment before it also ends the ad.
-            let (is_first, is_last) = (from <= FIRST_SEGMENT, to >= own.duration - MAX_TRIM);
-            for moment in own.moments_before(playback.end) {
-                let id = MomentId { place, index: moment.index };
-                if (is_first || from <= moment.time) && (is_last || moment.time < to) && !is_fired(id) {
-                    due.push(Due {
-                        id,
-                        ad: &own.ad,
-                        place,
-                        playhead: moment.time,
-                        position: own.start + moment.time,
-                        events: &moment.events,
-                        starts_ad: moment.time == Time::ZERO && !own.ad.continues,
-                        completes_ad: moment.time == own.duration && !self.goes_on_after(place),
-                        ads_cut: 0,
-                        ads_unplayed: 0,
-                    });
-                }
-            }
-        }
-        if let Some(early_end) = self.early_end(playback)
-            && !is_fired(early_end.id)
-        {
-            due.push(early_end);
-        }
-        due
+            let (is_first, is_last) = (from <= FIRST_SEGMENT, to >= own.timing.duration - MAX_TRIM);
+            let is_cut_off = end.is_some_and(|end| own.is_cut_by(end) && end <= moment.position);
+            !is_cut_off && (is_first || from <= moment.playhead) && (is_last || moment.playhead < to)
+        };
+        (0..self.moments.len())
+            .filter(move |&index| self.moments[index].place == place && holds(&self.moments[index]))
     }
 
-    /// Whether no segment can make anything due any more.
-    pub fn is_spent(&self, is_fired: impl Fn(MomentId) -> bool) -> bool {
-        let mut tracked = (1..).zip(&self.ads).filter(|(_, own)| own.is_tracked);
-        tracked.all(|(place, own)| {
-            own.moments.iter().all(|moment| is_fired(MomentId { place, index: moment.index }))
-        })
+    /// Whether the proxy sees the segment that holds the moment.
+    pub fn is_tracked(&self, index: usize) -> bool {
+        self.ads[self.moments[index].place - 1].is_tracked
     }
 
-    /// Whether the next place has another Period of the same ad.
-    fn goes_on_after(&self, place: usize) -> bool {
-        self.ads.get(place).is_some_and(|next| next.ad.continues)
+    /// The last moment before that one which a segment can fire.
+    pub fn tracked_before(&self, index: usize) -> Option<usize> {
+        (0..index).rfind(|&earlier| self.is_tracked(earlier))
     }
 
-    /// The break's end, once the viewer has come to an early return. It stands in for the last ad's last
-    /// moment and has its id, so that `breakEnd` goes once even if replicas disagree about the return.
-    fn early_end(&self, Playback { reached, end, .. }: Playback) -> Option<Due<'_>> {
-        let (last, end) = (self.ads.last()?, end?);
-        if !last.is_cut_by(end) {
-            return None;
-        }
-        let (begun, unplayed) = self.ads.split_at(self.ads.partition_point(|own| own.start < end));
+    /// Whether `end` is an early return, and a viewer whose furthest segment ends at `reached` has come to it.
+    pub fn has_returned(&self, reached: Time, end: Time) -> bool {
         // The proxy sees no segment of an ad that is not tracked.
-        let last_seen = begun.iter().rfind(|own| own.is_tracked)?;
-        if reached < end.min(last_seen.start + last_seen.duration) - MAX_TRIM {
-            return None;
-        }
+        let last_seen = self.ads.iter().rfind(|own| own.start < end && own.is_tracked);
+        self.ads.last().is_some_and(|last| last.is_cut_by(end))
+            && last_seen.is_some_and(|seen| reached >= end.min(seen.end()) - MAX_TRIM)
+    }
+
+    /// The break's end at an early return. It stands in for the last moment and has its id, so that
+    /// `breakEnd` goes once even if replicas disagree about the return.
+    pub fn early_end(&self, end: Time) -> Option<ScheduledMoment> {
+        let (begun, unplayed) = self.ads.split_at(self.ads.partition_point(|own| own.start < end));
         let playing = begun.last()?;
-        Some(Due {
-            id: MomentId { place: self.ads.len(), index: last.moments.last()?.index },
-            ad: &playing.ad,
+        let goes_on = unplayed.first().is_some_and(|next| next.ad.continues);
+        Some(ScheduledMoment {
+            id: self.moments.last()?.id,
             place: begun.len(),
             playhead: end - playing.start,
             position: end,
-            events: &self.break_end,
+            events: self.break_end.clone(),
+            first_beacon: self.beacon_count,
+            impression: None,
             starts_ad: false,
             completes_ad: false,
-            ads_cut: usize::from(
-                playing.is_tracked && (playing.is_cut_by(end) || self.goes_on_after(begun.len())),
-            ),
+            ads_cut: usize::from(playing.is_tracked && (playing.is_cut_by(end) || goes_on)),
             ads_unplayed: unplayed.iter().filter(|own| own.is_tracked && !own.ad.continues).count(),
         })
+    }
+
+    /// The URL of each beacon, with its macros.
+    pub fn templates(&self) -> impl Iterator<Item = &str> {
+        self.moments.iter().flat_map(|moment| &moment.events).map(|tracking| tracking.url.as_str())
+    }
+
+    /// Tells one decision's schedule from another's.
+    pub fn digest(&self) -> u32 {
+        let mut digest = crc32fast::Hasher::new();
+        self.templates().for_each(|template| digest.update(template.as_bytes()));
+        digest.finalize()
+    }
+}
+
+/// An ad's moments in order of time, each with its index, time and events.
+fn indexed_moments(ad: &Ad, place: AdPlace, of_break: &[Tracking]) -> Vec<(usize, Time, Vec<Tracking>)> {
+    let mut all = Vec::new();
+    for moment in moments(ad, place, of_break) {
+        all.push((all.len(), moment.time, moment.events.into_iter().cloned().collect()));
+    }
+    // An ad's start and end are counted even if they have no beacons. Those that have keep their indexes.
+    for edge in [Time::ZERO, place.duration] {
+        if all.len() < MAX_MOMENTS && all.iter().all(|(_, time, _)| *time != edge) {
+            all.push((all.len(), edge, Vec::new()));
+        }
+    }
+    all.sort_by_key(|(_, time, _)| *time);
+    all
+}
+
+fn outline(ad: &Ad) -> Ad {
+    Ad {
+        id: ad.id.clone(),
+        serving_id: ad.serving_id.clone(),
+        universal_ad_id: ad.universal_ad_id.clone(),
+        dash: ad.dash.clone(),
+        source: ad.source.clone(),
+        continues: ad.continues,
+        ..Ad::default()
     }
 }
 
@@ -207,52 +287,73 @@ impl BreakSchedule {
 mod tests {
     use super::*;
 
+    fn tracking(events: &[&str]) -> Vec<Tracking> {
+        events
+            .iter()
+            .map(|&event| Tracking { event: event.into(), offset: None, url: String::new() })
+            .collect()
+    }
+
     /// Two ads of 8 s. The first has only these events, and the second only an impression.
-    fn schedule(events: &[&str], is_tracked: [bool; 2]) -> BreakSchedule {
-        let tracking = |events: &[&str]| -> Vec<Tracking> {
-            events
-                .iter()
-                .map(|&event| Tracking { event: event.into(), offset: None, url: String::new() })
-                .collect()
-        };
-        let mut schedule = BreakSchedule::default();
-        for (place, events) in [(1, events), (2, &["impression"])] {
-            let ad = Ad { tracking: tracking(events), ..Ad::default() };
-            let at = AdPlace { place, of: 2, duration: Time::from_secs(8) };
-            schedule.push(ad, at, is_tracked[place - 1], &tracking(&["breakEnd"]));
-        }
-        schedule
+    fn schedule(events: &[&str], is_tracked: [bool; 2], continues: bool) -> BreakSchedule {
+        let first = Ad { tracking: tracking(events), ..Ad::default() };
+        let second = Ad { tracking: tracking(&["impression"]), continues, ..Ad::default() };
+        let timing = AdTiming { lead: Time::ZERO, duration: Time::from_secs(8) };
+        let played = [(&first, is_tracked[0]), (&second, is_tracked[1])].map(|(ad, is_tracked)| PlayedAd {
+            ad,
+            creative: "",
+            is_tracked,
+            timing,
+        });
+        BreakSchedule::new(&played, &tracking(&["breakEnd"]))
     }
 
     /// What a segment from `from` to `to` makes due, as `place:index@position events`.
     fn due(schedule: &BreakSchedule, place: usize, [from, to]: [i64; 2], end: Option<i64>) -> Vec<String> {
         let fetched = Fetched { place, from: Time::from_secs(from), to: Time::from_secs(to) };
-        let playback = Playback {
-            fetched: Some(fetched),
-            reached: schedule.end_of(fetched),
-            end: end.map(Time::from_secs),
+        let end = end.map(Time::from_secs);
+        let returned = end.filter(|&end| schedule.has_returned(schedule.end_of(fetched), end));
+        let early_end = returned.and_then(|end| schedule.early_end(end));
+        let tell = |moment: &ScheduledMoment| {
+            let events: String =
+                moment.events.iter().map(|tracking| format!(" {}", tracking.event)).collect();
+            format!("{}:{}@{}{events}", moment.id.place, moment.id.index, moment.position.as_secs_f64())
         };
-        let tell = |due: Due<'_>| {
-            let events: String = due.events.iter().map(|tracking| format!(" {}", tracking.event)).collect();
-            format!("{}:{}@{}{events}", due.id.place, due.id.index, due.position.as_secs_f64())
-        };
-        schedule.due(playback, |_| false).into_iter().map(tell).collect()
+        schedule
+            .moments_in(fetched, end)
+            .map(|index| &schedule.moments[index])
+            .chain(&early_end)
+            .map(tell)
+            .collect()
     }
 
     #[test]
     fn moments_without_beacons_take_indexes_after_the_rest() {
-        let schedule = schedule(&["midpoint"], [true; 2]);
+        let schedule = schedule(&["midpoint"], [true; 2], false);
         assert_eq!(due(&schedule, 1, [0, 8], None), ["1:1@0", "1:0@4 midpoint", "1:2@8"]);
         assert_eq!(due(&schedule, 2, [0, 8], Some(16)), ["2:0@8 impression", "2:1@16 breakEnd"]);
     }
 
     #[test]
     fn an_early_return_ends_the_break_in_place_of_what_it_cuts_off() {
-        let tracked = schedule(&["start", "midpoint", "thirdQuartile", "complete"], [true; 2]);
+        let tracked = schedule(&["start", "midpoint", "thirdQuartile", "complete"], [true; 2], false);
         assert_eq!(due(&tracked, 1, [0, 4], Some(5)), ["1:0@0 start"]);
         assert_eq!(due(&tracked, 1, [4, 8], Some(5)), ["1:1@4 midpoint", "2:1@5 breakEnd"]);
         assert_eq!(due(&tracked, 1, [7, 8], Some(8)), ["1:3@8 complete", "2:1@8 breakEnd"]);
-        let untracked = schedule(&["complete"], [true, false]);
+        let untracked = schedule(&["complete"], [true, false], false);
         assert_eq!(due(&untracked, 1, [7, 8], Some(12)), ["1:0@8 complete", "2:1@12 breakEnd"]);
+    }
+
+    #[test]
+    fn an_ad_of_two_periods_has_one_impression() {
+        let impressions = |continues| -> Vec<_> {
+            schedule(&["start"], [true; 2], continues)
+                .moments
+                .iter()
+                .map(|moment| moment.impression)
+                .collect()
+        };
+        assert_eq!(impressions(false), [None, Some(0), None, Some(2)]);
+        assert_eq!(impressions(true), [None, Some(0), Some(0), Some(0)]);
     }
 }

@@ -1,9 +1,9 @@
 //! When in an ad each of its beacons is due.
 
 use crate::ads::{Ad, Context};
+use crate::format::mpd::{BeaconEvent, BeaconScheme, PlayerBeacons};
 use crate::format::time::Time;
 use crate::format::vast::{Offset, Tracking};
-use crate::format::xml::Element;
 use crate::splice::MAX_TRIM;
 
 /// One bit records each moment, so an ad has this many at most.
@@ -55,16 +55,15 @@ pub(super) fn event_id(context: &Context, place: AdPlace) -> u32 {
     crc32fast::hash(transaction).wrapping_add(1000 * place.place as u32)
 }
 
-/// The moments as an EventStream of DASH callback events. `opens_mpd`: the ad is a guided pod's first.
+/// The moments as DASH callback events. `opens_mpd`: the ad is a guided pod's first.
 pub fn callbacks(
     moments: &[Moment<'_>],
     ad: &Ad,
     place: AdPlace,
     opens_mpd: bool,
     mut context: Context,
-) -> String {
-    let stream = Element::new("EventStream").with("schemeIdUri", "urn:mpeg:dash:event:callback:2015");
-    let mut stream = stream.with("value", 1).with("timescale", 1000);
+) -> PlayerBeacons {
+    let mut events = Vec::new();
     context.set("SERVERSIDE", 0);
     let mut id = event_id(&context, place);
     let earliest = if opens_mpd { CALLBACK_MARGIN.min(place.duration.scaled(1, 2)) } else { Time::ZERO };
@@ -74,13 +73,10 @@ pub fn callbacks(
         let urls = moment.events.iter().filter_map(|tracking| context.expand(&tracking.url).ok());
         for url in urls.filter(|url| url.scheme().starts_with("http")) {
             id = id.wrapping_add(1);
-            let event = Element::new("Event")
-                .with("presentationTime", time.as_millis())
-                .with("duration", CALLBACK_MARGIN.as_millis());
-            stream.push(event.with("id", id).with_text(url));
+            events.push(BeaconEvent { id, time, duration: CALLBACK_MARGIN, message: url.into() });
         }
     }
-    stream.to_string()
+    PlayerBeacons::new(BeaconScheme::Callback, events)
 }
 
 /// Adds what a beacon may say of its ad, which is the `place`th of its break.

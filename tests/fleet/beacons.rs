@@ -18,9 +18,10 @@ fn arrivals(fleet: &Fleet) -> BTreeMap<String, usize> {
     arrivals
 }
 
-fn entries_in(redis: &Redis) -> usize {
-    let streams: Vec<String> = redis.ask("KEYS dashsplice:outbox:*").unwrap();
-    streams.iter().map(|stream| redis.ask::<usize>(&format!("XLEN {stream}")).unwrap()).sum()
+/// The fields of all the outbox's books.
+fn book_fields(redis: &Redis) -> Vec<String> {
+    let books: Vec<String> = redis.ask("KEYS dashsplice:outbox:*:*").unwrap();
+    books.iter().flat_map(|book| redis.ask::<Vec<String>>(&format!("HKEYS {book}")).unwrap()).collect()
 }
 
 /// Viewers who join while the break is on air, so that each is given its two ads.
@@ -47,7 +48,8 @@ async fn a_replica_killed_in_mid_break_under_load_loses_no_beacon() {
     // The first viewers' impressions are answered. The others' hang in flight, or wait for a connection.
     join_all(early.iter().map(|viewer| viewer.fetch_ad(0, 1, &replicas[0]))).await;
     until("their impressions have gone", async || arrivals(&fleet).len() == early.len()).await;
-    until("and have left Redis", async || entries_in(&redis) == 0).await;
+    let notes = || book_fields(&redis).iter().filter(|field| field.ends_with(":note")).count();
+    until("and are struck off", async || notes() == early.len()).await;
     let settled = arrivals(&fleet);
     fleet.world.state().tracker = Fault::Hang;
     join_all(viewers.iter().map(|viewer| viewer.fetch_ad(0, 2, &replicas[0]))).await;
@@ -60,7 +62,7 @@ async fn a_replica_killed_in_mid_break_under_load_loses_no_beacon() {
     // Players go on at the survivor, and ask again for what they had.
     join_all(viewers.iter().map(|viewer| viewer.fetch_ads(&replicas[1]))).await;
     until("every beacon has arrived", async || arrivals(&fleet).len() == VIEWERS * BEACONS_EACH).await;
-    until("the streams are empty", async || entries_in(&redis) == 0).await;
+    until("the books are empty", async || book_fields(&redis).is_empty()).await;
     replicas[1].terminate();
     replicas[1].until_stopped().await;
 
@@ -78,7 +80,7 @@ async fn a_replica_killed_in_mid_break_under_load_loses_no_beacon() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn an_acl_without_the_stream_commands_gets_one_warning_and_each_beacon_once() {
+async fn the_least_rights_give_each_beacon_once() {
     let rights = "~dashsplice:* +eval +hget +hgetall +hset +hdel +pttl +pexpire +select +ping +info";
     let redis = Redis::start(&format!("user proxy on >secret {rights}")).await;
     let fleet = Fleet::new(&format!("redis://proxy:secret@127.0.0.1:{}", redis.port)).await;
@@ -90,7 +92,57 @@ async fn an_acl_without_the_stream_commands_gets_one_warning_and_each_beacon_onc
     for replica in &mut replicas {
         replica.terminate();
         replica.until_stopped().await;
-        assert_eq!(replica.log().matches("queued only in memory").count(), 1);
+        assert!(!replica.log().contains("queued only in memory"));
     }
     assert_eq!(arrivals(&fleet).into_values().collect::<Vec<_>>(), [1; 2 * BEACONS_EACH]);
+}
+
+/// The video segments of the ads before an on-demand title.
+async fn preroll_segments(replica: &Replica) -> Vec<url::Url> {
+    let mpd = Mpd::read(&replica.get("/v1/dash/tv/ad/film/index.mpd?session=ann").await.expect(200).text());
+    let ads = mpd.periods.iter().filter(|period| period.clip() != "film");
+    ads.flat_map(|ad| &ad.tracks[0].segments).map(|segment| segment.url.clone()).collect()
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn beacons_are_fired_and_taken_over_with_their_breaks_macros_and_no_origin() {
+    let redis = Redis::start("").await;
+    let fleet = Fleet::new(&redis.url()).await;
+    fleet.world.state().macros = "&at=[BREAKPOSITION].[ADCOUNT]";
+    let segments = preroll_segments(&fleet.replica().await).await;
+    // The title's origin is the ads' host.
+    fleet.world.state().ad_host = Fault::Error;
+    let fetches = fleet.world.asked("/ad/");
+
+    let (mut doomed, _survivor) = (fleet.replica().await, fleet.replica().await);
+    for segment in &segments {
+        doomed.follow(segment).await.expect(302);
+    }
+    doomed.process.kill();
+    until("every beacon has arrived", async || arrivals(&fleet).len() == BEACONS_EACH).await;
+    let expected = ["1&complete&at=1.1", "1&impression&at=1.1", "2&complete&at=1.2", "2&impression&at=1.2"];
+    assert_eq!(
+        Vec::from_iter(arrivals(&fleet).into_keys()),
+        expected.map(|end| format!("/beacon?session=ann&ad={end}"))
+    );
+    assert_eq!(fleet.world.asked("/ad/"), fetches);
+}
+
+#[tokio::test]
+async fn a_segment_is_counted_while_its_session_waits_for_the_ad_server() {
+    let fleet = Fleet::new("memory").await;
+    let replica = fleet.replica().await;
+    let segments = preroll_segments(&replica).await;
+    fleet.world.state().ad_server = Fault::Hang;
+    let calls = fleet.world.asked("/vast");
+    let play = async {
+        until("the ad server is asked", async || fleet.world.asked("/vast") > calls).await;
+        replica.follow(&segments[0]).await.expect(302);
+        until("the impression has arrived", async || arrivals(&fleet).len() == 1).await;
+    };
+    tokio::select! {
+        () = play => {}
+        _ = replica.get("/v1/dash/tv/ad/sequel/index.mpd?session=ann") => panic!("the segment waited for the next title"),
+    }
 }

@@ -111,12 +111,52 @@ fn a_beacon_has_the_macros_of_its_ad_and_break() {
     let macros =
         "a.midpoint&amp;at=[ADPLAYHEAD]&amp;n=[ADCOUNT]&amp;p=[BREAKPOSITION]&amp;id=[scte.event_id]";
     rig.ads.serve("/vast", rig.pod(&["b", "a"]).replace("a.midpoint", macros));
-    rig.proxy.get(&rig.mpd(FILM, "s").periods[2].url(0, Some(1)));
+    let ad = &rig.mpd(FILM, "s").periods[2];
+    (0..2).for_each(|segment| drop(rig.proxy.get(&ad.url(0, Some(segment)))));
     rig.proxy.stop();
     assert_eq!(
-        rig.ads.seen("/beacon")[0].url.query(),
+        rig.ads.seen("/beacon")[3].url.query(),
         Some("e=a.midpoint&at=00%3A00%3A02.000&n=2&p=2&id=77")
     );
+}
+
+#[test]
+fn a_viewer_who_lands_in_the_middle_of_an_ad_is_counted_only_for_the_next() {
+    let mut rig = with_ad(&[]);
+    rig.offer(&["b", "a"]);
+    let mpd = rig.mpd(FILM, "s");
+    for (period, segment) in [(1, 1), (2, 0), (2, 1)] {
+        rig.proxy.get(&mpd.periods[period].url(0, Some(segment))).expect(302);
+    }
+    assert_eq!(rig.all_beacons(), ALL);
+}
+
+/// Operators' scripts read these lines.
+#[test]
+fn the_journal_has_every_field_of_its_first_format() {
+    fn has_fields_of(value: &Value, sample: &Value) -> bool {
+        match (value, sample) {
+            (Value::Object(fields), Value::Object(sample)) => sample
+                .iter()
+                .all(|(name, sample)| fields.get(name).is_some_and(|own| has_fields_of(own, sample))),
+            (Value::Array(items), Value::Array(sample)) => {
+                sample.first().is_none_or(|sample| has_fields_of(&items[0], sample))
+            }
+            _ => sample.is_null() || std::mem::discriminant(value) == std::mem::discriminant(sample),
+        }
+    }
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let mut rig = Rig::with(&[VAST], &[("DASHSPLICE_JOURNAL", file.path().to_str().unwrap())]).film();
+    rig.offer(&["a"]);
+    rig.proxy.get(&rig.mpd(FILM, "s").periods[1].url(0, Some(0))).expect(302);
+    rig.proxy.stop();
+    let lines =
+        |text: &str| -> Vec<Value> { text.lines().map(|line| serde_json::from_str(line).unwrap()).collect() };
+    let written = lines(&std::fs::read_to_string(file.path()).unwrap());
+    for sample in lines(include_str!("../samples/journal-v1/journal.jsonl")) {
+        let line = written.iter().find(|line| line["kind"] == sample["kind"]).unwrap();
+        assert!(has_fields_of(line, &sample), "{line} lacks some of {sample}");
+    }
 }
 
 #[test]

@@ -84,15 +84,6 @@ impl PlayerBeacons {
     }
 }
 
-// Until `tracking::callbacks` returns the events themselves.
-impl From<String> for Box<PlayerBeacons> {
-    fn from(stream: String) -> Self {
-        Box::new(
-            PlayerBeacons::parse(&stream).unwrap_or(PlayerBeacons::new(BeaconScheme::Callback, Vec::new())),
-        )
-    }
-}
-
 impl StreamId {
     /// Whether a player takes its events for proof that an ad was watched.
     pub fn counts_an_ad(&self) -> bool {

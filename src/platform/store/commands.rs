@@ -1,11 +1,13 @@
-//! What the store asks of Redis. Each is one command on at most one key: atomic, a single round trip, and
+//! What the store asks of Redis. Each is one command on at most one slot: atomic, a single round trip, and
 //! fit for a Cluster.
 
 use std::time::Duration;
 
 use redis::Cmd;
 
+use super::book::{BookKey, BookOperation};
 use super::claim::Claim;
+use super::lifetime::lifetime_millis;
 use super::queue::QueueOperation;
 use super::slot::PREFIX;
 
@@ -15,6 +17,7 @@ pub type Fields = Vec<(String, Vec<u8>)>;
 pub enum Command {
     /// The key is without [`PREFIX`].
     OnKey(String, Operation),
+    OnBook(BookKey, BookOperation),
     OnQueue(String, QueueOperation),
     Ping,
     ServerInfo,
@@ -81,16 +84,6 @@ const SWAP: &str = script!(
      write() keep() return 1"
 );
 
-/// After the lifetime come the mark, the field of the greatest number, the number, and the fields to claim.
-const CLAIM: &str = "local key, marks, wrote = KEYS[1], {}, false \
-     for i = 5, #ARGV do local mark = redis.call('HGET', key, ARGV[i]) \
-     if not mark then mark, wrote = ARGV[2], true redis.call('HSET', key, ARGV[i], mark) end marks[i - 4] = mark end \
-     local greatest = tonumber(redis.call('HGET', key, ARGV[3])) \
-     if wrote and not (greatest and greatest >= tonumber(ARGV[4])) then \
-     greatest = nil redis.call('HSET', key, ARGV[3], ARGV[4]) end \
-     if redis.call('PTTL', key) < tonumber(ARGV[1]) then redis.call('PEXPIRE', key, ARGV[1]) end \
-     return {greatest or ARGV[4], marks}";
-
 /// A full Redis refuses only the HSET, and the count then stands still. A read-only one fails the PEXPIRE.
 const COUNT: &str = "local count = tonumber(redis.call('HGET', KEYS[1], 'count')) or 0 \
      if count < tonumber(ARGV[2]) then return false end \
@@ -102,6 +95,9 @@ impl Command {
         let mut words = Cmd::new();
         match self {
             Self::OnKey(key, operation) => operation.encode(&[PREFIX, key].concat(), &mut words),
+            Self::OnBook(key, operation) => {
+                operation.encode(&[PREFIX, &key.shelf].concat(), &key.name, &mut words)
+            }
             Self::OnQueue(key, operation) => operation.encode(&[PREFIX, key].concat(), &mut words),
             Self::Ping => words.arg("PING"),
             Self::ServerInfo => words.arg("INFO").arg("server"),
@@ -128,9 +124,7 @@ impl Operation {
             }
             Self::PutMissing { fields, ttl } => eval(words, PUT_MISSING, key, *ttl).arg(fields),
             Self::Swap { expected, fields, ttl } => eval(words, SWAP, key, *ttl).arg(fields).arg(expected),
-            Self::Claim(Claim { fields, mark, greatest_field, number, ttl }) => {
-                eval(words, CLAIM, key, *ttl).arg(mark).arg(greatest_field).arg(number).arg(fields)
-            }
+            Self::Claim(claim) => claim.encode(key, words),
             Self::Count { floor, ttl } => eval(words, COUNT, key, *ttl).arg(floor),
         }
     }
@@ -139,9 +133,4 @@ impl Operation {
 /// Sends the whole script. It is short, and a new master or shard then has nothing to be taught.
 fn eval<'a>(words: &'a mut Cmd, script: &str, key: &str, ttl: Duration) -> &'a mut Cmd {
     words.arg("EVAL").arg(script).arg(1).arg(key).arg(lifetime_millis(ttl))
-}
-
-/// Redis refuses a lifetime that overflows its clock, which would leave the key there for ever.
-pub fn lifetime_millis(ttl: Duration) -> u64 {
-    ttl.as_millis().clamp(1, 1 << 48) as u64
 }

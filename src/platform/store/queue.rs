@@ -1,7 +1,7 @@
-//! Work queues, each a Redis Stream with one consumer group.
+//! The queues in which the second release kept its beacons, each a Redis Stream with one consumer group.
 //!
-//! An entry is held from the moment it is added: it is pending for the consumer that added it. That consumer
-//! renews it until it removes it, and any other may take over an entry that has not been renewed.
+//! Every entry is pending for a consumer, which renews it until it removes it. This release adds none, and
+//! only takes over those that are no longer renewed.
 
 use std::fmt;
 use std::time::Duration;
@@ -47,74 +47,55 @@ impl FromRedisValue for TakenOver {
     }
 }
 
+/// How many entries one step of a search looks at.
+pub const ENTRIES_PER_STEP: usize = 500;
+
 #[derive(Clone)]
 pub enum QueueOperation {
-    /// Gives each value's id.
+    /// As the second release did it. Gives each value's id.
+    #[cfg(test)]
     Append {
-        consumer: String,
         values: Vec<Vec<u8>>,
-        ttl_millis: u64,
-    },
-    /// Gives those of `ids` that the consumer no longer holds.
-    Renew {
-        consumer: String,
-        ids: Vec<EntryId>,
-        ttl_millis: u64,
     },
     Remove {
         ids: Vec<EntryId>,
     },
-    /// Takes up to `count` entries, and looks at ten times as many at most.
+    /// Gives nil if there is no such queue.
     TakeOver {
-        consumer: String,
         idle: Duration,
         cursor: EntryId,
-        count: usize,
     },
 }
 
-/// `FORCE` makes the entry pending without reading it back.
+#[cfg(test)]
 const APPEND: &str = "local key, ids = KEYS[1], {} \
      if redis.call('PTTL', key) == -2 then redis.call('XGROUP', 'CREATE', key, 'replicas', '0', 'MKSTREAM') end \
-     redis.call('PEXPIRE', key, ARGV[2]) \
-     for i = 3, #ARGV do ids[i - 2] = redis.call('XADD', key, '*', 'value', ARGV[i]) \
-     redis.call('XCLAIM', key, 'replicas', ARGV[1], 0, ids[i - 2], 'FORCE', 'JUSTID') end return ids";
-
-/// `XCLAIM` alone would take an entry back from a consumer that has taken it over.
-const RENEW: &str = "local key, lost = KEYS[1], {} \
-     local exists = redis.call('PEXPIRE', key, ARGV[2]) == 1 \
-     for i = 3, #ARGV do local id = ARGV[i] \
-     if exists and redis.call('XPENDING', key, 'replicas', id, id, 1, ARGV[1])[1] then \
-     redis.call('XCLAIM', key, 'replicas', ARGV[1], 0, id, 'JUSTID') else lost[#lost + 1] = id end end return lost";
+     for i = 1, #ARGV do ids[i] = redis.call('XADD', key, '*', 'value', ARGV[i]) \
+     redis.call('XCLAIM', key, 'replicas', 'gone', 0, ids[i], 'FORCE', 'JUSTID') end return ids";
 
 /// Lua can unpack only some thousands of values at once.
 const REMOVE: &str = "for i = 1, #ARGV, 1000 do local last = math.min(i + 999, #ARGV) \
      redis.call('XACK', KEYS[1], 'replicas', unpack(ARGV, i, last)) \
      redis.call('XDEL', KEYS[1], unpack(ARGV, i, last)) end";
 
-/// Each process is a new consumer, so those that hold nothing are forgotten at the end of a search.
-const TAKE_OVER: &str = "local key, ids, values = KEYS[1], {}, {} \
-     if redis.call('XLEN', key) == 0 then return {'0-0', ids, values} end \
-     local taken = redis.call('XAUTOCLAIM', key, 'replicas', ARGV[1], ARGV[2], ARGV[3], 'COUNT', ARGV[4]) \
-     for i, entry in ipairs(taken[2]) do ids[i], values[i] = entry[1], entry[2][2] end \
-     if taken[1] == '0-0' then for _, consumer in ipairs(redis.call('XINFO', 'CONSUMERS', key, 'replicas')) do \
-     if consumer[4] == 0 then redis.call('XGROUP', 'DELCONSUMER', key, 'replicas', consumer[2]) end end end \
-     return {taken[1], ids, values}";
+/// What `XAUTOCLAIM` does, which Redis 6.0 lacks. The entry after the last that it looks at is the next cursor.
+const TAKE_OVER: &str = "local key, count, ids, values = KEYS[1], tonumber(ARGV[3]), {}, {} \
+     if redis.call('PTTL', key) == -2 then return false end \
+     local pending = redis.call('XPENDING', key, 'replicas', ARGV[2], '+', count + 1) \
+     for i = 1, math.min(#pending, count) do if pending[i][3] >= tonumber(ARGV[1]) then \
+     local entry = redis.call('XCLAIM', key, 'replicas', 'heir', ARGV[1], pending[i][1])[1] \
+     if entry then ids[#ids + 1] = entry[1] values[#ids] = entry[2][2] end end end \
+     return {#pending > count and pending[#pending][1] or '0-0', ids, values}";
 
 impl QueueOperation {
     pub(super) fn encode<'a>(&self, key: &str, words: &'a mut Cmd) -> &'a mut Cmd {
         let eval = move |script: &str| { words }.arg("EVAL").arg(script).arg(1).arg(key);
-        let texts = |ids: &[EntryId]| ids.iter().map(EntryId::to_string).collect::<Vec<_>>();
         match self {
-            Self::Append { consumer, values, ttl_millis } => {
-                eval(APPEND).arg(consumer).arg(ttl_millis).arg(values)
-            }
-            Self::Renew { consumer, ids, ttl_millis } => {
-                eval(RENEW).arg(consumer).arg(ttl_millis).arg(texts(ids))
-            }
-            Self::Remove { ids } => eval(REMOVE).arg(texts(ids)),
-            Self::TakeOver { consumer, idle, cursor, count } => {
-                eval(TAKE_OVER).arg(consumer).arg(idle.as_millis() as u64).arg(cursor.to_string()).arg(count)
+            #[cfg(test)]
+            Self::Append { values } => eval(APPEND).arg(values),
+            Self::Remove { ids } => eval(REMOVE).arg(ids.iter().map(EntryId::to_string).collect::<Vec<_>>()),
+            Self::TakeOver { idle, cursor } => {
+                eval(TAKE_OVER).arg(idle.as_millis() as u64).arg(cursor.to_string()).arg(ENTRIES_PER_STEP)
             }
         }
     }

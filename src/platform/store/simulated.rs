@@ -3,6 +3,7 @@
 //! It all runs on the caller's runtime. If that is paused and has one thread, `fastrand::seed` fixes a run.
 //! Keys are named as the store's callers name them, without the prefix.
 
+mod book;
 mod keys;
 mod queue;
 
@@ -19,7 +20,8 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Store;
 use super::address::DEFAULT_TIMEOUT;
-use super::commands::Command;
+use super::claim::Claim;
+use super::commands::{Command, Operation};
 use super::connection::Connector;
 use super::error::StoreError;
 use super::queue::EntryId;
@@ -45,7 +47,7 @@ struct Server {
     data: Data,
     saved: Data,
     last_entry: EntryId,
-    refuses_queues: bool,
+    refuses: Option<fn(&Command) -> bool>,
     run_id: u32,
     is_stopped: bool,
     /// A connection is closed once this has risen.
@@ -121,14 +123,31 @@ impl Redis {
         self.0.lock().data.keys.with(key, |hash| hash.fields.insert(field.into(), value.into()));
     }
 
-    /// The values in all the queues.
-    pub fn queued(&self) -> Vec<Vec<u8>> {
-        self.0.lock().data.queues.values().flat_map(Queue::values).cloned().collect()
+    /// The keys that never expire.
+    pub fn immortal_keys(&self) -> Vec<String> {
+        let keys = &mut self.0.lock().data.keys;
+        keys.names().into_iter().filter(|key| keys.with(key, |hash| hash.expires.is_none())).collect()
     }
 
-    /// Acts as if its user had no right to the stream commands.
-    pub fn refuse_queues(&self, refuses: bool) {
-        self.0.lock().refuses_queues = refuses;
+    /// The head of each entry in the outbox's books, and the values in all the queues.
+    pub fn queued(&self) -> Vec<Vec<u8>> {
+        let Data { keys, queues } = &mut self.0.lock().data;
+        let mut values: Vec<Vec<u8>> = queues.values().flat_map(Queue::values).cloned().collect();
+        for book in keys.names().iter().filter(|key| key.contains("}:")) {
+            let fields = keys.with(book, |hash| hash.fields.clone());
+            values.extend(fields.into_iter().filter(|(field, _)| !field.contains(':')).map(|(_, head)| head));
+        }
+        values
+    }
+
+    pub fn refuse_books(&self, refuses: bool) {
+        self.0.lock().refuses = refuses.then_some(|command| matches!(command, Command::OnBook(..)));
+    }
+
+    /// Acts as if its user had no right to `HSETNX`.
+    pub fn refuse_bare_claims(&self) {
+        self.0.lock().refuses =
+            Some(|command| matches!(command, Command::OnKey(_, Operation::Claim(Claim { terms: None, .. }))));
     }
 
     /// How many commands were applied to keys that start so. The probe's keys start with `marker`.
@@ -156,12 +175,18 @@ impl Redis {
 impl Server {
     fn apply(&mut self, command: Command) -> Result<Value, StoreError> {
         match command {
+            _ if self.refuses.is_some_and(|refuses| refuses(&command)) => {
+                Err(StoreError::refused(HOST, "NOPERM"))
+            }
             Command::OnKey(key, operation) => {
                 let reply = self.data.keys.with(&key, |hash| hash.apply(operation));
                 *self.calls.entry(key).or_default() += 1;
                 Ok(reply)
             }
-            Command::OnQueue(..) if self.refuses_queues => Err(StoreError::refused(HOST, "NOPERM")),
+            Command::OnBook(key, operation) => {
+                *self.calls.entry(format!("{}:{}", key.shelf, key.name)).or_default() += 1;
+                Ok(book::apply(&mut self.data.keys, &key, operation))
+            }
             Command::OnQueue(key, operation) => {
                 *self.calls.entry(key.clone()).or_default() += 1;
                 Ok(self.data.queues.entry(key).or_default().apply(operation, &mut self.last_entry))

@@ -12,7 +12,7 @@ use crate::render::SegmentPath;
 use crate::server::peer::Peer;
 use crate::server::proxy::Proxy;
 use crate::server::reply::{self, Problem, Response};
-use crate::session::{self, Session, Visit};
+use crate::session::{self, SegmentRequest, Session};
 use crate::splice::{Creative, HOSTED};
 
 pub(super) async fn handle(
@@ -24,27 +24,18 @@ pub(super) async fn handle(
     let (proxy, unknown) = (&peer.proxy, || Problem::not_found("there is no such ad segment"));
     let (segment, name) = parse(path).ok_or_else(unknown)?;
     let is_played = request.method == Method::GET;
-    let session = match proxy.sessions.held(channel, segment.session, Instant::now()) {
-        Some(session) if session::creative_at(&session, &name, &segment).is_some() => {
-            if is_played {
-                session::fire(&session, &name, &segment, &proxy.sessions, &proxy.streams).await;
-            }
-            Some(session)
+    let session = proxy.sessions.held(channel, segment.session, Instant::now());
+    let held = session.as_ref().and_then(|session| session::creative_at(session, &name, &segment));
+    let (creative, offered) = match (session, held) {
+        (Some(session), Some(creative)) => {
+            let offered = follow(proxy, &session, (&segment, &name), &creative, is_played).await;
+            (creative, offered)
         }
         // On a task of its own, so that the beacons go even if the player does not wait for the store.
         _ => {
-            let recalling = recall_and_fire(proxy.clone(), channel.clone(), path.to_owned(), is_played);
-            channel.services.tasks.spawn(recalling).await.ok().flatten()
+            let finding = find_and_follow(proxy.clone(), channel.clone(), path.to_owned(), is_played);
+            channel.services.tasks.spawn(finding).await.ok().flatten().ok_or_else(unknown)?
         }
-    };
-    // A session that is lost costs its beacons, not its picture.
-    let creative = match session.as_ref().and_then(|session| session::creative_at(session, &name, &segment)) {
-        Some(creative) => creative,
-        None => channel.services.creatives.recall(segment.creative).await.map_err(|_| unknown())?,
-    };
-    let offered = match &session {
-        Some(session) if creative.source.asked.is_some() => session::offered_url(session, &name, &segment),
-        _ => None,
     };
     let url = locate(&segment, &creative)
         .map(|url| creative.signed_for(url, offered.as_ref()))
@@ -62,20 +53,46 @@ fn parse(path: &str) -> Option<(SegmentPath<'_>, BreakName)> {
     Some((segment, name))
 }
 
-/// For a session, or a break, that this replica does not hold.
-async fn recall_and_fire(
+/// Fires the segment's beacons. Gives the URL that the session was offered, if the redirect needs its signature.
+async fn follow(
+    proxy: &Proxy,
+    session: &Arc<Session>,
+    (segment, name): (&SegmentPath<'_>, &BreakName),
+    creative: &Creative,
+    is_played: bool,
+) -> Option<Url> {
+    let request =
+        SegmentRequest { session, name, segment, sessions: &proxy.sessions, streams: &proxy.streams };
+    if is_played {
+        request.fire(creative).await;
+    }
+    if creative.source.asked.is_some() { request.offered_url().await } else { None }
+}
+
+/// For a session, or a decision, that this replica does not hold.
+async fn find_and_follow(
     proxy: Arc<Proxy>,
     channel: Arc<Channel>,
     path: String,
     is_played: bool,
-) -> Option<Arc<Session>> {
+) -> Option<(Arc<Creative>, Option<Url>)> {
     let (segment, name) = parse(&path)?;
-    let session = proxy.sessions.find(&channel, segment.session).await?;
-    recall(&proxy, &session, &name).await;
-    if is_played {
-        session::fire(&session, &name, &segment, &proxy.sessions, &proxy.streams).await;
-    }
-    Some(session)
+    let (creatives, session) =
+        (&channel.services.creatives, proxy.sessions.find(&channel, segment.session).await);
+    let creative = match creatives.recall(segment.creative).await {
+        Ok(creative) => creative,
+        // Taking in the break fetches again a creative that the store has lost.
+        Err(_) => {
+            session::follow_break(session.clone()?, name.clone(), proxy.streams.clone()).await;
+            creatives.recall(segment.creative).await.ok()?
+        }
+    };
+    // A session that is lost costs its beacons, not its picture.
+    let offered = match session {
+        Some(session) => follow(&proxy, &session, (&segment, &name), &creative, is_played).await,
+        None => None,
+    };
+    Some((creative, offered))
 }
 
 /// Where the file really is.
@@ -83,19 +100,5 @@ fn locate(segment: &SegmentPath<'_>, creative: &Creative) -> Option<Url> {
     match segment.number {
         Some(number) => Some(creative.segment(segment.track, number)?.url),
         None => Some(creative.header(segment.track)?.url),
-    }
-}
-
-/// Another replica gave the session this break.
-async fn recall(proxy: &Proxy, session: &Arc<Session>, name: &BreakName) {
-    let streams = &proxy.streams;
-    if !session.channel.services.store.is_shared() {
-        return;
-    }
-    let watched = session::watched_streams(session, streams).await;
-    if let Some(stream) = watched.into_iter().find(|stream| stream.title == name.title)
-        && let Ok(view) = streams.view_with_break(&stream, name.id, Instant::now()).await
-    {
-        session::recall(&Visit { session: session.clone(), stream, view }).await;
     }
 }

@@ -14,12 +14,13 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use url::Origin;
 
-use super::leases::{Lease, Leases};
-use super::room::Room;
+use super::book::EntryHandle;
+use super::room::{Room, Rooms};
 use crate::format::time::Time;
 use crate::platform::clock;
 use crate::platform::fetch::{Cause, Client, FetchError, Guard, Request};
-use crate::tracking::beacon::{Beacon, BeaconOutcome, Report};
+use crate::platform::metrics::Metrics;
+use crate::tracking::beacon::{Beacon, BeaconOutcome, Numbered, Report};
 
 /// Longer than the client's wait for a connection, so that a failure to connect is known as one.
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -35,16 +36,25 @@ const LATE: Duration = Duration::from_millis(500);
 const LATE_LANE_KEPT_FOR: Duration = Duration::from_secs(15);
 
 /// A beacon that is this replica's to send.
-pub struct Held {
-    pub beacon: Beacon,
+pub struct Queued {
+    pub beacon: Arc<Beacon>,
     pub room: Room,
     pub guard: Guard,
-    /// `None` if it is only in memory.
-    pub lease: Option<Lease>,
+    /// `None` with no Redis.
+    pub entry: Option<EntryHandle>,
+    /// Among the entry's beacons.
+    pub number: usize,
 }
 
-struct Delivery {
-    held: Held,
+impl Queued {
+    /// Whether another replica can be left to send it.
+    fn is_safe(&self) -> bool {
+        self.entry.as_ref().is_some_and(|entry| entry.is_safe(self.number))
+    }
+}
+
+/// When a beacon may next be tried.
+struct Tries {
     not_before: Instant,
     expires: Instant,
     retries: u32,
@@ -62,14 +72,15 @@ enum Step {
 type LaneKey = (u64, Origin);
 
 struct Lane {
-    waiting: VecDeque<Held>,
+    waiting: VecDeque<Queued>,
     /// Wakes a lane that is kept with nothing waiting.
     woken: Option<Arc<Notify>>,
 }
 
 pub struct Sender {
     client: Client,
-    leases: Arc<Leases>,
+    pub rooms: Arc<Rooms>,
+    metrics: Arc<Metrics>,
     report: Report,
     lanes: Mutex<HashMap<LaneKey, Lane>>,
     tasks: TaskTracker,
@@ -82,7 +93,8 @@ pub struct Sender {
 impl Sender {
     pub fn new(
         client: Client,
-        leases: Arc<Leases>,
+        rooms: Arc<Rooms>,
+        metrics: Arc<Metrics>,
         report: Report,
         tasks: TaskTracker,
         stopped: CancellationToken,
@@ -90,7 +102,8 @@ impl Sender {
         let (lanes, last_start) = Default::default();
         Arc::new(Self {
             client,
-            leases,
+            rooms,
+            metrics,
             report,
             lanes,
             tasks,
@@ -113,19 +126,45 @@ impl Sender {
         (self.report)(beacon, outcome);
     }
 
-    /// Puts the beacon at the back of its lane.
-    pub fn send(self: &Arc<Self>, held: Held) {
-        let key = (held.beacon.source.sequence, held.room.tracker.origin.clone());
+    /// Queues beacons that were just fired. `is_claimed`: the session has the entry's mark on their moment.
+    pub fn accept(
+        self: &Arc<Self>,
+        beacons: Vec<Numbered>,
+        guard: &Guard,
+        entry: Option<&EntryHandle>,
+        is_claimed: bool,
+    ) {
+        for (number, beacon) in beacons {
+            let room = match self.rooms.admit(&beacon) {
+                Ok(room) => room,
+                Err(outcome) => {
+                    self.report(&beacon, outcome);
+                    entry.inspect(|entry| entry.strike_off(number));
+                    continue;
+                }
+            };
+            if entry.is_some_and(|entry| !entry.add((number, beacon.clone()), is_claimed)) {
+                self.metrics.beacons_unstored.inc();
+            }
+            self.send(Queued { beacon, room, guard: guard.clone(), entry: entry.cloned(), number });
+        }
+    }
+
+    /// Puts the beacon in its lane, behind all that are no later in the break.
+    pub fn send(self: &Arc<Self>, queued: Queued) {
+        let key = (queued.beacon.source.sequence, queued.room.tracker.origin.clone());
         match self.lanes.lock().entry(key) {
             Entry::Occupied(mut lane) => {
-                lane.get_mut().waiting.push_back(held);
-                if let Some(woken) = lane.get_mut().woken.take() {
+                let Lane { waiting, woken } = lane.get_mut();
+                let place = waiting.partition_point(|other| other.beacon.position <= queued.beacon.position);
+                waiting.insert(place, queued);
+                if let Some(woken) = woken.take() {
                     woken.notify_one();
                 }
             }
             Entry::Vacant(place) => {
                 let key = place.key().clone();
-                place.insert(Lane { waiting: VecDeque::from([held]), woken: None });
+                place.insert(Lane { waiting: VecDeque::from([queued]), woken: None });
                 self.tasks.spawn(self.clone().run_lane(key));
             }
         }
@@ -135,41 +174,40 @@ impl Sender {
         // The furthest position that has gone, and when it went.
         let mut last: Option<(Time, Instant)> = None;
         let mut is_late = false;
-        while let Some(held) = self.next_in(&key, is_late).await {
-            let (position, until_due) = (held.beacon.position, Time::between(clock::now(), held.beacon.due));
-            let now = Instant::now();
-            let due = now + until_due.to_std();
+        while let Some(queued) = self.next_in(&key, is_late).await {
+            let Beacon { position, due, .. } = *queued.beacon;
+            let (now, until_due) = (Instant::now(), Time::between(clock::now(), due));
             let expires = now + (until_due + Time::from(TRIED_FOR)).to_std();
-            let spaced = last.map_or(due, |(earlier, went)| went + (position - earlier).to_std());
-            let mut delivery = Delivery { held, not_before: due.max(spaced), expires, retries: 0 };
+            let spaced = last.map_or(now, |(earlier, went)| went + (position - earlier).to_std());
+            let mut tries = Tries { not_before: spaced.max(now + until_due.to_std()), expires, retries: 0 };
 
-            let step = self.deliver(&mut delivery, RETRIES_IN_LINE).await;
+            let step = self.deliver(&queued, &mut tries, RETRIES_IN_LINE).await;
             let went = match step {
                 Step::Ended(BeaconOutcome::Sent) => Some(Instant::now()),
-                Step::Left => Some(delivery.not_before),
+                Step::Left => Some(tries.not_before),
                 Step::Ended(_) | Step::Retry => None,
             };
             if let Some(went) = went
                 && last.is_none_or(|(earlier, _)| earlier <= position)
             {
                 last = Some((position, went));
-                is_late = Time::between(delivery.held.beacon.due, clock::now()) > Time::from(LATE);
+                is_late = Time::between(due, clock::now()) > Time::from(LATE);
             }
             match step {
-                Step::Retry => drop(self.tasks.spawn(self.clone().go_on_alone(delivery))),
-                _ => self.conclude(&delivery.held, step),
+                Step::Retry => drop(self.tasks.spawn(self.clone().go_on_alone(queued, tries))),
+                _ => self.conclude(&queued, step),
             }
         }
     }
 
     /// The lane's next beacon. With none, the lane is gone.
-    async fn next_in(&self, key: &LaneKey, mut is_kept: bool) -> Option<Held> {
+    async fn next_in(&self, key: &LaneKey, mut is_kept: bool) -> Option<Queued> {
         loop {
             let woken = {
                 let mut lanes = self.lanes.lock();
                 let lane = lanes.get_mut(key)?;
-                if let Some(held) = lane.waiting.pop_front() {
-                    return Some(held);
+                if let Some(queued) = lane.waiting.pop_front() {
+                    return Some(queued);
                 }
                 if !is_kept {
                     lanes.remove(key);
@@ -183,45 +221,39 @@ impl Sender {
         }
     }
 
-    async fn go_on_alone(self: Arc<Self>, mut delivery: Delivery) {
-        let step = self.deliver(&mut delivery, u32::MAX).await;
-        self.conclude(&delivery.held, step);
+    async fn go_on_alone(self: Arc<Self>, queued: Queued, mut tries: Tries) {
+        let step = self.deliver(&queued, &mut tries, u32::MAX).await;
+        self.conclude(&queued, step);
     }
 
-    fn conclude(&self, held: &Held, step: Step) {
+    fn conclude(&self, queued: &Queued, step: Step) {
         if let Step::Ended(outcome) = step {
-            self.report(&held.beacon, outcome);
-        }
-        match (held.lease, step) {
-            (Some(lease), Step::Ended(_)) => self.leases.finish(lease),
-            (Some(lease), _) => self.leases.leave(lease),
-            (None, _) => {}
+            self.report(&queued.beacon, outcome);
+            if let Some(entry) = &queued.entry {
+                entry.strike_off(queued.number);
+            }
         }
     }
 
     /// Tries until the beacon ends, or has had more than `most_retries`.
-    async fn deliver(&self, delivery: &mut Delivery, most_retries: u32) -> Step {
-        let tries = async {
+    async fn deliver(&self, queued: &Queued, tries: &mut Tries, most_retries: u32) -> Step {
+        let trying = async {
             loop {
-                if !self.wait_until_due(delivery).await {
+                if !self.wait_until(tries.not_before, queued).await {
                     return Step::Left;
                 }
                 // Boxed, so that the many beacons that wait stay small.
-                match Box::pin(self.attempt(delivery)).await {
-                    Step::Retry if delivery.retries <= most_retries => {}
+                match Box::pin(self.attempt(queued, tries)).await {
+                    Step::Retry if tries.retries <= most_retries => {}
                     step => return step,
                 }
             }
         };
-        match self.stopped.run_until_cancelled(tries).await {
+        match self.stopped.run_until_cancelled(trying).await {
             Some(step) => step,
-            None if self.is_safe(&delivery.held) => Step::Left,
+            None if queued.is_safe() => Step::Left,
             None => Step::Ended(BeaconOutcome::Dropped),
         }
-    }
-
-    fn is_safe(&self, held: &Held) -> bool {
-        held.lease.is_some_and(|lease| self.leases.is_safe(lease))
     }
 
     /// Whether a request at `time` could be cut off by the shutdown.
@@ -230,62 +262,58 @@ impl Sender {
     }
 
     /// `false` if the replica is stopping, and leaves the beacon to another.
-    async fn wait_until_due(&self, Delivery { held, not_before, .. }: &Delivery) -> bool {
-        if *not_before <= Instant::now()
-            || self.draining.run_until_cancelled(sleep_until(*not_before)).await.is_some()
-        {
+    async fn wait_until(&self, time: Instant, queued: &Queued) -> bool {
+        if time <= Instant::now() || self.draining.run_until_cancelled(sleep_until(time)).await.is_some() {
             return true;
         }
         // No other replica has it, and early is better than never.
-        if !self.is_safe(held) {
+        if !queued.is_safe() {
             return true;
         }
-        if self.is_too_late(*not_before) {
+        if self.is_too_late(time) {
             return false;
         }
-        sleep_until(*not_before).await;
+        sleep_until(time).await;
         true
     }
 
-    async fn attempt(&self, delivery: &mut Delivery) -> Step {
-        let (held, expires) = (&delivery.held, delivery.expires);
-        let Some(url) = held.beacon.url.clone() else { return Step::Ended(BeaconOutcome::Refused) };
-        let turn = match timeout_at(expires, held.room.tracker.gate.turn()).await {
-            Ok(Ok(turn)) if Instant::now() < expires => turn,
+    async fn attempt(&self, queued: &Queued, tries: &mut Tries) -> Step {
+        let Some(url) = queued.beacon.url.clone() else { return Step::Ended(BeaconOutcome::Refused) };
+        let turn = match timeout_at(tries.expires, queued.room.tracker.gate.turn()).await {
+            Ok(Ok(turn)) if Instant::now() < tries.expires => turn,
             _ => return Step::Ended(BeaconOutcome::Failed),
         };
-        if let Some(lease) = held.lease
-            && (!self.leases.may_send(lease).await
-                || (self.is_too_late(Instant::now()) && self.is_safe(held)))
+        if let Some(entry) = &queued.entry
+            && (!entry.may_send(queued.number).await
+                || (self.is_too_late(Instant::now()) && queued.is_safe()))
         {
             return Step::Left;
         }
         let began = Instant::now();
-        let request = Request::new(url, &held.guard, MAX_BODY, began + TIMEOUT);
+        let request = Request::new(url, &queued.guard, MAX_BODY, began + TIMEOUT);
         let outcome =
-            self.client.ping(Request { headers: held.beacon.source.device.headers(), ..request }).await;
+            self.client.ping(Request { headers: queued.beacon.source.device.headers(), ..request }).await;
         turn.finish(began, outcome.as_ref().is_err_and(is_overload));
         match outcome {
             Ok(()) => Step::Ended(BeaconOutcome::Sent),
-            Err(error) => self.after_failure(delivery, &error),
+            Err(error) => self.after_failure(queued, tries, &error),
         }
     }
 
-    fn after_failure(&self, delivery: &mut Delivery, error: &FetchError) -> Step {
-        let beacon = &delivery.held.beacon;
-        tracing::debug!(channel = beacon.source.channel, %error, "a beacon was not delivered");
+    fn after_failure(&self, queued: &Queued, tries: &mut Tries, error: &FetchError) -> Step {
+        tracing::debug!(channel = queued.beacon.source.channel, %error, "a beacon was not delivered");
         if matches!(error.cause, Cause::Refused(_)) {
             return Step::Ended(BeaconOutcome::Refused);
         }
         let Some(asked) = retry_after(error) else { return Step::Ended(BeaconOutcome::Failed) };
-        let back_off = LONGEST_BACK_OFF.min(Duration::from_secs(1 << delivery.retries.min(8)));
+        let back_off = LONGEST_BACK_OFF.min(Duration::from_secs(1 << tries.retries.min(8)));
         // Spread out, because a whole audience's beacons fail together.
-        delivery.not_before = Instant::now() + asked.max(back_off) + back_off.mul_f64(fastrand::f64() / 2.0);
-        if delivery.not_before >= delivery.expires || (self.is_draining() && !self.is_safe(&delivery.held)) {
+        tries.not_before = Instant::now() + asked.max(back_off) + back_off.mul_f64(fastrand::f64() / 2.0);
+        if tries.not_before >= tries.expires || (self.is_draining() && !queued.is_safe()) {
             return Step::Ended(BeaconOutcome::Failed);
         }
-        delivery.retries += 1;
-        self.report(beacon, BeaconOutcome::Retried);
+        tries.retries += 1;
+        self.report(&queued.beacon, BeaconOutcome::Retried);
         Step::Retry
     }
 }

@@ -2,6 +2,7 @@
 
 mod rig;
 mod simulation;
+mod stored;
 
 use std::time::Duration;
 
@@ -60,7 +61,7 @@ async fn a_batch_keeps_its_order_through_a_retry() {
     assert_eq!(next(&mut outcomes, 4).await, [Retried, Sent, Sent, Sent]);
     assert_eq!(requested(&server, "/").await, ["/a", "/a", "/b", "/c"]);
     beacons.drain(soon()).await;
-    assert_eq!(beacons.0.intake.trackers(), 0);
+    assert_eq!(beacons.0.sender.rooms.trackers(), 0);
 }
 
 #[test]

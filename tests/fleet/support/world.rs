@@ -48,6 +48,8 @@ pub struct State {
     pub tracker: Fault,
     /// When set, the ad server offers this file and no DASH.
     pub mp4: Option<Vec<u8>>,
+    /// Ends each beacon's URL.
+    pub macros: &'static str,
     /// The target of each request, as it arrives.
     pub asked: Vec<String>,
     /// The target of each request that was answered in full.
@@ -181,7 +183,9 @@ impl World {
             let number =
                 *self.state().ads_given.entry(session.into()).and_modify(|count| *count += 1).or_insert(1);
             let name = format!("{session}-{number}");
-            let beacon = |event| format!("<![CDATA[{}/beacon?{query}&ad={sequence}&{event}]]>", self.url);
+            let macros = self.state().macros;
+            let beacon =
+                |event| format!("<![CDATA[{}/beacon?{query}&ad={sequence}&{event}{macros}]]>", self.url);
             let file = match self.state().mp4 {
                 Some(_) => format!(r#"delivery="progressive" type="video/mp4">{}/ad.mp4"#, self.url),
                 None => format!(r#"delivery="streaming" type="application/dash+xml">{}"#, self.ad_url(&name)),

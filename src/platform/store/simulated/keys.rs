@@ -6,8 +6,9 @@ use std::time::Duration;
 use redis::Value;
 use tokio::time::Instant;
 
-use crate::platform::store::claim::Claim;
-use crate::platform::store::commands::{Operation, lifetime_millis};
+use crate::platform::store::claim::{Claim, Terms};
+use crate::platform::store::commands::Operation;
+use crate::platform::store::lifetime::lifetime_millis;
 
 #[derive(Clone, Default)]
 pub struct Keys(BTreeMap<String, Hash>);
@@ -15,7 +16,7 @@ pub struct Keys(BTreeMap<String, Hash>);
 #[derive(Clone, Default)]
 pub struct Hash {
     pub fields: BTreeMap<String, Vec<u8>>,
-    expires: Option<Instant>,
+    pub expires: Option<Instant>,
 }
 
 impl Keys {
@@ -30,6 +31,10 @@ impl Keys {
             self.0.insert(key.to_owned(), hash);
         }
         outcome
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        self.0.keys().cloned().collect()
     }
 }
 
@@ -91,26 +96,33 @@ impl Hash {
         }
     }
 
-    fn claim(&mut self, Claim { fields, mark, greatest_field, number, ttl }: Claim) -> Value {
-        let writes = fields.iter().any(|field| !self.fields.contains_key(field));
-        let mut marks = Vec::new();
-        for field in fields {
-            marks.push(Value::BulkString(self.fields.entry(field).or_insert_with(|| mark.clone()).clone()));
-        }
+    fn claim(&mut self, Claim { field, mark, terms }: Claim) -> Value {
+        let first = self.fields.get(&field).cloned();
+        let Some(Terms { needs, greatest_field, number, ttl }) = terms else {
+            self.fields.entry(field).or_insert(mark.into());
+            return Value::Int(first.is_none().into());
+        };
         let mut greatest: Option<i64> = redis::from_redis_value(self.get(&greatest_field)).ok();
-        if writes && greatest < Some(number) {
-            greatest = Some(number);
-            self.fields.insert(greatest_field, number.to_string().into());
+        match first {
+            Some(first) if first.is_empty() => return Value::Int(-2),
+            Some(first) if first != mark.as_bytes() => return Value::Int(0),
+            Some(_) => {}
+            None if needs.is_some_and(|needed| !self.fields.contains_key(&needed)) => return Value::Int(-1),
+            None => {
+                let raised = greatest.map_or(number, |greatest| greatest.max(number));
+                greatest = Some(raised);
+                self.fields.extend([(field, mark.into()), (greatest_field, raised.to_string().into())]);
+                self.keep(ttl);
+            }
         }
-        self.keep(ttl);
-        Value::Array(vec![Value::Int(greatest.unwrap_or(number)), Value::Array(marks)])
+        Value::Array(vec![Value::Int(greatest.unwrap_or(number))])
     }
 
     fn get(&self, field: &str) -> Value {
         self.fields.get(field).cloned().map_or(Value::Nil, Value::BulkString)
     }
 
-    fn keep(&mut self, ttl: Duration) {
+    pub fn keep(&mut self, ttl: Duration) {
         let expires = Instant::now() + Duration::from_millis(lifetime_millis(ttl));
         self.expires = self.expires.max(Some(expires));
     }

@@ -6,18 +6,14 @@ use std::time::Duration;
 use redis::Value;
 use tokio::time::Instant;
 
-use crate::platform::store::queue::{EntryId, QueueOperation};
+use crate::platform::store::queue::{ENTRIES_PER_STEP, EntryId, QueueOperation};
 
 #[derive(Clone, Default)]
-pub struct Queue {
-    entries: BTreeMap<EntryId, Entry>,
-    expires: Option<Instant>,
-}
+pub struct Queue(Option<BTreeMap<EntryId, Entry>>);
 
 #[derive(Clone)]
 struct Entry {
     value: Vec<u8>,
-    consumer: String,
     renewed: Instant,
 }
 
@@ -27,68 +23,42 @@ fn text(id: EntryId) -> Value {
 
 impl Queue {
     pub fn values(&self) -> impl Iterator<Item = &Vec<u8>> {
-        let has_expired = self.has_expired();
-        self.entries.values().filter(move |_| !has_expired).map(|entry| &entry.value)
-    }
-
-    fn has_expired(&self) -> bool {
-        self.expires.is_some_and(|expires| expires < Instant::now())
+        self.0.iter().flat_map(BTreeMap::values).map(|entry| &entry.value)
     }
 
     /// `last_id` stands for the server's clock, which a loss of data does not set back.
     pub fn apply(&mut self, operation: QueueOperation, last_id: &mut EntryId) -> Value {
-        if self.has_expired() {
-            *self = Self::default();
-        }
-        let now = Instant::now();
-        match operation {
-            QueueOperation::Append { consumer, values, ttl_millis } => {
-                self.expires = Some(now + Duration::from_millis(ttl_millis));
+        match (operation, &mut self.0) {
+            (QueueOperation::Append { values }, entries) => {
                 let mut ids = Vec::new();
                 for value in values {
                     last_id.millis += 1;
-                    self.entries.insert(*last_id, Entry { value, consumer: consumer.clone(), renewed: now });
+                    entries
+                        .get_or_insert_default()
+                        .insert(*last_id, Entry { value, renewed: Instant::now() });
                     ids.push(text(*last_id));
                 }
                 Value::Array(ids)
             }
-            QueueOperation::Renew { consumer, ids, ttl_millis } => {
-                self.expires = Some(now + Duration::from_millis(ttl_millis));
-                let mut lost = Vec::new();
-                for id in ids {
-                    match self.entries.get_mut(&id) {
-                        Some(entry) if entry.consumer == consumer => entry.renewed = now,
-                        _ => lost.push(text(id)),
-                    }
-                }
-                Value::Array(lost)
-            }
-            QueueOperation::Remove { ids } => {
-                for id in ids {
-                    self.entries.remove(&id);
-                }
+            (_, None) => Value::Nil,
+            (QueueOperation::Remove { ids }, Some(entries)) => {
+                entries.retain(|id, _| !ids.contains(id));
                 Value::Nil
             }
-            QueueOperation::TakeOver { consumer, idle, cursor, count } => {
-                self.take_over(&consumer, idle, cursor, count)
-            }
+            (QueueOperation::TakeOver { idle, cursor }, Some(entries)) => take_over(entries, idle, cursor),
         }
     }
+}
 
-    fn take_over(&mut self, consumer: &str, idle: Duration, cursor: EntryId, count: usize) -> Value {
-        let (mut ids, mut values, mut next) = (Vec::new(), Vec::new(), EntryId::default());
-        for (looked_at, (&id, entry)) in self.entries.range_mut(cursor..).enumerate() {
-            if ids.len() == count || looked_at == 10 * count {
-                next = id;
-                break;
-            }
-            if entry.renewed.elapsed() >= idle {
-                entry.consumer = consumer.into();
-                entry.renewed = Instant::now();
-                ids.push(text(id));
-                values.push(Value::BulkString(entry.value.clone()));
-            }
+fn take_over(entries: &mut BTreeMap<EntryId, Entry>, idle: Duration, cursor: EntryId) -> Value {
+    let (mut ids, mut values, mut rest) = (Vec::new(), Vec::new(), entries.range_mut(cursor..));
+    for (&id, entry) in rest.by_ref().take(ENTRIES_PER_STEP) {
+        if entry.renewed.elapsed() >= idle {
+            entry.renewed = Instant::now();
+            ids.push(text(id));
+            values.push(Value::BulkString(entry.value.clone()));
         }
-        Value::Array(vec![text(next), Value::Array(ids), Value::Array(values)])
     }
+    let next = rest.next().map_or(EntryId::default(), |(&id, _)| id);
+    Value::Array(vec![text(next), Value::Array(ids), Value::Array(values)])
 }

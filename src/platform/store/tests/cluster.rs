@@ -86,7 +86,7 @@ fn markers(node: &Redis) -> Vec<String> {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_slot_that_moves_is_served_throughout_and_loses_nothing() {
-    let [low, _high, spare] = &start(&documented_user()).await;
+    let [low, _high, spare] = &start(&format!("{} +xadd +xgroup|create", documented_user())).await;
     let store = open(&url(low)).await;
     // The hardest slot to move is that of the shard's marker.
     let marker = markers(low).remove(0);
@@ -132,7 +132,7 @@ async fn without_the_right_to_ask_a_moving_slot_costs_only_its_own_keys() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_shard_that_is_away_costs_only_its_own_keys() {
-    let [low, mut high, _spare] = start(&documented_user()).await;
+    let [low, mut high, _spare] = start(&format!("{} +xadd +xgroup|create", documented_user())).await;
     let (near, far) = (key_in(LOW), key_in(HIGH));
     let store = Store::open(&format!("{}?timeout_ms=3000", url(&high)), |_| {}).await.unwrap();
     let generations = || [&near, &far].map(|key| store.generation(Slot::of(key)));

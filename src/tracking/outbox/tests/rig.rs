@@ -1,30 +1,40 @@
 //! Outboxes in simulated time, between simulated trackers and a simulated Redis.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use hyper::{HeaderMap, Response};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 use url::Url;
 
-use crate::ads::Context;
+use crate::ads::{Ad, Context};
+use crate::channel::BreakName;
 use crate::format::time::Time;
+use crate::format::vast::{Offset, Tracking};
 use crate::platform::clock;
 use crate::platform::fetch::simulated::Servers;
 use crate::platform::fetch::{Cause, Client, Guard};
 use crate::platform::metrics::Metrics;
-use crate::platform::store::Store;
 use crate::platform::store::simulated::{Link, Redis};
-use crate::tracking::beacon::{Beacon, BeaconOutcome, Source};
-use crate::tracking::outbox::{Beacons, ClaimKey, FiredMoment, Firing, Limits};
+use crate::platform::store::{self, Store};
+use crate::tracking::beacon::{Beacon, BeaconOutcome};
+use crate::tracking::outbox::{Beacons, DecisionPlace, Limits, Watch, WatchedBreak};
+use crate::tracking::playback::{AdTiming, BreakSchedule, Fetched, PlayedAd};
 
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const MILLI: Duration = Duration::from_millis(1);
+
+/// The name of every session's break.
+pub const BREAK: &str = "0b437ebe270b-14000";
+pub const SESSION_TTL: Duration = Duration::from_secs(400);
+const TIMING: AdTiming = AdTiming { lead: Time::ZERO, duration: Time::from_secs(60) };
 
 /// Gives the status for a URL, and how long it takes, from how many requests its host has in flight.
 type Manner = Box<dyn Fn(&Url, usize) -> (u16, Duration) + Send>;
@@ -43,12 +53,16 @@ pub struct Trackers {
 pub struct World {
     pub trackers: Arc<Mutex<Trackers>>,
     pub redis: Redis,
+    /// The one ad of each session's break.
+    ads: Arc<Mutex<BTreeMap<usize, Ad>>>,
 }
 
 pub struct Replica {
     pub beacons: Beacons,
     pub metrics: Arc<Metrics>,
     pub link: Option<Link>,
+    world: World,
+    watches: Mutex<BTreeMap<usize, Weak<Watch>>>,
     network: Arc<Network>,
     outcomes: Arc<Mutex<Vec<BeaconOutcome>>>,
 }
@@ -100,11 +114,28 @@ impl World {
             in_flight: BTreeMap::new(),
             began: Instant::now(),
         };
-        Self { trackers: Arc::new(Mutex::new(trackers)), redis: Redis::new() }
+        Self { trackers: Arc::new(Mutex::new(trackers)), redis: Redis::new(), ads: Arc::default() }
     }
 
     pub fn answer(&self, manner: impl Fn(&Url, usize) -> (u16, Duration) + Send + 'static) {
         self.trackers.lock().manner = Box::new(manner);
+    }
+
+    /// Gives the session an ad of a minute, with the beacon `/{session}.{second}` at each of these seconds.
+    pub fn decide(&self, session: usize, seconds: &[i64]) {
+        self.decide_with("tracker.test", session, seconds);
+    }
+
+    pub fn decide_with(&self, host: &str, session: usize, seconds: &[i64]) {
+        let tracking = |&second: &i64| Tracking {
+            event: "progress".into(),
+            offset: Some(Offset::Time(Time::from_secs(second))),
+            url: format!("http://{host}/{session}.{second}"),
+        };
+        let ad = Ad { tracking: seconds.iter().map(tracking).collect(), ..Ad::default() };
+        let decision = store::pack(&serde_json::json!({ "ads": [{ "ad": ad, "tracked": true }] }));
+        self.redis.set(&format!("session:{session}"), &format!("{BREAK}:decision"), &decision);
+        self.ads.lock().insert(session, ad);
     }
 
     /// What was counted, as `path@second`.
@@ -126,8 +157,12 @@ impl World {
     }
 
     pub async fn replica(&self) -> Replica {
+        self.replica_with(Limits::DEFAULT).await
+    }
+
+    pub async fn replica_with(&self, limits: Limits) -> Replica {
         let (store, link) = self.redis.connect().await;
-        self.start(store, Some(link), Limits::DEFAULT)
+        self.start(store, Some(link), limits)
     }
 
     pub fn without_redis(&self, limits: Limits) -> Replica {
@@ -141,7 +176,7 @@ impl World {
         let report = Arc::new(move |_: &Beacon, outcome| seen.lock().push(outcome));
         let beacons =
             Beacons::start(Client::simulated(network.clone()), store, limits, metrics.clone(), report);
-        Replica { beacons, metrics, link, network, outcomes }
+        Replica { beacons, metrics, link, world: self.clone(), watches: Mutex::default(), network, outcomes }
     }
 }
 
@@ -159,28 +194,41 @@ impl Replica {
         self.network.is_cut.store(true, Relaxed);
     }
 
-    /// Fires the moments at these seconds of the session's break. Each has the beacon `/{session}.{second}`.
-    pub fn fire(&self, session: usize, seconds: &[i64]) -> impl Future<Output = ()> + use<> {
-        self.fire_to("tracker.test", session, seconds)
+    /// Fetches the part of the session's ad from one second to another, both included. The future is the redirect.
+    pub fn fetch(&self, session: usize, seconds: RangeInclusive<i64>) -> impl Future<Output = ()> + use<> {
+        let (from, to) = (Time::from_secs(*seconds.start()), Time::from_millis(1000 * seconds.end() + 1));
+        let (beacons, watch) = (self.beacons.clone(), self.watch(session));
+        beacons.fire(&watch, Some(Fetched { place: 1, from, to }), None).now_or_never();
+        async move { watch.settled().await }
     }
 
-    pub fn fire_to(&self, host: &str, session: usize, seconds: &[i64]) -> impl Future<Output = ()> + use<> {
-        let mut context = Context::default();
+    /// Decides the session's break, and fetches all of it that has beacons.
+    pub fn play(&self, session: usize, seconds: &[i64]) -> impl Future<Output = ()> + use<> {
+        self.world.decide(session, seconds);
+        self.fetch(session, 0..=seconds[seconds.len() - 1])
+    }
+
+    fn watch(&self, session: usize) -> Arc<Watch> {
+        if let Some(watch) = self.watches.lock().get(&session).and_then(Weak::upgrade) {
+            return watch;
+        }
+        let (ads, mut context) = (self.world.ads.lock(), Context::default());
         context.set("TRANSACTIONID", format!("{session:x}"));
-        let (source, began) = (Source::of_break(&context), Time::from_secs(-seconds[0]).after(clock::now()));
-        let moment = |&second: &i64| {
-            let position = Time::from_secs(second);
-            let (url, due) =
-                (format!("http://{host}/{session}.{second}").parse().ok(), position.after(began));
-            let beacon =
-                Beacon { source: source.clone(), url, event: "start".into(), ad: None, position, due };
-            FiredMoment { field: format!("fired:{second}"), beacons: vec![beacon] }
-        };
-        let claim =
-            ClaimKey { key: format!("session:{session}"), began_field: "began".into(), ttl: 1200 * SECOND };
-        let moments = seconds.iter().map(moment).collect();
-        let fired =
-            self.beacons.0.intake.submit(Firing { guard: Guard::open(), claim: Some(claim), began, moments });
-        async { drop(fired.await) }
+        let played = PlayedAd { ad: &ads[&session], creative: "", is_tracked: true, timing: TIMING };
+        let (key, field) = (format!("session:{session}"), format!("{BREAK}:decision"));
+        let watch = self.beacons.watch(WatchedBreak {
+            name: BreakName::parse(BREAK).unwrap(),
+            schedule: BreakSchedule::new(&[played], &[]),
+            context,
+            guard: Guard::open(),
+            is_stored: self.world.redis.fields(&key).contains_key(&field),
+            decision: DecisionPlace { key, field, name: BREAK.into() },
+            ttl: SESSION_TTL,
+            fired: Vec::new(),
+            began: None,
+            on_fired: Box::new(|_, _| ()),
+        });
+        self.watches.lock().insert(session, Arc::downgrade(&watch));
+        watch
     }
 }
