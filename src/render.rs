@@ -1,6 +1,7 @@
 //! A plan as MPD text. What viewers share is written once, as templates with holes for the rest.
 
 mod absolute;
+mod ad_period;
 mod ad_texts;
 mod content_urls;
 mod ending;
@@ -14,6 +15,7 @@ mod period;
 mod proxied;
 mod root;
 mod route;
+mod segment_info;
 mod shape;
 mod template;
 mod text;

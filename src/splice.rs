@@ -19,16 +19,16 @@ mod stand_in;
 pub mod viewing;
 
 pub use creative::{Asset, Creative, CreativeSource, HOSTED};
-pub use cut::{Cut, Extent, cut, cut_sidecar};
+pub use cut::{Cut, Extent};
 pub use fill::{Candidate, Offer, Role};
-pub use fitted_ad::{FittedAd, index_to_list};
+pub use fitted_ad::FittedAd;
 pub use guided::GuidedBreak;
 pub use link::{LinkKinds, Seam};
 pub use media_facts::MediaFacts;
 pub use plan::{Body, EMPTY_POD, Fill, Resume, Slot};
 pub use pod::{MAX_TRIM, Pod, PodAd};
 pub use snapshot::{Options, Snapshot};
-pub use stand_in::dress;
+pub use stand_in::{Preference, StandIn};
 
 #[cfg(test)]
 mod tests;

@@ -62,6 +62,7 @@ pub async fn run(args: Args) -> Result<ExitCode, Error> {
         Ok(mpd) => {
             let media = if args.media { checker.media(&document, &mpd).await } else { Media::default() };
             checker.report.check(&mpd, &media, profiles);
+            checker.report.check_references(&document.bytes);
             if args.media {
                 checker.imports(&document, &mpd).await;
             }
@@ -98,6 +99,7 @@ impl Checker {
                 Patched::Unchanged => continue,
                 Patched::NeedsWholeMpd => self.reader.document(&name).await.and_then(|document| {
                     copy = PatchedMpd::of(&document);
+                    self.report.check_references(&document.bytes);
                     document.mpd()
                 }),
             };
@@ -131,6 +133,7 @@ impl Checker {
                     let of_list = std::mem::take(&mut self.report);
                     let media = self.media(&document, &imported).await;
                     self.report.check(&imported, &media, self.profiles);
+                    self.report.check_references(&document.bytes);
                     let of_import = std::mem::replace(&mut self.report, of_list);
                     self.report.include(of_import, &place);
                 }

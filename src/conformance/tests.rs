@@ -263,3 +263,34 @@ fn every_rule_is_documented() {
         assert!(page.contains(&format!("| `{}` | {} |", rule.id(), rule.clause())), "{}", rule.id());
     }
 }
+
+#[test]
+fn ids_are_unique_and_references_resolve() {
+    const WHOLE: &str = r#"<MPD><InitializationSet id="7"/><Period><AdaptationSet id="1" initializationSetRef="7">
+        <ContentProtection refId="k"/><Representation id="base"/><Representation id="layer" dependencyId="base"/>
+        </AdaptationSet><AdaptationSet id="2"><ContentProtection ref="k"/>
+        <EssentialProperty schemeIdUri="http://dashif.org/guidelines/trickmode" value="1"/>
+        <SupplementalProperty schemeIdUri="urn:mpeg:dash:adaptation-set-switching:2016" value="1, 2"/>
+        <Representation id="fast" associationId="layer"/></AdaptationSet>
+        <Subset contains="2"/><Preselection preselectionComponents="2 1"/></Period>
+        <Period><AdaptationSet id="3"><Representation id="base"/></AdaptationSet></Period></MPD>"#;
+    for (from, to, expected) in [
+        ("<MPD>", "<MPD>", ""),
+        (r#"id="fast""#, r#"id="base""#, "representation-id"),
+        (r#"id="fast" associationId="layer""#, r#"id="base""#, "(representation-id)"),
+        (r#"id="3">"#, r#"id="3"><ContentProtection refId="k"/>"#, "protection-id"),
+        (r#" ref="k""#, r#" ref="j""#, "reference"),
+        (r#"Ref="7""#, r#"Ref="8""#, "reference"),
+        (r#"dependencyId="base""#, r#"dependencyId="base lost""#, "reference"),
+        (r#"associationId="layer""#, r#"associationId="lost""#, "reference"),
+        (r#"value="1""#, r#"value="3""#, "reference"),
+        ("1, 2", "1,3", "reference"),
+        (r#"contains="2""#, r#"contains="3""#, "reference"),
+        ("2 1", "2 3", "reference"),
+    ] {
+        assert!(WHOLE.contains(from), "{from}");
+        let mut report = Report::default();
+        report.check_references(WHOLE.replacen(from, to, 1).as_bytes());
+        assert_eq!(summary(&report), expected, "{to}");
+    }
+}

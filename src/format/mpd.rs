@@ -10,21 +10,25 @@ mod base_url;
 mod beacons;
 mod event;
 mod normalize;
+pub mod order;
 mod patch;
 mod pattern;
 mod period;
+mod protection;
 mod runs;
 mod segment_timeline;
 mod segments;
+mod split;
 mod stored;
 mod timeline;
 mod track_layout;
 mod url_parameters;
+mod urls;
 
 use jiff::Timestamp;
 use url::Url;
 
-pub use adaptation_set::{AdaptationSet, ContentType, Link, LinkKind, Representation};
+pub use adaptation_set::{AdaptationSet, ContentType, Link, LinkKind, Representation, marks_trick_mode};
 pub use alternative::{Alternative, AlternativeKind, LIST_PROFILE};
 pub use beacons::{BeaconEvent, BeaconScheme, PlayerBeacons};
 pub use event::{Event, EventStream, StreamId};
@@ -32,8 +36,10 @@ pub use patch::{PatchError, apply_patch};
 pub use period::Period;
 pub use runs::{Run, Segment};
 pub use segments::{Addressing, Resource, Segments};
+pub use split::one_mpd_each;
 pub use timeline::Timeline;
-pub use track_layout::{Rung, SetLayout, TrackLayout, codec_family};
+pub use track_layout::{DynamicRange, Rung, SetLayout, TrackLayout, codec_family};
+pub use urls::{URL_TEMPLATES, UrlKind, file_name};
 
 use crate::format::time::Time;
 use crate::format::xml::{self, Element, Node, XmlError};
@@ -98,6 +104,7 @@ impl Mpd {
             return Err(MpdError::NotMpd(root.local_name().to_owned()));
         }
         normalize::normalize(&mut root, url);
+        protection::write_out_references(&mut root)?;
         let first_period =
             root.children.iter().position(|n| matches!(n, Node::Element(e) if e.name == "Period"));
         let children = root.children.split_off(first_period.ok_or(MpdError::NoPeriod)?);

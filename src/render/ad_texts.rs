@@ -1,17 +1,18 @@
 //! The text of ad Periods, written once for all the streams and viewers that play an ad.
 
-use std::borrow::Cow;
 use std::sync::{Arc, Weak};
 
 use parking_lot::RwLock;
 
+use super::ad_period::{self, Delivery};
 use super::events;
 use super::hole::{PeriodHole, PeriodTemplate};
 use super::ladder::Ladder;
 use super::period::PeriodText;
-use super::proxied::through_proxy;
 use super::route::SegmentPath;
+use super::segment_info::Notation;
 use super::uniform;
+use crate::format::mpd::Period;
 use crate::format::time::Time;
 use crate::splice::{Extent, FittedAd, HOSTED, LinkKinds};
 
@@ -27,8 +28,7 @@ pub(super) struct Variant {
     /// The Period's length, when it is trimmed.
     pub trimmed: Option<Time>,
     pub links: LinkKinds,
-    pub tracked: bool,
-    pub direct_audio: bool,
+    pub delivery: Delivery,
     pub mixed: bool,
     pub ept_delta: bool,
     /// The key of the ladder that it is given, in the uniform output.
@@ -48,6 +48,8 @@ struct Texts {
 
 struct Variants {
     fitted: Weak<FittedAd>,
+    /// What the latest text was written from. A live ad needs a text for each segment that is released.
+    period: (Delivery, Arc<Period>),
     texts: Vec<(Variant, Arc<PeriodTemplate>)>,
 }
 
@@ -59,19 +61,26 @@ impl AdTexts {
         ladder: Option<&Ladder>,
     ) -> Arc<PeriodTemplate> {
         let address = Arc::as_ptr(fitted).addr();
-        if let Some(variants) = self.0.read().by_ad.get(&address)
-            && let Some((_, text)) = variants.texts.iter().find(|(known, _)| *known == variant)
-        {
-            return text.clone();
+        let mut period = None;
+        if let Some(variants) = self.0.read().by_ad.get(&address) {
+            if let Some((_, text)) = variants.texts.iter().find(|(known, _)| *known == variant) {
+                return text.clone();
+            }
+            period = (variants.period.0 == variant.delivery).then(|| variants.period.1.clone());
         }
-        let text = Arc::new(write(fitted, variant, ladder));
+        let period = period.unwrap_or_else(|| Arc::new(ad_period::of(fitted, variant.delivery)));
+        let text = Arc::new(write(fitted, &period, variant, ladder));
         let mut kept = self.0.write();
         if kept.by_ad.len() >= kept.sweep_at {
             kept.by_ad.retain(|_, variants| variants.fitted.strong_count() > 0);
             kept.sweep_at = 2 * kept.by_ad.len() + SWEEP_EVERY;
         }
-        let none_yet = || Variants { fitted: Arc::downgrade(fitted), texts: Vec::new() };
-        let texts = &mut kept.by_ad.entry(address).or_insert_with(none_yet).texts;
+        let period = (variant.delivery, period);
+        let none_yet =
+            || Variants { fitted: Arc::downgrade(fitted), period: period.clone(), texts: Vec::new() };
+        let variants = kept.by_ad.entry(address).or_insert_with(none_yet);
+        variants.period = period;
+        let texts = &mut variants.texts;
         if texts.len() >= MAX_VARIANTS {
             texts.remove(MAX_VARIANTS / 2);
         }
@@ -80,26 +89,26 @@ impl AdTexts {
     }
 }
 
-fn write(fitted: &FittedAd, variant: Variant, ladder: Option<&Ladder>) -> PeriodTemplate {
-    let is_tracked = variant.tracked && fitted.is_trackable();
-    let (mut period, lead) = (Cow::Borrowed(&fitted.period), fitted.lead);
-    if is_tracked {
-        period = Cow::Owned(through_proxy(period.into_owned(), &fitted.places, variant.direct_audio));
-    }
+fn write(fitted: &FittedAd, period: &Period, variant: Variant, ladder: Option<&Ladder>) -> PeriodTemplate {
+    let lead = fitted.lead;
     let to = lead + variant.trimmed.unwrap_or(fitted.duration);
     let limit = fitted.first_unreleased(variant.released).map(|start| lead + start);
-    let extent =
-        Extent { from: lead, to: Some(to), limit, live: false, explicit: true, ept_delta: variant.ept_delta };
     let key = SegmentPath::creative_part(&fitted.creative.key);
-    let proxied = if is_tracked { Some(key.as_str()) } else { fitted.creative.hosted_path() };
-    let Some(ladder) = ladder else {
-        let text =
-            PeriodText { period: &period, extent, links: variant.links, mixed: variant.mixed, proxied };
-        return with_hosted_holes(with_events(text), fitted);
+    let proxied =
+        if variant.delivery == Delivery::Direct { fitted.creative.hosted_path() } else { Some(key.as_str()) };
+    let text = PeriodText {
+        period,
+        extent: Extent { from: lead, to: Some(to), limit },
+        notation: Notation { live: false, explicit: true, ept_delta: variant.ept_delta },
+        links: variant.links,
+        mixed: variant.mixed,
+        proxied,
     };
-    uniform::ad(period.to_mut(), &fitted.creative.mpd.url, proxied, ladder, lead + fitted.duration);
+    let Some(ladder) = ladder else { return with_hosted_holes(with_events(text), fitted) };
+    let mut period = period.clone();
+    uniform::ad(&mut period, &fitted.creative.mpd.url, proxied, ladder, lead + fitted.duration);
     let text =
-        PeriodText { period: &period, extent, links: LinkKinds::default(), mixed: false, proxied: None };
+        PeriodText { period: &period, links: LinkKinds::default(), mixed: false, proxied: None, ..text };
     uniform::with_proxy_holes(with_hosted_holes(with_events(text), fitted), proxied).with_token_holes()
 }
 

@@ -3,14 +3,12 @@
 //! Only the renderer's copy of a Period is changed. The proxy's own fetches, and all that it
 //! stores, keep the origin's URLs.
 
-use std::sync::Arc;
-
 use percent_encoding::percent_decode_str;
 use url::{Position as UrlPart, Url};
 
 use super::tokens::{Place, Position};
-use crate::format::mpd::{Addressing, Period, Representation};
-use crate::format::xml::{Element, Node};
+use crate::format::mpd::{Addressing, Period, Representation, UrlKind};
+use crate::format::xml::Element;
 
 /// Alternative BaseURLs multiply from level to level.
 const MAX_BASES: usize = 32;
@@ -32,18 +30,9 @@ pub struct ContentUrls {
     pub hides_credential: bool,
 }
 
-/// What a reference leads to.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Kind {
-    /// A BaseURL: a folder, or a track's one file.
-    Base,
-    File,
-    Template,
-}
-
 /// A BaseURL, as the origin means it and as a player resolves it.
 #[derive(Clone)]
-struct Base {
+struct BaseUrl {
     origin: Url,
     public: Url,
 }
@@ -51,22 +40,17 @@ struct Base {
 impl ContentUrls {
     pub(super) fn period(&self, period: &Period, mpd_url: &Url) -> Period {
         let mut period = period.clone();
-        let document = [Base { origin: mpd_url.clone(), public: mpd_url.clone() }];
-        let mut level = Element::default();
-        level.children.extend(period.base_urls.drain(..).map(Node::Element));
-        let bases = self.base_urls(&mut level, &document);
-        period.base_urls = level.take(|_| true);
+        let document = [BaseUrl { origin: mpd_url.clone(), public: mpd_url.clone() }];
+        let level = |base_urls: &mut Vec<Element>, above: &Vec<BaseUrl>| self.base_urls(base_urls, above);
+        period.walk_urls(&document.to_vec(), level, |track, bases| self.segments(track, bases));
         self.remote(&mut period.element, &document);
         for stream in &mut period.event_streams {
             self.remote(&mut stream.element, &document);
         }
         for set in &mut period.sets {
             self.remote(&mut set.element, &document);
-            let bases = self.base_urls(&mut set.element, &bases);
             for track in &mut set.representations {
                 self.remote(&mut track.segments.element, &document);
-                let bases = self.base_urls(&mut track.element, &bases);
-                self.segments(track, &bases);
             }
         }
         period
@@ -74,10 +58,10 @@ impl ContentUrls {
 
     /// A child of the MPD that may name the origin: a clock, a steering server or the next MPD.
     pub(super) fn root_child(&self, element: &Element, mpd_url: &Url) -> Element {
-        let document = [Base { origin: mpd_url.clone(), public: mpd_url.clone() }];
+        let document = [BaseUrl { origin: mpd_url.clone(), public: mpd_url.clone() }];
         let is_url = |word: &str| word.starts_with("http://") || word.starts_with("https://");
         let for_players = |list: &str| {
-            let urls = list.split_whitespace().map(|url| self.reference(url, Kind::File, &document));
+            let urls = list.split_whitespace().map(|url| self.reference(url, UrlKind::File, &document));
             urls.collect::<Vec<_>>().join(" ")
         };
         match element.get("value") {
@@ -90,18 +74,18 @@ impl ContentUrls {
     }
 
     /// Rewrites one level's BaseURLs, and returns what the level below resolves against.
-    fn base_urls(&self, level: &mut Element, parents: &[Base]) -> Vec<Base> {
+    fn base_urls(&self, level: &mut Vec<Element>, parents: &[BaseUrl]) -> Vec<BaseUrl> {
         let is_own = |element: &Element| self.leads_to_own_host(&element.text(), parents);
         // Alternatives share their templates, so a token in one would go to every host.
-        if !self.token_names.is_empty() && level.elements().any(|e| e.name == "BaseURL" && is_own(e)) {
-            level.take(|e| e.name == "BaseURL" && !is_own(e));
+        if !self.token_names.is_empty() && level.iter().any(is_own) {
+            level.retain(is_own);
         }
         let mut bases = Vec::new();
-        for element in level.elements_mut().filter(|e| e.name == "BaseURL") {
+        for element in level {
             let stated = element.text();
-            let written = self.reference(&stated, Kind::Base, parents);
+            let written = self.reference(&stated, UrlKind::Base, parents);
             let resolved = parents.iter().filter_map(|parent| {
-                Some(Base {
+                Some(BaseUrl {
                     origin: parent.origin.join(&stated).ok()?,
                     public: parent.public.join(&written).ok()?,
                 })
@@ -112,56 +96,41 @@ impl ContentUrls {
         if bases.is_empty() { parents.to_vec() } else { bases }
     }
 
-    fn segments(&self, track: &mut Representation, bases: &[Base]) {
-        let rewrite = |element: &mut Element, names: &[&str], kind: Kind| {
-            for (name, value) in &mut element.attributes {
-                if names.contains(&name.as_str()) {
-                    *value = self.reference(value, kind, bases).into();
-                }
-            }
-        };
-        let segments = &mut track.segments;
-        let templates = ["media", "initialization", "index", "bitstreamSwitching"];
-        rewrite(&mut segments.element, &templates, Kind::Template);
-        for child in segments.element.elements_mut() {
-            rewrite(child, &["sourceURL"], Kind::File);
-        }
-        for url in Arc::make_mut(&mut segments.list) {
-            rewrite(url, &["media", "index"], Kind::File);
-        }
+    fn segments(&self, track: &mut Representation, bases: &[BaseUrl]) {
+        track.segments.rewrite_urls(|url, kind| self.reference(url, kind, bases));
         // Sidecar text that is cut becomes a template, which is made from `base`.
-        if segments.addressing == Addressing::File
+        if track.segments.addressing == Addressing::File
             && let Some(base) = bases.first()
-            && let Ok(url) = Url::parse(&self.reference(base.origin.as_str(), Kind::Template, bases))
+            && let Ok(url) = Url::parse(&self.reference(base.origin.as_str(), UrlKind::Template, bases))
         {
             track.base = url;
         }
     }
 
-    fn remote(&self, element: &mut Element, document: &[Base]) {
+    fn remote(&self, element: &mut Element, document: &[BaseUrl]) {
         for (name, value) in &mut element.attributes {
             if name.ends_with(":href") {
-                *value = self.reference(value, Kind::File, document).into();
+                *value = self.reference(value, UrlKind::File, document).into();
             }
         }
     }
 
     /// What to write for `stated`, so that it leads a player where it should from any of `bases`.
-    fn reference(&self, stated: &str, kind: Kind, bases: &[Base]) -> String {
+    fn reference(&self, stated: &str, kind: UrlKind, bases: &[BaseUrl]) -> String {
         // An empty reference is the BaseURL itself, query and all.
         if stated.is_empty() {
             return String::new();
         }
         let (stated, fragment) = stated.split_at(stated.find('#').unwrap_or(stated.len()));
         let (path, query) = stated.split_once('?').unwrap_or((stated, ""));
-        let in_template = kind == Kind::Template;
+        let in_template = kind == UrlKind::Template;
         let mut url = self.located(path, in_template, bases);
         let mut position = Position::NewQuery;
         for pair in query.split('&').filter(|pair| !query.is_empty() && !self.is_hidden(pair)) {
             url.extend([if position == Position::NewQuery { "?" } else { "&" }, pair]);
             position = Position::Query;
         }
-        let is_folder = kind == Kind::Base && path.ends_with('/');
+        let is_folder = kind == UrlKind::Base && path.ends_with('/');
         if !self.token_names.is_empty() && !is_folder && self.leads_to_own_host(path, bases) {
             url.push_str(&Place { position, in_template }.mark());
         }
@@ -169,13 +138,13 @@ impl ContentUrls {
     }
 
     /// `path` as it is, if that still leads to the right place. Else that place, in full.
-    fn located(&self, path: &str, in_template: bool, bases: &[Base]) -> String {
-        let wanted = |base: &Base, in_template: bool| {
+    fn located(&self, path: &str, in_template: bool, bases: &[BaseUrl]) -> String {
+        let wanted = |base: &BaseUrl, in_template: bool| {
             let mut url = base.origin.join(path).ok()?;
             url.set_query(None);
             Some(self.moved(&url, in_template).unwrap_or_else(|| url.into()))
         };
-        let still_leads_there = |base: &Base| {
+        let still_leads_there = |base: &BaseUrl| {
             let reached = base.public.join(path).ok();
             reached.as_ref().map(|url| &url[..UrlPart::AfterPath]) == wanted(base, false).as_deref()
         };
@@ -202,7 +171,7 @@ impl ContentUrls {
         self.origins.iter().chain(&self.public)
     }
 
-    fn leads_to_own_host(&self, reference: &str, bases: &[Base]) -> bool {
+    fn leads_to_own_host(&self, reference: &str, bases: &[BaseUrl]) -> bool {
         let is_own = |url: Url| self.own().any(|own| is_same_host(own, &url));
         bases.iter().all(|base| base.origin.join(reference).is_ok_and(is_own))
     }

@@ -3,7 +3,7 @@
 //! It stays dynamic where it can, since dash.js reads nothing more from an MPD that turns static.
 
 use super::shape::Shape;
-use crate::format::mpd::{Period, Representation};
+use crate::format::mpd::{AdaptationSet, Representation};
 use crate::format::time::{ROUNDING, Time};
 use crate::splice::{Body, Slot, Snapshot};
 
@@ -16,15 +16,18 @@ pub(super) fn turns_static(snapshot: &Snapshot, slots: &[Slot<'_>], shape: Shape
     if !window.ended {
         return false;
     }
-    let (period, from): (&Period, Time) = match *body {
+    let length = *end - *start;
+    let is_short = |set: &AdaptationSet, from: Time| {
+        set.representations.iter().any(|track| falls_short(track, from + length))
+    };
+    match *body {
+        _ if shape == Shape::Uniform => true,
         Body::Content { period, from, .. } => {
             let period = &snapshot.mpd.periods[period];
-            (period, from - period.start)
+            period.sets.iter().any(|set| is_short(set, from - period.start))
         }
-        Body::Ad { fitted, .. } => (&fitted.period, fitted.lead),
-    };
-    let mut tracks = period.sets.iter().flat_map(|set| &set.representations);
-    shape == Shape::Uniform || tracks.any(|track| falls_short(track, from + (*end - *start)))
+        Body::Ad { fitted, .. } => fitted.own_sets().any(|set| is_short(set, fitted.lead)),
+    }
 }
 
 /// `end` counts from the start of the track's own Period.

@@ -4,19 +4,14 @@ use std::hash::BuildHasher;
 
 use compact_str::CompactString;
 
-use super::absolute::fill_in_names;
+use super::ad_period::dress;
 use super::text;
-use crate::format::mpd::{AdaptationSet, ContentType, Period, Representation, Rung, SetLayout, codec_family};
+use crate::format::mpd::{
+    AdaptationSet, ContentType, Period, Representation, Rung, SetLayout, codec_family, order,
+};
 use crate::format::time::Time;
-use crate::format::xml::{Element, Node};
-use crate::splice::dress;
-
-const TRICK_MODE: &str = "http://dashif.org/guidelines/trickmode";
-/// The children of a set that come before an EssentialProperty.
-const BEFORE_PROPERTIES: [&str; 4] =
-    ["FramePacking", "AudioChannelConfiguration", "ContentProtection", "OutputProtection"];
-/// These name other Representations, by ids that are gone.
-const REFERENCES: [&str; 4] = ["dependencyId", "associationId", "associationType", "mediaStreamStructureId"];
+use crate::format::xml::Element;
+use crate::splice::Preference;
 
 /// The audio, video and text that a Period of the content offers.
 pub(super) struct Ladder {
@@ -91,11 +86,10 @@ impl LadderSet {
             track.absent.clear();
             track.element.remove("dependencyId");
         }
-        let is_trick_mode = |e: &&Element| e.get("schemeIdUri") == Some(TRICK_MODE);
         Some(Self {
             layout: SetLayout::of(&offered)?,
             label: set.element.get("label").map(Into::into),
-            trick_mode: set.element.all("EssentialProperty").find(is_trick_mode).cloned(),
+            trick_mode: set.trick_mode_descriptor().cloned(),
             tracks: offered.representations.iter().map(|r| (r.id().into(), Rung::of(set, r))).collect(),
         })
     }
@@ -103,18 +97,16 @@ impl LadderSet {
     /// Text in another language is no stand-in, but any picture or sound is better than a stall.
     fn nearest<'a>(&self, sets: &'a [AdaptationSet]) -> Option<&'a AdaptationSet> {
         let layout = &self.layout;
-        let has_language = |set: &AdaptationSet| set.element.get("lang") == layout.lang.as_deref();
-        let can_stand_in = |set: &&AdaptationSet| {
-            set.content_type == layout.content_type
-                && set.representations.iter().any(plays_alone)
-                && (set.is_main() || set.content_type == ContentType::Text && has_language(set))
+        let wanted = Preference::of(layout);
+        let family = |set: &SetLayout| set.rungs.first().map(|rung| codec_family(&rung.codecs));
+        let with_distance = |set: &'a AdaptationSet| {
+            let is_usable = set.is_main() || set.content_type == ContentType::Text;
+            let own =
+                SetLayout::of(set).filter(|own| is_usable && own.content_type == layout.content_type)?;
+            let mismatch = wanted.mismatch(&Preference::of(&own))?;
+            Some(((mismatch, family(&own) != family(layout), own.id != layout.id), set))
         };
-        let family = self.tracks.first().map(|(_, rung)| codec_family(&rung.codecs));
-        let distance = |set: &&AdaptationSet| {
-            let own = set.representations.first().map(|track| codec_family(&Rung::of(set, track).codecs));
-            (!has_language(set), own != family, set.id != layout.id)
-        };
-        sets.iter().filter(can_stand_in).min_by_key(distance)
+        sets.iter().filter_map(with_distance).min_by_key(|(distance, _)| *distance).map(|(_, set)| set)
     }
 
     fn filled_from(&self, source: &AdaptationSet) -> AdaptationSet {
@@ -135,9 +127,7 @@ impl LadderSet {
             element.set("label", label);
         }
         if let Some(descriptor) = &self.trick_mode {
-            let is_before = |node: &Node| matches!(node, Node::Element(e) if BEFORE_PROPERTIES.contains(&e.name.as_str()));
-            let at = element.children.iter().rposition(is_before).map_or(0, |last| last + 1);
-            element.children.insert(at, Node::Element(descriptor.clone()));
+            order::insert(element, descriptor.clone());
         }
         set
     }
@@ -160,9 +150,8 @@ fn stand_in_track(source: &AdaptationSet, id: &str, wanted: &Rung) -> Option<Rep
     };
     let alone = source.representations.iter().filter(|track| plays_alone(track));
     let mut track = alone.min_by_key(distance)?.clone();
-    fill_in_names(&mut track);
-    track.element.attributes.retain(|(name, _)| !REFERENCES.contains(&name.as_str()));
-    track.element.set("id", id);
+    track.rename(id);
+    track.element.remove("mediaStreamStructureId");
     if wanted.bandwidth > 0 {
         track.element.set("bandwidth", wanted.bandwidth);
     }

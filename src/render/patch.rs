@@ -207,11 +207,9 @@ impl Patches {
             from: from - period.start,
             to: None,
             limit: snapshot.window?.limit.map(|limit| limit - period.start),
-            live: true,
-            explicit: true,
-            ept_delta: snapshot.options.ept_delta,
         };
-        let outline = Outline::of(period, &slot.id(snapshot), extent).map(Arc::new);
+        let outline =
+            Outline::of(period, &slot.id(snapshot), extent, snapshot.options.ept_delta).map(Arc::new);
         let mut outlines = self.outlines.write();
         if outlines.len() < MAX_OUTLINES {
             outlines.insert((index, from), outline.clone());

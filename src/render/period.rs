@@ -1,28 +1,20 @@
 //! A part of a Period as text, in the schema's order. Content and ads share this.
 
 use super::hole::{PeriodHole, PeriodTemplate};
-use crate::format::mpd::{AdaptationSet, Addressing, ContentType, Period, Representation};
+use super::segment_info::{Notation, SegmentInfo};
+use crate::format::mpd::{AdaptationSet, Addressing, ContentType, Period, Representation, order};
 use crate::format::time::Time;
-use crate::format::xml::{Element, Node};
-use crate::splice::{Cut, Extent, LinkKinds, cut, cut_sidecar};
+use crate::format::xml::Node;
+use crate::splice::{Extent, LinkKinds};
 
 pub(super) const LIVE_PROFILE: &str = "urn:mpeg:dash:profile:isoff-live:2011";
 pub(super) const ON_DEMAND_PROFILE: &str = "urn:mpeg:dash:profile:isoff-on-demand:2011";
 const LAST_SEGMENT: &str = "http://dashif.org/guidelines/last-segment-number";
 
-/// The children of a set that come before a SupplementalProperty, or among them.
-const DESCRIPTORS: [&str; 6] = [
-    "FramePacking",
-    "AudioChannelConfiguration",
-    "ContentProtection",
-    "OutputProtection",
-    "EssentialProperty",
-    "SupplementalProperty",
-];
-
 pub(super) struct PeriodText<'a> {
     pub period: &'a Period,
     pub extent: Extent,
+    pub notation: Notation,
     pub links: LinkKinds,
     /// The presentation mixes profiles, so each set names its own (IOP 8.2.3).
     pub mixed: bool,
@@ -48,12 +40,13 @@ impl PeriodText<'_> {
         } else if !period.sets.is_empty() || !period.is_remote() {
             period.base_urls.iter().for_each(|base| base.write(&mut out.text));
         }
+        // The Period's other children go before its EventStreams, between those and its sets, or last.
+        let modelled = ["EventStream", "AdaptationSet"].map(|name| order::rank("Period", name));
         let place = |node: &Node| match node {
-            Node::Element(e) if e.name == "AssetIdentifier" => 0,
-            Node::Element(e) if e.name != "ServiceDescription" && e.name != "ContentProtection" => 2,
+            Node::Element(e) => modelled.partition_point(|&rank| rank < order::rank("Period", &e.name)),
             _ => 1,
         };
-        let children = |out: &mut PeriodTemplate, at: u8| {
+        let children = |out: &mut PeriodTemplate, at: usize| {
             period
                 .element
                 .children
@@ -84,11 +77,9 @@ impl PeriodText<'_> {
         }
         tag.write_open(&mut out.text);
         out.text.push('>');
-        let is_descriptor =
-            |node: &Node| matches!(node, Node::Element(e) if DESCRIPTORS.contains(&e.name.as_str()));
         let children = &set.element.children;
         let (descriptors, others) =
-            children.split_at(children.iter().rposition(is_descriptor).map_or(0, |last| last + 1));
+            children.split_at(order::place("AdaptationSet", children, "SupplementalProperty"));
         // The origin's last segment is past the cut, and ExoPlayer would load up to it.
         let is_outdated = |node: &Node| {
             self.extent.to.is_some()
@@ -104,7 +95,7 @@ impl PeriodText<'_> {
 
         let (shared, cuts) = self.cuts(set, &tracks);
         if let Some(shared) = shared {
-            write_cut(&shared, out);
+            shared.write(&mut out.text);
         }
         for (track, cut) in tracks.iter().zip(&cuts) {
             let Some(cut) = cut else {
@@ -114,7 +105,7 @@ impl PeriodText<'_> {
             track.element.write_open(&mut out.text);
             out.text.push('>');
             track.element.children.iter().for_each(|node| node.write(&mut out.text));
-            write_cut(cut, out);
+            cut.write(&mut out.text);
             track.element.write_close(&mut out.text);
         }
         set.element.write_close(&mut out.text);
@@ -131,66 +122,17 @@ impl PeriodText<'_> {
         &self,
         set: &AdaptationSet,
         tracks: &[&'s Representation],
-    ) -> (Option<Cut<'s>>, Vec<Option<Cut<'s>>>) {
+    ) -> (Option<SegmentInfo<'s>>, Vec<Option<SegmentInfo<'s>>>) {
         let is_sidecar = |track: &Representation| {
             set.content_type == ContentType::Text && track.segments.addressing == Addressing::File
         };
-        let cuts = tracks.iter().map(|track| match is_sidecar(track) {
-            true => {
-                cut_sidecar(&track.base, self.period.length().filter(|_| !self.extent.live), &self.extent)
-            }
-            false => cut(&track.segments, &self.extent),
-        });
-        let mut cuts: Vec<Option<Cut<'_>>> = cuts.collect();
-        let shared = if tracks.iter().any(|track| is_sidecar(track)) { None } else { take_shared(&mut cuts) };
-        (shared, cuts)
-    }
-}
-
-/// Lifts to the set the template that its Representations share, leaving each what is its own.
-fn take_shared<'a>(cuts: &mut [Option<Cut<'a>>]) -> Option<Cut<'a>> {
-    let first = cuts.first()?.as_ref().filter(|first| first.info.name == "SegmentTemplate")?;
-    let is_url = |name: &str| matches!(name, "media" | "initialization" | "index" | "bitstreamSwitching");
-    let timing = |cut: &'_ Cut<'_>| cut.info.attributes.iter().filter(|(name, _)| !is_url(name)).count();
-    let alike = |cut: &Cut<'_>| {
-        (&cut.info.name, &cut.info.children, &cut.timeline)
-            == (&first.info.name, &first.info.children, &first.timeline)
-            && timing(cut) == timing(first)
-            && cut
-                .info
-                .attributes
-                .iter()
-                .all(|(name, value)| is_url(name) || first.info.get(name) == Some(value))
-    };
-    if !cuts.iter().all(|cut| cut.as_ref().is_some_and(alike)) {
-        return None;
-    }
-    let mut shared = first.clone();
-    shared
-        .info
-        .attributes
-        .retain(|(name, value)| cuts.iter().flatten().all(|cut| cut.info.get(name) == Some(value)));
-    for slot in cuts {
-        *slot = slot.take().and_then(|Cut { info, .. }| {
-            let mut own = info.shell();
-            own.attributes.retain(|(name, _)| shared.info.get(name).is_none());
-            (!own.attributes.is_empty()).then_some(Cut { info: own, timeline: None, urls: &[] })
-        });
-    }
-    Some(shared)
-}
-
-fn write_cut(cut: &Cut<'_>, out: &mut PeriodTemplate) {
-    let Cut { info, timeline, urls } = cut;
-    if timeline.is_none() && urls.is_empty() {
-        info.write(&mut out.text);
-    } else {
-        info.write_open(&mut out.text);
-        out.text.push('>');
-        let (late, early): (Vec<&Element>, _) = info.elements().partition(|e| e.name == "BitstreamSwitching");
-        early.iter().for_each(|child| child.write(&mut out.text));
-        timeline.iter().for_each(|timeline| timeline.write(&mut out.text));
-        late.into_iter().chain(*urls).for_each(|child| child.write(&mut out.text));
-        info.write_close(&mut out.text);
+        let length = self.period.length().filter(|_| !self.notation.live);
+        let of_track = |track: &&'s Representation| match is_sidecar(track) {
+            true => SegmentInfo::of_sidecar(&track.base, length, &self.extent),
+            false => SegmentInfo::of(&track.segments, &self.extent, self.notation),
+        };
+        let mut cuts: Vec<_> = tracks.iter().map(of_track).collect();
+        let has_sidecar = tracks.iter().any(|track| is_sidecar(track));
+        (if has_sidecar { None } else { SegmentInfo::take_shared(&mut cuts) }, cuts)
     }
 }

@@ -6,7 +6,7 @@ use super::content_urls::ContentUrls;
 use super::hole::{RootHole, RootTemplate};
 use super::period::{LIVE_PROFILE, ON_DEMAND_PROFILE};
 use super::shape::{Document, Shape};
-use crate::format::mpd::{Addressing, Mpd, NAMESPACE, Representation};
+use crate::format::mpd::{Addressing, Mpd, NAMESPACE, Representation, order};
 use crate::format::time::Time;
 use crate::format::xml::{Element, Node, escape_into};
 use crate::splice::{Body, Slot, Snapshot};
@@ -44,10 +44,9 @@ impl Root {
 
     /// With no `Location`, which would name a session, and declaring that it has a `RequestParam`.
     pub fn guided(mpd: &Mpd, with_ads: bool, urls: Option<&ContentUrls>) -> Self {
-        let is_metrics = |node: &Node| matches!(node, Node::Element(e) if e.name == "Metrics");
         let descriptor = Element::new("EssentialProperty").with("schemeIdUri", URL_PARAMETERS);
         let mut tail = mpd.tail.clone();
-        tail.insert(tail.iter().rposition(is_metrics).map_or(0, |last| last + 1), Node::Element(descriptor));
+        tail.insert(order::place("MPD", &tail, &descriptor.name), Node::Element(descriptor));
         Self::with_tail(mpd, &tail, Locations::None, with_ads, urls)
     }
 
@@ -56,9 +55,11 @@ impl Root {
         let mut tag = mpd.element.shell();
         tag.attributes.retain(|(name, _)| name.starts_with("xmlns:"));
         let mut head = open_tag(&tag.with("xmlns", NAMESPACE).with("type", "static"));
-        for protection in mpd.element.all("ContentProtection") {
-            protection.write(&mut head.text);
-        }
+        let is_referred_to =
+            |e: &&Element| matches!(e.name.as_str(), "InitializationSet" | "ContentProtection");
+        let children: Vec<Node> =
+            mpd.element.elements().filter(is_referred_to).cloned().map(Node::Element).collect();
+        write_children(&children, true, &mut head);
         let mut tail = RootTemplate::default();
         tail.text.push_str("</MPD>\n");
         Self { head: head.finish(), tail: tail.finish() }
@@ -82,9 +83,7 @@ impl Root {
         tag.attributes.retain(|(name, _)| !TOTALS.contains(&name.as_str()));
         let mut head = open_tag(&tag);
         let children = for_players(&mpd.element.children);
-        let is_information = |node: &Node| matches!(node, Node::Element(e) if e.name == "ProgramInformation");
-        let (information, others) =
-            children.split_at(children.iter().rposition(is_information).map_or(0, |last| last + 1));
+        let (information, others) = children.split_at(order::place("MPD", &children, "BaseURL"));
         write_children(information, with_ads, &mut head);
         if locations != Locations::None {
             head.text.push_str("<Location>");

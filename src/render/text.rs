@@ -1,15 +1,14 @@
-//! Text tracks that the proxy serves: parts of sidecar subtitles, and an empty track.
+//! Text tracks that the proxy serves: parts of WebVTT and TTML files, and an empty track.
 //!
-//! dash.js and Shaka Player ignore a sidecar file's offset, so each part of a title gets a copy
+//! dash.js and Shaka Player ignore such a file's offset, so each part of a title gets a copy
 //! that holds only its own cues, at the times that need no offset.
 
-use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use url::Url;
 
-use super::absolute::set_base_url;
 use super::route::Route;
 use super::tokens::{Place, Position};
 use crate::format::mpd::{
@@ -18,19 +17,22 @@ use crate::format::mpd::{
 use crate::format::subtitles::{Excerpt, Syntax, empty};
 use crate::format::time::{Ticks, Time, Timescale};
 use crate::format::xml::{Element, escape_into};
-use crate::splice::{Extent, HOSTED};
+use crate::splice::{Cut, Extent, HOSTED};
 
 const MP4: &str = "application/mp4";
 /// How long a part is taken to be, when its Period does not say.
 pub(super) const UNKNOWN_LENGTH: Time = Time::from_secs(24 * 3600);
+const MAX_SEGMENTS: u64 = 100_000;
 
-/// The name of one part of a sidecar file: `{period}_{set}_{track}_{from}_{to}_{shift}.{syntax}`,
-/// by places in the origin's MPD and in milliseconds. Viewers whose ads are as long share it.
+/// The name of one part of a text file: `{period}_{set}_{track}_{from}_{to}_{shift}.{syntax}`, by
+/// places in the origin's MPD and in milliseconds. A segment's has `_{number}` before the dot.
+/// Viewers whose ads are as long share it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TextFile {
     period: usize,
     set: usize,
     track: usize,
+    number: Option<u64>,
     pub excerpt: Excerpt,
     pub syntax: Syntax,
 }
@@ -38,71 +40,103 @@ pub struct TextFile {
 impl TextFile {
     pub fn parse(name: &str) -> Option<Self> {
         let (stem, extension) = name.split_once('.')?;
-        let [period, set, track, from, to, shift] = stem.split('_').collect::<Vec<_>>().try_into().ok()?;
+        let parts: Vec<&str> = stem.splitn(7, '_').collect();
+        let [period, set, track, from, to, shift] = *parts.first_chunk()?;
         let time = |millis: &str| Some(Time::from_millis(millis.parse().ok()?));
         Some(Self {
             period: period.parse().ok()?,
             set: set.parse().ok()?,
             track: track.parse().ok()?,
+            number: parts.get(6).map(|number| number.parse()).transpose().ok()?,
             excerpt: Excerpt { from: time(from)?, to: time(to)?, shift: time(shift)? },
             syntax: Syntax::ALL.into_iter().find(|syntax| syntax.extension() == extension)?,
         })
     }
 
-    /// The origin's file, if `mpd` has sidecar subtitles of this syntax at that place.
-    pub fn source<'a>(&self, mpd: &'a Mpd) -> Option<&'a Url> {
+    /// The origin's file, if `mpd` has subtitles of this syntax at that place.
+    pub fn source(&self, mpd: &Mpd) -> Option<Url> {
         let set = mpd.periods.get(self.period)?.sets.get(self.set)?;
-        let track = set.representations.get(self.track)?;
-        (sidecar_syntax(set, track) == Some(self.syntax)).then_some(&track.base)
+        let track = set
+            .representations
+            .get(self.track)
+            .filter(|track| plain_syntax(set, track) == Some(self.syntax))?;
+        match (self.number, &track.segments.timeline) {
+            (None, None) => Some(track.base.clone()),
+            (Some(number), Some(timeline)) => {
+                Some(track.media(timeline.segments().find(|segment| segment.number == number)?)?.url)
+            }
+            _ => None,
+        }
     }
-}
 
-impl fmt::Display for TextFile {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { period, set, track, excerpt, syntax } = self;
+    /// Its URL, with marks for what is the viewer's own. `number` is the end of a segment's stem.
+    fn url(&self, number: &str, in_template: bool) -> String {
+        let Self { period, set, track, excerpt, syntax, .. } = self;
         let [from, to, shift] = [excerpt.from, excerpt.to, excerpt.shift].map(Time::as_millis);
-        write!(f, "{period}_{set}_{track}_{from}_{to}_{shift}.{}", syntax.extension())
+        let [folder, query] = [Position::TextFolder, Position::TextQuery]
+            .map(|position| Place { position, in_template }.mark());
+        format!("{folder}{period}_{set}_{track}_{from}_{to}_{shift}{number}.{}{query}", syntax.extension())
     }
 }
 
-fn sidecar_syntax(set: &AdaptationSet, track: &Representation) -> Option<Syntax> {
-    if set.content_type != ContentType::Text || track.segments.addressing != Addressing::File {
+/// `None` unless the track is one text file, or one for each segment.
+fn plain_syntax(set: &AdaptationSet, track: &Representation) -> Option<Syntax> {
+    if set.content_type != ContentType::Text {
         return None;
     }
-    Syntax::of_media_type(set.common(track, "mimeType")?)
+    let syntax = Syntax::of_media_type(set.common(track, "mimeType")?)?;
+    let segments = &track.segments;
+    let has_header = segments.element.get("initialization").is_some()
+        || segments.element.child("Initialization").is_some();
+    let is_files = match segments.addressing {
+        Addressing::File => return Some(syntax),
+        Addressing::Template => !has_header,
+        Addressing::List => !has_header && segments.list.first()?.get("mediaRange").is_none(),
+        Addressing::Base => false,
+    };
+    (is_files && segments.timeline.as_ref()?.count() <= MAX_SEGMENTS).then_some(syntax)
 }
 
-pub(super) fn has_sidecar(period: &Period) -> bool {
-    period.sets.iter().any(|set| set.representations.iter().any(|track| sidecar_syntax(set, track).is_some()))
+pub(super) fn has_plain_text(period: &Period) -> bool {
+    period.sets.iter().any(|set| set.representations.iter().any(|track| plain_syntax(set, track).is_some()))
 }
 
-/// Points the sidecar tracks of the origin's Period at `index` to copies of the part in `extent`,
-/// whose cues are `shift` later. dash.js reads only the BaseURL, so that names the copy too.
+/// Points the plain-text tracks of the origin's Period at `index` to copies of the part in `extent`,
+/// whose cues are at their times in the Period plus `shift`.
 pub(super) fn use_copies(period: &mut Period, index: usize, extent: &Extent, shift: Time) {
     let rounded = |time: Time| Timescale::MILLIS.time(Timescale::MILLIS.ticks(time));
-    let to = extent.to.or(period.length()).unwrap_or(extent.from + UNKNOWN_LENGTH);
     let from = rounded(extent.from);
-    let excerpt = Excerpt { from, to: rounded(to), shift: rounded(shift).max(Time::ZERO - from) };
+    let to = rounded(extent.to.or(period.length()).unwrap_or(extent.from + UNKNOWN_LENGTH));
+    let shift = rounded(shift).max(Time::ZERO - from);
     for (set_index, set) in period.sets.iter_mut().enumerate() {
         for track_index in 0..set.representations.len() {
-            let Some(syntax) = sidecar_syntax(set, &set.representations[track_index]) else { continue };
-            let file = TextFile { period: index, set: set_index, track: track_index, excerpt, syntax };
-            let url = |in_template| {
-                let mark = |position| Place { position, in_template }.mark();
-                format!("{}{file}{}", mark(Position::TextFolder), mark(Position::TextQuery))
-            };
+            let Some(syntax) = plain_syntax(set, &set.representations[track_index]) else { continue };
             let track = &mut set.representations[track_index];
-            track.segments = one_segment(&url(true), excerpt);
-            set_base_url(track, &url(false));
+            // Cues are written in media time.
+            let offset = rounded(track.segments.timescale.time(track.segments.presentation_time_offset));
+            let excerpt = Excerpt { from: from + offset, to: to + offset, shift: shift - offset };
+            let file =
+                TextFile { period: index, set: set_index, track: track_index, number: None, excerpt, syntax };
+            let cut = Cut::of(&track.segments, extent);
+            let Some(listed) = &cut.segments else {
+                track.segments = template(&file.url("", true), shift, [(1, from..to)]);
+                // dash.js reads only the BaseURL.
+                track.set_base_url(&file.url("", false));
+                continue;
+            };
+            let in_part =
+                |t: Ticks| rounded(extent.from + cut.timescale.time(t - cut.start)).max(from).min(to);
+            let spans = listed.segments().map(|own| (own.number, in_part(own.t)..in_part(own.t + own.d)));
+            track.segments =
+                template(&file.url("_$Number$", true), shift, spans.filter(|(_, span)| !span.is_empty()));
         }
     }
 }
 
 /// A set of one WebVTT track that says nothing for `length`. video.js reads only one `in_mp4`.
 pub(super) fn empty_set(length: Time, in_mp4: bool, proxied: bool) -> AdaptationSet {
-    let excerpt = Excerpt { from: Time::ZERO, to: length, shift: Time::ZERO };
     let name = if in_mp4 { format!("empty-{}.m4s", length.as_millis()) } else { "empty.vtt".to_owned() };
-    let mut segments = one_segment(&empty_url(&name, proxied), excerpt);
+    let mut segments = template(&empty_url(&name, proxied), Time::ZERO, [(1, Time::ZERO..length)]);
     let mut element = Element::new("AdaptationSet").with("mimeType", Syntax::WebVtt.media_type());
     if in_mp4 {
         segments.element.set("initialization", empty_url("empty.mp4", proxied));
@@ -143,15 +177,20 @@ fn empty_url(name: &str, proxied: bool) -> String {
     format!("data:{media_type};base64,{}", BASE64_STANDARD.encode(bytes))
 }
 
-fn one_segment(media: &str, Excerpt { from, to, shift }: Excerpt) -> Segments {
+/// `segments` are numbers and times in the Period. Their media times are `shift` later.
+fn template(media: &str, shift: Time, segments: impl IntoIterator<Item = (u64, Range<Time>)>) -> Segments {
     let timescale = Timescale::MILLIS;
     let offset = timescale.ticks(shift);
     let mut element = Element::new("SegmentTemplate").with("timescale", timescale).with("media", media);
     if offset != Ticks::ZERO {
         element.set("presentationTimeOffset", offset);
     }
-    let (t, d) = (timescale.ticks(from + shift), timescale.ticks(to - from).max(Ticks(1)));
-    let timeline = Timeline::of(Run { t, d, count: 1, number: 1, extra: None });
+    let mut timeline = Timeline::default();
+    for (number, span) in segments {
+        let (t, d) =
+            (timescale.ticks(span.start + shift), timescale.ticks(span.end - span.start).max(Ticks(1)));
+        timeline.push(Run { t, d, count: 1, number, extra: None });
+    }
     Segments {
         addressing: Addressing::Template,
         element,

@@ -1,7 +1,7 @@
 //! An on-demand plan whose Periods end on whole segments, for players that do not cut at a
 //! Period's end. They would play the rest of the segment, and run behind the MPD's timeline.
 
-use crate::format::mpd::{ContentType, Period, Representation};
+use crate::format::mpd::{ContentType, Representation};
 use crate::format::time::{ROUNDING, Time};
 use crate::splice::{Body, FittedAd, Slot, Snapshot};
 
@@ -46,7 +46,7 @@ fn move_to(time: &mut Time, whole: Time) -> Time {
 
 /// An ad plays out the segment that it was cut in. Slate goes to the nearer end of it.
 fn whole_length(fitted: &FittedAd, length: Time, is_ad: bool) -> Time {
-    let Some(segments) = picture(&fitted.period).map(|track| &track.segments) else { return length };
+    let Some(segments) = picture(fitted).map(|track| &track.segments) else { return length };
     let cut = segments.ticks(fitted.lead + length - ROUNDING);
     let Some(segment) = segments.timeline.as_ref().and_then(|timeline| timeline.last_before(cut)) else {
         return length;
@@ -57,8 +57,8 @@ fn whole_length(fitted: &FittedAd, length: Time, is_ad: bool) -> Time {
 }
 
 /// The track that sets a player's pace: video, else audio.
-fn picture(period: &Period) -> Option<&Representation> {
-    let mut main = period.sets.iter().filter(|set| set.is_main());
+fn picture(fitted: &FittedAd) -> Option<&Representation> {
+    let mut main = fitted.own_sets().filter(|set| set.is_main());
     let set = main.clone().find(|set| set.content_type == ContentType::Video).or(main.next())?;
     set.representations.first()
 }

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::RwLock;
 
+use super::ad_period::Delivery;
 use super::ad_texts::{AdTexts, Variant};
 use super::content_urls::ContentUrls;
 use super::ending::turns_static;
@@ -17,6 +18,7 @@ use super::patch::{Patches, PlayerVersion, Unpatchable, Version};
 use super::period::PeriodText;
 use super::root::{self, Root, Totals};
 use super::route::SegmentPath;
+use super::segment_info::Notation;
 use super::shape::{Document, Shape};
 use super::text::{self, TextUrls};
 use super::tokens::TokenText;
@@ -202,7 +204,7 @@ impl Renderer {
                 let is_round = is_as_origin
                     || self.snapshot.window.is_some()
                     || is_whole(slot.start) && slot.end.is_none_or(is_whole);
-                let has_copies = totals.copies_text && text::has_sidecar(origin);
+                let has_copies = totals.copies_text && text::has_plain_text(origin);
                 let text_shift = has_copies.then(|| slot.start - (from - origin.start));
                 self.content(Part {
                     period,
@@ -231,8 +233,11 @@ impl Renderer {
                             .released_before(edge.map_or(length, |edge| edge.max(RELEASE_SLACK).min(length))),
                         trimmed: Some(length).filter(|&length| length < fitted.duration),
                         links,
-                        tracked: ad.is_some_and(|ad| ad.tracked),
-                        direct_audio: ad.is_some_and(|ad| ad.direct_audio),
+                        delivery: match ad.filter(|ad| ad.tracked && fitted.is_trackable()) {
+                            Some(ad) if ad.direct_audio => Delivery::ProxiedVideo,
+                            Some(_) => Delivery::Proxied,
+                            None => Delivery::Direct,
+                        },
                         mixed: totals.mixed,
                         ept_delta: self.snapshot.options.ept_delta,
                         ladder: ladder.as_ref().map(|ladder| ladder.key),
@@ -263,6 +268,8 @@ impl Renderer {
             from: from - period.start,
             to: to.map(|to| to - period.start),
             limit: self.snapshot.window.and_then(|window| window.limit).map(|limit| limit - period.start),
+        };
+        let notation = Notation {
             live: self.snapshot.window.is_some(),
             // ExoPlayer counts `@duration` segments from times that it truncates to milliseconds, and
             // so can load one past the cut. video.js takes `@endNumber` for a count.
@@ -290,7 +297,7 @@ impl Renderer {
         {
             links = LinkKinds::default();
         }
-        PeriodText { period: &written, extent, links, mixed, proxied: None }.write(|out| {
+        PeriodText { period: &written, extent, notation, links, mixed, proxied: None }.write(|out| {
             for stream in &period.event_streams {
                 if self.snapshot.window.is_some()
                     || stream.events.is_empty()

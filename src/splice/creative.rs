@@ -1,6 +1,5 @@
 //! An ad's MPD, read once and shared by every session that plays it.
 
-mod periods;
 mod resigning;
 
 use std::sync::{Arc, Weak};
@@ -9,10 +8,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-pub(super) use resigning::Resigning;
+pub use resigning::Resigning;
 
 use super::{FittedAd, MediaFacts};
-use crate::format::mpd::{Mpd, Period, Representation, Resource, Segment, TrackLayout};
+use crate::format::mpd::{Mpd, Period, Representation, Resource, Segment, TrackLayout, one_mpd_each};
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
 use crate::format::{digest, xml};
@@ -121,8 +120,7 @@ impl Creative {
     pub fn of_periods(source: CreativeSource) -> Result<Self, Skip> {
         let mut whole = Self::read(source)?;
         if whole.mpd.periods.len() > 1 {
-            let texts =
-                periods::one_mpd_each(&whole.source.mpd, &whole.mpd).map_err(|error| unplayable(&error))?;
+            let texts = one_mpd_each(&whole.source.mpd, &whole.mpd).map_err(|error| unplayable(&error))?;
             for mpd in texts {
                 whole.parts.push(Arc::new(Self::new(CreativeSource { mpd, ..whole.source.clone() })?));
             }
@@ -155,7 +153,7 @@ impl Creative {
     }
 
     /// What makes its URLs those of the viewer who was offered it as `own`. `None` if they are already.
-    pub(super) fn resigning<'a>(&'a self, own: Option<&'a Url>) -> Option<Resigning<'a>> {
+    pub fn resigning<'a>(&'a self, own: Option<&'a Url>) -> Option<Resigning<'a>> {
         let (asked, own) = (self.source.asked.as_ref()?, own?);
         let resigning = Resigning::new(asked, own);
         // Most ads sign only the query of the MPD's own URL, which its segments do not inherit.
@@ -172,7 +170,7 @@ impl Creative {
         }
     }
 
-    pub(super) fn period(&self) -> Option<&Period> {
+    pub fn period(&self) -> Option<&Period> {
         self.mpd.periods.first()
     }
 

@@ -1,4 +1,4 @@
-//! A creative as the Period that stands in for content of one layout.
+//! A creative as it stands in for content of one layout.
 
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
@@ -10,12 +10,11 @@ use super::link::Identity;
 use super::stand_in::{self, StandIn};
 use super::{Asset, Creative};
 use crate::format::mpd::{
-    AdaptationSet, Addressing, ContentType, Period, Representation, Rung, TrackLayout, codec_family,
+    AdaptationSet, Addressing, ContentType, Representation, Rung, TrackLayout, codec_family,
 };
 use crate::format::reason::{Reason, Skip};
 use crate::format::svta;
 use crate::format::time::{Ticks, Time, Timescale};
-use crate::format::xml::{Element, Node};
 
 const SHORTEST: Time = Time::from_millis(100);
 /// With `@duration`, a last segment this short is the MPD's rounding and does not exist.
@@ -31,10 +30,18 @@ pub struct FittedAd {
     pub lead: Time,
     pub longest_segment: Time,
     pub(super) identities: Vec<Identity>,
-    /// With its segments addressed where they are.
-    pub period: Period,
-    /// For each set of `period`, its Representations' places among the creative's.
-    pub places: Vec<Vec<usize>>,
+    /// In the order of the content's sets.
+    pub sets: Arc<[StandIn]>,
+    /// It is released segment by segment.
+    pub is_live: bool,
+    /// How long before its end each segment may be asked for, if that is needed.
+    pub availability_time_offset: Option<Time>,
+    /// The URL of its MPD for the one viewer that it is for, whose signature its URLs are to have.
+    pub offered_as: Option<Url>,
+    /// That of its first audio or video track.
+    addressing: Option<Addressing>,
+    /// It is known where each audio and video segment is.
+    is_timed: bool,
     /// When any of its segments starts, in order.
     starts: Vec<Time>,
     /// Those of the creative's parts, if it has any. Of the rest, only `duration` is then of the whole.
@@ -57,49 +64,51 @@ impl FittedAd {
 
     fn of_period(creative: Arc<Creative>, layout: &TrackLayout, asset: Option<&Asset>) -> Result<Self, Skip> {
         let own = creative.period().ok_or(Reason::Unplayable)?;
-        let (sets, tracks): (Vec<_>, Vec<_>) =
-            stand_in::choose(own, layout, &creative.source.initialization_sets)?
-                .into_iter()
-                .map(|StandIn { set, tracks }| (set, tracks))
-                .unzip();
-        let mut direct = own.clone();
-        direct.sets = sets;
-        let (lead, duration) = coverage(&direct)?;
-        let timed = direct.main_tracks().all(|track| track.segments.timeline.is_some());
-        if layout.live && !timed {
+        let stand_ins = stand_in::choose(&creative, own, layout)?;
+        let sets = || stand_ins.iter().map(|stand_in| &stand_in.set);
+        let (lead, duration) = coverage(&stand_ins, own.length())?;
+        let main = || sets().flat_map(AdaptationSet::main_tracks).map(|track| &track.segments);
+        let is_timed = main().all(|segments| segments.timeline.is_some());
+        if layout.live && !is_timed {
             return Err(Skip::new(
                 Reason::Unplayable,
                 "the ad's MPD does not say where its segments are, and a live break must list them",
             ));
         }
-        let all = || direct.sets.iter().flat_map(|set| &set.representations).map(|track| &track.segments);
+        let all = || sets().flat_map(|set| &set.representations).map(|track| &track.segments);
         let longest_segment =
             all().filter_map(|segments| segments.longest_duration()).max().unwrap_or_default();
         let starts = all().flat_map(|s| {
             s.timeline.iter().flat_map(|t| t.segments()).map(|segment| s.elapsed(segment.t) - lead)
         });
         let starts = starts.collect::<BTreeSet<Time>>().into_iter().collect();
-        tidy(&mut direct, &creative, asset);
-        if layout.live {
-            make_live(&mut direct, layout, longest_segment);
-        }
-        let mut places = tracks.iter();
-        let identities = Identity::of_sets(&direct, |_| {
+        let mut places = stand_ins.iter().map(|stand_in| &stand_in.places);
+        let named = stand_ins.iter().map(|stand_in| (stand_in.content.id.as_str(), &stand_in.set));
+        let identities = Identity::of_sets(named, |_| {
             (foldhash::fast::FixedState::default().hash_one((&creative.key, places.next())), None)
         });
-        let asset = asset.cloned();
+        let addressing = main().next().map(|segments| segments.addressing);
         Ok(Self {
             creative,
-            asset,
+            asset: asset.cloned(),
             duration,
             lead,
             longest_segment,
             identities,
-            period: direct,
-            places: tracks,
+            sets: stand_ins.into(),
+            is_live: layout.live,
+            availability_time_offset: availability_time_offset(layout, longest_segment),
+            offered_as: None,
+            addressing,
+            is_timed,
             starts,
             parts: Vec::new(),
         })
+    }
+
+    /// The ad's own sets that play, with only the tracks that do.
+    pub fn own_sets(&self) -> impl Iterator<Item = &AdaptationSet> + Clone {
+        self.sets.iter().map(|stand_in| &stand_in.set)
     }
 
     /// The ad's name for players: the one that it was offered under, else its creative's key.
@@ -122,30 +131,27 @@ impl FittedAd {
     /// As it is written for the viewer who was offered the ad as `own`. That is this very fitted ad,
     /// shared with other viewers, unless the Period's text holds a signature.
     pub fn signed_for(self: &Arc<Self>, own: Option<&Url>, tracked: bool) -> Arc<Self> {
-        if tracked && self.period.sets.iter().all(AdaptationSet::is_main) {
+        let is_all_proxied = tracked && self.own_sets().all(AdaptationSet::is_main);
+        if is_all_proxied || self.creative.resigning(own).is_none() {
             return self.clone();
         }
-        let Some(resigning) = self.creative.resigning(own) else { return self.clone() };
-        let mut signed = Self::clone(self);
-        resigning.rewrite_period(&mut signed.period);
-        Arc::new(signed)
+        Arc::new(Self { offered_as: own.cloned(), ..Self::clone(self) })
     }
 
     /// Whether its segment requests can pass through the proxy.
     pub fn is_trackable(&self) -> bool {
-        self.period.main_tracks().all(|track| track.segments.timeline.is_some())
-            && self.parts.iter().all(|part| part.is_trackable())
+        self.is_timed && self.parts.iter().all(|part| part.is_trackable())
     }
 
     /// Whether its video can fire the beacons, and its audio has the URLs that other viewers' has.
     pub fn can_have_direct_audio(&self, own: Option<&Url>) -> bool {
         let is_video = |set: &AdaptationSet| set.is_main() && set.content_type == ContentType::Video;
-        self.period.sets.iter().any(is_video) && self.creative.resigning(own).is_none()
+        self.own_sets().any(is_video) && self.creative.resigning(own).is_none()
     }
 
     pub fn addressing(&self, tracked: bool) -> Option<Addressing> {
-        match self.period.main_tracks().next()?.segments.addressing {
-            Addressing::Base if tracked && self.is_trackable() => Some(Addressing::List),
+        match self.addressing? {
+            Addressing::Base if (tracked || self.is_live) && self.is_trackable() => Some(Addressing::List),
             addressing => Some(addressing),
         }
     }
@@ -162,12 +168,13 @@ impl FittedAd {
 }
 
 /// Where every audio and video track has begun, and how long they all last from there.
-fn coverage(period: &Period) -> Result<(Time, Time), Skip> {
+fn coverage(stand_ins: &[StandIn], length: Option<Time>) -> Result<(Time, Time), Skip> {
     let unplayable = |cause: String| Skip::new(Reason::Unplayable, cause);
-    let has_video = period.sets.iter().any(|set| set.content_type == ContentType::Video);
-    let (mut lead, mut end) = (Time::ZERO, period.length().unwrap_or(Time::MAX));
+    let sets = stand_ins.iter().map(|stand_in| &stand_in.set);
+    let has_video = sets.clone().any(|set| set.content_type == ContentType::Video);
+    let (mut lead, mut end) = (Time::ZERO, length.unwrap_or(Time::MAX));
     let mut audio = Vec::new();
-    for set in period.sets.iter().filter(|set| set.is_main()) {
+    for set in sets.filter(|set| set.is_main()) {
         for track in &set.representations {
             let segments = &track.segments;
             let Some(timeline) = &segments.timeline else {
@@ -188,9 +195,7 @@ fn coverage(period: &Period) -> Result<(Time, Time), Skip> {
                 return Err(unplayable(format!("the ad's Representation {} has a gap", track.id())));
             }
             let last_start = timeline.last().map_or(to, |last| segments.elapsed(last.t));
-            if segments.duration.is_some()
-                && period.length().is_some_and(|length| length - last_start < PHANTOM)
-            {
+            if segments.duration.is_some() && length.is_some_and(|length| length - last_start < PHANTOM) {
                 to = last_start;
             }
             match set.content_type {
@@ -218,92 +223,17 @@ fn audio_frame(set: &AdaptationSet, track: &Representation) -> Time {
     let rung = Rung::of(set, track);
     let samples = match codec_family(&rung.codecs).as_str() {
         "ac-3" | "ec-3" => 1536,
+        "xhe-aac" => 2048,
         _ if rung.codecs.ends_with(".5") || rung.codecs.ends_with(".29") => 2048,
         _ => 1024,
     };
     Timescale::new(rung.sampling_rate.unwrap_or(48_000)).map_or(Time::ZERO, |rate| rate.time(Ticks(samples)))
 }
 
-/// Leaves the Period what it needs to stand in another MPD, and nothing that named its old sets.
-fn tidy(period: &mut Period, creative: &Creative, asset: Option<&Asset>) {
-    let root = &creative.mpd.element;
-    period.event_streams.retain(|stream| !stream.id.scheme.starts_with("urn:scte:scte35:"));
-    // A player would put whatever the link gives, of any length, in the ad's place.
-    for element in period.sets.iter_mut().map(|set| &mut set.element).chain([&mut period.element]) {
-        element.attributes.retain(|(name, _)| !name.ends_with(":href") && !name.ends_with(":actuate"));
-    }
-    let own = period.element.take(|e| e.name == "AssetIdentifier").into_iter().next();
-    period.element.take(|e| {
-        matches!(e.name.as_str(), "Preselection" | "Subset" | "EmptyAdaptationSet" | "ServiceDescription")
-    });
-    let identifier = |scheme: &str, value: &str| {
-        Element::new("AssetIdentifier").with("schemeIdUri", scheme).with("value", value)
-    };
-    let stated = asset.map(|asset| identifier(&asset.scheme, &asset.value)).or(own);
-    period.element.push(stated.unwrap_or_else(|| identifier("urn:dashsplice:creative", &creative.key)));
-    root.all("ContentProtection").for_each(|protection| period.element.push(protection.clone()));
-
-    let mut used = BTreeSet::new();
-    let tracks = period.sets.iter().flat_map(|set| &set.representations);
-    let runs =
-        tracks.clone().flat_map(|track| &track.segments.timeline).flat_map(|timeline| timeline.runs.iter());
-    for extra in runs.filter_map(|run| run.extra) {
-        used.extend(extra.split_whitespace().filter_map(|word| Some(word.split_once(':')?.0.to_owned())));
-    }
-    let elements = tracks
-        .flat_map(|track| [&track.element, &track.segments.element].into_iter().chain(&*track.segments.list))
-        .chain(period.sets.iter().map(|set| &set.element));
-    let events = period
-        .event_streams
-        .iter()
-        .flat_map(|stream| stream.events.iter().map(|event| &event.element).chain([&stream.element]));
-    elements
-        .chain(events)
-        .chain(&period.base_urls)
-        .chain([&period.element])
-        .for_each(|element| note_prefixes(element, &mut used));
-    for prefix in used {
-        let name = format!("xmlns:{prefix}");
-        if let (None, Some(namespace)) = (period.element.get(&name), root.get(&name)) {
-            period.element.set(&name, namespace);
-        }
-    }
-}
-
-fn note_prefixes(element: &Element, used: &mut BTreeSet<String>) {
-    let names = element.attributes.iter().map(|(name, _)| name).chain([&element.name]);
-    used.extend(names.filter_map(|name| Some(name.split_once(':')?.0.to_owned())));
-    element.elements().for_each(|child| note_prefixes(child, used));
-}
-
-/// A live ad is released segment by segment, so an index becomes a list.
-fn make_live(period: &mut Period, layout: &TrackLayout, longest_segment: Time) {
-    // By the clock a segment is available at its end, which for a long one would starve the player.
-    let longer =
+/// By the clock a segment is available at its end, which for a long one would starve the player.
+fn availability_time_offset(layout: &TrackLayout, longest_segment: Time) -> Option<Time> {
+    let is_longer =
         layout.segment_duration.is_some_and(|content| longest_segment > content + content.scaled(1, 4));
-    let early = longer || layout.availability_time_offset > Time::ZERO;
-    for track in period.sets.iter_mut().flat_map(|set| &mut set.representations) {
-        index_to_list(track);
-        if early && track.segments.timeline.is_some() {
-            track
-                .segments
-                .element
-                .set("availabilityTimeOffset", longest_segment + layout.availability_time_offset);
-        }
-    }
-}
-
-pub fn index_to_list(track: &mut Representation) {
-    let header = track.initialization().and_then(|header| header.range);
-    let segments = &mut track.segments;
-    if segments.addressing != Addressing::Base || segments.timeline.is_none() {
-        return;
-    }
-    let mut list = Element::new("SegmentList").with("timescale", segments.timescale);
-    list.set("presentationTimeOffset", segments.presentation_time_offset);
-    let range = header.map(|range| {
-        Element::new("Initialization").with("range", format!("{}-{}", range.start(), range.end()))
-    });
-    list.children.extend(segments.element.child("Initialization").cloned().or(range).map(Node::Element));
-    (segments.element, segments.addressing) = (list, Addressing::List);
+    let is_early = layout.live && (is_longer || layout.availability_time_offset > Time::ZERO);
+    is_early.then(|| longest_segment + layout.availability_time_offset)
 }

@@ -55,17 +55,17 @@ pub struct Links {
 }
 
 impl Identity {
-    /// `lineage` names where each set comes from.
-    pub fn of_sets(
-        period: &Period,
+    /// `sets` are a Period's, each with the id that it has there. `lineage` says where each comes from.
+    pub fn of_sets<'a>(
+        sets: impl Iterator<Item = (&'a str, &'a AdaptationSet)> + Clone,
         mut lineage: impl FnMut(&AdaptationSet) -> (u64, Option<usize>),
     ) -> Vec<Self> {
-        let sets = &period.sets[..period.sets.len().min(MAX_SETS)];
-        let identity = |set: &AdaptationSet| {
+        let sets = sets.take(MAX_SETS);
+        let identity = |(id, set): (&str, &AdaptationSet)| {
             let segments = set.representations.first().map(|track| &track.segments);
             let (lineage, named) = lineage(set);
             Self {
-                id: hash(&set.id),
+                id: hash(id),
                 content_type: set.content_type,
                 lineage,
                 header: set.header(),
@@ -74,18 +74,19 @@ impl Identity {
                     .unwrap_or_default(),
                 named,
                 restarts: None,
-                linkable: sets.iter().filter(|other| other.id == set.id).count() == 1
+                linkable: sets.clone().filter(|(other, _)| *other == id).count() == 1
                     && set.representations.iter().any(|track| track.absent.is_empty()),
             }
         };
-        sets.iter().map(identity).collect()
+        sets.clone().map(identity).collect()
     }
 
     /// For each Period of the origin.
     pub fn of_content(mpd: &Mpd) -> Vec<Vec<Self>> {
         let (mut all, mut places) = (Vec::<Vec<Self>>::new(), HashMap::new());
         for (index, period) in mpd.periods.iter().enumerate() {
-            let mut identities = Self::of_sets(period, |set| {
+            let sets = period.sets.iter().map(|set| (set.id.as_str(), set));
+            let mut identities = Self::of_sets(sets, |set| {
                 let Some(link) = set.links.first() else { return (hash(&period.id), None) };
                 let named: Option<usize> = places.get(&link.period).copied();
                 let target = named.and_then(|at| all[at].iter().find(|earlier| earlier.id == hash(&set.id)));

@@ -6,9 +6,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::format::cmaf::{CmafError, Header, IndexPlace, SegmentIndex};
-use crate::format::mpd::{Mpd, Representation, Resource, Run, Timeline};
+use crate::format::mpd::{Mpd, Representation, Resource};
 use crate::format::time::{Ticks, Timescale};
-use crate::format::xml::Element;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct MediaFacts {
@@ -101,23 +100,13 @@ impl MediaFacts {
         for track in mpd.representations_mut() {
             track.header =
                 track.initialization().and_then(|header| self.headers.get(&place(&header)).copied());
-            let Some(index) = track.index().and_then(|index| self.indexes.get(&place(&index))) else {
-                continue;
-            };
-            let segments = &mut track.segments;
-            segments.presentation_time_offset =
-                segments.timescale.convert(segments.presentation_time_offset, index.timescale);
-            (segments.timescale, segments.start_number) = (index.timescale, 1);
-            let (mut timeline, mut t) = (Timeline::default(), index.earliest_presentation_time);
-            for (number, &(_, _, d)) in (1..).zip(&index.subsegments) {
-                timeline.push(Run { t, d, count: 1, number, extra: None });
-                t = t + d;
+            if let Some(index) = track.index().and_then(|index| self.indexes.get(&place(&index))) {
+                track.segments.set_index(
+                    index.timescale,
+                    index.earliest_presentation_time,
+                    &index.subsegments,
+                );
             }
-            segments.timeline = Some(Arc::new(timeline));
-            let url = |&(first, last, _): &(u64, u64, Ticks)| {
-                Element::new("SegmentURL").with("mediaRange", format!("{first}-{last}"))
-            };
-            segments.list = index.subsegments.iter().map(url).collect();
         }
     }
 }

@@ -1,258 +1,241 @@
 //! Which of an ad's Adaptation Sets stands in for each of the content's (IOP 7.4, 7.5).
 
 mod initialization_set;
+mod language;
+mod preference;
 
-use std::collections::{HashMap, HashSet};
-
-use compact_str::format_compact;
+use std::collections::HashSet;
 
 use initialization_set::InitializationSet;
+use preference::Mismatch;
+pub use preference::Preference;
 
+use super::Creative;
 use crate::format::mpd::{AdaptationSet, ContentType, Period, Rung, SetLayout, TrackLayout, codec_family};
 use crate::format::reason::{Reason, Skip};
-use crate::format::xml::{self, Element, Node};
 
 /// Every player has these, so where the content offers one, some viewers can play nothing else.
 const BASELINE: [&str; 2] = ["avc", "aac"];
+/// The family of a track that states no `@codecs`. Content that has it may be in any codec.
+const UNSTATED: &str = "";
 /// Each set of the content gets a copy of one of the ad's.
 const MAX_SETS: usize = 256;
 
-/// A set for the ad's Period, and each of its Representations' place among the creative's.
-pub(super) struct StandIn {
+/// What plays in place of one of the content's sets.
+#[derive(Debug)]
+pub struct StandIn {
+    pub content: SetLayout,
+    /// The ad's set as its MPD has it, with only the Representations that play.
     pub set: AdaptationSet,
-    pub tracks: Vec<usize>,
+    /// Their places among the creative's.
+    pub places: Vec<usize>,
+    /// The ids of the content's InitializationSets that they keep to.
+    pub initialization_sets: Vec<String>,
+    mismatch: Mismatch,
 }
 
-/// `initialization_sets` are the content's, as XML.
-pub(super) fn choose(
-    ad: &Period,
-    layout: &TrackLayout,
-    initialization_sets: &[String],
-) -> Result<Vec<StandIn>, Skip> {
+/// Codec families.
+type Families = HashSet<String>;
+
+/// One of the ad's sets.
+struct Offered<'a> {
+    set: &'a AdaptationSet,
+    layout: SetLayout,
+    preference: Preference,
+    /// The place of its first Representation among the creative's.
+    first_place: usize,
+}
+
+/// One of the content's sets.
+struct Needed<'a> {
+    layout: &'a SetLayout,
+    preference: Preference,
+    families: Families,
+    /// What every decoder of those also plays.
+    fallbacks: Families,
+}
+
+/// `ad` is the creative's Period.
+pub(super) fn choose(creative: &Creative, ad: &Period, layout: &TrackLayout) -> Result<Vec<StandIn>, Skip> {
     if layout.sets.len() > MAX_SETS {
         let cause = format!("the content has more than {MAX_SETS} Adaptation Sets for an ad to stand in for");
         return Err(Skip::new(Reason::MissingTrack, cause));
     }
-    let limits: Vec<_> =
-        initialization_sets.iter().filter_map(|text| InitializationSet::parse(text)).collect();
+    let limits = creative.source.initialization_sets.iter();
+    let limits: Vec<_> = limits.filter_map(|text| InitializationSet::parse(text)).collect();
+    let offered = Offered::all(ad);
+    let needs: Vec<Needed<'_>> = layout.sets.iter().map(|set| Needed::of(set, layout)).collect();
     let mut chosen: Vec<Option<StandIn>> =
-        layout.sets.iter().map(|content| best(ad, content, &families(content), &limits)).collect();
-    for (index, content) in
-        layout.sets.iter().enumerate().filter(|(_, content)| content.content_type != ContentType::Text)
-    {
-        if chosen[index].is_some() {
+        needs.iter().map(|need| need.best(&offered, &need.families, &limits)).collect();
+    for (index, need) in needs.iter().enumerate() {
+        if need.layout.content_type == ContentType::Text {
             continue;
         }
-        let same_type = || {
-            layout.sets.iter().zip(&chosen).filter(|(other, _)| other.content_type == content.content_type)
-        };
-        let covered: HashSet<String> =
-            same_type().filter(|(_, chosen)| chosen.is_some()).flat_map(|(set, _)| families(set)).collect();
-        let needed = |family: &String| BASELINE.contains(&family.as_str()) || family.starts_with("resv.");
-        if covered.is_empty() || families(content).iter().any(needed) {
-            if best(ad, content, &families(content), &[]).is_some() {
-                let kind = content.content_type.name();
-                return Err(Skip::new(
-                    Reason::CodecMismatch,
-                    format!("all the ad's {kind} is beyond the content's InitializationSet"),
-                ));
+        let alike = needs.iter().zip(&chosen).filter(|(other, stand_in)| {
+            stand_in.is_some() && other.layout.content_type == need.layout.content_type
+        });
+        let served: Vec<&Needed<'_>> = alike.map(|(other, _)| other).collect();
+        let covered = || served.iter().flat_map(|other| other.families.iter().cloned());
+        chosen[index] = match chosen[index].take() {
+            // The viewer's language matters more than the viewer's codec.
+            Some(own) if own.mismatch.is_foreign() => {
+                let baseline = covered().filter(|family| BASELINE.contains(&family.as_str())).collect();
+                let other = need.best(&offered, &baseline, &limits);
+                other.filter(|other| other.mismatch.is_native()).or(Some(own))
             }
-            return Err(refusal(ad, content));
-        }
-        // A language must not vanish because it comes only in a codec that the ad lacks.
-        if !same_type().any(|(other, chosen)| chosen.is_some() && other.lang == content.lang) {
-            chosen[index] = best(ad, content, &covered, &[]);
-        }
+            Some(own) => Some(own),
+            None if need.is_essential(&served) => {
+                // The proxy made it for this very content, in the codecs that the rules or ffmpeg allow.
+                let is_own = creative.hosted_path().is_some() && !is_restricted(&need.families);
+                let any = is_own.then(|| need.best(&offered, &[UNSTATED.into()].into(), &limits));
+                Some(any.flatten().ok_or_else(|| need.refusal(&offered))?)
+            }
+            None if served.iter().any(|other| other.preference.is_like(&need.preference)) => None,
+            // A language must not vanish because it comes only in a codec that the ad lacks.
+            None => need.best(&offered, &covered().collect(), &[]),
+        };
     }
-    let mut chosen: Vec<StandIn> = chosen.into_iter().flatten().collect();
+    let chosen: Vec<StandIn> = chosen.into_iter().flatten().collect();
     if !chosen.iter().any(|stand_in| stand_in.set.is_main()) {
-        return Err(Skip::new(
-            Reason::MissingTrack,
-            "the content has no audio or video for the ad to stand in for",
-        ));
+        let cause = "the content has no audio or video for the ad to stand in for";
+        return Err(Skip::new(Reason::MissingTrack, cause));
     }
     check_protection(&chosen, layout)?;
-    make_ids_unique(&mut chosen);
     Ok(chosen)
 }
 
-fn families(set: &SetLayout) -> HashSet<String> {
-    set.rungs.iter().map(|rung| codec_family(&rung.codecs)).collect()
+/// Whether it is video such as 360°, for which flat video is no stand-in.
+fn is_restricted(families: &Families) -> bool {
+    families.iter().any(|family| family.starts_with("resv."))
 }
 
-fn refusal(ad: &Period, content: &SetLayout) -> Skip {
-    let kind = content.content_type.name();
-    let sets = ad.sets.iter().filter(|set| set.content_type == content.content_type && set.is_main());
-    let offered: Vec<&str> =
-        sets.filter_map(|set| set.common(set.representations.first()?, "codecs")).collect();
-    let wanted = content.rungs.first().map_or("", |rung| &rung.codecs);
-    match offered.is_empty() {
-        true => Skip::new(Reason::MissingTrack, format!("the content has {kind} and the ad has none")),
-        false => Skip::new(
-            Reason::CodecMismatch,
-            format!("the content's {kind} is {wanted} and the ad's is {}", offered.join(", ")),
-        ),
+impl<'a> Offered<'a> {
+    fn all(ad: &'a Period) -> Vec<Self> {
+        let mut tracks = 0;
+        let offered = |set: &'a AdaptationSet| {
+            let first_place = tracks;
+            tracks += set.representations.len();
+            let layout =
+                SetLayout::of(set).filter(|_| set.is_main() || set.content_type == ContentType::Text)?;
+            Some(Self { set, preference: Preference::of(&layout), layout, first_place })
+        };
+        ad.sets.iter().filter_map(offered).collect()
     }
-}
 
-/// The ad's set that a player who chose `content` would choose.
-fn best(
-    ad: &Period,
-    content: &SetLayout,
-    families: &HashSet<String>,
-    limits: &[InitializationSet],
-) -> Option<StandIn> {
-    let limits: Vec<&InitializationSet> = limits.iter().filter(|limit| limit.covers(content)).collect();
-    let is_text = content.content_type == ContentType::Text;
-    let mut first_track = 0;
-    let candidates = ad.sets.iter().filter_map(|set| {
-        let first = first_track;
-        first_track += set.representations.len();
-        let own = SetLayout::of(set)
-            .filter(|own| own.content_type == content.content_type && (is_text || set.is_main()))?;
-        let playable = |index: &usize| {
-            let track = &set.representations[*index];
-            let rung = Rung::of(set, track);
+    /// The indexes of its tracks that are in one of `families`, and within the limits.
+    fn playable(&self, families: &Families, limits: &[&InitializationSet]) -> Vec<usize> {
+        let is_playable = |index: &usize| {
+            let track = &self.set.representations[*index];
+            let rung = Rung::of(self.set, track);
             let family = codec_family(&rung.codecs);
             // Flat video is all that an MPD with no `@codecs` can be taken for.
-            let unstated = families.contains("")
-                || (family.is_empty() && !families.iter().any(|f| f.starts_with("resv.")));
-            track.element.get("dependencyId").is_none()
-                && (unstated || families.contains(&family))
+            let is_unstated = family == UNSTATED && !families.is_empty() && !is_restricted(families);
+            (is_unstated || families.contains(UNSTATED) || families.contains(&family))
+                && track.element.get("dependencyId").is_none()
+                && !self.set.is_trick_mode(track)
                 && limits.iter().all(|limit| !limit.in_all_periods || limit.allows(&rung))
         };
-        let kept: Vec<usize> = (0..set.representations.len()).filter(playable).collect();
-        let same_language = primary(&own.lang) == primary(&content.lang);
-        (!kept.is_empty() && (same_language || !is_text)).then_some((
-            rank(&own, content, same_language),
-            set,
-            kept,
-            first,
-        ))
-    });
-    let (_, set, kept, first) = candidates.min_by_key(|candidate| candidate.0)?;
-    let mut set = AdaptationSet {
-        representations: kept.iter().map(|&i| set.representations[i].clone()).collect(),
-        ..set.clone()
-    };
-    dress(&mut set, content);
-    refer_to(&mut set, &limits);
-    Some(StandIn { set, tracks: kept.iter().map(|index| first + index).collect() })
-}
-
-/// Names the InitializationSets that the set keeps to.
-fn refer_to(set: &mut AdaptationSet, limits: &[&InitializationSet]) {
-    let rungs: Vec<Rung> = set.representations.iter().map(|track| Rung::of(set, track)).collect();
-    let kept = limits.iter().filter(|limit| rungs.iter().all(|rung| limit.allows(rung)));
-    let ids: Vec<&str> = kept.map(|limit| limit.id.as_str()).collect();
-    if !ids.is_empty() {
-        set.element.set("initializationSetRef", ids.join(" "));
-        // These may speak of Representations that were left out.
-        for name in ["maxWidth", "maxHeight", "maxFrameRate", "maxBandwidth"] {
-            set.element.remove(name);
-        }
+        (0..self.set.representations.len()).filter(is_playable).collect()
     }
 }
 
-fn primary(lang: &Option<String>) -> Option<String> {
-    lang.as_deref()?.split('-').next().map(str::to_ascii_lowercase)
-}
-
-/// Lower is better: language, then role, then channels, then picture size.
-fn rank(own: &SetLayout, content: &SetLayout, same_language: bool) -> (bool, bool, bool, u32) {
-    let special = |set: &SetLayout| {
-        let is_special = |selector: &&String| {
-            selector.starts_with("<Accessibility")
-                || (selector.starts_with("<Role") && !selector.contains("\"main\""))
+impl<'a> Needed<'a> {
+    fn of(layout: &'a SetLayout, content: &TrackLayout) -> Self {
+        let of_set =
+            |set: &SetLayout| -> Families { set.rungs.iter().map(|r| codec_family(&r.codecs)).collect() };
+        let has = |families: &Families, name: &str| {
+            families.iter().any(|all| all.split(',').any(|one| one == name))
         };
-        set.selectors.iter().filter(is_special).count() > 0
-    };
-    let channels = |set: &SetLayout| set.rungs.first().and_then(|rung| rung.channels);
-    let height = |set: &SetLayout| set.rungs.iter().filter_map(|rung| rung.height).max().unwrap_or_default();
-    (
-        !same_language,
-        special(own) != special(content),
-        channels(own) != channels(content),
-        height(own).abs_diff(height(content)),
-    )
-}
+        let (families, mut fallbacks) = (of_set(layout), Families::new());
+        if has(&families, "xhe-aac") {
+            fallbacks.insert("aac".into());
+        }
+        if has(&families, "dvh") && content.sets.iter().any(|set| has(&of_set(set), "hevc")) {
+            fallbacks.insert("hevc".into());
+        }
+        Self { layout, preference: Preference::of(layout), families, fallbacks }
+    }
 
-/// Gives the set the id and the labels by which the player follows the content's.
-pub fn dress(set: &mut AdaptationSet, content: &SetLayout) {
-    set.id = content.id.as_str().into();
-    let element = &mut set.element;
-    for name in ["group", "initializationSetRef", "lang", "selectionPriority", "profiles"] {
-        element.remove(name);
+    /// Whether some viewer of this set could play none of the stand-ins for `served`.
+    fn is_essential(&self, served: &[&Self]) -> bool {
+        let is_only_sdr = self.preference.is_for_every_screen()
+            && !served.iter().any(|other| other.preference.is_for_every_screen());
+        served.is_empty()
+            || is_only_sdr
+            || is_restricted(&self.families)
+            || BASELINE.iter().any(|&family| self.families.contains(family))
     }
-    element.set("contentType", content.content_type.name());
-    for (name, value) in [("lang", &content.lang), ("selectionPriority", &content.selection_priority)] {
-        value.iter().for_each(|value| element.set(name, value));
-    }
-    let names_other_sets = |e: &Element| {
-        e.get("schemeIdUri").is_some_and(|scheme| {
-            scheme.contains("adaptation-set-switching") || scheme.contains("preselection")
-        })
-    };
-    let is_video = content.content_type == ContentType::Video;
-    element.take(|e| {
-        names_other_sets(e)
-            || matches!(e.name.as_str(), "Label" | "Role" | "Viewpoint")
-            || (e.name == "Accessibility" && !is_video)
-    });
-    for selector in content.selectors.iter().filter_map(|text| xml::parse(text.as_bytes()).ok()) {
-        const ORDER: [&str; 10] = [
-            "Label",
-            "ProducerReferenceTime",
-            "ContentPopularityRate",
-            "Resync",
-            "Accessibility",
-            "Role",
-            "Rating",
-            "Viewpoint",
-            "ContentComponent",
-            "BaseURL",
-        ];
-        let place = |e: &Element| ORDER.iter().position(|name| e.name == name);
-        let at = element
-            .children
+
+    /// The ad's set that a viewer who chose this one would choose.
+    fn best(
+        &self,
+        offered: &[Offered<'_>],
+        families: &Families,
+        limits: &[InitializationSet],
+    ) -> Option<StandIn> {
+        let content = self.layout;
+        let limits: Vec<&InitializationSet> = limits.iter().filter(|limit| limit.covers(content)).collect();
+        let channels = |set: &SetLayout| set.rungs.first().and_then(|rung| rung.channels);
+        let height =
+            |set: &SetLayout| set.rungs.iter().filter_map(|rung| rung.height).max().unwrap_or_default();
+        let candidates = offered.iter().filter(|own| {
+            own.layout.content_type == content.content_type && self.preference.can_show(&own.preference)
+        });
+        let ranked = candidates.filter_map(|own| {
+            let exact = own.playable(families, &limits);
+            let is_fallback = exact.is_empty();
+            let tracks = if is_fallback { own.playable(&self.fallbacks, &limits) } else { exact };
+            let rank = (
+                self.preference.mismatch(&own.preference)?,
+                is_fallback,
+                !own.preference.is_main(),
+                channels(&own.layout) != channels(content),
+                height(&own.layout).abs_diff(height(content)),
+            );
+            (!tracks.is_empty()).then_some((rank, own, tracks))
+        });
+        let ((mismatch, ..), own, tracks) = ranked.min_by_key(|(rank, ..)| *rank)?;
+        let representations = tracks.iter().map(|&index| own.set.representations[index].clone()).collect();
+        let set = AdaptationSet { representations, ..own.set.clone() };
+        let kept = limits
             .iter()
-            .position(|node| matches!(node, Node::Element(e) if place(e) > place(&selector)));
-        element.children.insert(at.unwrap_or(element.children.len()), Node::Element(selector));
+            .filter(|limit| set.representations.iter().all(|r| limit.allows(&Rung::of(&set, r))));
+        Some(StandIn {
+            content: content.clone(),
+            places: tracks.iter().map(|index| own.first_place + index).collect(),
+            initialization_sets: kept.map(|limit| limit.id.clone()).collect(),
+            set,
+            mismatch,
+        })
+    }
+
+    fn refusal(&self, offered: &[Offered<'_>]) -> Skip {
+        let kind = self.layout.content_type.name();
+        let own: Vec<&Offered<'_>> =
+            offered.iter().filter(|own| own.layout.content_type == self.layout.content_type).collect();
+        if own.is_empty() {
+            return Skip::new(Reason::MissingTrack, format!("the content has {kind} and the ad has none"));
+        }
+        let codecs = |set: &SetLayout| set.rungs.first().map(|rung| rung.codecs.clone()).unwrap_or_default();
+        let cause = if self.best(offered, &self.families, &[]).is_some() {
+            format!("all the ad's {kind} is beyond the content's InitializationSet")
+        } else if own.iter().any(|own| !own.playable(&self.families, &[]).is_empty()) {
+            "the content has SDR video, and in that codec the ad has only HDR".to_owned()
+        } else {
+            let own: Vec<String> = own.iter().map(|own| codecs(&own.layout)).collect();
+            format!("the content's {kind} is {} and the ad's is {}", codecs(self.layout), own.join(", "))
+        };
+        Skip::new(Reason::CodecMismatch, cause)
     }
 }
 
 fn check_protection(chosen: &[StandIn], layout: &TrackLayout) -> Result<(), Skip> {
-    for own in chosen
-        .iter()
-        .filter_map(|stand_in| SetLayout::of(&stand_in.set))
-        .filter(|own| !own.protection.is_empty())
-    {
-        let shared = |system: &String| {
-            system.starts_with("urn:uuid:") && layout.sets.iter().any(|set| set.protection.contains(system))
-        };
-        if !own.protection.iter().any(shared) {
-            return Err(Reason::DrmMismatch.into());
-        }
+    let is_shared = |system: &String| {
+        system.starts_with("urn:uuid:") && layout.sets.iter().any(|set| set.protection.contains(system))
+    };
+    let mut sets = chosen.iter().filter_map(|stand_in| SetLayout::of(&stand_in.set));
+    if sets.any(|own| !own.protection.is_empty() && !own.protection.iter().any(is_shared)) {
+        return Err(Reason::DrmMismatch.into());
     }
     Ok(())
-}
-
-/// One set can stand in for several, and Shaka Player refuses a repeated Representation id.
-fn make_ids_unique(chosen: &mut [StandIn]) {
-    let (mut seen, mut copies) = (HashSet::new(), HashMap::<String, u32>::new());
-    for StandIn { set, .. } in chosen {
-        for track in &mut set.representations {
-            let own = track.id().to_owned();
-            let copy = copies.entry(own.clone()).and_modify(|copy| *copy += 1).or_insert(1);
-            let free =
-                (*copy..).map(|n| if n == 1 { own.as_str().into() } else { format_compact!("{own}-{n}") });
-            let Some(id) = free.into_iter().find(|id| seen.insert(id.clone())).filter(|id| *id != own) else {
-                continue;
-            };
-            for (_, template) in &mut track.segments.element.attributes {
-                *template = template.replace("$RepresentationID$", &own.replace('$', "$$")).into();
-            }
-            track.element.set("id", id);
-        }
-    }
 }

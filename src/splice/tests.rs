@@ -9,6 +9,7 @@ mod properties;
 mod random_faults;
 mod restarts;
 mod rig;
+mod tracks;
 
 use crate::testing::{Addressing, MS, Origin, SECOND, Seen, ad, cue_in, cue_out, read, seconds, stitch};
 use crate::{Ad, Mode, Stitcher};

@@ -50,18 +50,14 @@ test("encrypted content takes a clear ad", (t) => {
   return playWithAd(t, content, { clearKey: KEY, screenshots: [0, 2, 4] });
 });
 
-/** English and French audio, segmented English subtitles, and French ones in a sidecar file. */
-function bilingual() {
-  const segmented = (name) => `init_segment=${name}-init.mp4,segment_template=${name}-$Number$.m4s`;
-  const content = packaged(`--generate_static_live_mpd in=in.mp4,stream=video,${segmented("video")}
+const segmented = (name) => `init_segment=${name}-init.mp4,segment_template=${name}-$Number$.m4s`;
+
+/** English and French audio, and English subtitles in the form that `text` asks of the packager. */
+function bilingual(text) {
+  return packaged(`--generate_static_live_mpd in=in.mp4,stream=video,${segmented("video")}
     in=in.mp4,stream=audio,language=en,${segmented("audio-en")}
     in=dub.mp4,stream=audio,language=fr,${segmented("audio-fr")}
-    in=en.vtt,stream=text,language=en,${segmented("text-en")}`);
-  // The packager cannot mix a sidecar file with segmented tracks.
-  const sidecar = `<AdaptationSet id="9" contentType="text" mimeType="text/vtt" lang="fr">
-    <Representation id="sidecar" bandwidth="256"><BaseURL>fr.vtt</BaseURL></Representation>
-  </AdaptationSet>`;
-  return { ...content, read: (name) => String(content.read(name)).replace("</Period>", `${sidecar}$&`) };
+    in=en.vtt,stream=text,language=en,${text}`);
 }
 
 function assertInStep(player, { subtitles }, language, { start, from }) {
@@ -73,8 +69,8 @@ function assertInStep(player, { subtitles }, language, { start, from }) {
   }
 }
 
-async function expectLanguages(t, options) {
-  const { recordings, pieces } = await playWithAd(t, bilingual(), options);
+async function expectLanguages(t, content, options) {
+  const { recordings, pieces } = await playWithAd(t, content, options);
   for (const [player, recording] of Object.entries(recordings)) {
     const languages = recording.requests.flatMap((url) => /audio-(\w+)-3\.m4s/.exec(url)?.[1] ?? []);
     assert.deepEqual(new Set(languages), new Set([options.language]), `${player} changed language`);
@@ -82,13 +78,21 @@ async function expectLanguages(t, options) {
   }
 }
 
-test("the audio language and segmented subtitles carry on after an inserted ad", (t) =>
-  expectLanguages(t, { language: "fr", subtitles: "en" }));
+test("the audio language and subtitles in MP4 carry on after an inserted ad", (t) =>
+  expectLanguages(t, bilingual(segmented("text-en")), { language: "fr", subtitles: "en" }));
 
-test("sidecar subtitles stay in step after an inserted ad", (t) => expectLanguages(t, { language: "en", subtitles: "fr" }));
+test("the audio language and WebVTT segments carry on after an inserted ad", (t) =>
+  expectLanguages(t, bilingual("segment_template=text-en-$Number$.vtt"), { language: "en", subtitles: "en" }));
 
-test("the audio language and sidecar subtitles carry on after a replaced break", (t) =>
-  expectLanguages(t, { language: "en", subtitles: "fr", replace: true }));
+for (const replace of [false, true]) {
+  test(`sidecar WebVTT stays in step after ${replace ? "a replaced break" : "an inserted ad"}`, async (t) => {
+    const content = packaged(`${SINGLE_FILES} in=fr.vtt,stream=text,language=fr,output=text.vtt`);
+    const { recordings, pieces } = await playWithAd(t, content, { subtitles: "fr", replace });
+    for (const [player, recording] of Object.entries(recordings)) {
+      assertInStep(player, recording, "fr", pieces.at(-1));
+    }
+  });
+}
 
 test("video.js plays SegmentBase content with an ad, and goes on loading its subtitles", async (t) => {
   const content = packaged(`${SINGLE_FILES} in=fr.vtt,stream=text,language=fr,output=text.mp4`);

@@ -158,6 +158,41 @@ fn sidecar_subtitles_after_an_inserted_ad_are_a_shifted_copy_that_viewers_share(
 }
 
 #[test]
+fn each_webvtt_segment_after_an_inserted_ad_is_a_shifted_copy() {
+    let rig = ladders(&[]);
+    // Media time starts at 100 s, and the cut at 10 s is inside the second segment.
+    let text = r#"<AdaptationSet contentType="text"><Representation id="t" mimeType="text/vtt">
+        <SegmentTemplate presentationTimeOffset="100" media="$Time$.vtt"><SegmentTimeline><S t="100" d="8" r="2"/>
+        </SegmentTimeline></SegmentTemplate></Representation></AdaptationSet>"#;
+    let video = set(r#"mimeType="video/mp4" codecs="avc1.64001f""#, 20, &[r#"id="v""#]);
+    rig.origin.serve("/tv/film.mpd", title(20, &[], &(video + text)));
+    rig.origin
+        .serve("/tv/108.vtt", "WEBVTT\n\n01:48.000 --> 01:49.000\nun\n\n01:53.000 --> 01:54.000\ndeux\n");
+    let mpd = rig.mpd(FILM, "ann");
+    let last = |element, name| all(&mpd.periods[2].0, element, name).pop().unwrap();
+    assert_eq!(last("AdaptationSet", "mimeType"), "text/vtt", "or dash.js takes it for MP4");
+    assert_eq!(
+        [last("SegmentTemplate", "presentationTimeOffset"), last("SegmentTemplate", "startNumber")],
+        ["14000", "2"]
+    );
+    let segment = |number| rig.proxy.get(&last("SegmentTemplate", "media").replace("$Number$", number));
+    assert_eq!(segment("2").expect(200).text(), "WEBVTT\n\n00:00:17.000 --> 00:00:18.000\ndeux\n\n");
+    segment("4").expect(404);
+}
+
+#[test]
+fn a_tracked_ads_subtitles_give_way_to_the_ids_in_its_proxied_urls() {
+    let rig = ladders(&[]);
+    let sets = set(r#"mimeType="video/mp4" codecs="avc1.64001f""#, 4, &[r#"id="1""#])
+        + &set(r#"mimeType="audio/mp4" codecs="mp4a.40.2""#, 4, &[r#"id="2""#])
+        + &set(r#"mimeType="text/vtt" lang="fra""#, 4, &[r#"id="0" bandwidth="9""#]);
+    rig.ads.serve("/a/index.mpd", title(4, &[], &sets));
+    let mpd = rig.mpd(FILM, "ann");
+    assert_eq!(all(&mpd.periods[1].0, "Representation", "id"), ["0", "1", "1-1", "0-2"]);
+    assert_eq!(all(&mpd.periods[1].0, "SegmentTemplate", "media").pop().unwrap(), "0/9-$Number$.m4s");
+}
+
+#[test]
 fn subtitles_that_the_origin_lacks_cost_only_their_cues() {
     let rig = ladders(&[]);
     rig.origin.serve("/tv/fr.vtt", Reply::status(404));

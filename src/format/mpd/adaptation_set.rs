@@ -10,10 +10,13 @@ use url::Url;
 use super::base_url::{self, Base};
 use super::segments::{Inherited, LastTimeline};
 use super::{Addressing, Budget, MpdError, Resource, Segment, Segments};
+use crate::format::subtitles::Syntax;
 use crate::format::time::Time;
-use crate::format::xml::Element;
+use crate::format::xml::{Element, Node};
 
-const TRICK_MODE: &str = "http://dashif.org/guidelines/trickmode";
+/// Packagers also write the second, with a hyphen.
+const TRICK_MODE: [&str; 2] =
+    ["http://dashif.org/guidelines/trickmode", "http://dashif.org/guide-lines/trickmode"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -130,7 +133,24 @@ impl AdaptationSet {
         }
         let mut set = Self { element, id, content_type: ContentType::Other, links, representations };
         set.content_type = set.find_content_type();
+        set.lift_text_type();
         Ok(set)
+    }
+
+    /// dash.js takes a text set with a SegmentTemplate and no `@mimeType` of its own for MP4, and
+    /// then never starts its Period. Shaka Packager states the type on each Representation.
+    fn lift_text_type(&mut self) {
+        let stated = self.representations.first().and_then(|first| first.element.get("mimeType"));
+        let Some(plain) = stated.filter(|stated| Syntax::of_media_type(stated).is_some()).map(str::to_owned)
+        else {
+            return;
+        };
+        if self.element.get("mimeType").is_none() {
+            for track in &mut self.representations {
+                track.element.attributes.retain(|(name, value)| name != "mimeType" || *value != plain);
+            }
+            self.element.set("mimeType", plain);
+        }
     }
 
     /// An attribute that may stand on the Representation or on the set.
@@ -145,9 +165,23 @@ impl AdaptationSet {
 
     /// Audio or video that playback waits for: not text, thumbnails or trick mode.
     pub fn is_main(&self) -> bool {
-        matches!(self.content_type, ContentType::Video | ContentType::Audio)
-            && !self.representations.is_empty()
-            && !self.element.all("EssentialProperty").any(|e| e.get("schemeIdUri") == Some(TRICK_MODE))
+        self.main_tracks().next().is_some()
+    }
+
+    /// Whether the track is only for fast forward and rewind (IOP 4.3, 3.2.9).
+    pub fn is_trick_mode(&self, track: &Representation) -> bool {
+        let is_fast = |rate: &str| rate.trim().parse().is_ok_and(|rate: f64| rate > 1.0);
+        let is_unmarked_trick_mode = self.common(track, "codingDependency") == Some("false")
+            && self.common(track, "maxPlayoutRate").is_some_and(is_fast);
+        is_unmarked_trick_mode
+            || self.trick_mode_descriptor().is_some()
+            || track.element.elements().any(marks_trick_mode)
+    }
+
+    /// What says that the whole set is the trick mode of another.
+    pub fn trick_mode_descriptor(&self) -> Option<&Element> {
+        let is_only_able = |e: &Element| e.name == "SupplementalProperty" && e.get("value") == Some(&self.id);
+        self.element.elements().find(|e| marks_trick_mode(e) && !is_only_able(e))
     }
 
     /// Whether it announces SCTE-35 in its segments.
@@ -156,6 +190,12 @@ impl AdaptationSet {
             stream.get("schemeIdUri").is_some_and(|scheme| scheme.starts_with("urn:scte:scte35:"))
         };
         self.descriptors("InbandEventStream").any(scte35)
+    }
+
+    /// The Representations that playback waits for.
+    pub fn main_tracks(&self) -> impl Iterator<Item = &Representation> {
+        let is_media = matches!(self.content_type, ContentType::Video | ContentType::Audio);
+        self.representations.iter().filter(move |track| is_media && !self.is_trick_mode(track))
     }
 
     /// The header family that all its Representations share.
@@ -179,6 +219,11 @@ impl AdaptationSet {
             .or_else(|| by(&mime))
             .unwrap_or(ContentType::Other)
     }
+}
+
+pub fn marks_trick_mode(descriptor: &Element) -> bool {
+    descriptor.name.ends_with("Property")
+        && descriptor.get("schemeIdUri").is_some_and(|scheme| TRICK_MODE.contains(&scheme.trim()))
 }
 
 impl Representation {
@@ -217,6 +262,21 @@ impl Representation {
             }
             None => self.resource("", Some(info.get("indexRange")?)),
         }
+    }
+
+    /// Turns a SegmentBase whose index has been read into a SegmentList of byte ranges.
+    pub fn index_to_list(&mut self) {
+        if self.segments.addressing != Addressing::Base || self.segments.timeline.is_none() {
+            return;
+        }
+        let header = self.initialization().and_then(|header| header.range).map(|range| {
+            Element::new("Initialization").with("range", format!("{}-{}", range.start(), range.end()))
+        });
+        let segments = &mut self.segments;
+        let mut list = Element::new("SegmentList").with("timescale", segments.timescale);
+        list.set("presentationTimeOffset", segments.presentation_time_offset);
+        list.children.extend(segments.element.child("Initialization").cloned().or(header).map(Node::Element));
+        (segments.element, segments.addressing) = (list, Addressing::List);
     }
 
     /// Where a media segment is.

@@ -19,7 +19,7 @@ const STOPPED: Time = Time::from_secs(10);
 /// Live video that is this far behind the audio, and two of its own segments, has stopped.
 const VIDEO_STOPPED: Time = Time::from_millis(1900);
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Period {
     /// Less its BaseURLs, segment information, EventStreams and Adaptation Sets.
     pub element: Element,
@@ -137,6 +137,19 @@ impl Period {
         Ok(())
     }
 
+    /// A copy that is yet to be given its sets.
+    pub fn without_sets(&self) -> Self {
+        Self {
+            element: self.element.clone(),
+            id: self.id.clone(),
+            base_urls: self.base_urls.clone(),
+            event_streams: self.event_streams.clone(),
+            sets: Vec::new(),
+            reference: None,
+            ..*self
+        }
+    }
+
     pub fn length(&self) -> Option<Time> {
         self.end.map(|end| end - self.start)
     }
@@ -187,13 +200,14 @@ impl Period {
     pub fn choose_reference(&mut self) {
         let end = |track: &Representation| track.segments.span().map(|span| span.1);
         let furthest = [ContentType::Audio, ContentType::Video].map(|kind| {
-            let sets = self.sets.iter().filter(|set| set.content_type == kind && set.is_main());
-            sets.flat_map(|set| &set.representations).filter_map(end).max()
+            let sets = self.sets.iter().filter(|set| set.content_type == kind);
+            sets.flat_map(AdaptationSet::main_tracks).filter_map(end).max()
         });
         let rank = |(index, set): (usize, &AdaptationSet)| {
             let is_video = set.content_type == ContentType::Video;
             let running = set.representations.iter().position(|track| {
                 track.is_offered_at(Time::MAX - Time::EPSILON)
+                    && !set.is_trick_mode(track)
                     && end(track).map(|end| end + STOPPED) >= furthest[usize::from(is_video)]
             });
             let length = set.representations.get(running.unwrap_or(0))?.segments.usual_duration();
@@ -275,6 +289,6 @@ impl Period {
 
     /// The audio and video Representations that playback waits for.
     pub fn main_tracks(&self) -> impl Iterator<Item = &Representation> {
-        self.sets.iter().filter(|set| set.is_main()).flat_map(|set| &set.representations)
+        self.sets.iter().flat_map(AdaptationSet::main_tracks)
     }
 }

@@ -9,12 +9,9 @@ use url::Url;
 
 use super::attributes::weight;
 use super::segment_timeline::{Bounds, SegmentTimeline};
-use super::{Attributes, Budget, MpdError, Run, Timeline};
+use super::{Attributes, Budget, MpdError, Run, Timeline, URL_TEMPLATES, order};
 use crate::format::time::{Ticks, Time, Timescale};
 use crate::format::xml::{Element, Node};
-
-/// The attributes that only a SegmentTemplate has.
-const TEMPLATES: [&str; 4] = ["media", "index", "initialization", "bitstreamSwitching"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Addressing {
@@ -120,12 +117,14 @@ impl Inherited {
         };
         // Levels can mix the two kinds, and their children can merge out of the schema's order.
         match addressing {
-            Addressing::List => element.attributes.retain(|(name, _)| !TEMPLATES.contains(&name.as_str())),
+            Addressing::List => {
+                element.attributes.retain(|(name, _)| !URL_TEMPLATES.contains(&name.as_str()))
+            }
             _ => list = Arc::default(),
         }
-        element.children.sort_by_key(|node| {
-            let is = |name: &&str| matches!(node, Node::Element(e) if e.name == name);
-            ["Initialization", "RepresentationIndex"].iter().position(is).unwrap_or(usize::MAX)
+        element.children.sort_by_key(|node| match node {
+            Node::Element(child) => order::rank(&element.name, &child.name),
+            _ => usize::MAX,
         });
         if timeline.is_none() {
             make_duration_whole(&mut element)?;
@@ -279,6 +278,22 @@ impl Segments {
             }
         }
         self.timeline = Some(Arc::new(kept));
+    }
+
+    /// Gives a SegmentBase track what its index says: each subsegment's bytes and duration, from `t` on.
+    pub fn set_index(&mut self, timescale: Timescale, mut t: Ticks, subsegments: &[(u64, u64, Ticks)]) {
+        self.presentation_time_offset = self.timescale.convert(self.presentation_time_offset, timescale);
+        (self.timescale, self.start_number) = (timescale, 1);
+        let mut timeline = Timeline::default();
+        for (number, &(_, _, d)) in (1..).zip(subsegments) {
+            timeline.push(Run { t, d, count: 1, number, extra: None });
+            t = t + d;
+        }
+        self.timeline = Some(Arc::new(timeline));
+        let url = |&(first, last, _): &(u64, u64, Ticks)| {
+            Element::new("SegmentURL").with("mediaRange", format!("{first}-{last}"))
+        };
+        self.list = subsegments.iter().map(url).collect();
     }
 
     /// About the bytes that its segments take to store.

@@ -35,6 +35,46 @@ pub struct SetLayout {
     pub protection: Vec<String>,
     pub timescale: Timescale,
     pub rungs: Vec<Rung>,
+    /// `None` if it is not video, or was stored by a release that did not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dynamic_range: Option<DynamicRange>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DynamicRange {
+    Sdr,
+    /// HDR10 and Dolby Vision.
+    Pq,
+    Hlg,
+    /// HLG that is offered to every screen, since one that knows only SDR shows it well enough.
+    CompatibleHlg,
+}
+
+impl DynamicRange {
+    /// By the TransferCharacteristics of ITU-T H.273, table 3.
+    fn of(set: &AdaptationSet, first: &Representation) -> Self {
+        let states = |property: &str, transfer: &str| {
+            set.element.all(property).chain(first.element.all(property)).any(|descriptor| {
+                descriptor
+                    .get("schemeIdUri")
+                    .is_some_and(|scheme| scheme.ends_with(":TransferCharacteristics"))
+                    && descriptor.get("value").map(str::trim) == Some(transfer)
+            })
+        };
+        if states("EssentialProperty", "18") {
+            Self::Hlg
+        } else if states("SupplementalProperty", "18") {
+            Self::CompatibleHlg
+        } else if states("EssentialProperty", "16")
+            || states("SupplementalProperty", "16")
+            || codec_family(set.common(first, "codecs").unwrap_or_default()) == "dvh"
+        {
+            Self::Pq
+        } else {
+            Self::Sdr
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -100,6 +140,7 @@ impl SetLayout {
                 .collect(),
             selection_priority: set.element.get("selectionPriority").map(str::to_owned),
             protection,
+            dynamic_range: (set.content_type == ContentType::Video).then(|| DynamicRange::of(set, first)),
             timescale: first.segments.timescale,
             rungs: set
                 .representations

@@ -4,9 +4,8 @@
 //! would reach the ads' hosts. So the query is worked out here and written into the content's
 //! URLs, which also serves players that do not read Annex I.
 
-use std::sync::Arc;
-
-use super::{Addressing, Mpd, Representation};
+use super::urls::file_name;
+use super::{Addressing, Mpd, Representation, UrlKind};
 use crate::format::xml::{Element, Node};
 
 /// A query is copied into every SegmentURL. Tracks past this much go without it.
@@ -94,24 +93,27 @@ fn with_query(url: &str, query: &str) -> String {
 
 impl Representation {
     fn add_query(&mut self, query: &str) {
-        let append = |element: &mut Element, name: &str, query: &str| {
-            if let Some(url) = element.get(name) {
-                element.set(name, with_query(url, query));
-            }
-        };
-        let segments = &mut self.segments;
-        for name in ["media", "initialization", "index"] {
-            append(&mut segments.element, name, &query.replace('$', "$$"));
+        self.segments.rewrite_urls(|url, kind| match kind {
+            _ if url.is_empty() => String::new(),
+            UrlKind::Template => with_query(url, &query.replace('$', "$$")),
+            _ => with_query(url, query),
+        });
+        if self.segments.addressing == Addressing::Template {
+            return;
         }
-        segments.element.elements_mut().for_each(|child| append(child, "sourceURL", query));
-        Arc::make_mut(&mut segments.list).iter_mut().for_each(|url| append(url, "media", query));
-        if segments.addressing != Addressing::Template {
-            for base in
-                self.element.elements_mut().filter(|e| e.name == "BaseURL" && !e.text().ends_with('/'))
-            {
-                *base = base.shell().with_text(with_query(&base.text(), query));
-                self.base.set_query(base.text().split_once('?').map(|(_, query)| query));
+        // A level above may name the track's one file. Its name alone leads there on every host.
+        if self.element.child("BaseURL").is_none()
+            && let Some(name) = file_name(&self.base)
+        {
+            self.set_base_url(&if name.contains(':') { format!("./{name}") } else { name.to_owned() });
+        }
+        let files = self.element.elements_mut().filter(|e| e.name == "BaseURL" && !e.text().ends_with('/'));
+        for (index, base) in files.enumerate() {
+            let url = with_query(&base.text(), query);
+            if index == 0 {
+                self.base.set_query(url.split_once('?').map(|(_, query)| query));
             }
+            *base = base.shell().with_text(url);
         }
     }
 }

@@ -6,7 +6,8 @@ use super::fingerprint::hasher;
 use crate::format::mpd::{Addressing, Period, Representation, Segment, Timeline};
 use crate::format::time::Ticks;
 use crate::render::period::PeriodText;
-use crate::splice::{Cut, Extent, LinkKinds};
+use crate::render::segment_info::{Notation, SegmentInfo};
+use crate::splice::{Extent, LinkKinds};
 
 /// Each timeline lengthens the patch's URL.
 const MAX_TIMELINES: usize = 64;
@@ -31,13 +32,15 @@ pub(super) struct OpenTimeline {
 
 impl Outline {
     /// `None` if players could not follow the Period by patches. `id` is that of its part in `extent`.
-    pub fn of(period: &Period, id: &str, extent: Extent) -> Option<Self> {
-        let text = PeriodText { period, extent, links: LinkKinds::default(), mixed: false, proxied: None };
+    pub fn of(period: &Period, id: &str, extent: Extent, ept_delta: bool) -> Option<Self> {
+        let notation = Notation { live: true, explicit: true, ept_delta };
+        let text =
+            PeriodText { period, extent, notation, links: LinkKinds::default(), mixed: false, proxied: None };
         let (mut timelines, mut tracks_digest, mut laggards) = (Vec::new(), hasher(), hasher());
         let period_path = format!("/MPD/{}", step("Period", id)?);
         (period.start + extent.from).hash(&mut tracks_digest);
-        let mut note = |parent: Option<String>, cut: Option<Cut<'_>>, tracks: &[&Representation]| {
-            let Some(Cut { info, timeline: Some(listed), .. }) = cut else { return Some(()) };
+        let mut note = |parent: Option<String>, cut: Option<SegmentInfo<'_>>, tracks: &[&Representation]| {
+            let Some(SegmentInfo { info, timeline: Some(listed), .. }) = cut else { return Some(()) };
             if listed.is_empty() {
                 for track in tracks {
                     track.segments.span().map(|span| span.1).hash(&mut laggards);

@@ -29,7 +29,7 @@ pub(super) async fn handle(gate: &Gate<'_>, path: &str, began: Instant) -> Resul
     let view = proxy.streams.view(&stream, began).await.map_err(|error| Problem::for_player(&error))?;
     let source =
         view.on_demand.as_ref().and_then(|title| file.source(&title.snapshot.mpd)).ok_or_else(unknown)?;
-    let part = match proxy.sidecars.get(&stream, source, &gate.settings).await {
+    let part = match proxy.sidecars.get(&stream, &source, &gate.settings).await {
         Ok(whole) => {
             let cutting = clock::off_thread(move || file.syntax.excerpt(&whole, file.excerpt));
             cutting.await.unwrap_or_else(|| Err("the work was interrupted".into()))

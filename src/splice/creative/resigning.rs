@@ -1,11 +1,6 @@
 //! Puts one viewer's signature in place of another's, in the URLs that an ad's MPD leads to.
 
-use std::sync::Arc;
-
 use url::Url;
-
-use crate::format::mpd::Period;
-use crate::format::xml::{Element, Node};
 
 /// A shorter path segment could also be the name of a track or a segment.
 const SHORTEST_TOKEN: usize = 8;
@@ -62,37 +57,6 @@ impl<'a> Resigning<'a> {
 
     pub fn of_url(&self, url: &Url) -> Url {
         Url::parse(&self.of_text(url.as_str())).unwrap_or_else(|_| url.clone())
-    }
-
-    pub fn rewrite_period(&self, period: &mut Period) {
-        for base in &mut period.base_urls {
-            self.rewrite(base);
-        }
-        for set in &mut period.sets {
-            self.rewrite(&mut set.element);
-            for track in &mut set.representations {
-                track.base = self.of_url(&track.base);
-                self.rewrite(&mut track.element);
-                self.rewrite(&mut track.segments.element);
-                for url in Arc::make_mut(&mut track.segments.list) {
-                    self.rewrite(url);
-                }
-            }
-        }
-    }
-
-    fn rewrite(&self, element: &mut Element) {
-        if element.name == "BaseURL" {
-            element.children = vec![Node::Text(self.of_text(&element.text()))];
-        }
-        for (name, value) in &mut element.attributes {
-            if matches!(name.as_str(), "media" | "initialization" | "index" | "sourceURL") {
-                *value = self.of_text(value).into();
-            }
-        }
-        for child in element.elements_mut() {
-            self.rewrite(child);
-        }
     }
 
     fn segment<'b>(&'b self, segment: &'b str) -> &'b str {

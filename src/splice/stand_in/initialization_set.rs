@@ -1,5 +1,6 @@
 //! The content's InitializationSets: what a player sets its decoders up for, once (IOP 6.5.3).
 
+use super::language::Tag;
 use crate::format::mpd::{ContentType, Mpd, Rung, SetLayout, codec_family};
 use crate::format::xml::{self, Element};
 
@@ -35,7 +36,7 @@ impl InitializationSet {
     /// Whether that set of the content keeps to it, and so its stand-in should.
     pub fn covers(&self, content: &SetLayout) -> bool {
         self.is_for(content.content_type)
-            && (self.lang.is_none() || self.lang == content.lang)
+            && (self.lang.is_none() || Tag::of(self.lang.as_deref()) == Tag::of(content.lang.as_deref()))
             && content.rungs.iter().all(|rung| self.allows(rung))
     }
 

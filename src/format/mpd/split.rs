@@ -1,6 +1,6 @@
-//! An ad's MPD of several Periods, as one MPD for each.
+//! An MPD of several Periods, as one MPD for each.
 
-use crate::format::mpd::Mpd;
+use super::Mpd;
 use crate::format::time::Time;
 use crate::format::xml::{self, Element, Node, XmlError};
 
