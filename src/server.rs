@@ -100,7 +100,7 @@ impl Server {
         );
         keep_running("rules reload", &proxy, reload::watch);
         keep_running("session sweep", &proxy, upkeep::tend_sessions);
-        keep_running("channels", &proxy, upkeep::tend_channels);
+        keep_running("channel sweep", &proxy, upkeep::tend_channels);
         keep_running("log report", &proxy, upkeep::report_log_gaps);
 
         let delay = stop.await;

@@ -1,5 +1,6 @@
 //! Fixtures for the core's tests, and a reader of MPDs that shares no timing code with the product.
 
+mod edit;
 mod fault_judge;
 mod live_rules;
 mod origin;
@@ -9,6 +10,7 @@ mod player;
 
 use std::time::{Duration, SystemTime};
 
+pub use edit::Edit;
 pub use fault_judge::FaultJudge;
 pub use live_rules::LiveJudge;
 pub use origin::{Addressing, Origin, Track, cue_in, cue_out, event};

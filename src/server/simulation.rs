@@ -6,7 +6,9 @@
 mod broadcast;
 mod faults;
 mod hours;
+mod laws;
 mod packager_seeds;
+mod races;
 mod replica;
 mod scenarios;
 mod seeds;

@@ -27,10 +27,14 @@ pub(super) async fn tend_sessions(proxy: Arc<Proxy>) {
 /// Frees the streams that nobody watches, and the bookings and pushes that have expired.
 pub(super) async fn tend_channels(proxy: Arc<Proxy>) {
     while proxy.closing.run_until_cancelled(tokio::time::sleep(TEND_CHANNELS_EVERY)).await.is_some() {
-        proxy.streams.sweep();
-        for channel in proxy.channels.load_full().values() {
-            channel.board.drop_expired().await;
-        }
+        sweep_channels(&proxy).await;
+    }
+}
+
+pub(super) async fn sweep_channels(proxy: &Proxy) {
+    proxy.streams.sweep();
+    for channel in proxy.channels.load_full().values() {
+        channel.board.drop_expired().await;
     }
 }
 

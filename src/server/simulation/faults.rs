@@ -51,6 +51,15 @@ impl Fleet {
         self.replica(fastrand::choice(self.living()).unwrap())
     }
 
+    /// Frees what has expired, as each replica's upkeep does.
+    pub async fn sweep(&self) {
+        for index in self.living() {
+            let proxy = self.replica(index).proxy.clone();
+            proxy.sessions.sweep();
+            crate::server::upkeep::sweep_channels(&proxy).await;
+        }
+    }
+
     /// The sum over all replicas.
     pub fn metric(&self, parts: &[&str]) -> f64 {
         self.replicas.borrow().iter().map(|replica| replica.metric(parts)).sum()

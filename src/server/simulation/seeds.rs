@@ -18,7 +18,7 @@ use super::faults::{Fault, Fleet, Kind};
 use super::replica::{HOST, RULES, Replica, SLATE};
 use super::world::World;
 use super::{now, simulate, sleep_until};
-use crate::testing::{MS, SECOND, Seen};
+use crate::testing::{MS, PlayerCopy, SECOND, Seen, read};
 
 const RUN: Range<i128> = 100 * SECOND..200 * SECOND;
 /// With no fault for this long before a break, it must be filled.
@@ -33,6 +33,15 @@ enum Routing {
     /// Another replica now and then.
     Drifting,
     Random,
+    /// Each request goes to two replicas at once.
+    Racing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Output {
+    Stitched,
+    Patched,
+    Guided,
 }
 
 /// All that a seed picks before the run begins.
@@ -45,7 +54,7 @@ struct Script {
     booking: Option<(Cued, bool)>,
     faults: Vec<Fault>,
     /// When each viewer joins.
-    viewers: Vec<(i128, Routing)>,
+    viewers: Vec<(i128, Routing, Output)>,
 }
 
 impl Script {
@@ -65,10 +74,11 @@ impl Script {
         let mut cues = vec![cue(130), cue(160)];
         let is_booked = random.u8(..3) == 0;
         let booking = is_booked.then(|| (Cued::new(cues.pop().unwrap().start / SECOND, 24), random.bool()));
-        let routings = [Routing::Sticky, Routing::Drifting, Routing::Random];
+        let routings = [Routing::Sticky, Routing::Drifting, Routing::Random, Routing::Racing];
         let mut viewers: Vec<_> =
-            routings.map(|routing| (RUN.start + random.i128(0..4000) * MS, routing)).into();
-        viewers.push((RUN.start + random.i128(0..70_000) * MS, routings[random.usize(..3)]));
+            routings.map(|routing| (RUN.start + random.i128(0..4000) * MS, routing, Output::Stitched)).into();
+        let output = [Output::Stitched, Output::Patched, Output::Guided][random.usize(..3)];
+        viewers.push((RUN.start + random.i128(0..70_000) * MS, routings[random.usize(..4)], output));
         let faults = Fault::pick(random, RUN.start + 5 * SECOND..RUN.end - 25 * SECOND);
         Self { replicas: random.usize(2..4), has_slate: random.bool(), cues, booking, faults, viewers }
     }
@@ -96,6 +106,12 @@ struct Viewer {
     replica: Option<usize>,
     /// The start of each ad Period that it has been given.
     ad_starts: BTreeSet<i128>,
+    /// The ad at each of those starts, in the breaks that no outage has touched.
+    agreed_ads: BTreeMap<i128, String>,
+    /// A patched viewer's MPD.
+    copy: Option<PlayerCopy>,
+    /// Each pod that a guided viewer has asked for, with the first ad in it.
+    pods: BTreeMap<String, Option<String>>,
     fetched: BTreeSet<String>,
     /// The query of each impression that it has earned.
     impressions: BTreeSet<String>,
@@ -103,22 +119,94 @@ struct Viewer {
 
 impl Run {
     async fn watch(&self, index: usize) -> Viewer {
-        let (joins_at, routing) = self.script.viewers[index];
+        let (joins_at, routing, output) = self.script.viewers[index];
         let mut viewer = Viewer { id: format!("v{index}"), ..Viewer::default() };
         sleep_until(joins_at).await;
         while now() < RUN.end {
             let living = self.fleet.living();
             let stays = routing == Routing::Sticky || (routing == Routing::Drifting && fastrand::u8(..5) > 0);
             let kept = viewer.replica.filter(|replica| stays && living.contains(replica));
-            self.refresh(&mut viewer, kept.or(fastrand::choice(living)).unwrap()).await;
+            let index = kept.or(fastrand::choice(living)).unwrap();
+            if output == Output::Patched {
+                self.patch(&mut viewer, index).await;
+            }
+            let query = match output {
+                Output::Stitched => viewer.id.clone(),
+                Output::Patched => format!("{}&splice.patch=1", viewer.id),
+                Output::Guided => format!("{}&splice.guided=1", viewer.id),
+            };
+            // The twin's answer is dropped, as a player's own retry is, but what it decided stands.
+            let twin = async {
+                if routing == Routing::Racing {
+                    self.fleet.any_living().mpd(&query).await;
+                }
+            };
+            tokio::join!(twin, self.refresh(&mut viewer, index, &query));
             sleep_until(now() + SEGMENT + fastrand::i128(0..100) * MS).await;
         }
         viewer
     }
 
-    async fn refresh(&self, viewer: &mut Viewer, index: usize) {
+    /// A replica may refuse a patch, and the player then asks for the whole MPD.
+    async fn patch(&self, viewer: &mut Viewer, index: usize) {
+        let Some(url) = viewer.copy.as_ref().and_then(PlayerCopy::patch_url) else {
+            return viewer.copy = None;
+        };
+        let reply = self.fleet.replica(index).get(url.strip_prefix(HOST).unwrap()).await;
+        match viewer.copy.as_mut() {
+            Some(copy)
+                if reply.status == 200 && !self.script.has_fault(RUN.start..now(), Kind::is_outage) =>
+            {
+                if reply.body.contains("<add ") {
+                    copy.apply(&reply.body);
+                }
+            }
+            _ => viewer.copy = None,
+        }
+    }
+
+    /// Whether the store has been well from before the cue of the break at `time` until now.
+    fn has_been_well_for(&self, time: i128) -> bool {
+        let cued =
+            self.script.cues.iter().find(|cued| (cued.start..cued.start + cued.length).contains(&time));
+        cued.is_some_and(|cued| {
+            let has_notice = cued.shown.start + LAST_SECONDS <= cued.start;
+            has_notice && !self.script.has_fault(cued.shown.start - SEGMENT..now() + 1, Kind::is_outage)
+        })
+    }
+
+    /// Asks for each pod as its break is about to begin, and again from any replica.
+    async fn fetch_pods(&self, viewer: &mut Viewer, mpd: &str) {
+        for uri in mpd.split(" uri=\"").skip(1) {
+            let path = uri.split('"').next().unwrap().strip_prefix(HOST).unwrap();
+            let start =
+                path.rsplit('/').next().unwrap().trim_end_matches(".mpd").parse::<i128>().unwrap() * MS;
+            let replica = self.fleet.any_living();
+            if !(start - 2 * SEGMENT..start + 2 * SEGMENT).contains(&now()) {
+                continue;
+            }
+            let reply = replica.get(&format!("{path}?session={}", viewer.id)).await;
+            if reply.status != 200 || replica.is_dead() {
+                assert!(!self.script.faults.is_empty(), "{path}: {}", reply.body);
+                continue;
+            }
+            let ad = read(&reply.body)
+                .periods
+                .into_iter()
+                .map(|period| period.base)
+                .find(|base| base.starts_with(HOST));
+            viewer.ad_starts.extend(ad.as_ref().map(|_| start));
+            let first = viewer.pods.entry(path.to_owned()).or_insert(ad.clone());
+            assert!(
+                *first == ad || !self.has_been_well_for(start),
+                "{path} changed from {first:?} to {ad:?}"
+            );
+        }
+    }
+
+    async fn refresh(&self, viewer: &mut Viewer, index: usize, query: &str) {
         let (script, replica, asked_at) = (&self.script, self.fleet.replica(index), now());
-        let reply = replica.mpd(&viewer.id).await;
+        let reply = replica.mpd(query).await;
         if replica.is_dead() {
             return;
         }
@@ -152,7 +240,17 @@ impl Run {
         });
         viewer.judge_of_replica.entry(index).or_default().judge(&reply.body);
         let seen = viewer.judge.judge(&reply.body).clone();
+        // Whatever an outage did to earlier breaks, the replicas agree again on those that follow it.
+        for period in seen.periods.iter().filter(|period| self.has_been_well_for(period.start)) {
+            let first = viewer.agreed_ads.entry(period.start).or_insert_with(|| period.base.clone());
+            assert_eq!(*first, period.base, "the replicas differ at {} ms", period.start / MS);
+        }
+        match &viewer.copy {
+            Some(copy) if !is_new_replica && !has_store_fault => copy.assert_has_nothing_beyond(&reply.body),
+            _ => viewer.copy = query.contains("patch").then(|| PlayerCopy::of(&reply.body)),
+        }
         drop(_shown);
+        self.fetch_pods(viewer, &reply.body).await;
         if std::env::var_os("TRACE").is_some() {
             println!("{} {} at replica {index}: {}", now() / MS, viewer.id, seen.outline());
         }
@@ -313,8 +411,14 @@ fn run(seed: u64) -> (u32, usize) {
 
         let watching = join_all((0..run.script.viewers.len()).map(|index| run.watch(index)));
         let faults = join_all(run.script.faults.iter().map(|fault| fault.inflict(&run.fleet)));
-        let (viewers, ..) = tokio::join!(watching, faults, run.book());
-        let joins = run.script.viewers.iter().map(|(joined_at, _)| *joined_at);
+        let upkeep = async {
+            while now() < RUN.end {
+                sleep_until(now() + 10 * SECOND).await;
+                run.fleet.sweep().await;
+            }
+        };
+        let (viewers, ..) = tokio::join!(watching, faults, run.book(), upkeep);
+        let joins = run.script.viewers.iter().map(|(joined_at, ..)| *joined_at);
         let filled =
             viewers.iter().zip(joins).map(|(viewer, joined_at)| run.judge_breaks(viewer, joined_at)).sum();
         run.judge_counts();

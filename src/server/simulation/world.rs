@@ -1,5 +1,6 @@
 //! What a replica can reach by HTTP: the origin, the ad server, the ads' host and a tracker.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -41,6 +42,8 @@ pub struct World {
     pub mpd: Page,
     /// The names of the ads in the next answer.
     pub pod: Box<dyn FnMut() -> Vec<&'static str> + Send>,
+    /// Served in place of anything else, by URL less its query.
+    pub files: BTreeMap<String, Vec<u8>>,
     pub origin: Condition,
     pub ad_server: Condition,
     /// Of a request, and of its answer.
@@ -57,6 +60,7 @@ impl World {
         Arc::new(Mutex::new(Self {
             mpd: Box::new(mpd),
             pod: Box::new(|| vec!["short", "d"]),
+            files: BTreeMap::new(),
             origin: Condition::Well,
             ad_server: Condition::Well,
             latency: Duration::from_millis(1)..Duration::from_millis(2),
@@ -131,11 +135,18 @@ impl Servers for Network {
     fn answer(self: Arc<Self>, url: Url, _: HeaderMap) -> BoxFuture<'static, Result<Response<Bytes>, Cause>> {
         Box::pin(async move {
             self.travel().await;
-            let answer = self.world.lock().answer(&url);
+            let file = self.world.lock().files.get(&url[..url::Position::AfterPath]).cloned();
+            let answer = match file {
+                Some(file) => (Condition::Well, Some(file)),
+                None => {
+                    let (condition, page) = self.world.lock().answer(&url);
+                    (condition, page.map(String::into_bytes))
+                }
+            };
             let (status, body) = match answer {
                 (Condition::Hangs, _) => std::future::pending().await,
-                (Condition::Errs, _) => (StatusCode::SERVICE_UNAVAILABLE, String::new()),
-                (Condition::Well, None) => (StatusCode::NOT_FOUND, String::new()),
+                (Condition::Errs, _) => (StatusCode::SERVICE_UNAVAILABLE, Vec::new()),
+                (Condition::Well, None) => (StatusCode::NOT_FOUND, Vec::new()),
                 (Condition::Well, Some(body)) => (StatusCode::OK, body),
             };
             self.travel().await;

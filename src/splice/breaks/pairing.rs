@@ -74,7 +74,7 @@ fn closed_by(end: &Cue, before: &[Cue], lengths: Lengths<'_>) -> Vec<usize> {
         // A cue-in at the instant of a cue-out ends the break before, unless both mark one insertion point.
         let marks_point = !lengths.mpd.dynamic && end.has_event_of(start) && start.duration.is_none();
         let reach = start.time + start.duration.unwrap_or_default() + lengths.max_duration + SAME_INSTANT;
-        start.is_standing_start()
+        start.kind == CueKind::Out
             && end.time <= reach
             && (end.time > start.time + SAME_INSTANT || marks_point)
     };

@@ -101,7 +101,7 @@ impl CueReader<'_> {
             for cue in cues.iter_mut().filter(|cue| cue.kind == CueKind::Out) {
                 cue.is_informative = true;
             }
-            cues.splice(..0, own);
+            cues.insert(0, own);
         }
         for cue in &mut cues {
             cue.tier = Some(section.tier).filter(|&tier| tier != NO_TIER);
@@ -156,14 +156,13 @@ impl CueReader<'_> {
         }
     }
 
-    /// `described` are the cues of the section's descriptors, in order. `None` if they say that the
-    /// break is of a kind that the rules leave out.
-    fn of_insert(&self, message: Message<'_>, insert: &SpliceInsert, described: &[Cue]) -> Option<Cue> {
+    /// `described` are the cues of the section's descriptors, in order.
+    fn of_insert(&self, message: Message<'_>, insert: &SpliceInsert, described: &[Cue]) -> Cue {
         let cue = |kind| Cue { event_id: Some(insert.event_id), ..Cue::new(message.time, kind) };
         if insert.cancel {
-            return Some(cue(CueKind::Cancel));
+            return cue(CueKind::Cancel);
         } else if !insert.out_of_network {
-            return Some(cue(CueKind::In));
+            return cue(CueKind::In);
         }
         let starts = || described.iter().enumerate().filter(|(_, cue)| cue.kind == CueKind::Out);
         let is_kind_of_break =
@@ -175,19 +174,20 @@ impl CueReader<'_> {
         let described_length = longest.and_then(|(_, cue)| cue.duration);
         let is_one_event = starts().count() == usize::from(longest.is_some());
         let duration = match longest {
-            None if has_left_out => return None,
+            // It starts no break, and is kept so that its cue-in is not taken for another's.
+            None if has_left_out => return Cue { cancelled: Some(message.time), ..cue(CueKind::Out) },
             // The command's length is that of the whole break, of which the rules accept a part.
             Some(_) if has_left_out => described_length.or(commanded),
             _ if is_one_event => message.duration.or(commanded).or(described_length),
             _ => commanded.or(described_length),
         };
         let leading = longest.or(starts().next());
-        Some(Cue {
+        Cue {
             duration,
             segmentation: leading.and_then(|(_, cue)| cue.segmentation.clone()),
             variables: message.section.variables(leading.map(|(index, _)| index)),
             ..cue(CueKind::Out)
-        })
+        }
     }
 
     fn stated(&self, ticks: Option<Ticks>) -> Option<Time> {
