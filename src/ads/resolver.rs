@@ -13,7 +13,7 @@ use super::answer::{self, Answer, Budget, MAX_ADS, Reply};
 use super::context::Context;
 use super::google;
 use super::hosts::Hosts;
-use super::waterfall::{self, Audition, MAX_FALLBACKS, Slot};
+use super::waterfall::{self, Audition, MAX_FALLBACKS, Waterfall};
 use crate::format::reason::{Reason, Skip};
 use crate::format::vast::{self, AdData, AdSource, BodyTemplate, Document, Vast, VastError, Wrapper};
 use crate::platform::fetch::{Allowance, Cause, Client, Guard, Request, redact};
@@ -249,7 +249,7 @@ impl Search<'_> {
     }
 
     /// The first slot, or a later one if those before it ask for a fallback and give nothing.
-    async fn single(&self, slots: Vec<Slot<'_>>, base: Option<&Url>, trail: &Trail<'_>) -> Found {
+    async fn single(&self, slots: Vec<Waterfall<'_>>, base: Option<&Url>, trail: &Trail<'_>) -> Found {
         for (index, slot) in slots.iter().enumerate() {
             if index == MAX_WATERFALL_STEPS {
                 self.pass_over(slots[index..].iter().flatten(), trail, too_many_steps);

@@ -22,11 +22,11 @@ impl Audition for Unknown {
     }
 }
 
-/// One ad, or a waterfall in the order to try it.
-pub type Slot<'a> = Vec<&'a vast::Ad>;
+/// The ads that compete for one slot, in the order to try them. Often there is only one.
+pub type Waterfall<'a> = Vec<&'a vast::Ad>;
 
 /// A pod's slots, in order. A waterfall's ads share a `sequence`.
-pub fn of_pod<'a>(mut ads: Vec<&'a vast::Ad>) -> Vec<Slot<'a>> {
+pub fn of_pod<'a>(mut ads: Vec<&'a vast::Ad>) -> Vec<Waterfall<'a>> {
     ads.sort_by_key(|ad| ad.sequence);
     let mut slots = Vec::new();
     for same in ads.chunk_by(|one, other| one.sequence == other.sequence) {
@@ -40,9 +40,9 @@ pub fn of_pod<'a>(mut ads: Vec<&'a vast::Ad>) -> Vec<Slot<'a>> {
 }
 
 /// The slots of ads with no `sequence`. A second index of 0 starts another waterfall.
-pub fn of_stand_alone<'a>(ads: Vec<&'a vast::Ad>) -> Vec<Slot<'a>> {
+pub fn of_stand_alone<'a>(ads: Vec<&'a vast::Ad>) -> Vec<Waterfall<'a>> {
     let is_first = |ad: &&vast::Ad| ad.fallback_index == Some(0);
-    let mut slots: Vec<Slot<'a>> = Vec::new();
+    let mut slots: Vec<Waterfall<'a>> = Vec::new();
     for ad in ads {
         let waterfall = slots.iter_mut().rfind(|slot| slot.iter().any(|ad| ad.fallback_index.is_some()));
         match waterfall {
@@ -55,7 +55,7 @@ pub fn of_stand_alone<'a>(ads: Vec<&'a vast::Ad>) -> Vec<Slot<'a>> {
     slots.into_iter().map(in_order).collect()
 }
 
-fn in_order(mut slot: Slot<'_>) -> Slot<'_> {
+fn in_order(mut slot: Waterfall<'_>) -> Waterfall<'_> {
     slot.sort_by_key(|ad| ad.fallback_index);
     slot
 }

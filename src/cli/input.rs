@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use url::Url;
 
 use crate::Error;
-use crate::creative::media::Wanted;
+use crate::creative::media::MediaPart;
 use crate::format::mpd::{self, Mpd, Resource};
 use crate::platform::fetch::{self, Client, Guard, Request};
 use crate::splice::MediaFacts;
@@ -77,7 +77,7 @@ impl Reader {
         let get = async |resource: Resource| {
             self.resource(document, &resource, MediaFacts::MAX_BYTES).await.map_err(|error| error.to_string())
         };
-        let reads = stream::iter(Wanted::all(mpd)).map(async |wanted| wanted.read(&get).await);
+        let reads = stream::iter(MediaPart::all(mpd)).map(async |wanted| wanted.read(&get).await);
         let mut media_facts = MediaFacts::default();
         for found in reads.buffered(8).collect::<Vec<_>>().await {
             match found {

@@ -39,7 +39,7 @@ struct Key {
     /// An ad that names the content's files neither gains by the origin's credential nor leaves its
     /// failure for the content.
     is_anonymous: bool,
-    wanted: Wanted,
+    wanted: MediaPart,
 }
 
 impl Media {
@@ -62,7 +62,7 @@ impl Media {
         mpd: &Mpd,
         deadline: Instant,
     ) -> (MediaFacts, bool) {
-        let fetches = Wanted::all(mpd).into_iter().map(|wanted| {
+        let fetches = MediaPart::all(mpd).into_iter().map(|wanted| {
             let key =
                 Key { channel: channel.clone(), is_anonymous: guard.is_anonymous(), wanted: wanted.clone() };
             self.cache.get(key, deadline, move || self.clone().read(wanted, guard.clone()))
@@ -77,7 +77,7 @@ impl Media {
         (media_facts, complete)
     }
 
-    async fn read(self, wanted: Wanted, guard: Guard) -> Result<Arc<MediaFacts>, ()> {
+    async fn read(self, wanted: MediaPart, guard: Guard) -> Result<Arc<MediaFacts>, ()> {
         let end = Instant::now() + INDEX_TIMEOUT;
         let get = |resource| self.get(resource, &guard, end.min(Instant::now() + TIMEOUT));
         match wanted.read(&get).await {
@@ -101,12 +101,12 @@ impl Media {
 
 /// A part of an MPD's media that has something to say of it.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub enum Wanted {
+pub enum MediaPart {
     Header(Resource),
     Index(Resource, IndexPlace),
 }
 
-impl Wanted {
+impl MediaPart {
     /// The indexes come first, since a cut needs them.
     pub fn all(mpd: &Mpd) -> Vec<Self> {
         let indexes = MediaFacts::wanted_indexes(mpd).into_iter().map(|index| {

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
-use super::job::{Job, Offered, Source};
+use super::job::{Footage, Job, Offered};
 use super::key::Key;
 use super::ladder::Ladder;
 use super::provenance::Provenance;
@@ -105,7 +105,7 @@ impl Catalogue {
     }
 
     /// `exact` is the ladder as the content states it.
-    pub async fn find(&self, source: Source, exact: &Ladder) -> Found {
+    pub async fn find(&self, source: Footage, exact: &Ladder) -> Found {
         let (ladder, first_read) = (exact.encodable(), exact.as_first_read());
         let was_read_rightly = first_read.encodable_as_stated() == ladder;
         self.find_made_to(ladder, source, was_read_rightly.then_some(&first_read)).await
@@ -113,7 +113,7 @@ impl Catalogue {
 
     /// What an earlier release made for content whose pixels, frame rates or sound it misread. That
     /// plays until the right transcode is ready.
-    pub async fn stand_by(&self, source: Source, exact: &Ladder) -> Option<State> {
+    pub async fn stand_by(&self, source: Footage, exact: &Ladder) -> Option<State> {
         let first_read = exact.as_first_read();
         let ladder = first_read.encodable_as_stated();
         if ladder == exact.encodable() {
@@ -131,7 +131,7 @@ impl Catalogue {
     }
 
     /// `first_read` is the ladder under which release 0.1 would have stored the same transcode.
-    async fn find_made_to(&self, ladder: Ladder, source: Source, first_read: Option<&Ladder>) -> Found {
+    async fn find_made_to(&self, ladder: Ladder, source: Footage, first_read: Option<&Ladder>) -> Found {
         let filler = Name::new(&["filler"]);
         let (by_id, last) = match source.identity() {
             Some(identity) => (identity.by_id.as_slice(), &identity.by_url),
@@ -202,7 +202,7 @@ impl Catalogue {
 
     /// The creative as the operator prepared it, or as release 0.1 stored it.
     async fn stored_otherwise(&self, job: &Job, first_read: Option<&Ladder>) -> Result<Option<State>, Skip> {
-        let Source::Ad(offered) = &job.source else {
+        let Footage::Ad(offered) = &job.source else {
             let Some(exact) = first_read else { return Ok(None) };
             let key = Key::new(&["filler"], exact);
             return Ok(self.published(key).await?.map(|entry| State::ready(key, &entry)));

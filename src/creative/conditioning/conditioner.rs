@@ -13,7 +13,7 @@ use utoipa::ToSchema;
 
 use super::catalogue::{BRIEFLY, Catalogue, Found, LOOK_UP_TIMEOUT, PUBLISHED_LIFETIME, State};
 use super::ffmpeg::Ffmpeg;
-use super::job::{Job, Offered, Source, Tools, Worker, is_bad_media};
+use super::job::{Footage, Job, Offered, Tools, Worker, is_bad_media};
 use super::key::Key;
 use super::ladder::Ladder;
 use super::queue::MAX_JOBS;
@@ -163,15 +163,15 @@ impl Conditioner {
 
     /// The creative on that ladder. Starts the job if need be, and does not wait for it.
     pub async fn request(&self, offered: Offered, ladder: &Ladder) -> State {
-        self.state(Source::Ad(Box::new(offered)), ladder).await
+        self.state(Footage::Ad(Box::new(offered)), ladder).await
     }
 
     /// About ten seconds of black and silence, in whole segments.
     pub async fn filler(&self, ladder: &Ladder) -> State {
-        self.state(Source::Filler, ladder).await
+        self.state(Footage::Filler, ladder).await
     }
 
-    async fn state(&self, source: Source, ladder: &Ladder) -> State {
+    async fn state(&self, source: Footage, ladder: &Ladder) -> State {
         let catalogue = &self.0.catalogue;
         let state = match catalogue.find(source.clone(), ladder).await {
             Found::Known(ready @ State::Ready { .. }) => return ready,
@@ -272,8 +272,8 @@ impl Shared {
     async fn run(self: Arc<Self>, job: Arc<Job>, ffmpeg: Ffmpeg) {
         // Filler is quick and stands in for the ads that are not ready, so it does not wait behind them.
         let _worker = match job.source {
-            Source::Ad(_) => self.workers.acquire().await.ok(),
-            Source::Filler => None,
+            Footage::Ad(_) => self.workers.acquire().await.ok(),
+            Footage::Filler => None,
         };
         let (started, source) = (Instant::now(), job.source.label());
         let tools = Tools {

@@ -29,13 +29,14 @@ pub struct Offered {
     pub guard: Guard,
 }
 
+/// What a job transcodes.
 #[derive(Clone)]
-pub enum Source {
+pub enum Footage {
     Ad(Box<Offered>),
     Filler,
 }
 
-impl Source {
+impl Footage {
     pub fn label(&self) -> String {
         match self {
             Self::Ad(offered) => redact(&offered.url),
@@ -53,7 +54,7 @@ impl Source {
 
 pub struct Job {
     pub key: Key,
-    pub source: Source,
+    pub source: Footage,
     pub ladder: Ladder,
     pub provenance: Provenance,
 }
@@ -110,8 +111,8 @@ impl Job {
             return Ok(Worker::Another);
         }
         match &self.source {
-            Source::Ad(offered) => self.first_that_works(tools, offered).await?,
-            Source::Filler => {
+            Footage::Ad(offered) => self.first_that_works(tools, offered).await?,
+            Footage::Filler => {
                 let scratch = tools.store.scratch()?;
                 let transcoder =
                     Transcoder { ffmpeg: tools.ffmpeg, folder: scratch.path(), ladder: &self.ladder };

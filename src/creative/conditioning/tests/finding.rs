@@ -1,7 +1,7 @@
 //! Which ads and titles share a creative. No transcode is run: jobs are published as they are made.
 
 use super::super::catalogue::{Catalogue, Found};
-use super::super::job::{Job, Source};
+use super::super::job::{Footage, Job};
 use super::super::queue::{MAX_JOBS_PER_AD, Queue, Refusal};
 use super::*;
 
@@ -17,7 +17,7 @@ impl Shelf {
     }
 
     async fn find(&self, ad: &Ad, ladder: &Ladder) -> Found {
-        self.catalogue.find(Source::Ad(Box::new(offered(ad))), ladder).await
+        self.catalogue.find(Footage::Ad(Box::new(offered(ad))), ladder).await
     }
 
     async fn job(&self, ad: &Ad) -> Arc<Job> {
