@@ -47,7 +47,7 @@ impl Contender {
         let mut bodies = vec![String::new(); crowd];
         drive(
             self.proxy.address,
-            (crowd, (crowd / 40).clamp(8, 128), Some(crowd as f64)),
+            (crowd, (crowd / 20).clamp(16, 128), Some(crowd as f64)),
             request,
             |answer| {
                 bodies[answer.index] = str::from_utf8(answer.expect(status)?)?.to_owned();

@@ -34,7 +34,11 @@ pub fn and_rollback(args: &Args, origin: &Origin) -> Result<()> {
     let _replicas = roll(origin, &redis, [&args.program, earlier])?;
     let stranded = all - origin.tracker.arrived();
     let _successor = Server::of(&args.program, origin, &["--store", &redis.redis_url()])?;
-    sleep_until(origin::now() + TAKEOVER_SECONDS);
+    // It keeps the beacons as far apart as they are in the break.
+    let patience = origin::now() + BREAK_SECONDS;
+    while origin.tracker.arrived() < all && origin::now() < patience {
+        sleep_until(origin::now() + 1);
+    }
     let (lost, doubled) = (all - origin.tracker.arrived(), origin.tracker.end());
     println!("rollback: {stranded} beacons left unsent and {doubled} doubled, of {all}");
     println!("rollback: {lost} still unsent once a replica of this build had run again");

@@ -197,6 +197,11 @@ impl Store {
         self.call_book(key, BookOperation::Write(write)).await
     }
 
+    /// Changes only notes, for a holder whose lease cannot have lapsed. It costs Redis less than a write.
+    pub async fn write_notes(&self, key: &BookKey, notes: Vec<(u64, Vec<u8>)>) -> Result<(), StoreError> {
+        self.call_book(key, BookOperation::Note(notes)).await
+    }
+
     pub async fn read_book(&self, key: &BookKey, cursor: u64) -> Result<Page, StoreError> {
         self.call_book(key, BookOperation::Read { cursor }).await
     }

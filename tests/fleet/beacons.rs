@@ -99,8 +99,9 @@ async fn the_least_rights_give_each_beacon_once() {
 
 /// The video segments of the ads before an on-demand title.
 async fn preroll_segments(replica: &Replica) -> Vec<url::Url> {
-    let mpd = Mpd::read(&replica.get("/v1/dash/tv/ad/film/index.mpd?session=ann").await.expect(200).text());
-    let ads = mpd.periods.iter().filter(|period| period.clip() != "film");
+    let mpd = replica.get("/v1/dash/tv/ad/film/index.mpd?session=ann").await.expect(200).text();
+    let periods = Mpd::periods_of(&mpd);
+    let ads = periods.iter().filter(|period| period.clip() != "film");
     ads.flat_map(|ad| &ad.tracks[0].segments).map(|segment| segment.url.clone()).collect()
 }
 

@@ -105,6 +105,8 @@ async fn the_sample_has_every_kind_of_value_that_is_stored() {
     let mut sampled = serde_json::from_str::<Sample>(SAMPLE).unwrap().kinds();
     // A plain number, which is read with the outbox's sample.
     sampled.insert("dashsplice:session:began".into());
+    // A mark, which only its writer compares.
+    sampled.insert("dashsplice:session:winner".into());
     assert_eq!(stored.kinds(), sampled);
 }
 

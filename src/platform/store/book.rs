@@ -54,7 +54,11 @@ pub struct Page {
 #[derive(Clone)]
 pub enum BookOperation {
     Write(BookWrite),
-    Read { cursor: u64 },
+    /// A bare `HSET`, which does not look at the lease.
+    Note(Vec<(u64, Vec<u8>)>),
+    Read {
+        cursor: u64,
+    },
 }
 
 /// The arguments are the book's name, the expected lease, whether it may be absent, the new lease, the
@@ -86,6 +90,7 @@ impl BookOperation {
         let book = format!("{shelf}:{name}");
         let write = match self {
             Self::Read { cursor } => return words.arg("EVAL").arg(READ).arg(1).arg(book).arg(cursor),
+            Self::Note(notes) => return add_notes(words.arg("HSET").arg(book), notes),
             Self::Write(write) => write,
         };
         words.arg("EVAL").arg(WRITE).arg(2).arg(shelf).arg(book).arg(name).arg(&write.expected);
@@ -94,14 +99,16 @@ impl BookOperation {
         for (number, head) in &write.heads {
             words.arg(number).arg(head);
         }
-        for (number, note) in &write.notes {
-            words.arg(note_field(*number)).arg(note);
-        }
+        add_notes(words, &write.notes);
         for number in &write.removed {
             words.arg(number).arg(note_field(*number));
         }
         words
     }
+}
+
+fn add_notes<'a>(words: &'a mut Cmd, notes: &[(u64, Vec<u8>)]) -> &'a mut Cmd {
+    notes.iter().fold(words, |words, (number, note)| words.arg(note_field(*number)).arg(note))
 }
 
 fn note_field(number: u64) -> String {

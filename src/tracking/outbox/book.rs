@@ -1,7 +1,7 @@
 //! A book of entries under one lease, and the task that keeps the store's copy of it up to date.
 //!
-//! One write has the changes of all its entries, and renews the lease. So beacons that only wait cost one
-//! small write every few seconds, however many they are.
+//! One write has the changes of all its entries. Beacons that only wait cost one renewal of the lease
+//! every few seconds, however many they are.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -24,7 +24,7 @@ const RENEW_EVERY: Duration = Duration::from_secs(4);
 /// A lease this old is in doubt, since it could lapse while a beacon is in flight.
 const DOUBTFUL: Duration = Duration::from_secs(7);
 pub const TICK: Duration = Duration::from_secs(1);
-/// Writes and claims gather for this long at most, and then go together.
+/// A beacon that has gone is struck off this soon.
 const BEAT: Duration = Duration::from_millis(10);
 /// How long a call that failed waits for the store to come back, to be made once more.
 const RECOVERY_WAIT: Duration = Duration::from_secs(1);
@@ -95,6 +95,10 @@ fn random_name() -> String {
 }
 
 impl State {
+    fn is_fresh(&self) -> bool {
+        self.renewed.is_some_and(|at| at.elapsed() < RENEW_EVERY)
+    }
+
     fn is_in_doubt(&self) -> bool {
         self.renewed.is_some_and(|at| at.elapsed() >= DOUBTFUL)
     }
@@ -254,7 +258,7 @@ impl Book {
     fn needs_write(&self) -> bool {
         let state = self.state.lock();
         !state.unwritten.is_empty()
-            || state.renewed.is_none_or(|at| at.elapsed() >= RENEW_EVERY)
+            || !state.is_fresh()
             || state.generation != self.store.generation(self.slot)
     }
 
@@ -283,11 +287,12 @@ impl Book {
         format!("{}{}.", self.holder, state.writes)
     }
 
-    /// Writes `lease` and as many changes as one write takes. With no lease, removes the book.
+    /// Writes as many changes as one write takes, and `lease` unless notes are all that needs writing. With no
+    /// lease, removes the book.
     async fn write(&self, lease: Option<String>) -> Result<(), StoreError> {
         let mut write =
             BookWrite { expected: self.holder.clone(), lease, ttl: BOOK_TTL, ..BookWrite::default() };
-        let (key, revisions) = {
+        let (key, revisions, is_fresh) = {
             let (mut state, generation) = (self.state.lock(), self.store.generation(self.slot));
             if std::mem::replace(&mut state.generation, generation) != generation {
                 state.note_loss();
@@ -296,8 +301,13 @@ impl Book {
             let numbers = state.unwritten.iter().take(ENTRIES_PER_WRITE);
             let revisions =
                 numbers.map(|number| (*number, state.entries[number].write_to(&mut write, *number)));
-            (state.key.clone(), revisions.collect())
+            (state.key.clone(), revisions.collect(), state.is_fresh())
         };
+        if is_fresh && !write.notes.is_empty() && write.heads.is_empty() && write.removed.is_empty() {
+            self.store.write_notes(&key, write.notes).await?;
+            self.state.lock().note_written(revisions);
+            return Ok(());
+        }
         let asked = Instant::now();
         let written = self.store.write_book(&key, write).await?;
         let mut state = self.state.lock();

@@ -21,6 +21,9 @@ use crate::format::time::Time;
 use crate::platform::store::{Claimed, Slot, StoreError};
 use crate::tracking::playback::Fetched;
 
+/// A round trip costs both ends more than a dozen claims, so a smaller batch waits for up to three beats.
+const WORTH_A_CALL: usize = 16;
+const MOST_BEATS: usize = 3;
 const WATCHES_PER_CALL: usize = 128;
 /// A viewer who has fetched no segment of a break for this long has left it.
 const WATCHED_FOR: Duration = Duration::from_secs(60);
@@ -123,7 +126,12 @@ impl Firing {
     }
 
     async fn run_batch(self: Arc<Self>) {
-        self.books.beat.next().await;
+        for _ in 0..MOST_BEATS {
+            self.books.beat.next().await;
+            if self.gathered.lock().len() >= WORTH_A_CALL {
+                break;
+            }
+        }
         let watches = std::mem::take(&mut *self.gathered.lock());
         let mut rounds: Vec<Round> = watches.into_iter().map(Round::begin).collect();
         join_all(

@@ -73,7 +73,7 @@ type LaneKey = (u64, Origin);
 
 struct Lane {
     waiting: VecDeque<Queued>,
-    /// Wakes a lane that is kept with nothing waiting.
+    /// Wakes a lane that waits for a beacon, or for the time of its first.
     woken: Option<Arc<Notify>>,
 }
 
@@ -180,6 +180,10 @@ impl Sender {
             let expires = now + (until_due + Time::from(TRIED_FOR)).to_std();
             let spaced = last.map_or(now, |(earlier, went)| went + (position - earlier).to_std());
             let mut tries = Tries { not_before: spaced.max(now + until_due.to_std()), expires, retries: 0 };
+            if tries.not_before > now && self.is_overtaken(&key, position, tries.not_before).await {
+                self.put_back(&key, queued);
+                continue;
+            }
 
             let step = self.deliver(&queued, &mut tries, RETRIES_IN_LINE).await;
             let went = match step {
@@ -197,6 +201,34 @@ impl Sender {
                 Step::Retry => drop(self.tasks.spawn(self.clone().go_on_alone(queued, tries))),
                 _ => self.conclude(&queued, step),
             }
+        }
+    }
+
+    /// Waits until `time`, unless the lane gets a beacon from before `position`, as it can by a takeover.
+    async fn is_overtaken(&self, key: &LaneKey, position: Time, time: Instant) -> bool {
+        loop {
+            let woken = {
+                let mut lanes = self.lanes.lock();
+                let Some(lane) = lanes.get_mut(key) else { return false };
+                if lane.waiting.front().is_some_and(|next| next.beacon.position < position) {
+                    return true;
+                }
+                lane.woken.insert(Arc::default()).clone()
+            };
+            if !matches!(
+                self.draining.run_until_cancelled(timeout_at(time, woken.notified())).await,
+                Some(Ok(()))
+            ) {
+                return false;
+            }
+        }
+    }
+
+    /// Ahead of the others of its moment, where it was.
+    fn put_back(&self, key: &LaneKey, queued: Queued) {
+        if let Some(Lane { waiting, .. }) = self.lanes.lock().get_mut(key) {
+            let place = waiting.partition_point(|other| other.beacon.position < queued.beacon.position);
+            waiting.insert(place, queued);
         }
     }
 

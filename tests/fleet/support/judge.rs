@@ -44,16 +44,22 @@ impl Mpd {
     /// Reads an MPD, and fails the test unless it is sound.
     pub fn read(text: &str) -> Self {
         let root = Node::parse(text);
-        let base = root.base(&"http://relative.invalid".parse().unwrap());
         let mpd = Self {
             published: root.get("publishTime").unwrap().parse().unwrap(),
             window: root.millis("timeShiftBufferDepth").unwrap(),
-            periods: root.all("Period").map(|period| Period::read(period, &base)).collect(),
+            periods: Self::periods_of(text),
         };
         if let Err(fault) = mpd.soundness() {
             panic!("{fault}:\n{text}");
         }
         mpd
+    }
+
+    /// Judges nothing, so it reads an on-demand MPD too.
+    pub fn periods_of(text: &str) -> Vec<Period> {
+        let root = Node::parse(text);
+        let base = root.base(&"http://relative.invalid".parse().unwrap());
+        root.all("Period").map(|period| Period::read(period, &base)).collect()
     }
 
     fn soundness(&self) -> Result<(), &'static str> {

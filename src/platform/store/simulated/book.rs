@@ -11,6 +11,10 @@ pub fn apply(keys: &mut Keys, key: &BookKey, operation: BookOperation) -> Value 
     let book = format!("{}:{}", key.shelf, key.name);
     match operation {
         BookOperation::Write(change) => Value::Int(write(keys, key, &book, change)),
+        BookOperation::Note(notes) => keys.with(&book, |hash| {
+            hash.fields.extend(notes.into_iter().map(note_field));
+            Value::Int(0)
+        }),
         BookOperation::Read { cursor } => keys.with(&book, |hash| {
             let mut numbers: Vec<u64> = hash.fields.keys().filter_map(|field| field.parse().ok()).collect();
             numbers.retain(|&number| number >= cursor);
@@ -26,6 +30,10 @@ pub fn apply(keys: &mut Keys, key: &BookKey, operation: BookOperation) -> Value 
             Value::Array(vec![Value::Int(next), Value::Array(entries)])
         }),
     }
+}
+
+fn note_field((number, note): (u64, Vec<u8>)) -> (String, Vec<u8>) {
+    (format!("{number}:note"), note)
 }
 
 fn write(keys: &mut Keys, key: &BookKey, book: &str, change: BookWrite) -> i64 {
@@ -45,7 +53,7 @@ fn write(keys: &mut Keys, key: &BookKey, book: &str, change: BookWrite) -> i64 {
     });
     keys.with(book, |hash| {
         hash.fields.extend(change.heads.into_iter().map(|(number, head)| (number.to_string(), head)));
-        hash.fields.extend(change.notes.into_iter().map(|(number, note)| (format!("{number}:note"), note)));
+        hash.fields.extend(change.notes.into_iter().map(note_field));
         for number in change.removed {
             hash.fields.remove(&number.to_string());
             hash.fields.remove(&format!("{number}:note"));

@@ -68,6 +68,7 @@ async fn exercise_books(store: &Store, name: &str) -> usize {
     let change =
         BookWrite { heads: vec![(5000, vec![1])], removed: (0..400).collect(), ..lease("ann", "ann 2") };
     assert_eq!(write(change).await, Written::Done);
+    store.write_notes(&key, vec![(400, vec![7])]).await.unwrap();
 
     assert_eq!(write(lease("ann 1", "bob 1")).await, Written::OtherHolder);
     assert_eq!(write(lease("ann 2", "bob 1")).await, Written::Done);
@@ -83,8 +84,9 @@ async fn exercise_books(store: &Store, name: &str) -> usize {
     }
     entries.sort();
     entries.dedup();
-    let expected =
-        (400..1000).map(|number| (number, vec![0xff; 100], vec![0])).chain([(5000, vec![1], vec![])]);
+    let expected = (400..1000)
+        .map(|number| (number, vec![0xff; 100], vec![if number == 400 { 7 } else { 0 }]))
+        .chain([(5000, vec![1], vec![])]);
     assert_eq!(entries, Vec::from_iter(expected));
 
     assert_eq!(write(BookWrite { lease: None, ..lease("bob", "") }).await, Written::Done);

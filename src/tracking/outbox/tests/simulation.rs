@@ -124,7 +124,7 @@ async fn a_tracker_that_turns_all_away_is_tried_gently_and_gets_all_when_it_is_b
 #[tokio::test(start_paused = true)]
 async fn a_kill_at_any_time_loses_nothing_that_was_stored_and_repeats_only_what_was_in_flight() {
     let (mut never_stored, mut repeated) = (0, 0);
-    for kill_at in 0..80 {
+    for kill_at in 0..85 {
         let world = World::new();
         let (doomed, _survivor) = (world.replica().await, world.replica().await);
         world.redis.set_latency(6 * MILLI..6 * MILLI);
@@ -143,7 +143,7 @@ async fn a_kill_at_any_time_loses_nothing_that_was_stored_and_repeats_only_what_
             3 => assert_eq!(paths, ["1.0", "1.4", "1.8"]),
             _ => {
                 assert!(
-                    had_gone && kill_at < 60 && paths == ["1.0", "1.0", "1.4", "1.8"],
+                    had_gone && kill_at < 70 && paths == ["1.0", "1.0", "1.4", "1.8"],
                     "{kill_at} ms: {paths:?}"
                 );
                 repeated += 1;
@@ -298,6 +298,19 @@ async fn a_dead_trackers_beacons_cost_only_the_lease_and_outlive_their_sessions_
     let _successor = world.replica().await;
     sleep(20 * SECOND).await;
     assert_eq!((world.paths().len(), BTreeSet::from_iter(world.paths()).len()), (500, 500));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_beacon_that_is_taken_over_goes_before_a_later_one_that_waits() {
+    let world = World::new();
+    let (doomed, survivor) = (world.replica().await, world.replica().await);
+    world.decide(1, &[0, 25, 40]);
+    doomed.fetch(1, 0..=25).await;
+    survivor.fetch(1, 40..=40).await;
+    sleep(SECOND).await;
+    doomed.kill();
+    sleep(60 * SECOND).await;
+    assert_eq!(world.counted(), ["1.0@0", "1.25@25", "1.40@40"]);
 }
 
 #[tokio::test(start_paused = true)]
