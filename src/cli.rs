@@ -4,17 +4,16 @@ mod check;
 mod demo;
 mod input;
 mod inspect;
+mod rules;
 mod serve;
 mod stitch;
 
 use std::io::Write;
-use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::Parser;
 
 use crate::Error;
-use crate::channel::rules::{self, Rules};
 use crate::format::scte35::SpliceInfoSection;
 
 /// Server-side ad insertion for MPEG-DASH.
@@ -42,18 +41,7 @@ enum Command {
     Check(check::Args),
     /// Work with channel files
     #[command(subcommand)]
-    Rules(RulesCommand),
-}
-
-#[derive(Subcommand)]
-enum RulesCommand {
-    /// Validate the channel files in a folder
-    Check {
-        /// The folder
-        dir: PathBuf,
-    },
-    /// Write the JSON Schema of a channel file, for editors
-    Schema,
+    Rules(rules::Command),
 }
 
 /// Runs the `dashsplice` command with the process's arguments.
@@ -98,25 +86,10 @@ impl Command {
                 let section = SpliceInfoSection::decode_text(&cue).map_err(Error::new)?;
                 if json { print(format_args!("{:#}", section.to_json())) } else { print(section) }
             }
-            Self::Rules(RulesCommand::Schema) => print(format_args!("{:#}", Rules::json_schema())),
-            Self::Rules(RulesCommand::Check { dir }) => {
-                let channels = load_rules(&dir)?.into_iter().map(|(channel, _)| format!("{channel}: ok"));
-                print(channels.collect::<Vec<_>>().join("\n"))
-            }
+            Self::Rules(command) => rules::run(command),
         }
         .map(|()| ExitCode::SUCCESS)
     }
-}
-
-/// Every channel, or every file's error.
-fn load_rules(folder: &std::path::Path) -> Result<Vec<(String, Rules)>, Error> {
-    let files = rules::read_folder(folder).map_err(Error::new)?;
-    let errors: Vec<String> =
-        files.iter().filter_map(|file| Some(file.rules.as_ref().err()?.to_string())).collect();
-    if !errors.is_empty() {
-        return Err(Error::new(errors.join("\n")));
-    }
-    Ok(files.into_iter().filter_map(|file| Some((file.channel, file.rules.ok()?))).collect())
 }
 
 /// Writes lines to standard output. A reader that has gone, such as `head`, is no error.

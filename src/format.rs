@@ -1,6 +1,7 @@
 //! The formats that the proxy reads and writes, and the values that all of them share.
 
 pub mod cmaf;
+pub mod conditions;
 pub mod digest;
 pub mod mpd;
 pub mod reason;

@@ -20,14 +20,14 @@ pub mod viewing;
 
 pub use creative::{Asset, Creative, CreativeSource, HOSTED};
 pub use cut::{Cut, Extent};
-pub use fill::{Candidate, Offer, Role};
+pub use fill::{Candidate, CreativeId, Offer, Role};
 pub use fitted_ad::FittedAd;
 pub use guided::GuidedBreak;
 pub use link::{LinkKinds, Seam};
 pub use media_facts::MediaFacts;
 pub use plan::{Body, EMPTY_POD, Fill, Resume, Slot};
 pub use pod::{MAX_TRIM, Pod, PodAd};
-pub use snapshot::{Options, Snapshot};
+pub use snapshot::{About, Options, Snapshot};
 pub use stand_in::{Preference, StandIn};
 
 #[cfg(test)]

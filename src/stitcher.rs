@@ -11,7 +11,7 @@ use crate::format::time::Time;
 use crate::render::{AdTexts, Document, Guide, PodUrls, Renderer, Shape, Viewer};
 use crate::splice::breaks::{Booking, Break, BreakId, Mode, Schedule, Source};
 use crate::splice::live::{self, Ledger, Suspicion};
-use crate::splice::viewing::{Event, Joined, Policy, Viewing};
+use crate::splice::viewing::{Asking, Event, Joined, Viewing};
 use crate::splice::{Candidate, Creative, CreativeSource, Fill, Offer, Options, Pod, Role, Snapshot};
 
 /// How long before a guided break a player may fetch its pod.
@@ -127,8 +127,10 @@ impl Stitcher {
 
     /// The ads, in order, for each break that begins from now on.
     pub fn set_ads(&mut self, ads: impl IntoIterator<Item = Ad>) {
-        self.offer.candidates =
-            ads.into_iter().map(|ad| Candidate { role: Role::Ad, creative: ad.0, asset: None }).collect();
+        self.offer.candidates = ads
+            .into_iter()
+            .map(|ad| Candidate { role: Role::Ad, creative: ad.0, asset: None, categories: Vec::new() })
+            .collect();
     }
 
     /// What fills the rest of a replaced break.
@@ -203,11 +205,11 @@ impl Stitcher {
         Ok(snapshot)
     }
 
-    /// With no ad server in the policy, the only action is to decide a break that has begun.
+    /// With no ad server, the only action is to decide a break that has begun.
     fn decide(&mut self, snapshot: &Snapshot, now: Timestamp, warnings: &mut Vec<String>) {
         self.viewing.is_guided = self.shape == Shape::Guided;
         let mut decided = Vec::new();
-        for (scoped, _) in self.viewing.next(snapshot, Policy::default(), now) {
+        for (scoped, _) in self.viewing.next(snapshot, |_| Asking::default(), now) {
             decided
                 .extend(self.fill(snapshot, scoped.ad_break, warnings).map(|pod| (scoped.ad_break.id, pod)));
         }

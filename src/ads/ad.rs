@@ -11,6 +11,7 @@ use crate::platform::fetch::redact;
 /// An ad is stored with each session's decision, and each of its URLs may become a request.
 const MAX_URLS: usize = 256;
 const MAX_ERROR_URLS: usize = 32;
+const MAX_CATEGORIES: usize = 16;
 const MAX_VERIFICATIONS: usize = 16;
 const MAX_BYTES_PER_LIST: usize = 128 << 10;
 const MAX_LABEL_CHARS: usize = 256;
@@ -32,6 +33,8 @@ pub struct Ad {
     pub system: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub universal_ad_id: Option<UniversalAdId>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub categories: Vec<String>,
     /// As VAST states it. The media may differ.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub duration: Option<Time>,
@@ -91,6 +94,7 @@ impl Ad {
             title: inline.title.as_deref().map(label),
             system: inline.system.as_deref().map(label),
             universal_ad_id: bounded(linear.universal_ad_id.iter().cloned(), 1).pop(),
+            categories: inline.categories.iter().take(MAX_CATEGORIES).map(|code| label(code)).collect(),
             duration: linear.duration,
             skip_offset: linear.skip_offset,
             click_through: bounded(click_through.map(with_scheme), 1).pop(),

@@ -18,6 +18,7 @@ use self::entries::{Entries, EntryCopy};
 pub use self::entry::{Entry, Push};
 use self::entry::{Link, Posted, PostedStream};
 use super::{BreakName, Identity};
+use crate::format::conditions::Facts;
 use crate::format::time::Time;
 use crate::platform::clock;
 use crate::platform::metrics::Metrics;
@@ -25,6 +26,8 @@ use crate::platform::store::{self, Slot, Store, StoreError};
 use crate::splice::Snapshot;
 use crate::splice::breaks::{BreakId, Schedule, Timeline};
 
+/// A blackout is kept for this long after its end, for the catch-ups of its programme.
+pub const CATCH_UP: Time = Time::from_secs(45 * 24 * 3600);
 /// Sessions are decided from a copy that is no older than this.
 const FRESH_FOR: Duration = Duration::from_millis(100);
 const MAX_BYTES: usize = 32 << 20;
@@ -278,18 +281,23 @@ impl Board {
         self.entries.read().get(&format!("break:{name}")).is_some()
     }
 
+    /// What is posted under the name that `entry` would have.
+    pub fn in_place_of(&self, name: &BreakName, entry: &Entry) -> Option<Entry> {
+        Some(self.entries.read().get(&entry.field(name))?.posted.entry.clone())
+    }
+
     /// Up to `count` of the break's pushes.
     pub fn pushes(&self, name: &BreakName, count: usize) -> Vec<Arc<Push>> {
         self.entries.read().pushes(name, count)
     }
 
-    /// The push that a viewer with those player parameters gets.
+    /// The push that a viewer with those facts gets.
     pub fn push_for(
         &self,
         (stream, snapshot): (&Identity, &Snapshot),
         id: BreakId,
-        params: impl FnOnce() -> Vec<(String, String)>,
+        viewer: impl FnOnce() -> Facts,
     ) -> Option<Arc<Push>> {
-        self.entries.read().push_for(stream, &Timeline::of(&snapshot.mpd), id, params)
+        self.entries.read().push_for(stream, &Timeline::of(&snapshot.mpd), id, viewer)
     }
 }

@@ -72,6 +72,12 @@ impl Identity {
         }
     }
 
+    /// The path as a person would write it.
+    pub fn plain_path(&self) -> String {
+        let path = self.name.split('?').next().unwrap_or_default();
+        percent_decode_str(path).decode_utf8_lossy().into_owned()
+    }
+
     /// Each `name=value` that picks the content.
     pub(super) fn picks(&self) -> impl Iterator<Item = &str> {
         self.name.split_once('?').into_iter().flat_map(|(_, query)| query.split('&'))

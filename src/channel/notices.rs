@@ -55,17 +55,17 @@ impl Notices {
         if live && stream.is_time_window() {
             return;
         }
-        for ad_break in &new.breaks {
-            let before = old.and_then(|old| old.find_break(ad_break.id));
+        for ad_break in new.all_breaks() {
+            let before = old.and_then(|old| old.find_any_break(ad_break.id));
             let over_when_first_seen = live && before.is_none() && ad_break.end.is_some();
             if before != Some(ad_break) && !over_when_first_seen {
                 self.tell(channel, metrics, ad_break, describe(channel, stream, ad_break, new));
             }
         }
-        for ad_break in old.iter().flat_map(|old| &old.breaks) {
+        for ad_break in old.into_iter().flat_map(Snapshot::all_breaks) {
             // A live break that has ended goes because it has left the window, which is no news.
             let has_played = live && ad_break.end.is_some();
-            if new.find_break(ad_break.id).is_none() && !has_played {
+            if new.find_any_break(ad_break.id).is_none() && !has_played {
                 let mut description = describe(channel, stream, ad_break, new);
                 description.state = BreakState::Cancelled;
                 self.tell(channel, metrics, ad_break, description);

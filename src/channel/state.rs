@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use super::board::Board;
 use super::identity::Identity;
 use super::notices::Notices;
+use super::passes::KeySet;
 use super::rules::Rules;
 use super::services::Services;
 use super::settings::Settings;
@@ -26,8 +27,11 @@ pub struct Channel {
     pub metrics: ChannelMetrics,
     pub board: Board,
     pub notices: Notices,
+    pub(super) key_set: KeySet,
     /// The ad server last answered with a VMAP, so one call serves a whole title.
     pub speaks_vmap: AtomicBool,
+    /// It has answered about a title, so `speaks_vmap` is known.
+    pub has_heard_ad_server: AtomicBool,
     /// The origin that a stream last changed to, and when.
     last_change_of_origin: Mutex<Option<(usize, Instant)>>,
 }
@@ -40,7 +44,9 @@ impl Channel {
             metrics: ChannelMetrics::new(&services.metrics, name),
             board: Board::new(name, services.store.clone(), services.metrics.clone()),
             speaks_vmap: AtomicBool::new(false),
+            has_heard_ad_server: AtomicBool::new(false),
             last_change_of_origin: Mutex::default(),
+            key_set: KeySet::default(),
             notices,
             services,
         }

@@ -10,7 +10,7 @@ use crate::format::mpd::{AdaptationSet, Addressing, Mpd, Period, Representation}
 use crate::format::time::Time;
 use crate::format::{vast, xml};
 use crate::splice::Seam;
-use crate::splice::breaks::{self, Cue, CueReader, Lengths, Mode};
+use crate::splice::breaks::{self, Cue, CueReader, CueRules, Lengths, Mode};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -45,7 +45,8 @@ pub async fn run(args: Args) -> Result<(), Error> {
 }
 
 fn report(mut mpd: Mpd, seams: bool) -> Value {
-    let (found, mut warnings) = CueReader { types: &breaks::BREAK_TYPES, live: mpd.dynamic }.read(&mut mpd);
+    let (found, mut warnings) =
+        CueReader { types: &breaks::BREAK_TYPES, rules: CueRules::NONE, live: mpd.dynamic }.read(&mut mpd);
     let mut cues = Vec::new();
     Cue::merge(&mut cues, Cue::part(found).0, breaks::MAX_DURATION);
     let sets = || mpd.periods.iter().flat_map(|period| &period.sets);
@@ -59,8 +60,11 @@ fn report(mut mpd: Mpd, seams: bool) -> Value {
     if mpd.representations().filter_map(last_tick).any(|t| t > 1 << 53) {
         warnings.push("media times are above 2^53, where JavaScript players round $Time$".into());
     }
-    let signals =
-        breaks::signals(&cues, Lengths { mpd: &mpd, mode: Mode::Auto, max_duration: breaks::MAX_DURATION });
+    let signals = breaks::signals(
+        &cues,
+        Lengths { mpd: &mpd, mode: Mode::Auto, max_duration: breaks::MAX_DURATION },
+        CueRules::NONE,
+    );
     let breaks = signals.iter().map(|signal| {
         json!({
             "start": signal.start.as_secs_f64(),

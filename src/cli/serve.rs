@@ -122,7 +122,10 @@ fn positive(text: &str) -> Result<Duration, String> {
 }
 
 pub async fn run(args: Args) -> Result<(), Error> {
-    let channels = super::load_rules(&args.rules)?;
+    let channels = super::rules::load(&args.rules)?;
+    for (channel, rules) in &channels {
+        rules.warnings().iter().for_each(|warning| tracing::warn!(channel, "{warning}"));
+    }
     let usual_format = if std::io::stderr().is_terminal() { log::Format::Text } else { log::Format::Json };
     log::start(args.log_format.unwrap_or(usual_format), "info").map_err(Error::new)?;
     let flags = server::Flags {

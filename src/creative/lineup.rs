@@ -72,7 +72,8 @@ impl<'a> BreakLoader<'a> {
         }
         match self.creatives.of_ad(ad, layout, options).await {
             Ok(creative) => {
-                let candidate = Candidate { role, creative, asset: asset(ad) };
+                let candidate =
+                    Candidate { role, creative, asset: asset(ad), categories: ad.categories.clone() };
                 Lineup { entries: vec![(ad, candidate)], ..Lineup::default() }
             }
             Err(skip) => self.give_way(role, ad, skip, layout).await,

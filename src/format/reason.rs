@@ -54,11 +54,13 @@ reasons! {
     Untrackable "untrackable" Some(405), "the ad has beacons for the proxy to send, and its segments cannot be listed to pass through it";
     DoesNotFit "does_not_fit" Some(202), "the ad is longer than what is left of the break";
     Duplicate "duplicate" Some(200), "the same creative is already in this break";
+    Repeated "repeated" Some(200), "the viewer has had this creative within ads.repeat_after";
+    SameCategory "same_category" Some(200), "the ad could only follow another of its category";
     Underfilled "underfilled" Some(202), "the ads would leave more of the break unfilled than the rules allow";
     BreakShortened "break_shortened" Some(206), "the break returned early, before this ad";
     DecisionLate "decision_late" None, "no answer had come when the break reached the live edge";
     RateLimited "rate_limited" None, "the cap on calls to the ad server left no turn before the break";
-    BehindLiveEdge "behind_live_edge" None, "the break ended before the session began";
+    BehindLiveEdge "behind_live_edge" None, "the break ended before the place where the session began, or the session suppressed it";
     Overlap "overlap" None, "the break overlaps the session's pre-roll or another break";
     NoKeyframe "no_keyframe" None, "the content's keyframes are not known, so it cannot be cut";
     DecisionUnreadable "decision_unreadable" None, "the decision that another replica stored cannot be restored";

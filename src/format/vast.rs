@@ -17,7 +17,7 @@ pub use ad::{Ad, Verification, Wrapper};
 pub use body::BodyTemplate;
 pub use id::{UniversalAdId, is_placeholder};
 pub use linear::{Linear, MediaFile, Tracking};
-pub use macros::{UrlError, expand};
+pub use macros::{CONTENT_PATH, UrlError, expand, macro_names};
 pub use offset::{Offset, TimeOffset};
 pub use vmap::{AdBreak, AdData, AdSource, Vmap};
 

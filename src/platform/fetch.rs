@@ -92,23 +92,24 @@ impl Client {
     /// Fetches a body into memory. Any status but 2xx, or 304 to a conditional request, is an error.
     pub async fn get(&self, request: Request) -> Result<Response, FetchError> {
         let asked_at = clock::now();
-        let ((status, validators, allowed_page, body), mut url) = self
+        let ((status, validators, allowed_page, max_age, body), mut url) = self
             .exchange(&request, request.purpose(), async |response| {
                 let (status, validators) = (response.status(), Validators::of(response.headers(), asked_at));
                 let allowed_page = response.headers().get(ACCESS_CONTROL_ALLOW_ORIGIN);
                 // Copied, since a header's value holds on to the connection's whole buffer.
                 let allowed_page = allowed_page.and_then(|page| page.to_str().ok()).map(str::to_owned);
+                let max_age = message::max_age(response.headers());
                 let mut reader = Body::new(response, &request)?;
                 let mut body = Vec::new();
                 while let Some(chunk) = reader.next().await? {
                     body.extend_from_slice(&chunk);
                 }
-                Ok((status, validators, allowed_page, body.into()))
+                Ok((status, validators, allowed_page, max_age, body.into()))
             })
             .await?;
         // Callers resolve relative URLs against this one, and hand them to players.
         let _ = (url.set_username(""), url.set_password(None));
-        Ok(Response { url, status, validators, allowed_page, body })
+        Ok(Response { url, status, validators, allowed_page, max_age, body })
     }
 
     /// Streams a body into a new file, which the caller removes on failure.

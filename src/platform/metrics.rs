@@ -48,6 +48,7 @@ pub struct Metrics {
     ad_server_requests: Counters,
     ad_server_duration: Histograms,
     skips: Counters,
+    rule_decisions: Counters,
     funnel: Counters,
     funnel_losses: Counters,
     beacons: Counters,
@@ -126,6 +127,11 @@ impl Metrics {
                 r,
                 "ad_server_duration_seconds",
                 "Time for the ad server's answer, wrappers included",
+            ),
+            rule_decisions: plain(
+                r,
+                "rule_decisions",
+                "Breaks of one viewer that a rule or a blackout decided",
             ),
             skips: plain(r, "skips", "Ads and answers that did not play, by reason"),
             funnel: plain(r, "funnel", "Ad calls and ads, by the stage that they reached"),
@@ -326,6 +332,13 @@ impl ChannelMetrics {
             all: all.clone(),
             name: name.to_owned(),
         }
+    }
+
+    pub fn decided_by_rule(&self, rule: &str, action: &str) {
+        self.all
+            .rule_decisions
+            .get_or_create(&labels([("channel", &self.name), ("rule", rule), ("action", action)]))
+            .inc();
     }
 
     pub fn manifest_served(&self, took: Duration) {

@@ -4,6 +4,7 @@ mod address;
 mod choice;
 mod cookie;
 mod cors;
+mod facts;
 mod forwarded;
 mod gate;
 mod guided;

@@ -162,7 +162,7 @@ impl From<SessionError> for Problem {
     fn from(error: SessionError) -> Self {
         let status = match error {
             SessionError::Restarted => StatusCode::BAD_GATEWAY,
-            SessionError::Interrupted => StatusCode::SERVICE_UNAVAILABLE,
+            SessionError::Interrupted | SessionError::BlackedOut => StatusCode::SERVICE_UNAVAILABLE,
             SessionError::TooManyTitles => StatusCode::TOO_MANY_REQUESTS,
         };
         Self::new(status, error)

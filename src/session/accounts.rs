@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::decision::{Decision, Played};
 use super::visit::{BreakContext, Visit};
 use crate::ads::{Ad, Context};
+use crate::channel::Policy;
 use crate::format::reason::{Reason, Skip};
 use crate::platform::metrics::{Stage, UNTRACKED};
 use crate::splice::Pod;
@@ -48,8 +49,17 @@ pub(super) fn note_call(visit: &Visit, context: &Context, outcome: &str, took: D
     channel.services.journal.write("ad_call", &channel.name, details);
 }
 
-pub(super) fn note_decision(visit: &Visit, subject: &BreakContext, decision: &Decision, tally: &Tally) {
+pub(super) fn note_decision(
+    visit: &Visit,
+    subject: &BreakContext,
+    policy: &Policy,
+    decision: &Decision,
+    tally: &Tally,
+) {
     let channel = &visit.session.channel;
+    if let Some(rule) = &policy.rule {
+        channel.metrics.decided_by_rule(rule, policy.action.name());
+    }
     let funnel = &channel.metrics.funnel;
     funnel.reach(Stage::Offered, tally.placed + tally.lost_ads.len());
     funnel.reach(Stage::Placed, tally.placed);
@@ -63,7 +73,7 @@ pub(super) fn note_decision(visit: &Visit, subject: &BreakContext, decision: &De
     channel
         .services
         .journal
-        .write("decision", &channel.name, || about(&visit.context(subject), describe(decision)));
+        .write("decision", &channel.name, || about(&visit.context(subject, policy), describe(decision)));
 }
 
 /// Adds the names that an ad server can be given too, and that give no access to the session.
@@ -93,5 +103,5 @@ fn describe(decision: &Decision) -> Value {
     let skipped = record.skips.iter().map(
         |skip| json!({ "ad": skip.ad.as_ref().filter(|ad| !ad.contains("://")), "reason": skip.reason }),
     );
-    json!({ "decided_by": record.source, "ads": ads, "skipped": skipped.collect::<Value>() })
+    json!({ "decided_by": record.source, "rule": record.rule, "action": record.action, "ads": ads, "skipped": skipped.collect::<Value>() })
 }

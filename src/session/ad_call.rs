@@ -12,8 +12,8 @@ use super::decision::AdResponse;
 use super::visit::{BreakContext, Visit};
 use super::vmap::{MAX_BREAKS, Placement, objection_to};
 use crate::ads::{Answer, Budget, Context, Inquiry, Reply};
-use crate::channel::Settings;
-use crate::channel::rules::{Body, UrlTemplate};
+use crate::channel::Policy;
+use crate::channel::rules::{Action, Body, UrlTemplate};
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
 use crate::format::vast::{AdBreak, AdData};
@@ -43,7 +43,7 @@ pub(super) struct Vmap {
 
 pub(super) struct AdCall<'a> {
     pub visit: &'a Visit,
-    pub settings: &'a Settings,
+    pub policy: &'a Policy,
 }
 
 /// An ad server, and how it is asked.
@@ -99,9 +99,9 @@ impl AdCall<'_> {
         last_turn: Instant,
         deadline: Option<Instant>,
     ) -> Called {
-        let (context, rules) = (self.visit.context(subject), &self.settings.rules.ads);
+        let (context, rules) = (self.visit.context(subject, self.policy), &self.policy.settings.rules.ads);
         let Some(server) = self.server(subject, &context) else { return Called::Ads(AdResponse::default()) };
-        if let Some(limit) = &self.settings.rate_limit
+        if let Some(limit) = &self.policy.settings.rate_limit
             && let Err(reason) = limit.turn(last_turn.max(Instant::now() + SHORTEST_QUEUE)).await
         {
             return Called::Ads(no_ads(None, reason.into()));
@@ -120,7 +120,7 @@ impl AdCall<'_> {
             let server = Server {
                 url: &backfill.vast,
                 body: backfill.body.as_ref(),
-                guard: &self.settings.backfill_guard,
+                guard: &self.policy.settings.backfill_guard,
             };
             let more = match self.ask(&server, subject, &context, deadline).await {
                 Called::Ads(more) => more,
@@ -132,12 +132,12 @@ impl AdCall<'_> {
     }
 
     fn server(&self, subject: &BreakContext, context: &Context) -> Option<Server<'_>> {
-        let (rules, guard) = (&self.settings.rules, &self.settings.ad_server_guard);
+        let (rules, guard) = (&self.policy.settings.rules, &self.policy.settings.ad_server_guard);
         if subject.scope == Scope::LivePreroll {
             return Some(Server { url: rules.preroll.as_ref()?.vast.as_ref()?, body: None, guard });
         }
         let chosen = rules.ads.choice.as_ref().and_then(|choice| {
-            choice.vast.get(&context.value(&format!("player_params.{}", choice.parameter))?)
+            choice.url_for(&context.value(&format!("player_params.{}", choice.parameter))?)
         });
         Some(Server { url: chosen.or(rules.ads.vast.as_ref())?, body: rules.ads.body.as_ref(), guard })
     }
@@ -155,7 +155,7 @@ impl AdCall<'_> {
         let source =
             AdData::Url(url.as_ref().map_or_else(|| server.url.text.clone(), ToString::to_string)).into();
         let (loader, body) =
-            (self.visit.loader(subject, self.settings, deadline), server.body.map(|body| &body.0));
+            (self.visit.loader(subject, self.policy, deadline), server.body.map(|body| &body.0));
         let budget = Budget::default();
         let inquiry = Inquiry { audition: &loader, context, guard: server.guard, deadline, budget: &budget };
         let reply = channel.services.resolver.resolve_for(inquiry, &source, body).await;
@@ -212,7 +212,18 @@ impl AdCall<'_> {
         snapshot: &Arc<Snapshot>,
         deadline: Instant,
     ) -> (Vec<(BreakContext, AdResponse)>, Vec<String>) {
-        let Placement { breaks: placed, warnings, .. } = self.place(vmap, snapshot);
+        let Placement { breaks: mut placed, warnings, .. } = self.place(vmap, snapshot);
+        placed.retain(|(subject, _)| {
+            let is_behind =
+                self.visit.with_title(|title| title.viewing.joined.has_resumed_after(&subject.ad_break));
+            let is_hidden = self.visit.with_viewing(|viewing, snapshot| {
+                viewing
+                    .is_hidden(snapshot, subject.ad_break.start()..subject.ad_break.start() + Time::EPSILON)
+            });
+            is_behind != Some(true)
+                && is_hidden != Some(true)
+                && self.visit.policy(subject).action == Action::Fill
+        });
         let pods = placed.iter().map(|(subject, entries)| self.resolve_pod(vmap, entries, subject, deadline));
         let responses = join_all(pods.collect::<Vec<_>>()).await;
         let mut all: Vec<_> = placed.into_iter().map(|(subject, _)| subject).zip(responses).collect();
@@ -256,7 +267,7 @@ impl AdCall<'_> {
         let Some(source) = &entry.source else { return no_ads(None, Reason::NoAd.into()).answer };
         let resolver = &self.visit.session.channel.services.resolver;
         let (loader, context) =
-            (self.visit.loader(subject, self.settings, deadline), self.visit.context(subject));
+            (self.visit.loader(subject, self.policy, deadline), self.visit.context(subject, self.policy));
         let inquiry = Inquiry {
             audition: &loader,
             context: &context,

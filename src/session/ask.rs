@@ -8,9 +8,9 @@ use tokio::time::Instant;
 use super::ad_call::{AdCall, Called, Vmap, has_failed};
 use super::decision::AdResponse;
 use super::stored::Field;
-use super::visit::{BreakContext, BreakEvent, Visit, policy};
+use super::visit::{BreakContext, BreakEvent, Visit};
 use crate::ads::Ad;
-use crate::channel::{BreakName, Settings};
+use crate::channel::{BreakName, Policy};
 use crate::format::mpd::TrackLayout;
 use crate::platform::{clock, store};
 use crate::splice::Role;
@@ -26,7 +26,6 @@ const STORING: Duration = Duration::from_millis(500);
 #[derive(Clone)]
 pub(super) struct Asker {
     pub visit: Visit,
-    pub settings: Arc<Settings>,
     /// `None` for breaks that are coming, which nobody waits for.
     pub waiting: Option<Waiting>,
 }
@@ -43,13 +42,14 @@ impl Asker {
     pub async fn pursue(mut self, mut subject: BreakContext, mut action: Action) -> Option<Vmap> {
         let tasks = self.visit.session.channel.services.tasks.clone();
         let id = subject.ad_break.id;
+        let policy = self.visit.policy(&subject);
         // A shutdown waits for a call that is claimed here, and leaves the rest to other replicas.
         let mut _claim = None;
         loop {
             let event = match action {
                 Action::Claim(attempt) => {
                     if self.waiting.is_none() {
-                        self.pace(&subject).await;
+                        self.pace(&subject, &policy).await;
                         _claim = Some(tasks.token());
                         if tasks.is_closed() {
                             return None;
@@ -57,13 +57,13 @@ impl Asker {
                     }
                     self.claim(&subject, attempt).await
                 }
-                Action::Call { attempt, is_early } => match self.call(&subject).await {
+                Action::Call { attempt, is_early } => match self.call(&subject, &policy).await {
                     Called::Ads(response) => self.share(&subject, attempt, is_early, response).await,
                     Called::Vmap(vmap) => return Some(vmap),
                 },
                 Action::Await(attempt) => {
                     _claim = None;
-                    self.await_answer(&subject, attempt).await
+                    self.await_answer(&subject, &policy, attempt).await
                 }
                 Action::Decide => return None,
             };
@@ -82,10 +82,14 @@ impl Asker {
     }
 
     pub fn take_next(&self, id: BreakId) -> Option<(BreakContext, Action)> {
-        let policy = policy(&self.settings, self.waiting.map_or(Wait::Never, |waiting| waiting.wait));
-        self.visit.with_viewing(|viewing, snapshot| {
+        let (settings, wait) = (
+            self.visit.session.channel.settings.load(),
+            self.waiting.map_or(Wait::Never, |waiting| waiting.wait),
+        );
+        self.visit.with_current_title(|title, snapshot| {
+            let (viewing, asking) = (&mut title.viewing, title.policies.asking(&settings, wait));
             let (scoped, action) =
-                viewing.next(snapshot, policy, clock::now()).find(|(scoped, _)| scoped.ad_break.id == id)?;
+                viewing.next(snapshot, asking, clock::now()).find(|(scoped, _)| scoped.ad_break.id == id)?;
             if action == Action::Decide {
                 return None;
             }
@@ -99,10 +103,6 @@ impl Asker {
         self.visit.stream.break_name(subject.ad_break.id)
     }
 
-    fn timeout(&self) -> Duration {
-        self.settings.rules.ads.timeout.std()
-    }
-
     /// When the answer is needed.
     fn due(&self, subject: &BreakContext) -> Instant {
         match self.waiting {
@@ -112,9 +112,9 @@ impl Asker {
     }
 
     /// A crowd too large for the pace is spread over half the time that can be spared.
-    async fn pace(&self, subject: &BreakContext) {
+    async fn pace(&self, subject: &BreakContext, policy: &Policy) {
         let now = Instant::now();
-        let spread = self.due(subject).saturating_duration_since(now + self.timeout()) / 2;
+        let spread = self.due(subject).saturating_duration_since(now + timeout(policy)) / 2;
         if self.visit.session.channel.services.call_pace.turn(now + spread).await.is_err() {
             tokio::time::sleep(spread.mul_f64(fastrand::f64())).await;
         }
@@ -135,18 +135,18 @@ impl Asker {
         }
     }
 
-    async fn call(&self, subject: &BreakContext) -> Called {
-        let call = AdCall { visit: &self.visit, settings: &self.settings };
+    async fn call(&self, subject: &BreakContext, policy: &Policy) -> Called {
+        let call = AdCall { visit: &self.visit, policy };
         let deadline = self.waiting.map(|waiting| waiting.deadline);
         // The latest start leaves the ad server half its time.
-        let last_turn = self.due(subject) - self.timeout() / 2;
+        let last_turn = self.due(subject) - timeout(policy) / 2;
         match call.call(subject, last_turn, deadline).await {
             Called::Vmap(vmap) if subject.snapshot.window.is_some() => {
-                let deadline = deadline.unwrap_or(Instant::now() + self.timeout());
+                let deadline = deadline.unwrap_or(Instant::now() + timeout(policy));
                 Called::Ads(call.first_pod(&vmap, subject, deadline).await)
             }
             Called::Vmap(vmap) if self.visit.session.profile.form.is_guided() => {
-                let deadline = deadline.unwrap_or(Instant::now() + self.timeout());
+                let deadline = deadline.unwrap_or(Instant::now() + timeout(policy));
                 Called::Ads(call.pod_at(&vmap, subject, deadline).await)
             }
             called => called,
@@ -171,12 +171,12 @@ impl Asker {
     }
 
     /// This replica may be the one to decide, perhaps with the store away by then.
-    async fn await_answer(&self, subject: &BreakContext, attempt: Attempt) -> BreakEvent {
-        let (session, call) = (&self.visit.session, self.timeout() + STORING);
+    async fn await_answer(&self, subject: &BreakContext, policy: &Policy, attempt: Attempt) -> BreakEvent {
+        let (session, call) = (&self.visit.session, timeout(policy) + STORING);
         let deadline = match self.waiting {
             Some(waiting) => waiting.deadline,
             // The other replica's call may be waiting for its turn.
-            None if self.settings.rate_limit.is_some() => self.due(subject) + call,
+            None if policy.settings.rate_limit.is_some() => self.due(subject) + call,
             None => Instant::now() + call,
         };
         let mut pause = POLL;
@@ -202,6 +202,10 @@ impl Asker {
     }
 }
 
+fn timeout(policy: &Policy) -> Duration {
+    policy.settings.rules.ads.timeout.std()
+}
+
 /// Starts to fetch or condition the creatives of a coming break.
 pub(super) fn load_ads(visit: &Visit, subject: &BreakContext, response: &AdResponse) {
     let (mpd, answer) = (&subject.snapshot.mpd, &response.answer);
@@ -214,8 +218,8 @@ pub(super) fn load_ads(visit: &Visit, subject: &BreakContext, response: &AdRespo
     let (visit, subject) = (visit.clone(), subject.clone());
     tokio::spawn(async move {
         // A deadline that has passed starts each fetch and waits for none. A decision reports what failed.
-        let settings = visit.session.channel.settings.load_full();
-        let loader = visit.loader(&subject, &settings, Instant::now());
+        let policy = visit.policy(&subject);
+        let loader = visit.loader(&subject, &policy, Instant::now());
         loader.load(ads.iter().map(|ad| (Role::Ad, ad)).collect(), &layout).await;
     });
 }

@@ -127,9 +127,9 @@ impl SegmentRequest<'_> {
             let view = self.view_at_hand(title)?;
             let snapshot = &title.renderer(&view)?.snapshot;
             Some(context::break_variables(
-                self.session,
                 title.viewing.find_break(snapshot, self.name.id)?,
                 snapshot,
+                context::usual_dialect(self.session),
             ))
         });
         Playout { variables: variables.flatten().unwrap_or_default(), ..Playout::of(&decision.pod) }
@@ -161,7 +161,7 @@ impl SegmentRequest<'_> {
                 timing,
             });
         }
-        let mut context = context::of_session(session, name);
+        let mut context = context::of_session(session, name, context::usual_dialect(session));
         context.variables.extend(playout.variables);
         let known = session.with_title(&name.title, |title| {
             let fired = &title.viewing.decision(name.id)?.fired;
@@ -206,7 +206,7 @@ pub async fn follow_break(session: Arc<Session>, name: BreakName, streams: Strea
     if let Some(stream) = watched.into_iter().find(|stream| stream.title == name.title)
         && let Ok(view) = streams.view_with_break(&stream, name.id, Instant::now()).await
     {
-        restore(&Visit { session, stream, view }).await;
+        restore(&Visit::new(session, stream, view)).await;
     }
 }
 

@@ -10,7 +10,7 @@ use crate::channel::BreakName;
 use crate::channel::rules::Dialect;
 use crate::format::digest;
 use crate::format::time::Time;
-use crate::format::vast::Offset;
+use crate::format::vast::{CONTENT_PATH, Offset};
 use crate::splice::Snapshot;
 use crate::splice::breaks::Mode;
 use crate::splice::viewing::{Scope, ScopedBreak};
@@ -24,12 +24,18 @@ fn uuid(name: &str) -> String {
     format!("{}-{}-8{}-a{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..])
 }
 
-fn speaks_mediatailor(session: &Session) -> bool {
-    session.channel.settings.load().rules.ads.dialect == Dialect::Mediatailor
+/// The channel's own, for a break whose policy is not at hand.
+pub(super) fn usual_dialect(session: &Session) -> Dialect {
+    session.channel.settings.load().rules.ads.dialect
+}
+
+/// A number that JavaScript holds exactly, as an ad tag's correlator must be.
+fn number(name: &str) -> u64 {
+    u64::from_str_radix(&digest::hex(name.as_bytes(), 12), 16).unwrap_or_default()
 }
 
 /// The values that need no stream.
-pub(super) fn of_session(session: &Session, name: &BreakName) -> Context {
+pub(super) fn of_session(session: &Session, name: &BreakName, dialect: Dialect) -> Context {
     let (channel, id) = (&session.channel.name, &session.id);
     let mut context = Context {
         channel: channel.to_string(),
@@ -40,11 +46,16 @@ pub(super) fn of_session(session: &Session, name: &BreakName) -> Context {
     context.set("session.uuid", uuid(&format!("{channel}/{id}")));
     context.set("TRANSACTIONID", uuid(&format!("{channel}/{id}/{name}")));
     context.set("avail.id", name);
-    let is_mediatailor = speaks_mediatailor(session);
+    let is_mediatailor = dialect == Dialect::Mediatailor;
     if is_mediatailor {
-        // Ad tags use it as a correlator, which must be a number that JavaScript holds exactly.
-        let number = u64::from_str_radix(&digest::hex(format!("{channel}/{id}").as_bytes(), 12), 16);
-        context.set("session.id", number.unwrap_or_default());
+        context.set("session.id", number(&format!("{channel}/{id}")));
+    }
+    context.set(
+        "session.correlator",
+        number(&format!("{channel}/{id}/{}/{}", name.title.as_str(), session.profile.started)),
+    );
+    for (name, value) in session.profile.facts.joined() {
+        context.set(format!("viewer.{name}"), value);
     }
     for (key, value) in session.profile.params() {
         // MediaTailor's players encode a value for the ad server themselves. It is encoded again as it is written.
@@ -63,17 +74,18 @@ pub(super) fn of_break(
     name: &BreakName,
     scoped: ScopedBreak<'_>,
     snapshot: &Snapshot,
+    dialect: Dialect,
 ) -> Context {
-    let mut context = of_session(session, name);
-    context.variables.extend(break_variables(session, scoped, snapshot));
+    let mut context = of_session(session, name, dialect);
+    context.variables.extend(break_variables(scoped, snapshot, dialect));
     context
 }
 
 /// The values that need the stream. They are the same for all of a channel's sessions.
 pub(super) fn break_variables(
-    session: &Session,
     scoped: ScopedBreak<'_>,
     snapshot: &Snapshot,
+    dialect: Dialect,
 ) -> BTreeMap<String, String> {
     let (mut context, ad_break) = (Context::default(), scoped.ad_break);
     let start = ad_break.start();
@@ -83,13 +95,17 @@ pub(super) fn break_variables(
     let anchor = snapshot.window.and(snapshot.mpd.availability_start_time);
     let millis = anchor.map_or(start.as_millis(), |anchor| start.after(anchor).as_millisecond());
     context.set("avail.source_content_time_epoch_ms", millis);
+    context.set(CONTENT_PATH, &snapshot.about.path);
+    for (name, value) in snapshot.about.asset.joined() {
+        context.set(format!("asset.{name}"), value);
+    }
     context.set("BREAKPOSITION", position(scoped, snapshot) as u8);
     if snapshot.window.is_none() {
         context.set("MEDIAPLAYHEAD", Offset::Time(start));
         context.set("CONTENTPLAYHEAD", Offset::Time(start));
     }
     for (key, value) in ad_break.signal.cue().iter().flat_map(|cue| &cue.variables) {
-        if key.ends_with("_flag") && speaks_mediatailor(session) {
+        if key.ends_with("_flag") && dialect == Dialect::Mediatailor {
             context.set(format!("scte.{key}"), u8::from(value == "true"));
         } else {
             context.set(format!("scte.{key}"), value);

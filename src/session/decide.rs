@@ -12,18 +12,19 @@ use tokio::time::Instant;
 use super::accounts::Tally;
 use super::context::{Position, break_variables, position};
 use super::decision::{DecidedBy, Decision, DecisionRecord, label};
+use super::history;
 use super::offer::Offered;
 use super::reporter::Reporter;
 use super::visit::{BreakContext, Visit};
 use crate::ads::{Ad, Answer};
-use crate::channel::Settings;
-use crate::channel::rules::HttpUrl;
+use crate::channel::Policy;
+use crate::channel::rules::{Action, HttpUrl};
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
 use crate::platform::clock;
 use crate::splice::breaks::{BreakId, Mode, Opening};
 use crate::splice::viewing::Scope;
-use crate::splice::{Creative, Offer, Pod, Role};
+use crate::splice::{Creative, CreativeId, Offer, Pod, Role};
 use crate::tracking::{self, AdPlace, Playout, SignaledAd};
 
 /// An answer's ads past this many are not looked at.
@@ -38,7 +39,7 @@ const NO_AD_RESPONSE: u16 = 1008;
 /// All that one break is decided from.
 pub(super) struct Decider<'a> {
     pub visit: &'a Visit,
-    pub settings: &'a Settings,
+    pub policy: &'a Policy,
     pub subject: &'a BreakContext,
     pub opening: &'a Opening,
     pub offered: Offered,
@@ -71,6 +72,8 @@ struct MemoKey {
     /// A push's audience, and when it was posted.
     push: Option<(BTreeMap<String, String>, Timestamp)>,
     missing: Option<Reason>,
+    /// The policy's rule, its action, and the address of its settings.
+    policy: (Option<Arc<str>>, Action, usize),
     reporter: Reporter,
     second: i64,
 }
@@ -127,13 +130,14 @@ impl Decider<'_> {
     }
 
     fn reporter(&self) -> Reporter {
-        Reporter::of(&self.visit.session.profile, &self.settings.rules.tracking)
+        Reporter::of(&self.visit.session.profile, &self.policy.tracking)
     }
 
     /// `None` if the decision is the session's own.
     fn memo_key(&self) -> Option<MemoKey> {
         let has_own_events = self.reporter() == Reporter::Callbacks || self.visit.session.profile.form.svta;
-        if has_own_events || self.subject.scope != Scope::Stream {
+        let has_history = self.policy.settings.rules.ads.repeat_after.is_some();
+        if has_own_events || has_history || self.subject.scope != Scope::Stream {
             return None;
         }
         let (push, missing) = match &self.offered {
@@ -150,6 +154,7 @@ impl Decider<'_> {
             end: self.subject.ad_break.expected_end(),
             push,
             missing,
+            policy: (self.policy.rule.clone(), self.policy.action, Arc::as_ptr(&self.policy.settings).addr()),
             reporter: self.reporter(),
             second: clock::now().as_second(),
         })
@@ -157,7 +162,18 @@ impl Decider<'_> {
 
     async fn work_out(&self) -> Outcome {
         let mut notes = Notes::default();
+        notes.record.rule.clone_from(&self.policy.rule);
+        let is_pushed = matches!(self.offered, Offered::Push(_));
+        notes.record.action = if is_pushed { Action::Fill } else { self.policy.action };
+        if notes.record.action == Action::Remove && self.subject.snapshot.window.is_some() {
+            notes.record.action = Action::Content;
+        }
         let filling = match &self.offered {
+            _ if matches!(notes.record.action, Action::Content | Action::Remove) => {
+                let pod = Pod { is_removal: notes.record.action == Action::Remove, ..Pod::default() };
+                Some(Filling { pod, played: Vec::new(), is_declined: false })
+            }
+            _ if notes.record.action == Action::Slate => None,
             // A push is the last word, even if it is for no ads.
             Offered::Push(push) => Some(self.fill_from(DecidedBy::Push, &push.answer, &mut notes).await),
             Offered::Response(response) => {
@@ -191,9 +207,9 @@ impl Decider<'_> {
     }
 
     async fn fill_from_rules(&self, notes: &mut Notes) -> Filling {
-        let rules = &self.settings.rules;
+        let rules = &self.policy.settings.rules;
         let urls = match &rules.preroll {
-            _ if self.subject.ad_break.is_blackout() => &[],
+            _ if self.policy.action == Action::Slate => &[],
             Some(preroll) if self.subject.scope == Scope::LivePreroll => preroll.pod.as_slice(),
             _ => rules.ads.pod.as_slice(),
         };
@@ -206,8 +222,8 @@ impl Decider<'_> {
 
     async fn fill(&self, lineup: Vec<(Role, &Ad)>, notes: &mut Notes) -> Filling {
         let BreakContext { ad_break, snapshot, scope } = self.subject;
-        let rules = &self.settings.rules.ads;
-        let loader = self.visit.loader(self.subject, self.settings, self.deadline);
+        let rules = &self.policy.settings.rules.ads;
+        let loader = self.visit.loader(self.subject, self.policy, self.deadline);
         let is_preroll = position(self.subject.scoped(), snapshot) == Position::Before;
         let has_bumpers = !is_preroll && !lineup.is_empty();
         let bumper = |url: &Option<HttpUrl>| url.as_ref().filter(|_| has_bumpers).map(fixed);
@@ -224,7 +240,13 @@ impl Decider<'_> {
         );
         let mut offer = Offer {
             allow_repeats: notes.record.source == DecidedBy::Pod,
-            max_unfilled: rules.max_unfilled.filter(|_| !is_preroll).map(|span| span.0),
+            max_unfilled: rules
+                .max_unfilled
+                .filter(|_| !is_preroll && !self.hides_content())
+                .map(|span| span.0),
+            recent: rules.repeat_after.map(|span| self.recent_creatives(span.0)).unwrap_or_default(),
+            separates_categories: rules.separate_categories,
+            hides_content: self.hides_content(),
             ..Offer::default()
         };
         match slate {
@@ -232,7 +254,7 @@ impl Decider<'_> {
             Some(Err(skip)) => notes.record.skips.push(skip.of("slate")),
             None => {}
         }
-        if ad_break.is_blackout() || (offer.slate.is_none() && !all.is_empty()) {
+        if self.hides_content() || (offer.slate.is_none() && !all.is_empty()) {
             offer.filler = self.filler(offer.slate.is_some(), notes).await;
         }
 
@@ -245,15 +267,24 @@ impl Decider<'_> {
         Filling { pod: placed.pod, played: placed.played, is_declined }
     }
 
+    fn hides_content(&self) -> bool {
+        self.policy.action == Action::Slate
+    }
+
+    fn recent_creatives(&self, span: Time) -> Vec<CreativeId> {
+        let at = history::plays_at(self.visit, self.subject);
+        self.visit.session.history.lock().near(at, span)
+    }
+
     /// Black and silence, if the break could leave time that nothing else can take.
     async fn filler(&self, has_slate: bool, notes: &mut Notes) -> Option<Arc<Creative>> {
         let BreakContext { ad_break, snapshot, .. } = self.subject;
-        if ad_break.mode != Mode::Replace || !snapshot.may_need_filler(ad_break) {
+        if ad_break.mode != Mode::Replace || !(self.hides_content() || snapshot.may_need_filler(ad_break)) {
             return None;
         }
-        let loader = self.visit.loader(self.subject, self.settings, self.deadline);
+        let loader = self.visit.loader(self.subject, self.policy, self.deadline);
         // With neither, the content stays on view, which is what a blackout is there to prevent.
-        let is_essential = ad_break.is_blackout() && !has_slate;
+        let is_essential = self.hides_content() && !has_slate;
         loop {
             let skip = match loader.creatives.filler(&self.opening.layout, loader.options).await {
                 Ok(filler) => return Some(filler),
@@ -280,7 +311,7 @@ impl Decider<'_> {
             own.tracked = reporter == Reporter::Server && !moments.is_empty() && own.fitted.is_trackable();
             own.direct_audio = own.tracked && own.fitted.can_have_direct_audio(ad.dash.as_ref());
             own.fitted = own.fitted.signed_for(ad.dash.as_ref(), own.tracked);
-            let context = || self.visit.context(self.subject);
+            let context = || self.visit.context(self.subject, self.policy);
             if form.svta {
                 let signaled = SignaledAd { ad, fitted: &own.fitted, place, of_break: &record.tracking };
                 own.beacons = Some(signaled.signal(reporter == Reporter::Svta, context()).into());
@@ -290,8 +321,9 @@ impl Decider<'_> {
             }
         }
         if pod.ads.iter().any(|own| own.tracked) {
-            let (session, snapshot) = (&self.visit.session, &self.subject.snapshot);
-            let variables = || break_variables(session, self.subject.scoped(), snapshot);
+            let snapshot = &self.subject.snapshot;
+            let variables =
+                || break_variables(self.subject.scoped(), snapshot, self.policy.settings.rules.ads.dialect);
             let variables = Playout::named_variables(&played, &record.tracking, variables);
             record.playout =
                 Some(Playout { variables, is_live: snapshot.window.is_some(), ..Playout::of(&pod) });

@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::ads::{Ad, Answer};
+use crate::channel::rules::Action;
 use crate::creative::{Creatives, RecallError};
 use crate::format::mpd::{PlayerBeacons, TrackLayout};
 use crate::format::reason::Skip;
@@ -50,6 +51,11 @@ pub enum DecidedBy {
 #[serde(default)]
 pub(super) struct DecisionRecord {
     pub source: DecidedBy,
+    /// The rule or the blackout that decided.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rule: Option<Arc<str>>,
+    #[serde(skip_serializing_if = "is_fill")]
+    pub action: Action,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub asked: Option<String>,
     /// The id or URL of each ad in the answer.
@@ -84,6 +90,10 @@ pub(super) struct Played {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub callbacks: Option<Arc<str>>,
     pub ad: Ad,
+}
+
+fn is_fill(action: &Action) -> bool {
+    *action == Action::Fill
 }
 
 /// Why a stored decision cannot be played here.
@@ -143,7 +153,14 @@ impl Decision {
             }
         }
         let [slate, filler] = looped;
-        let pod = Pod { delay: record.delay, ads: ads.into(), slate, slate_trim: record.slate_trim, filler };
+        let pod = Pod {
+            delay: record.delay,
+            ads: ads.into(),
+            slate,
+            slate_trim: record.slate_trim,
+            filler,
+            is_removal: record.action == Action::Remove,
+        };
         Ok(Self { pod, record: None.into(), packed: Box::<[u8]>::from(packed).into() })
     }
 

@@ -15,11 +15,12 @@ use super::pushes::{PackedPush, Verdict};
 use super::round::Round;
 use super::state::Playing;
 use super::stored::Field;
-use super::visit::{BreakContext, SessionError, Visit, policy};
-use super::{accounts, join, restore};
-use crate::channel::BreakName;
+use super::visit::{BreakContext, SessionError, Visit};
+use super::{accounts, history, join, policies, restore, write_back};
+use crate::channel::rules::Action;
+use crate::channel::{BreakName, Policy};
 use crate::format::reason::Reason;
-use crate::splice::viewing::{Event, Progress, Wait};
+use crate::splice::viewing::{Event, Progress, Scope, Wait};
 
 /// How long a decision waits for a creative that is not at hand, once the ad server's time is up.
 const CREATIVE_WAIT: Duration = Duration::from_millis(400);
@@ -30,7 +31,7 @@ const MAX_TRIES: usize = 8;
 pub(super) async fn decide_due_breaks(visit: Visit, sessions: Sessions) -> Result<(), SessionError> {
     let _turn = visit.session.gates.wait_for(Work::Title(visit.stream.title.clone())).await;
     let mut round = Round::new(&visit, &sessions);
-    let deadline = Instant::now() + round.settings.rules.ads.timeout.std();
+    let began = Instant::now();
     // Another request may have done the work while this one waited at the gate.
     let is_ready = round.has_joined() && round.due().iter().all(|subject| has_all_it_needs(&round, subject));
     if !is_ready {
@@ -39,18 +40,35 @@ pub(super) async fn decide_due_breaks(visit: Visit, sessions: Sessions) -> Resul
     }
     let is_first_request = !round.has_joined();
     if is_first_request {
-        join::join(&mut round, deadline).await?;
+        join::join(&mut round, began).await?;
     } else if !is_ready {
         round.restore_breaks().await;
-        if round.settings.rules.ads.wait_without_notice {
-            round.ask(&round.due_ids(), Waiting { wait: Wait::StreamBreaks, deadline }).await;
+        let waits = |subject: &BreakContext| visit.policy(subject).settings.rules.ads.wait_without_notice;
+        if round.due().iter().any(waits) {
+            let waiting = Waiting { wait: Wait::StreamBreaks, deadline: round.deadline(began) };
+            round.ask(&round.due_ids(), waiting).await;
         }
     }
     let soon = Instant::now() + CREATIVE_WAIT;
-    let deadline = if is_first_request || visit.view.live.is_none() { deadline.max(soon) } else { soon };
-    let due = round.due();
-    join_all(due.iter().map(|subject| decide(&round, subject, deadline)).collect::<Vec<_>>()).await;
-    Ok(())
+    let deadline =
+        if is_first_request || visit.view.live.is_none() { round.deadline(began).max(soon) } else { soon };
+    let mut due = round.due();
+    due.sort_by_key(|subject| subject.ad_break.start());
+    if due.iter().any(|subject| visit.policy(subject).settings.rules.ads.repeat_after.is_some()) {
+        // What one break plays rules out ads for the next.
+        for subject in &due {
+            decide(&round, subject, deadline.max(Instant::now() + CREATIVE_WAIT / 4)).await?;
+        }
+        return Ok(());
+    }
+    join_all(due.iter().map(|subject| decide(&round, subject, deadline)).collect::<Vec<_>>())
+        .await
+        .into_iter()
+        .collect()
+}
+
+fn asks_about(policy: &Policy, subject: &BreakContext) -> bool {
+    policies::asking(&policy.settings, policy.action, Wait::Never).asks_about(subject.scoped())
 }
 
 /// Whether the break can be decided without reading the session from the store. The write that
@@ -59,34 +77,59 @@ fn has_all_it_needs(round: &Round<'_>, subject: &BreakContext) -> bool {
     let id = subject.ad_break.id;
     let is_answered =
         round.visit.with_title(|title| matches!(title.viewing.progress(id), Some(Progress::Answered(..))));
-    let is_asked_about = policy(&round.settings, Wait::Never).asks_about(subject.scoped());
+    let policy = round.visit.policy(subject);
+    let needs_history = policy.settings.rules.ads.repeat_after.is_some();
     // Of a break that is over, the store may have only where the content resumed.
-    subject.ad_break.end.is_none() && (is_answered == Some(true) || !is_asked_about)
+    subject.ad_break.end.is_none()
+        && !needs_history
+        && (is_answered == Some(true) || !asks_about(&policy, subject))
 }
 
 /// Decides the guided break whose pod the player has asked for, unless some replica has.
-pub(super) async fn decide_pod(visit: Visit, sessions: Sessions, subject: BreakContext) {
+pub(super) async fn decide_pod(
+    visit: Visit,
+    sessions: Sessions,
+    subject: BreakContext,
+) -> Result<(), SessionError> {
     let (id, name) = (subject.ad_break.id, visit.stream.break_name(subject.ad_break.id));
     let _turn = visit.session.gates.wait_for(Work::Pod(name.clone())).await;
     let mut round = Round::new(&visit, &sessions);
-    let deadline = Instant::now() + round.settings.rules.ads.timeout.std();
+    let deadline = Instant::now() + visit.policy(&subject).settings.rules.ads.timeout.std();
     round.read_store().await;
     round.restore_breaks().await;
     if visit.session.decision(&name).is_none() && round.unrestored.iter().all(|(other, _)| *other != id) {
         round.ask(&[id], Waiting { wait: Wait::Pod(id), deadline }).await;
     }
-    decide(&round, &subject, deadline.max(Instant::now() + CREATIVE_WAIT)).await;
+    decide(&round, &subject, deadline.max(Instant::now() + CREATIVE_WAIT)).await
 }
 
-async fn decide(round: &Round<'_>, subject: &BreakContext, deadline: Instant) {
+async fn decide(round: &Round<'_>, subject: &BreakContext, deadline: Instant) -> Result<(), SessionError> {
     let (visit, id) = (round.visit, subject.ad_break.id);
-    let (Some(opening), name) = (&subject.ad_break.opening, visit.stream.break_name(id)) else { return };
+    let (Some(opening), name) = (&subject.ad_break.opening, visit.stream.break_name(id)) else {
+        return Ok(());
+    };
     if visit.session.decision(&name).is_some() {
-        return;
+        return Ok(());
     }
+    let mut policy = visit.policy(subject);
+    // It was asked about only in case the answer was a VMAP.
+    if subject.scope == Scope::TitlePreroll
+        && visit.with_title(|title| title.viewing.joined.resumed_at.is_some()) == Some(true)
+    {
+        policy.action = Action::Content;
+    }
+    let policy = &policy;
+    // With nothing to show instead, an audience's blackout is not decided, and its viewer gets no MPD.
+    let must_cover = subject.snapshot.find_blackout(id).is_some();
+    let covered = |outcome: Arc<Outcome>| {
+        if must_cover && outcome.decision.pod.slate.is_none() {
+            Err(SessionError::BlackedOut)
+        } else {
+            Ok(outcome)
+        }
+    };
     let work_out = |offered| {
-        Decider { visit, settings: &round.settings, subject, opening, offered, deadline }
-            .decide(round.sessions.memos())
+        Decider { visit, policy, subject, opening, offered, deadline }.decide(round.sessions.memos())
     };
     let mut failure = round.unrestored.iter().find(|(other, _)| *other == id).map(|&(_, reason)| reason);
     let mut own_push: Option<PackedPush> = round.stored.get(Field::Push(&name)).map(Into::into);
@@ -95,41 +138,55 @@ async fn decide(round: &Round<'_>, subject: &BreakContext, deadline: Instant) {
         if failure.is_some() {
             break;
         }
-        let offered = offer(round, subject, &name, own_push.as_deref());
-        let outcome = work_out(offered.clone()).await;
+        let offered = offer(round, subject, policy, &name, own_push.as_deref());
+        let outcome = covered(work_out(offered.clone()).await)?;
         share_creatives(round, &outcome).await;
         // Last, since the ad call and the creatives can take seconds.
         board.sync_if_old().await;
-        if offer(round, subject, &name, own_push.as_deref()).overrules(&offered) {
+        if offer(round, subject, policy, &name, own_push.as_deref()).overrules(&offered) {
             continue;
         }
         let (packed, play) = (|| outcome.decision.packed(), || play(round, subject, &outcome));
         match round.sessions.pushes().decide(&visit.session, &name, own_push.as_deref(), packed, play).await {
-            Verdict::Won => return report(round, subject, &outcome),
+            Verdict::Won => {
+                report(round, subject, policy, &outcome);
+                return Ok(());
+            }
             Verdict::Pushed(push) => own_push = push,
             Verdict::Lost(first) => match restore::restore_decision(visit, id, &opening.layout, &first).await
             {
-                Ok(()) => return,
+                Ok(()) => return Ok(()),
                 Err(reason) => failure = Some(reason),
             },
         }
     }
     // A stored decision stands for other replicas. This one keeps the programme playing, and says why.
-    let outcome = work_out(Offered::Missing(failure.unwrap_or(Reason::DecisionLate))).await;
+    let outcome = covered(work_out(Offered::Missing(failure.unwrap_or(Reason::DecisionLate))).await)?;
     play(round, subject, &outcome);
-    report(round, subject, &outcome);
+    report(round, subject, policy, &outcome);
+    Ok(())
 }
 
-fn offer(round: &Round<'_>, subject: &BreakContext, name: &BreakName, own_push: Option<&[u8]>) -> Offered {
-    let Visit { session, stream, view } = round.visit;
-    let params = || session.profile.params().into_owned().collect();
+fn offer(
+    round: &Round<'_>,
+    subject: &BreakContext,
+    policy: &Policy,
+    name: &BreakName,
+    own_push: Option<&[u8]>,
+) -> Offered {
+    let Visit { session, stream, view, .. } = round.visit;
+    let params = || session.profile.audience();
     let was_unclaimed = round
         .visit
         .with_title(|title| matches!(title.viewing.progress(name.id), Some(Progress::Unclaimed { .. })));
     let sources = Sources {
-        own_push: own_push.and_then(|packed| session.stored().unpack(Field::Push(name), packed)),
+        // No push shows the programme in a blackout.
+        own_push: own_push
+            .filter(|_| !subject.ad_break.is_blackout())
+            .and_then(|packed| session.stored().unpack(Field::Push(name), packed)),
         shared_push: session.channel.board.push_for((&stream.identity, &subject.snapshot), name.id, params),
-        has_ad_server: policy(&round.settings, Wait::Never).asks_about(subject.scoped()),
+        action: policy.action,
+        has_ad_server: asks_about(policy, subject),
         response: round.response(name.id),
         is_unshared: view.unshared.contains(&name.id),
         has_store_failed: round.is_store_away || was_unclaimed == Some(true),
@@ -152,17 +209,27 @@ fn play(round: &Round<'_>, subject: &BreakContext, outcome: &Outcome) {
 }
 
 /// Counts a decision that this replica made, and tells the ad server of the ads that cannot play.
-fn report(round: &Round<'_>, subject: &BreakContext, outcome: &Outcome) {
+fn report(round: &Round<'_>, subject: &BreakContext, policy: &Policy, outcome: &Outcome) {
     let (visit, channel) = (round.visit, &round.visit.session.channel);
     channel.metrics.decided(outcome.seconds);
-    accounts::note_decision(visit, subject, &outcome.decision, &outcome.tally);
+    accounts::note_decision(visit, subject, policy, &outcome.decision, &outcome.tally);
     for &reason in &outcome.reasons {
         channel.metrics.skip(reason);
         let id = visit.stream.break_name(subject.ad_break.id);
         tracing::debug!(channel = %channel.name, %id, %reason, "an ad was skipped");
     }
     for (urls, code) in &outcome.errors {
-        round.sessions.beacons().send_errors(urls, *code, &visit.context(subject), &round.settings.guard);
+        round.sessions.beacons().send_errors(
+            urls,
+            *code,
+            &visit.context(subject, policy),
+            &policy.settings.guard,
+        );
+    }
+    if policy.settings.rules.ads.repeat_after.is_some() && !outcome.decision.pod.ads.is_empty() {
+        let at = history::plays_at(visit, subject);
+        visit.session.history.lock().add(&outcome.decision.pod, at);
+        write_back::save_history(&visit.session);
     }
     if subject.snapshot.window.is_none() {
         // Most of a title's breaks are a long way off.

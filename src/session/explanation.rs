@@ -19,6 +19,9 @@ pub struct Explanation {
     pub tracking: TrackedBy,
     #[schema(value_type = BTreeMap<String, String>)]
     pub player_params: Map<String, Value>,
+    /// Those of `[viewer.facts]` that are known.
+    #[schema(value_type = BTreeMap<String, String>)]
+    pub facts: Map<String, Value>,
     pub breaks: Vec<SessionBreak>,
     /// Those of its MPD.
     #[schema(inline)]
@@ -42,6 +45,12 @@ pub struct SessionBreak {
     pub status: BreakStatus,
     #[schema(inline, required)]
     pub decided_by: Option<DecidedBy>,
+    /// The rule or the blackout that decided. Null if none matched, or the break is not decided.
+    #[schema(required)]
+    pub rule: Option<String>,
+    /// `fill`, `content`, `slate` or `remove`. Null until the break is decided.
+    #[schema(required)]
+    pub action: Option<&'static str>,
     /// The ad server's URL, as it was sent.
     #[schema(required)]
     pub asked: Option<String>,

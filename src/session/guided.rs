@@ -7,18 +7,20 @@ use tokio::time::Instant;
 
 use super::directory::Sessions;
 use super::due::decide_pod;
+use super::policies;
 use super::profile::{Form, Profile};
 use super::serve::once_decided;
-use super::state::Playing;
+use super::state::{Playing, Session};
 use super::visit::{BreakContext, SessionError, Visit};
 use crate::ads::Device;
+use crate::channel::rules::Action;
 use crate::format::digest;
 use crate::format::time::Time;
 use crate::platform::clock;
 use crate::render::{Document, Guide, PodUrls, Renderer, Shape, Viewer};
 use crate::splice::breaks::{Break, BreakId};
 use crate::splice::viewing::Viewing;
-use crate::splice::{EMPTY_POD, Fill, Snapshot};
+use crate::splice::{Body, EMPTY_POD, Fill, Slot, Snapshot};
 use crate::stream::Streams;
 
 /// A player asks for a pod this long before its break, and the ad server's time more.
@@ -48,12 +50,14 @@ pub async fn manifest(
     let lead = lead(visit);
     let write = |viewing: &Viewing<Playing>, renderer: &Renderer| {
         let snapshot = &renderer.snapshot;
-        let guide = Guide { breaks: viewing.guided_breaks(snapshot), pods, lead };
+        let mut breaks = viewing.guided_breaks(snapshot);
+        breaks.retain(|guided| !is_spared(&visit.session, viewing, snapshot, guided.id));
+        let guide = Guide { breaks, pods, lead };
         let text = renderer.write(Document::Guided(&guide), viewing.plan(snapshot), viewer);
         let is_current = visit.view.current().is_some_and(|current| Arc::ptr_eq(current, snapshot));
         GuidedMpd {
             text,
-            max_age: if is_current && !viewing.has_earlier_breaks() { max_age(snapshot) } else { None },
+            max_age: if is_current && viewing.has_usual_breaks() { max_age(snapshot) } else { None },
         }
     };
     let on_demand = |viewing: &Viewing<Playing>, renderer: &Renderer| {
@@ -65,13 +69,26 @@ pub async fn manifest(
     }
 }
 
+/// Whether a rule leaves the break as it is for this viewer, so that the player need not ask.
+fn is_spared(session: &Session, viewing: &Viewing<Playing>, snapshot: &Snapshot, id: BreakId) -> bool {
+    let settings = session.channel.settings.load();
+    let Some(scoped) = viewing.find_break(snapshot, id).filter(|_| !settings.rules.rules.is_empty()) else {
+        return false;
+    };
+    matches!(
+        policies::resolve(&settings, &session.profile.facts, scoped, snapshot).action,
+        Action::Content | Action::Remove
+    )
+}
+
 fn lead(visit: &Visit) -> Time {
-    visit.session.channel.settings.load().rules.ads.timeout.0 + LOADING
+    let settings = visit.session.channel.settings.load();
+    settings.all().map(|settings| settings.rules.ads.timeout.0).max().unwrap_or_default() + LOADING
 }
 
 fn max_age(snapshot: &Snapshot) -> Option<Duration> {
     // On demand, each session decides what covers a blackout.
-    if snapshot.window.is_none() && snapshot.breaks.iter().any(Break::is_blackout) {
+    if snapshot.window.is_none() && snapshot.all_breaks().any(Break::is_blackout) {
         return None;
     }
     let Some(period) = snapshot.mpd.minimum_update_period else { return Some(LONGEST_AGE) };
@@ -79,14 +96,18 @@ fn max_age(snapshot: &Snapshot) -> Option<Duration> {
     Some(half.clamp(Duration::from_secs(1), LONGEST_AGE))
 }
 
-/// The visit as one of the session that stands for all of a live stream's guided viewers.
+/// The visit as one of the session that stands for all of a live stream's guided viewers with its facts.
 ///
 /// A blackout leaves its mark on a live MPD for good, in the Period that follows it. That session
 /// holds those decisions, so the text is the same for every viewer and on every replica.
 async fn audience(visit: &Visit, sessions: &Sessions) -> Result<Visit, SessionError> {
-    let Visit { session, stream, view } = visit;
+    let Visit { session, stream, view, .. } = visit;
     // No viewer's id has this character.
-    let id = format!("{}!{}", digest::hex(stream.target.as_bytes(), 16), view.epoch);
+    let mut id = format!("{}!{}", digest::hex(stream.target.as_bytes(), 16), view.epoch);
+    let facts = &session.profile.facts;
+    if !facts.is_empty() {
+        id = format!("{id}!{}", digest::hex(&serde_json::to_vec(facts).unwrap_or_default(), 16));
+    }
     let session = match sessions.held(&session.channel, &id, Instant::now()) {
         Some(audience) => audience,
         None => {
@@ -97,6 +118,8 @@ async fn audience(visit: &Visit, sessions: &Sessions) -> Result<Visit, SessionEr
                 // Nothing in a shared text may send a beacon.
                 client_tracking: true,
                 target: None,
+                facts: facts.clone(),
+                suppression: None,
                 form: Form { shape: Shape::Guided, svta: false },
             };
             let opening = Box::pin(sessions.open(&session.channel, &id, profile, false));
@@ -115,23 +138,47 @@ pub async fn pod(
     viewer: &Viewer<'_>,
 ) -> Result<Option<String>, SessionError> {
     let Some(subject) = once_decided(visit, sessions, viewer.now, |v, r| find(v, r, id)).await? else {
-        return Ok(withdrawn(visit, id, viewer));
+        return once_decided(visit, sessions, viewer.now, |v, r| withdrawn(v, r, id, viewer)).await;
     };
     let name = visit.stream.break_name(id);
     if visit.session.decision(&name).is_none() {
         // On a task of its own, so that a viewer who hangs up leaves nothing half done.
         let deciding = Box::pin(decide_pod(visit.clone(), sessions.clone(), subject));
-        visit.session.channel.services.tasks.spawn(deciding).await.map_err(|_| SessionError::Interrupted)?;
+        visit
+            .session
+            .channel
+            .services
+            .tasks
+            .spawn(deciding)
+            .await
+            .map_err(|_| SessionError::Interrupted)??;
     }
     let decision = visit.session.decision(&name).ok_or(SessionError::Interrupted)?;
     let visit = if decision.pod.is_empty() { once_listed(visit, streams, id).await } else { visit.clone() };
     let write = |viewing: &Viewing<Playing>, renderer: &Renderer| {
-        let subject = find(viewing, renderer, id)?;
+        let Some(subject) = find(viewing, renderer, id) else {
+            return withdrawn(viewing, renderer, id, viewer);
+        };
         let slots = renderer.snapshot.plan_pod(Fill { at: &subject.ad_break, pod: &decision.pod });
-        Some(renderer.write(Document::Pod, slots, viewer))
+        write_pod(viewing, renderer, slots, viewer)
     };
-    let written = once_decided(&visit, sessions, viewer.now, write).await?;
-    Ok(written.or_else(|| withdrawn(&visit, id, viewer)))
+    once_decided(&visit, sessions, viewer.now, write).await
+}
+
+/// A pod can hold some of the content. `None` if a blackout hides that from the viewer.
+fn write_pod(
+    viewing: &Viewing<Playing>,
+    renderer: &Renderer,
+    slots: Vec<Slot<'_>>,
+    viewer: &Viewer<'_>,
+) -> Option<String> {
+    let is_hidden = |slot: &Slot<'_>| match slot.body {
+        Body::Content { from, .. } => {
+            viewing.is_hidden(&renderer.snapshot, from..from + (slot.end.unwrap_or(Time::MAX) - slot.start))
+        }
+        _ => false,
+    };
+    (!slots.iter().any(is_hidden)).then(|| renderer.write(Document::Pod, slots, viewer))
 }
 
 /// The break, as if it had begun, if a guided MPD tells of it.
@@ -162,9 +209,13 @@ async fn once_listed(visit: &Visit, streams: &Streams, id: BreakId) -> Visit {
 }
 
 /// A player cannot be told that a live break is cancelled, so it gets an empty pod.
-fn withdrawn(visit: &Visit, id: BreakId, viewer: &Viewer<'_>) -> Option<String> {
-    let renderer = visit.view.live.as_ref()?;
+fn withdrawn(
+    viewing: &Viewing<Playing>,
+    renderer: &Renderer,
+    id: BreakId,
+    viewer: &Viewer<'_>,
+) -> Option<String> {
     let (window, start) = (renderer.snapshot.window?, Time::from_millis(id.0));
     let is_near = (window.start - WITHDRAWN..window.edge + WITHDRAWN).contains(&start);
-    is_near.then(|| renderer.write(Document::Pod, renderer.snapshot.plan_empty_pod(start), viewer))
+    is_near.then(|| write_pod(viewing, renderer, renderer.snapshot.plan_empty_pod(start), viewer))?
 }

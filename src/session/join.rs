@@ -11,10 +11,10 @@ use super::ask::Waiting;
 use super::round::Round;
 use super::state::MAX_TITLES;
 use super::stored::{Field, Fields};
-use super::visit::SessionError;
+use super::visit::{SessionError, Visit};
 use super::write_back;
 use crate::channel::TitleId;
-use crate::channel::rules::BehindLiveEdge;
+use crate::channel::rules::{Action, BehindLiveEdge};
 use crate::format::time::Time;
 use crate::platform::{clock, store};
 use crate::splice::Snapshot;
@@ -25,7 +25,7 @@ const LONGEST_STAY: Duration = Duration::from_secs(6 * 3600);
 /// The store keeps more of a session's titles than a replica does, since each replica may have others.
 const MAX_STORED_TITLES: usize = 2 * MAX_TITLES;
 
-pub(super) async fn join(round: &mut Round<'_>, deadline: Instant) -> Result<(), SessionError> {
+pub(super) async fn join(round: &mut Round<'_>, began: Instant) -> Result<(), SessionError> {
     let visit = round.visit;
     let snapshot = visit.view.current().ok_or(SessionError::Interrupted)?;
     if !visit.session.may_join(clock::now()) {
@@ -34,7 +34,7 @@ pub(super) async fn join(round: &mut Round<'_>, deadline: Instant) -> Result<(),
     make_room(round).await;
     visit.begin(Viewing::proposed(proposal(round, snapshot)));
     round.restore_breaks().await;
-    let waiting = Waiting { wait: Wait::AllBreaks, deadline };
+    let waiting = Waiting { wait: Wait::AllBreaks, deadline: round.deadline(began) };
     if snapshot.window.is_some() {
         round.ask(&round.due_ids(), waiting).await;
     } else {
@@ -91,20 +91,36 @@ async fn forget(round: &Round<'_>, titles: &[TitleId]) {
 }
 
 fn proposal(round: &Round<'_>, snapshot: &Snapshot) -> Joined {
-    let rules = &round.settings.rules;
+    let Visit { session, stream, view, resume } = round.visit;
+    let policy = round.visit.viewing_policy(snapshot);
+    let (rules, is_filled) = (&policy.settings.rules, policy.action == Action::Fill);
     let Some(window) = snapshot.window else {
-        return Joined::on_demand(snapshot, rules.ads.vast.is_some(), clock::now());
+        let resumed_at = resume.filter(|&time| time > Time::ZERO).map(|time| snapshot.start() + time);
+        // The only use of a call about a pre-roll that is left out is a VMAP in its answer.
+        let may_get_vmap =
+            session.channel.speaks_vmap.load(Relaxed) || !session.channel.has_heard_ad_server.load(Relaxed);
+        let asks = is_filled && rules.ads.vast.is_some() && (resumed_at.is_none() || may_get_vmap);
+        return Joined::on_demand(snapshot, asks, resumed_at, clock::now());
     };
     // A guided MPD is the same for all: it offers each break in the window, and has no pre-roll.
-    let is_guided = round.visit.session.profile.form.is_guided();
+    let (is_guided, starts_over) = (session.profile.form.is_guided(), stream.identity.is_time_window());
     let ads_from = match rules.breaks.behind_live_edge {
-        _ if is_guided => window.start,
+        _ if is_guided || starts_over => window.start,
         BehindLiveEdge::Ads => window.start,
         BehindLiveEdge::Content => window.edge,
     };
-    let join = LiveJoin { epoch: round.visit.view.epoch, ads_from, window_start: window.start };
-    let preroll = if is_guided { None } else { rules.preroll.as_ref() };
-    Joined::live(join, snapshot, preroll.map(|preroll| preroll.max_duration.0), clock::now())
+    let mut join = LiveJoin { epoch: view.epoch, ads_from, window_start: window.start, suppressed: None };
+    if let Some(suppression) = session.profile.suppression.as_ref().filter(|_| !is_guided) {
+        suppression.apply(&mut join, &window);
+    }
+    let is_blacked_out = snapshot.blackouts.iter().any(|blackout| {
+        let is_near = blackout.span.opening.is_some() && blackout.span.expected_end() > window.start;
+        is_near && blackout.terms.hold_for(&session.profile.facts)
+    });
+    // A live pre-roll replaces the content at the edge, where a viewer who starts over is not.
+    let has_preroll = is_filled && !is_guided && !starts_over && !is_blacked_out;
+    let longest = rules.preroll.as_ref().map(|preroll| preroll.max_duration.0);
+    Joined::live(join, snapshot, longest.filter(|&longest| has_preroll && longest > Time::ZERO), clock::now())
 }
 
 /// Gives how another replica joined, if it was first. A VMAP's answers are stored in the same write,
@@ -139,6 +155,11 @@ async fn ask_about_title(round: &Round<'_>, snapshot: &Arc<Snapshot>, waiting: W
         None => round.ask(rest, waiting).await,
         vmap => vmap,
     };
+    if vmap.is_some()
+        || ids.iter().any(|&id| round.response(id).is_some_and(|response| !response.answer.ads.is_empty()))
+    {
+        round.visit.session.channel.has_heard_ad_server.store(true, Relaxed);
+    }
     if let Some(vmap) = vmap {
         speaks_vmap.store(true, Relaxed);
         follow_vmap(round, &vmap, snapshot, waiting.deadline).await;
@@ -155,7 +176,8 @@ async fn ask_about_title(round: &Round<'_>, snapshot: &Arc<Snapshot>, waiting: W
 }
 
 async fn follow_vmap(round: &Round<'_>, vmap: &Vmap, snapshot: &Arc<Snapshot>, deadline: Instant) {
-    let call = AdCall { visit: round.visit, settings: &round.settings };
+    let policy = round.visit.viewing_policy(snapshot);
+    let call = AdCall { visit: round.visit, policy: &policy };
     let (mut added, mut answers) = (Vec::new(), Vec::new());
     let (answered, warnings) = call.follow_vmap(vmap, snapshot, deadline).await;
     for (subject, response) in answered {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::decision::AdResponse;
 use crate::channel::Push;
+use crate::channel::rules::Action;
 use crate::format::reason::Reason;
 
 /// What there is for a break, beside the rules' own ads.
@@ -22,6 +23,7 @@ pub(super) struct Sources {
     pub own_push: Option<Arc<Push>>,
     /// The narrowest of the pushes for an audience that the session is in.
     pub shared_push: Option<Arc<Push>>,
+    pub action: Action,
     pub has_ad_server: bool,
     pub response: Option<Arc<AdResponse>>,
     /// The break began while the store was away.
@@ -32,7 +34,8 @@ pub(super) struct Sources {
 
 impl Sources {
     pub fn choose(self) -> Offered {
-        if let Some(push) = self.own_push.or(self.shared_push) {
+        // A push for a crowd gives no ads to a viewer whom a rule spares.
+        if let Some(push) = self.own_push.or(self.shared_push.filter(|_| self.action == Action::Fill)) {
             return Offered::Push(push);
         }
         match self.response {

@@ -3,7 +3,9 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::suppression::Suppression;
 use crate::ads::Device;
+use crate::format::conditions::Facts;
 use crate::render::Shape;
 
 /// What a session is started with. It never changes.
@@ -21,6 +23,11 @@ pub struct Profile {
     /// The output that it chose, or that the rules had when it started.
     #[serde(default, skip_serializing_if = "Form::is_usual")]
     pub form: Form,
+    /// Each of `[viewer.facts]` as the session started.
+    #[serde(default, skip_serializing_if = "Facts::is_empty")]
+    pub facts: Facts,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub suppression: Option<Box<Suppression>>,
 }
 
 /// What a session's MPDs are like. The default is the usual output.
@@ -78,6 +85,14 @@ impl Form {
 }
 
 impl Profile {
+    /// What a push's `match` is held against: the facts, and the player parameters of other names.
+    pub(super) fn audience(&self) -> Facts {
+        let is_fact = |name: &str| self.facts.has_name(name) || self.facts.values(name).next().is_some();
+        let params = self.params().filter(|(name, _)| !is_fact(name));
+        let facts = self.facts.iter().map(|(name, value)| (name.into(), value.into()));
+        facts.chain(params).map(|(name, value)| (name, Some(value))).collect()
+    }
+
     pub(super) fn params(&self) -> url::form_urlencoded::Parse<'_> {
         url::form_urlencoded::parse(self.params.as_bytes())
     }

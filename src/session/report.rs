@@ -31,7 +31,7 @@ pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Explanation {
             }
         };
         let Some(view) = view else { continue };
-        let visit = Visit { session: session.clone(), stream, view };
+        let visit = Visit::new(session.clone(), stream, view);
         restore(&visit).await;
         visit.with_viewing(|viewing, snapshot| {
             let mut all: Vec<&Break> = viewing.breaks(snapshot).map(|scoped| scoped.ad_break).collect();
@@ -62,6 +62,12 @@ pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Explanation {
         started: profile.started,
         tracking: if profile.client_tracking { TrackedBy::Client } else { TrackedBy::Server },
         player_params: profile.params().map(|(key, value)| (key.into_owned(), value.into())).collect(),
+        facts: profile
+            .facts
+            .joined()
+            .into_iter()
+            .map(|(name, value)| (name.to_owned(), value.into()))
+            .collect(),
         breaks,
         periods,
         warnings: problems,
@@ -78,6 +84,8 @@ fn explain_break(
         description: describe(&visit.session.channel.name, &visit.stream.identity, ad_break, snapshot),
         status: BreakStatus::Waiting,
         decided_by: None,
+        rule: None,
+        action: None,
         asked: None,
         offered: Vec::new(),
         played: Vec::new(),
@@ -130,6 +138,8 @@ fn explain_decision(decision: &Decision, ad_break: &Break, snapshot: &Snapshot, 
     told.status = BreakStatus::Decided;
     told.slate = pod.slate.is_some() && left > Time::ZERO;
     told.decided_by = Some(record.source);
+    told.rule = record.rule.as_deref().map(str::to_owned);
+    told.action = Some(record.action.name());
     told.asked = record.asked.clone();
     told.offered = record.offered.clone();
     told.skipped = skips.into_iter().map(Skipped::from).collect();

@@ -92,6 +92,10 @@ fn is_under_former_title(visit: &Visit, fields: &Fields) -> bool {
 pub(super) fn restore_title(visit: &Visit, fields: &Fields) {
     let (stored, title) = (visit.session.stored(), &visit.stream.title);
     let (joined, resume) = (Field::Joined(title), Field::Resume(title));
+    if let Some(history) = fields.get(Field::History).and_then(|packed| stored.unpack(Field::History, packed))
+    {
+        visit.session.history.lock().merge(history);
+    }
     let resume = fields.get(resume).and_then(|packed| stored.unpack::<Resume>(resume, packed));
     if visit.with_title(|_| ()).is_none()
         && let Some(joined) = fields.get(joined).and_then(|packed| stored.unpack(joined, packed))

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use tokio::time::Instant;
 
 use super::ad_call::Vmap;
 use super::ask::{Asker, Waiting};
@@ -10,9 +11,10 @@ use super::decision::AdResponse;
 use super::directory::Sessions;
 use super::restore::{self, Unrestored};
 use super::stored::Fields;
-use super::visit::{BreakContext, Visit, policy};
+use super::visit::{BreakContext, Visit};
 use super::vmap::MAX_BREAKS;
 use crate::channel::Settings;
+use crate::channel::rules::Action;
 use crate::platform::clock;
 use crate::splice::breaks::BreakId;
 use crate::splice::viewing::{Standing, Wait};
@@ -20,6 +22,7 @@ use crate::splice::viewing::{Standing, Wait};
 pub(super) struct Round<'a> {
     pub visit: &'a Visit,
     pub sessions: &'a Sessions,
+    /// The channel's.
     pub settings: Arc<Settings>,
     /// Empty if the store has not been read.
     pub stored: Fields,
@@ -40,15 +43,24 @@ impl<'a> Round<'a> {
         }
     }
 
+    /// When the ad servers' time for the breaks that are due is up.
+    pub fn deadline(&self, began: Instant) -> Instant {
+        let timeout = |settings: &Settings| settings.rules.ads.timeout.std();
+        let of_due = self.due().iter().map(|subject| timeout(&self.visit.policy(subject).settings)).max();
+        began + of_due.unwrap_or(timeout(&self.settings))
+    }
+
     pub fn has_joined(&self) -> bool {
         self.visit.with_viewing(|viewing, _| viewing.standing()) == Some(Standing::Agreed)
     }
 
     /// The breaks that must be decided now.
     pub fn due(&self) -> Vec<BreakContext> {
-        let policy = policy(&self.settings, Wait::Never);
-        let due = self.visit.with_viewing(|viewing, snapshot| {
-            let begun = viewing.next(snapshot, policy, clock::now()).map(|(scoped, _)| scoped);
+        let due = self.visit.with_current_title(|title, snapshot| {
+            let begun = title
+                .viewing
+                .next(snapshot, title.policies.asking(&self.settings, Wait::Never), clock::now())
+                .map(|(scoped, _)| scoped);
             let begun = begun.filter(|scoped| scoped.ad_break.opening.is_some());
             begun.map(|scoped| BreakContext::new(scoped, snapshot)).collect()
         });
@@ -57,7 +69,7 @@ impl<'a> Round<'a> {
 
     /// Those of [`Round::due`] that the ad server may be asked about.
     pub fn due_ids(&self) -> Vec<BreakId> {
-        let due = self.due().into_iter().filter(|subject| !subject.ad_break.is_blackout());
+        let due = self.due().into_iter().filter(|subject| self.visit.policy(subject).action == Action::Fill);
         let ids = due.map(|subject| subject.ad_break.id);
         ids.filter(|id| self.unrestored.iter().all(|(other, _)| other != id)).take(MAX_BREAKS).collect()
     }
@@ -75,8 +87,7 @@ impl<'a> Round<'a> {
 
     /// Asks about those breaks at once. Returns a VMAP, if that was an answer on demand.
     pub async fn ask(&self, ids: &[BreakId], waiting: Waiting) -> Option<Vmap> {
-        let asker =
-            Asker { visit: self.visit.clone(), settings: self.settings.clone(), waiting: Some(waiting) };
+        let asker = Asker { visit: self.visit.clone(), waiting: Some(waiting) };
         let begun = ids.iter().filter_map(|&id| asker.take_next(id));
         let calls: Vec<_> = begun.map(|(subject, action)| asker.clone().pursue(subject, action)).collect();
         join_all(calls).await.into_iter().flatten().next()

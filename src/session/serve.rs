@@ -10,7 +10,7 @@ use super::directory::Sessions;
 use super::due::decide_due_breaks;
 use super::restore::restore;
 use super::state::{Playing, Title};
-use super::visit::{BreakContext, SessionError, Visit, policy};
+use super::visit::{BreakContext, SessionError, Visit};
 use super::{beacons, context, write_back};
 use crate::format::time::Time;
 use crate::platform::clock;
@@ -59,7 +59,13 @@ pub async fn tracking(visit: &Visit, sessions: &Sessions) -> Result<Value, Sessi
                 pod: &decision.pod,
                 ads: record.ads.iter().map(|played| played.ad.clone()).collect(),
                 tracking: record.tracking.clone(),
-                context: context::of_break(&visit.session, &visit.stream.break_name(id), scoped, snapshot),
+                context: context::of_break(
+                    &visit.session,
+                    &visit.stream.break_name(id),
+                    scoped,
+                    snapshot,
+                    context::usual_dialect(&visit.session),
+                ),
             })
         };
         let mut slots = visit.session.profile.form.shape.timed(snapshot, viewing.plan(snapshot));
@@ -104,7 +110,7 @@ fn if_decided<T>(
     now: Timestamp,
     read: impl Fn(&Viewing<Playing>, &Renderer) -> T,
 ) -> Option<T> {
-    let Visit { session, stream, view } = visit;
+    let Visit { session, stream, view, .. } = visit;
     let settings = session.channel.settings.load();
     visit.with_title(|title| {
         let renderer = title.renderer(view)?;
@@ -112,10 +118,12 @@ fn if_decided<T>(
         if title.viewing.standing() != Standing::Agreed {
             return None;
         }
-        title.viewing.follow_title(snapshot);
+        title.follow(snapshot, &settings, &session.profile.facts);
         title.served = now;
         let mut actions = Vec::new();
-        for (scoped, action) in title.viewing.next(snapshot, policy(&settings, Wait::Never), now) {
+        for (scoped, action) in
+            title.viewing.next(snapshot, title.policies.asking(&settings, Wait::Never), now)
+        {
             if action == Action::Decide {
                 return None;
             }
@@ -123,7 +131,7 @@ fn if_decided<T>(
         }
         for (subject, action) in actions {
             title.viewing.record(subject.ad_break.id, Event::Began(action));
-            let asker = Asker { visit: visit.clone(), settings: Arc::clone(&settings), waiting: None };
+            let asker = Asker { visit: visit.clone(), waiting: None };
             tokio::spawn(asker.pursue(subject, action));
         }
         if title.stream.as_ptr() != Arc::as_ptr(stream) {

@@ -1,7 +1,7 @@
 //! What a replica holds of one session.
 
 use std::borrow::Borrow;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -11,14 +11,17 @@ use parking_lot::Mutex;
 
 use super::decision::{AdResponse, Decision};
 use super::gates::Gates;
+use super::history::History;
+use super::policies::Policies;
 use super::profile::Profile;
 use super::stored::{Field, Stored};
 use super::watching::{FiredMoments, Watching};
-use crate::channel::{BreakName, Channel, TitleId};
+use crate::channel::{BreakName, Channel, Settings, TitleId};
+use crate::format::conditions::Facts;
 use crate::platform::store::{Slot, StoreError};
 use crate::render::Renderer;
-use crate::splice::Pod;
 use crate::splice::viewing::{Decided, Viewing};
+use crate::splice::{Pod, Snapshot};
 use crate::stream::{Stream, View};
 
 /// A viewer can watch several titles under one id. The one that was served longest ago makes way.
@@ -32,6 +35,9 @@ pub struct Session {
     pub profile: Profile,
     pub(super) titles: Mutex<Vec<Title>>,
     pub(super) gates: Gates,
+    pub(super) history: Mutex<History>,
+    /// A digest of the last pass and headers that gave the session's facts.
+    proof: AtomicU64,
     /// A minute of the day, and how many titles were joined in it.
     joins: Mutex<(u16, u8)>,
     pub(super) watching: Watching,
@@ -78,6 +84,7 @@ pub(super) struct Title {
     /// Weak, so that the cache of streams stays within its bound.
     pub stream: Weak<Stream>,
     pub viewing: Viewing<Playing>,
+    pub policies: Policies,
     pub served: Timestamp,
 }
 
@@ -104,6 +111,12 @@ impl Borrow<Pod> for Playing {
 }
 
 impl Title {
+    /// Works out the viewer's breaks in `snapshot`, and their policies. `settings` are the channel's.
+    pub fn follow(&mut self, snapshot: &Snapshot, settings: &Arc<Settings>, viewer: &Facts) {
+        self.viewing.follow_title(snapshot, viewer);
+        self.policies.follow(&self.viewing, snapshot, settings, viewer);
+    }
+
     /// `None` if the view no longer has the timeline that the viewing began on.
     pub fn renderer<'a>(&self, view: &'a View) -> Option<&'a Renderer> {
         match self.viewing.joined.live {
@@ -125,6 +138,8 @@ impl Session {
             profile,
             titles: Mutex::default(),
             gates: Gates::default(),
+            history: Mutex::default(),
+            proof: 0.into(),
             joins: Mutex::default(),
             watching: Watching::default(),
             stay: 0.into(),
@@ -138,6 +153,14 @@ impl Session {
     /// Its stream of that target, which saves a look-up on each refresh.
     pub fn stream(&self, target: &str) -> Option<Arc<Stream>> {
         self.titles.lock().iter().find(|title| *title.target == *target)?.stream.upgrade()
+    }
+
+    pub fn has_proved(&self, proof: u64) -> bool {
+        self.proof.load(Relaxed) == proof
+    }
+
+    pub fn note_proof(&self, proof: u64) {
+        self.proof.store(proof, Relaxed);
     }
 
     pub fn has_watched(&self) -> bool {

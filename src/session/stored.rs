@@ -19,6 +19,8 @@ const RECOVERY_WAIT: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy)]
 pub(super) enum Field<'a> {
     Profile,
+    /// The creatives that have played lately. Each replica merges it with its own.
+    History,
     Joined(&'a TitleId),
     Resume(&'a TitleId),
     /// The target that the title was last served from, if that has a query.
@@ -42,6 +44,7 @@ impl Field<'_> {
     pub fn name(self) -> String {
         match self {
             Self::Profile => "profile".into(),
+            Self::History => "history".into(),
             Self::Joined(title) => format!("joined:{}", title.as_str()),
             Self::Resume(title) => format!("resume:{}", title.as_str()),
             Self::Target(title) => format!("target:{}", title.as_str()),

@@ -6,15 +6,17 @@ use tokio::time::Instant;
 
 use super::context;
 use super::decision::AdResponse;
+use super::policies::{self, Policies};
 use super::reporter::Reporter;
 use super::state::{Playing, Session, Title};
 use crate::ads::Context;
-use crate::channel::Settings;
+use crate::channel::Policy;
 use crate::creative::{BreakLoader, LoadOptions};
+use crate::format::time::Time;
 use crate::platform::clock;
 use crate::splice::Snapshot;
 use crate::splice::breaks::{Break, BreakId};
-use crate::splice::viewing::{Event, Policy, Scope, ScopedBreak, TitleEvent, Viewing, Wait};
+use crate::splice::viewing::{Event, Scope, ScopedBreak, TitleEvent, Viewing};
 use crate::stream::{Stream, View};
 
 pub(super) type BreakEvent = Event<Playing, Arc<AdResponse>>;
@@ -28,6 +30,8 @@ pub enum SessionError {
     Interrupted,
     #[error("the session has opened too many titles in the last minute")]
     TooManyTitles,
+    #[error("this programme is blacked out for this viewer, and there is no slate or black to show instead")]
+    BlackedOut,
 }
 
 #[derive(Clone)]
@@ -35,6 +39,8 @@ pub struct Visit {
     pub session: Arc<Session>,
     pub stream: Arc<Stream>,
     pub view: Arc<View>,
+    /// Where in the title the viewer says that they start. It counts only at their first request.
+    pub resume: Option<Time>,
 }
 
 /// A break that is being worked on, held across awaits.
@@ -60,17 +66,11 @@ impl BreakContext {
     }
 }
 
-pub(super) fn policy(settings: &Settings, wait: Wait) -> Policy {
-    let rules = &settings.rules;
-    Policy {
-        has_ad_server: rules.ads.vast.is_some(),
-        has_preroll_server: rules.preroll.as_ref().is_some_and(|preroll| preroll.vast.is_some()),
-        timeout: rules.ads.timeout.0,
-        wait,
-    }
-}
-
 impl Visit {
+    pub fn new(session: Arc<Session>, stream: Arc<Stream>, view: Arc<View>) -> Self {
+        Self { session, stream, view, resume: None }
+    }
+
     /// Runs `work` on the stream's title, if the session has joined it.
     pub(super) fn with_title<T>(&self, work: impl FnOnce(&mut Title) -> T) -> Option<T> {
         self.session.with_title(&self.stream.title, work)
@@ -81,11 +81,33 @@ impl Visit {
         &self,
         work: impl FnOnce(&mut Viewing<Playing>, &Arc<Snapshot>) -> T,
     ) -> Option<T> {
+        self.with_current_title(|title, snapshot| work(&mut title.viewing, snapshot))
+    }
+
+    pub(super) fn with_current_title<T>(
+        &self,
+        work: impl FnOnce(&mut Title, &Arc<Snapshot>) -> T,
+    ) -> Option<T> {
         self.with_title(|title| {
-            let renderer = title.renderer(&self.view)?;
-            title.viewing.follow_title(&renderer.snapshot);
-            Some(work(&mut title.viewing, &renderer.snapshot))
+            let snapshot = &title.renderer(&self.view)?.snapshot;
+            title.follow(snapshot, &self.session.channel.settings.load(), &self.session.profile.facts);
+            Some(work(title, snapshot))
         })?
+    }
+
+    /// The one that the break was first given, if it is not yet decided.
+    pub(super) fn policy(&self, subject: &BreakContext) -> Policy {
+        self.with_title(|title| title.policies.get(subject.ad_break.id).cloned()).flatten().unwrap_or_else(
+            || {
+                let settings = self.session.channel.settings.load_full();
+                policies::resolve(&settings, &self.session.profile.facts, subject.scoped(), &subject.snapshot)
+            },
+        )
+    }
+
+    /// That of the viewing as a whole.
+    pub(super) fn viewing_policy(&self, snapshot: &Snapshot) -> Policy {
+        self.session.channel.settings.load_full().resolve(&self.session.profile.facts, &snapshot.about, None)
     }
 
     pub(super) fn record(&self, id: BreakId, event: BreakEvent) {
@@ -104,6 +126,7 @@ impl Visit {
             // Set once it is served, which is also when its target is stored.
             stream: Weak::new(),
             viewing,
+            policies: Policies::default(),
             served: clock::now(),
         });
     }
@@ -112,14 +135,14 @@ impl Visit {
     pub(super) fn loader<'a>(
         &'a self,
         subject: &'a BreakContext,
-        settings: &'a Settings,
+        policy: &'a Policy,
         deadline: Instant,
     ) -> BreakLoader<'a> {
-        let (channel, tracking) = (&self.session.channel, &settings.rules.tracking);
+        let (channel, tracking) = (&self.session.channel, &policy.tracking);
         let options = LoadOptions {
             content: Some(&subject.snapshot.mpd),
             needs_tracking: Reporter::of(&self.session.profile, tracking) == Reporter::Server,
-            ..channel.load_options(settings, deadline)
+            ..channel.load_options(&policy.settings, deadline)
         };
         BreakLoader {
             creatives: &channel.services.creatives,
@@ -129,8 +152,14 @@ impl Visit {
         }
     }
 
-    pub(super) fn context(&self, subject: &BreakContext) -> Context {
+    pub(super) fn context(&self, subject: &BreakContext, policy: &Policy) -> Context {
         let name = self.stream.break_name(subject.ad_break.id);
-        context::of_break(&self.session, &name, subject.scoped(), &subject.snapshot)
+        context::of_break(
+            &self.session,
+            &name,
+            subject.scoped(),
+            &subject.snapshot,
+            policy.settings.rules.ads.dialect,
+        )
     }
 }

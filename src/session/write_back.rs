@@ -59,6 +59,13 @@ async fn share_creatives(session: &Session) -> Result<(), StoreError> {
     Ok(())
 }
 
+pub(super) fn save_history(session: &Arc<Session>) {
+    in_background(session, |session| async move {
+        let packed = store::pack(&*session.history.lock());
+        session.stored().put(Field::History, &packed).await
+    });
+}
+
 /// Lets another replica find the stream that the session leaves, should its query change.
 pub(super) fn save_target(session: &Arc<Session>, title: &Title) {
     if title.target.contains('?') {
@@ -104,6 +111,10 @@ pub(super) fn write_back_if_lost(session: &Arc<Session>) {
 
 async fn write_back(session: &Session) -> Result<(), StoreError> {
     let mut fields = vec![(Field::Profile.name(), store::pack(&session.profile))];
+    let history = session.history.lock().clone();
+    if !history.is_empty() {
+        fields.push((Field::History.name(), store::pack(&history)));
+    }
     fields.extend(session.titles.lock().iter().flat_map(fields_of));
     // First, so that no replica finds a decision without its creatives.
     share_creatives(session).await?;

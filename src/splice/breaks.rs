@@ -1,5 +1,7 @@
 //! From cues to breaks: what was signalled, and where the content can be cut for it.
 
+mod blackout;
+mod condition;
 mod cue;
 mod grid;
 mod on_demand;
@@ -17,6 +19,8 @@ use compact_str::CompactString;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use blackout::{Blackout, LONGEST_EVENT, Order, Terms, When, lay_over, ordered};
+pub use condition::{CueCondition, CueRules};
 pub use cue::{Cue, CueKind, Move};
 pub use grid::Grid;
 pub use on_demand::on_demand;

@@ -27,6 +27,19 @@ pub struct Candidate {
     pub role: Role,
     pub creative: Arc<Creative>,
     pub asset: Option<Asset>,
+    pub categories: Vec<String>,
+}
+
+/// What is the same whenever one creative is offered, under whatever URL.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+pub struct CreativeId(u64);
+
+impl CreativeId {
+    pub fn of(fitted: &FittedAd) -> Self {
+        let url = &fitted.creative.source.url;
+        let name = fitted.asset.as_ref().map_or(&url[..url::Position::AfterPath], |asset| &asset.value);
+        Self(u64::from_str_radix(&crate::format::digest::hex(name.as_bytes(), 12), 16).unwrap_or_default())
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -36,6 +49,12 @@ pub struct Offer {
     /// Ads that failed before they came this far. Each leaves room for a spare.
     pub failed: usize,
     pub allow_repeats: bool,
+    /// What the viewer has had too lately to have again.
+    pub recent: Vec<CreativeId>,
+    /// No ad follows another of its category.
+    pub separates_categories: bool,
+    /// With no slate, the filler hides the content.
+    pub hides_content: bool,
     pub slate: Option<Arc<Creative>>,
     pub filler: Option<Arc<Creative>>,
     /// If the ads leave more than this unfilled, the break stays as it is.
@@ -85,8 +104,10 @@ impl Snapshot {
 
         let mut loopable = |creative: &Option<Arc<Creative>>| {
             let fitted = creative.as_ref()?.fitted_to(&opening.layout, None).and_then(|slate| {
-                let too_short =
-                    slate.duration <= MAX_TRIM || slate.duration.scaled(MAX_SLATE_LOOPS, 1) < end - start;
+                // Only the loops in a live window are listed, and a blackout can last for days.
+                let is_unbounded = at.is_blackout() && self.window.is_some();
+                let too_short = slate.duration <= MAX_TRIM
+                    || (!is_unbounded && slate.duration.scaled(MAX_SLATE_LOOPS, 1) < end - start);
                 if too_short {
                     Err(Skip::new(Reason::Unplayable, "it is too short to loop through this break"))
                 } else {
@@ -97,7 +118,7 @@ impl Snapshot {
         };
         let (slate, filler) = (loopable(&offer.slate), loopable(&offer.filler));
         let pod = &mut filled.pod;
-        pod.slate = slate.or_else(|| filler.clone().filter(|_| at.is_blackout()));
+        pod.slate = slate.or_else(|| filler.clone().filter(|_| at.is_blackout() || offer.hides_content));
         let rest = end - ads_end;
         match &pod.slate {
             _ if rest <= ROUNDING => {}
@@ -138,7 +159,18 @@ fn choose(offer: &Offer, fitted: &[Result<Arc<FittedAd>, Skip>], room: Time, bum
     let mut left = reserved.fold(room, |left, bumper| left - bumper.duration);
     let (mut ads, mut played, mut skips) = (Vec::<PodAd>::new(), Vec::new(), Vec::new());
     let mut spares_wanted = offer.failed;
-    for (index, (candidate, fitted)) in all() {
+    let mut waiting: Vec<_> = all().collect();
+    while !waiting.is_empty() {
+        let last_categories = played.last().map(|&last: &usize| &offer.candidates[last].categories);
+        let clashes = |candidate: &Candidate| {
+            let last = last_categories.filter(|_| offer.separates_categories);
+            last.is_some_and(|last| candidate.categories.iter().any(|category| last.contains(category)))
+        };
+        // An ad that clashes waits for one of another category to go before it.
+        let role = waiting[0].1.0.role;
+        let next =
+            waiting.iter().position(|(_, (candidate, _))| candidate.role == role && !clashes(candidate));
+        let (index, (candidate, fitted)) = waiting.remove(next.unwrap_or(0));
         if candidate.role == Role::Spare && spares_wanted == 0 {
             continue;
         }
@@ -149,6 +181,10 @@ fn choose(offer: &Offer, fitted: &[Result<Arc<FittedAd>, Skip>], room: Time, bum
         let admitted = fitted.clone().and_then(|fitted| match fitted.duration {
             _ if is_bumper(candidate.role) => Ok(fitted),
             _ if !offer.allow_repeats && ads.iter().any(repeats) => Err(Reason::Duplicate.into()),
+            _ if !offer.recent.is_empty() && offer.recent.contains(&CreativeId::of(&fitted)) => {
+                Err(Reason::Repeated.into())
+            }
+            _ if next.is_none() => Err(Reason::SameCategory.into()),
             // Once the break is full, the allowance for trimming is no room for another ad.
             duration if duration > left || left <= MAX_TRIM + ROUNDING => {
                 let cause = format!(

@@ -7,6 +7,7 @@
 
 mod alignment;
 mod arrival;
+mod blackouts;
 mod clock;
 mod fixing;
 mod following;

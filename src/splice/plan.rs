@@ -191,7 +191,8 @@ impl<'a> Planner<'a> {
     fn cut(&mut self, Fill { at, pod }: Fill<'a>) {
         let (Some(cursor), Some(opening)) = (self.cursor, &at.opening) else { return };
         let start = opening.start;
-        match at.mode {
+        let mode = if pod.is_removal && at.mode == Mode::Replace { Mode::Remove } else { at.mode };
+        match mode {
             Mode::Split => {
                 [Some(start), at.end].into_iter().flatten().for_each(|cut| self.content(cut, None))
             }

@@ -22,6 +22,8 @@ pub struct Pod {
     pub slate_trim: Time,
     /// With no slate, runs to the next keyframe should the ads miss the one forecast.
     pub filler: Option<Arc<FittedAd>>,
+    /// On demand, the break is taken out for this viewer.
+    pub is_removal: bool,
 }
 
 #[derive(Clone, Debug)]

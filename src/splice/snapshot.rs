@@ -6,9 +6,12 @@ use compact_str::CompactString;
 use jiff::Timestamp;
 
 use super::link::Identity;
+use crate::format::conditions::Facts;
 use crate::format::mpd::{ContentType, Mpd};
 use crate::format::time::Time;
-use crate::splice::breaks::{self, Break, BreakId, Cue, CueReader, Grid, Lengths, Mode, Schedule};
+use crate::splice::breaks::{
+    self, Blackout, Break, BreakId, Cue, CueReader, CueRules, Grid, Lengths, Mode, Schedule,
+};
 use crate::splice::live::{Ledger, Refresh, Regression, Window};
 use crate::splice::viewing::KeptBreaks;
 
@@ -19,6 +22,7 @@ const MAX_WARNINGS: usize = 100;
 pub struct Options {
     pub mode: Mode,
     pub segmentation_types: Vec<u8>,
+    pub cue_rules: CueRules,
     pub max_duration: Time,
     /// Write `@eptDelta` beside a SegmentTimeline.
     pub ept_delta: bool,
@@ -41,6 +45,7 @@ impl Default for Options {
         Self {
             mode: Mode::Auto,
             segmentation_types: breaks::BREAK_TYPES.into(),
+            cue_rules: CueRules::default(),
             max_duration: breaks::MAX_DURATION,
             ept_delta: true,
             early_audio: false,
@@ -53,7 +58,19 @@ impl Default for Options {
     }
 }
 
+/// What rules may ask about a stream.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct About {
+    /// Below the origin's URL, unescaped.
+    pub path: String,
+    /// What the catalogue says of it.
+    pub asset: Facts,
+    /// False while the catalogue fails, and has never answered.
+    pub is_asset_known: bool,
+}
+
 pub struct Snapshot {
+    pub about: About,
     pub mpd: Mpd,
     pub grid: Grid,
     /// `None` on demand.
@@ -61,6 +78,8 @@ pub struct Snapshot {
     /// The `@publishTime` that viewers get, which need not be the origin's. `None` on demand.
     pub publish_time: Option<Timestamp>,
     pub breaks: Vec<Break>,
+    /// For audiences. Each viewing lays its own over `breaks`.
+    pub blackouts: Vec<Blackout>,
     /// On demand, what a session that begins now keeps of `breaks`.
     pub(super) kept_breaks: Option<Arc<KeptBreaks>>,
     /// What was wrong with the origin's cues.
@@ -76,10 +95,11 @@ pub struct Snapshot {
 impl Snapshot {
     pub fn on_demand(mut mpd: Mpd, options: &Options, schedule: &Schedule) -> Self {
         options.resolve_url_parameters(&mut mpd);
-        let (found, mut warnings) =
-            CueReader { types: &options.segmentation_types, live: false }.read(&mut mpd);
-        let mut cues = Vec::new();
-        Cue::merge(&mut cues, Cue::part(found).0, options.max_duration);
+        let (found, mut warnings) = options.cue_reader(false).read(&mut mpd);
+        let (of_breaks, informative) = Cue::part(found);
+        let (mut cues, mut events) = (Vec::new(), Vec::new());
+        Cue::merge(&mut cues, of_breaks, options.max_duration);
+        Cue::merge(&mut events, informative, breaks::LONGEST_EVENT);
         let mut grid = Grid::of(&mpd, options.cut_anywhere);
         if let Some(last) = mpd.periods.last_mut() {
             let counted = last
@@ -90,13 +110,39 @@ impl Snapshot {
             last.end.inspect(|&end| grid.close(end));
         }
         let lengths = Lengths { mpd: &mpd, mode: options.mode, max_duration: options.max_duration };
-        let mut signals = breaks::signals(&cues, lengths);
+        let mut signals = breaks::signals(&cues, lengths, &options.cue_rules);
         warnings.extend(breaks::limit_size(&mut signals, &mpd));
         signals.extend(schedule.signals(lengths));
         let (signals, left_out) = breaks::lay(signals, &schedule.cancelled, options.mode);
         let (breaks, uncut) = breaks::on_demand(signals, options.mode, &mpd, &grid);
         warnings.extend(left_out.into_iter().chain(uncut).take(MAX_WARNINGS));
-        Self::new(mpd, grid, None, breaks, warnings, options)
+        let mut snapshot = Self::new(mpd, grid, None, breaks, warnings, options);
+        for blackout in
+            breaks::ordered(&schedule.blackouts, [&cues, &events], &snapshot.mpd, snapshot.start())
+        {
+            snapshot.add_blackout(blackout, &schedule.cancelled);
+        }
+        snapshot
+    }
+
+    /// On demand.
+    fn add_blackout(&mut self, mut blackout: Blackout, cancelled: &[BreakId]) {
+        let (signal, id) = (blackout.span.signal.clone(), blackout.span.id);
+        if cancelled.contains(&id) || signal.end <= self.start() || signal.start >= self.grid.edge() {
+            return;
+        }
+        let (mut placed, warnings) = breaks::on_demand(vec![signal], Mode::Replace, &self.mpd, &self.grid);
+        self.warnings.extend(warnings);
+        if let Some(span) = placed.pop() {
+            blackout.span = Break { id, ..span };
+            blackout.take_free_id(|id| self.find_any_break(id).is_some());
+            self.blackouts.push(blackout);
+        }
+    }
+
+    /// That of its first Period.
+    pub fn start(&self) -> Time {
+        self.mpd.periods.first().map_or(Time::ZERO, |period| period.start)
     }
 
     /// The snapshot that follows `ledger`, and the ledger that follows it. `mpd` has been through
@@ -139,7 +185,7 @@ impl Snapshot {
     pub fn published(mut mpd: Mpd, options: &Options, (ledger, previous): (&Ledger, Option<&Self>)) -> Self {
         options.resolve_url_parameters(&mut mpd);
         ledger.replay(&mut mpd, previous.map(|previous| &previous.mpd));
-        let warnings = options.live_cue_reader().read(&mut mpd).1;
+        let warnings = options.cue_reader(true).read(&mut mpd).1;
         Self::of_ledger(mpd, ledger, warnings, options)
     }
 
@@ -147,7 +193,7 @@ impl Snapshot {
         ledger.finish(&mut mpd);
         let snapshot =
             Self::new(mpd, ledger.grid.clone(), ledger.window, ledger.breaks.clone(), warnings, options);
-        Self { publish_time: ledger.publish_time, ..snapshot }
+        Self { publish_time: ledger.publish_time, blackouts: ledger.blackouts.clone(), ..snapshot }
     }
 
     fn new(
@@ -175,6 +221,8 @@ impl Snapshot {
             may_fill: window.is_some() && options.live_mode() == Some(Mode::Replace),
             identities: Identity::of_content(&mpd),
             kept_breaks: window.is_none().then(|| Arc::new(KeptBreaks::of(&breaks, grid.edge()))),
+            about: About::default(),
+            blackouts: Vec::new(),
             options: options.clone(),
             mpd,
             grid,
@@ -187,6 +235,22 @@ impl Snapshot {
 
     pub fn find_break(&self, id: BreakId) -> Option<&Break> {
         self.breaks.iter().find(|known| known.id == id)
+    }
+
+    pub fn find_blackout(&self, id: BreakId) -> Option<&Blackout> {
+        self.blackouts.iter().find(|blackout| blackout.span.id == id)
+    }
+
+    /// Everyone's breaks, then the audiences' blackouts.
+    pub fn all_breaks(&self) -> impl Iterator<Item = &Break> {
+        let blackouts = self.blackouts.iter().map(|blackout| &blackout.span);
+        self.breaks
+            .iter()
+            .chain(blackouts.filter(|span| span.opening.is_some() || span.signal.end > span.signal.start))
+    }
+
+    pub fn find_any_break(&self, id: BreakId) -> Option<&Break> {
+        self.all_breaks().find(|known| known.id == id)
     }
 
     /// The break that a cue at `time` speaks of.
@@ -208,8 +272,8 @@ impl Options {
         }
     }
 
-    fn live_cue_reader(&self) -> CueReader<'_> {
-        CueReader { types: &self.segmentation_types, live: true }
+    pub fn cue_reader(&self, live: bool) -> CueReader<'_> {
+        CueReader { types: &self.segmentation_types, rules: &self.cue_rules, live }
     }
 
     fn refresh<'a>(
@@ -222,7 +286,7 @@ impl Options {
             now,
             previous: previous.map(|previous| &previous.mpd),
             schedule,
-            cue_reader: self.live_cue_reader(),
+            cue_reader: self.cue_reader(true),
             mode: self.live_mode(),
             max_duration: self.max_duration,
             memory: self.memory,

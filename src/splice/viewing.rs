@@ -13,12 +13,12 @@ use std::sync::LazyLock;
 
 use jiff::Timestamp;
 
-pub use joined::{Joined, LiveJoin, Scope, insertion_point};
+pub use joined::{Joined, LiveJoin, Scope, Suppressed, insertion_point};
 pub use kept::KeptBreaks;
 pub use progress::{Action, Attempt, Event, Progress};
 pub use title::{Standing, TitleEvent};
 
-use super::breaks::{Break, BreakId, Mode};
+use super::breaks::{Break, BreakId, Mode, Source};
 use super::guided::GuidedBreak;
 use super::plan::{Fill, Resume, Slot};
 use super::pod::Pod;
@@ -47,8 +47,8 @@ pub struct Viewing<D: Decided> {
     /// Only blackouts are cut. Another break is decided when the player asks for its pod.
     pub is_guided: bool,
     standing: Standing,
-    /// An on-demand viewer's breaks, where they are no longer the title's.
-    earlier_breaks: Option<Box<[Break]>>,
+    /// The viewer's breaks, if a blackout or an earlier MPD makes them other than the stream's.
+    laid_breaks: Option<Box<[Break]>>,
     /// In order of id.
     progress: Vec<(BreakId, ProgressOf<D>)>,
 }
@@ -60,9 +60,9 @@ pub struct ScopedBreak<'a> {
     pub scope: Scope,
 }
 
-/// Which breaks are put to an ad server. The default puts none.
+/// Whether a break is put to an ad server. By default it is not.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Policy {
+pub struct Asking {
     pub has_ad_server: bool,
     pub has_preroll_server: bool,
     /// How long a call may take.
@@ -81,7 +81,7 @@ pub enum Wait {
     Pod(BreakId),
 }
 
-impl Policy {
+impl Asking {
     /// Whether the break should have an ad server's answer.
     pub fn asks_about(&self, ScopedBreak { ad_break, scope }: ScopedBreak<'_>) -> bool {
         let has_server =
@@ -117,7 +117,7 @@ impl<D: Decided> Viewing<D> {
             resume: None,
             is_guided: false,
             standing: Standing::Agreed,
-            earlier_breaks: None,
+            laid_breaks: None,
             progress: Vec::new(),
         }
     }
@@ -126,7 +126,7 @@ impl<D: Decided> Viewing<D> {
     pub fn next<'a>(
         &'a self,
         snapshot: &'a Snapshot,
-        policy: Policy,
+        asking: impl Fn(BreakId) -> Asking,
         now: Timestamp,
     ) -> impl Iterator<Item = (ScopedBreak<'a>, Action)> {
         self.breaks(snapshot).filter_map(move |scoped| {
@@ -135,10 +135,11 @@ impl<D: Decided> Viewing<D> {
             if matches!(progress, Some(Progress::Decided(_))) || !self.wants(scoped.ad_break) {
                 return None;
             }
-            if self.leaves_to_player(scoped.ad_break) && policy.wait != Wait::Pod(scoped.ad_break.id) {
+            let asking = asking(scoped.ad_break.id);
+            if self.leaves_to_player(scoped.ad_break) && asking.wait != Wait::Pod(scoped.ad_break.id) {
                 return None;
             }
-            Some((scoped, Progress::next(progress, policy.stage(scoped, snapshot)?, now)?))
+            Some((scoped, Progress::next(progress, asking.stage(scoped, snapshot)?, now)?))
         })
     }
 
@@ -183,13 +184,19 @@ impl<D: Decided> Viewing<D> {
 
     /// Whether the break is one that this viewer can get ads in.
     pub fn wants(&self, ad_break: &Break) -> bool {
-        matches!(ad_break.mode, Mode::Replace | Mode::Insert) && !self.joined_after(ad_break)
+        // A title's pre-roll is also how its VMAP is asked for, whose later breaks the viewer does get.
+        let is_title_preroll = self.joined.scope() == Scope::TitlePreroll;
+        let is_behind =
+            self.joined.has_resumed_after(ad_break) && !ad_break.is_blackout() && !is_title_preroll;
+        matches!(ad_break.mode, Mode::Replace | Mode::Insert) && !self.joined_after(ad_break) && !is_behind
     }
 
     /// Whether the break was over when the viewer joined.
     pub fn joined_after(&self, ad_break: &Break) -> bool {
         match (self.joined.live, ad_break.end) {
             (Some(join), Some(end)) if ad_break.is_blackout() => end < join.window_start,
+            _ if ad_break.is_blackout() || ad_break.signal.source == Source::Rules => false,
+            (Some(join), _) if join.suppressed.is_some_and(|suppressed| suppressed.has(ad_break)) => true,
             (Some(join), Some(end)) => end < join.ads_from,
             _ => false,
         }
@@ -210,7 +217,7 @@ impl<D: Decided> Viewing<D> {
     }
 
     fn stream_breaks<'a>(&'a self, snapshot: &'a Snapshot) -> &'a [Break] {
-        self.earlier_breaks.as_deref().unwrap_or(&snapshot.breaks)
+        self.laid_breaks.as_deref().unwrap_or(&snapshot.breaks)
     }
 
     pub fn find_break<'a>(&'a self, snapshot: &'a Snapshot, id: BreakId) -> Option<ScopedBreak<'a>> {
@@ -223,7 +230,9 @@ impl<D: Decided> Viewing<D> {
 
     /// The breaks that the viewer's MPD leaves to the player.
     pub fn guided_breaks(&self, snapshot: &Snapshot) -> Vec<GuidedBreak> {
-        let left = self.breaks(snapshot).filter(|scoped| self.leaves_to_player(scoped.ad_break));
+        let left = self.breaks(snapshot).filter(|scoped| {
+            self.leaves_to_player(scoped.ad_break) && !self.joined.has_resumed_after(scoped.ad_break)
+        });
         left.filter_map(|scoped| snapshot.guided_break(scoped.ad_break)).collect()
     }
 
@@ -270,7 +279,12 @@ impl<D: Decided> Viewing<D> {
         let window = snapshot.window?;
         // A pre-roll gives way to the stream's own next break.
         for own in self.joined.own_breaks.iter_mut().filter(|own| own.end.is_none()) {
-            let mut starts = snapshot.breaks.iter().filter_map(|other| Some(other.opening.as_ref()?.start));
+            let mut starts = self
+                .laid_breaks
+                .as_deref()
+                .unwrap_or(&snapshot.breaks)
+                .iter()
+                .filter_map(|other| Some(other.opening.as_ref()?.start));
             own.end = starts.find(|&start| start > own.start());
         }
         // A resume is worked out once, since the grid that it rests on is forgotten in time.

@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use tokio::time::Instant;
 
 use super::built::{Basis, Built, Recipe};
+use super::catalogue::{self, Listing};
 use super::error::OriginError;
 use super::heritage::Heritage;
 use super::inband::Follower;
@@ -18,9 +19,9 @@ use crate::format::time::Time;
 use crate::platform::clock;
 use crate::platform::fetch::CookieJar;
 use crate::render::{AdTexts, Renderer};
-use crate::splice::Snapshot;
-use crate::splice::breaks::{Booking, Break, Mode, Schedule, Source};
+use crate::splice::breaks::{Booking, Break, Mode, Order, Schedule, Source, When};
 use crate::splice::live::{self, Ledger};
+use crate::splice::{About, Snapshot};
 
 /// How long a live stream's first viewer waits for headers, which only decide links.
 const HEADER_WAIT: Duration = Duration::from_millis(250);
@@ -32,6 +33,7 @@ pub(super) struct Builder {
     channel: Arc<Channel>,
     identity: Identity,
     follower: Follower,
+    catalogue: catalogue::Entry,
     /// The [`Ledger::origin_timeline`] that `follower` has read on.
     followed: (u32, Time),
     cookies: CookieJar,
@@ -45,6 +47,7 @@ impl Builder {
             channel,
             identity,
             follower: Follower::default(),
+            catalogue: catalogue::Entry::default(),
             followed: Default::default(),
             cookies,
             heritage: None,
@@ -90,7 +93,16 @@ impl Builder {
         if mpd.dynamic && settings.rules.breaks.inband && recipe.basis != Basis::Adopted {
             self.follower.follow(&mpd, now, &services.client, settings, &self.cookies).await;
         }
-        let schedule = self.schedule();
+        let path = self.identity.plain_path();
+        if !mpd.dynamic {
+            self.catalogue.refresh(&services.client, settings, &path, now).await;
+        }
+        let (schedule, catalogue) = (self.schedule(), self.catalogue.clone());
+        let about = About {
+            path,
+            asset: catalogue.listing.as_ref().map(|listing| listing.asset.clone()).unwrap_or_default(),
+            is_asset_known: catalogue.listing.is_some() || catalogue.warning.is_none(),
+        };
         if may_be_cut(&mpd, &recipe.record.ledger, &schedule, settings) {
             let wait = match (mpd.dynamic, &recipe.previous) {
                 (false, _) => settings.rules.origin.timeout.std(),
@@ -107,20 +119,55 @@ impl Builder {
             }
         }
         let (settings, ad_texts) = (settings.clone(), services.ad_texts.clone());
-        blocking(move || splice(mpd, recipe, schedule, settings, &ad_texts, due)).await
+        let due = due.into_iter().chain(catalogue.due().filter(|_| !mpd.dynamic)).min();
+        let known = Known { schedule, about, catalogue, is_replay: self.identity.is_time_window() };
+        blocking(move || splice(mpd, recipe, known, settings, &ad_texts, due)).await
+    }
+}
+
+/// What is known of a stream beside its MPD.
+struct Known {
+    schedule: Schedule,
+    about: About,
+    catalogue: catalogue::Entry,
+    /// It is a start-over or a catch-up.
+    is_replay: bool,
+}
+
+impl Known {
+    /// All that is booked or ordered, on the timeline of `mpd`.
+    fn schedule_on(&self, mpd: &Mpd, anchor: Option<Timestamp>, settings: &Settings) -> Schedule {
+        let mut schedule = self.schedule.on(mpd, anchor);
+        let of_rules: Vec<Order> =
+            settings.rules.blackouts.iter().filter_map(|rule| rule.order(&self.about)).collect();
+        // A record follows its rule as that now is, and goes with it.
+        schedule.blackouts.retain_mut(|order| {
+            if !matches!(order.when, When::Recorded { .. }) || order.terms.name.is_none() {
+                return true;
+            }
+            let rule = of_rules.iter().find(|rule| rule.terms.name == order.terms.name);
+            rule.map(|rule| order.terms = rule.terms.clone()).is_some()
+        });
+        schedule.blackouts.extend(of_rules);
+        schedule.blackouts.retain(|order| !(self.is_replay && order.terms.replay));
+        schedule
     }
 }
 
 fn splice(
     mpd: Mpd,
     Recipe { mpd: source, mut record, basis, previous }: Recipe,
-    schedule: Schedule,
+    known: Known,
     settings: Arc<Settings>,
     ad_texts: &AdTexts,
     due: Option<Timestamp>,
 ) -> Result<Built, OriginError> {
     let urls = settings.content_urls.as_ref();
-    let renderer = |snapshot| Some(Arc::new(Renderer::with_urls(snapshot, ad_texts.clone(), urls)));
+    let renderer = |mut snapshot: Snapshot| {
+        snapshot.about = known.about.clone();
+        snapshot.warnings.extend(known.catalogue.warning.clone());
+        Some(Arc::new(Renderer::with_urls(snapshot, ad_texts.clone(), urls)))
+    };
     let mut view = View {
         epoch: record.epoch,
         restarted: record.restarted,
@@ -129,7 +176,9 @@ fn splice(
         ..View::default()
     };
     if !mpd.dynamic {
-        view.on_demand = renderer(on_demand(mpd.clone(), &schedule, &settings));
+        let schedule = known.schedule_on(&mpd, mpd.availability_start_time, &settings);
+        view.on_demand =
+            renderer(on_demand(mpd.clone(), schedule, known.catalogue.listing.as_deref(), &settings));
     }
     if mpd.dynamic || record.ledger.window.is_some() {
         let previous = previous.as_ref().filter(|previous| previous.epoch == record.epoch);
@@ -138,8 +187,11 @@ fn splice(
             Snapshot::published(mpd, &settings.options, before)
         } else {
             let follow = if basis == Basis::Resumed { Snapshot::restarted } else { Snapshot::live };
-            let placed =
-                schedule.on(&mpd, record.ledger.availability_start_time.or(mpd.availability_start_time));
+            let placed = known.schedule_on(
+                &mpd,
+                record.ledger.availability_start_time.or(mpd.availability_start_time),
+                &settings,
+            );
             let (snapshot, ledger) = follow(mpd, &settings.options, &placed, before, record.clock)?;
             record.ledger = ledger;
             snapshot
@@ -149,7 +201,7 @@ fn splice(
     }
     view.unshared.clone_from(&record.unshared);
     // What this replica knows of the schedule may be newer than what was published.
-    let schedule = if basis == Basis::Adopted { Schedule::default() } else { schedule };
+    let schedule = if basis == Basis::Adopted { Schedule::default() } else { known.schedule };
     Ok(Built { view: Arc::new(view), record, mpd: source, settings, schedule, due })
 }
 
@@ -162,11 +214,11 @@ pub(super) fn prepare_creatives(
 ) {
     let is_coming = |ad_break: &Break| {
         // A title's breaks have all begun, but a blackout that finds no filler shows the content.
-        ad_break.opening.is_none() || (snapshot.window.is_none() && ad_break.is_blackout())
+        ad_break.opening.is_none()
+            || (ad_break.is_blackout() && (snapshot.window.is_none() || ad_break.end.is_none()))
     };
     let coming: Vec<_> = snapshot
-        .breaks
-        .iter()
+        .all_breaks()
         .filter(|ad_break| ad_break.mode == Mode::Replace && is_coming(ad_break))
         .take(4)
         .collect();
@@ -186,8 +238,10 @@ pub(super) fn prepare_creatives(
         // A deadline that has passed starts each fetch and waits for none.
         let (creatives, options) =
             (&channel.services.creatives, channel.load_options(&settings, Instant::now()));
-        for url in settings.rules.creatives() {
-            let _ = creatives.at(url, options).await;
+        for settings in settings.all() {
+            for url in settings.rules.creatives() {
+                let _ = creatives.at(url, channel.load_options(settings, Instant::now())).await;
+            }
         }
         for ad in pushes.iter().flat_map(|push| &push.answer.ads) {
             let _ = creatives.of_ad(ad, &layout, options).await;
@@ -198,28 +252,39 @@ pub(super) fn prepare_creatives(
     });
 }
 
-fn on_demand(mpd: Mpd, schedule: &Schedule, settings: &Settings) -> Snapshot {
+fn on_demand(mpd: Mpd, mut schedule: Schedule, listing: Option<&Listing>, settings: &Settings) -> Snapshot {
     let first = mpd.periods.first().map_or(Time::ZERO, |period| period.start);
     let end = mpd
         .periods
         .last()
         .and_then(|last| last.end.or_else(|| Some(last.start + last.reference()?.segments.span()?.1)));
-    let mut schedule = schedule.on(&mpd, mpd.availability_start_time);
+    let mut points: Vec<(Time, Option<Time>)> = match listing.and_then(|listing| listing.breaks.as_ref()) {
+        Some(listed) => {
+            let start = |point: &catalogue::CuePoint| point.start.map(|start| first + start).or(end);
+            listed.iter().filter_map(|point| Some((start(point)?, point.duration))).collect()
+        }
+        None => settings.rules.break_times(first, end).map(|start| (start, None)).collect(),
+    };
     // With nothing to say how much, a point removes nothing.
-    if settings.options.mode != Mode::Remove {
-        let point = |start| Booking { start, length: None, source: Source::Rules };
-        schedule.added.extend(settings.rules.break_times(first, end).map(point));
-    }
+    points.retain(|(_, length)| length.is_some() || settings.options.mode != Mode::Remove);
+    schedule.added.extend(points.into_iter().map(|(start, length)| Booking {
+        start,
+        length,
+        source: Source::Rules,
+    }));
     Snapshot::on_demand(mpd, &settings.options, &schedule)
 }
 
 /// Only then are the content's headers and indexes worth fetching.
 fn may_be_cut(mpd: &Mpd, ledger: &Ledger, schedule: &Schedule, settings: &Settings) -> bool {
     let rules = &settings.rules;
-    let by_rule = if mpd.dynamic {
+    let by_rule = if !rules.rules.is_empty() || !rules.blackouts.is_empty() || !schedule.blackouts.is_empty()
+    {
+        true
+    } else if mpd.dynamic {
         rules.preroll.is_some()
     } else {
-        !rules.breaks.at.is_empty() || rules.ads.vast.is_some()
+        !rules.breaks.at.is_empty() || rules.breaks.catalogue.is_some() || rules.ads.vast.is_some()
     };
     let has_events =
         mpd.periods.iter().flat_map(|period| &period.event_streams).any(|stream| !stream.events.is_empty());

@@ -93,7 +93,7 @@ impl Streams {
         Arc::ptr_eq(&stream.channel, channel).then_some(stream)
     }
 
-    /// `target` has passed [`super::check_path`].
+    /// `target` has passed [`crate::channel::check_path`].
     pub fn open(&self, channel: &Arc<Channel>, target: &str) -> Arc<Stream> {
         let key = [&channel.name, "/", target].concat();
         let create = || Arc::new(Stream::new(channel.clone(), target));

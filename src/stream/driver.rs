@@ -16,6 +16,7 @@ use super::error::OriginError;
 use super::heritage::Heritage;
 use super::origin::{Fetcher, OriginSession};
 use super::record::OriginMpd;
+use super::records::record_blackouts;
 use super::refresh::{Action, Event, Inputs, Refresh, Saved, StoreState, Version};
 use super::stored::Stored;
 use super::target::{path_of, url_at};
@@ -224,6 +225,7 @@ impl Driver {
             }
         }
         channel.notices.compare(&channel.name, &channel.metrics, &self.identity, old, new);
+        record_blackouts(channel, &self.identity, new, &built.schedule.cancelled);
         prepare_creatives(channel, &self.identity.title, new, &built.settings);
     }
 

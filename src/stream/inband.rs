@@ -16,7 +16,7 @@ use crate::format::mpd::{Mpd, Period, Representation, Resource};
 use crate::format::scte35::SpliceInfoSection;
 use crate::format::time::{Ticks, Time};
 use crate::platform::fetch::{Client, CookieJar, Guard};
-use crate::splice::breaks::{Cue, CueReader};
+use crate::splice::breaks::Cue;
 
 /// How many segments are read at once when the stream is first seen, or after a silence.
 const LOOK_BACK: u64 = 30;
@@ -153,7 +153,7 @@ async fn read(
     };
     found.lock().header = Some((wanted.header.clone(), header.clone()));
     let segment = cmaf::Segment::parse(&get(&wanted.segment).await?, &header)?;
-    let reader = CueReader { types: &settings.options.segmentation_types, live: true };
+    let reader = settings.options.cue_reader(true);
     for event in segment.events.iter().filter(|event| event.scheme_id_uri.starts_with("urn:scte:scte35:")) {
         let section = match SpliceInfoSection::decode_message(&event.message_data) {
             Ok(section) => section,

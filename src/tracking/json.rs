@@ -86,6 +86,7 @@ fn avail(
     "availId": id,
     "ads": listed.into_iter().map(|(_, ad)| ad).collect::<Value>(),
     "adMarkerDuration": at.signal.duration().map(Time::to_xs),
+    "contentTimeInSeconds": (at.start() - if snapshot.window.is_some() { Time::ZERO } else { snapshot.start() }).as_secs_f64(),
     "availProgramDateTime": clock.at(start),
     "adBreakTrackingEvents": break_events,
     "nonLinearAdsList": [],

@@ -9,8 +9,9 @@ use jiff::Timestamp;
 use super::entry::{Entry, Posted, Push, name_in};
 use super::pushes::{Filed, Pushes};
 use crate::channel::{BreakName, Identity, TitleId};
+use crate::format::conditions::Facts;
 use crate::format::time::Time;
-use crate::splice::breaks::{Booking, BreakId, Change, Related, Schedule, Source, Timeline};
+use crate::splice::breaks::{Booking, BreakId, Change, Order, Related, Schedule, Source, Timeline, When};
 
 /// What an entry is taken to cost beside its stored form.
 const OVERHEAD_BYTES: usize = 256;
@@ -59,7 +60,11 @@ impl Entries {
         }
         if let Entry::Push(push) = entry {
             let timeline = stream.as_ref().map(|stream| stream.timeline);
-            self.pushes.entry(name).or_default().add(Filed { push: push.clone(), timeline });
+            self.pushes.entry(name).or_default().add(Filed {
+                push: push.clone(),
+                conditions: push.conditions(),
+                timeline,
+            });
         }
         self.next_expiry = Some(self.next_expiry.map_or(*expires, |next| next.min(*expires)));
         self.bytes += OVERHEAD_BYTES + copy.packed.len();
@@ -135,6 +140,20 @@ impl Entries {
                         length: (duration > Time::ZERO).then_some(duration),
                         source: if blackout { Source::Blackout } else { Source::Scheduled },
                     }),
+                    (&Entry::Blackout { start, duration: length, ref terms }, Some(name)) => {
+                        Change::Blackout(Order {
+                            terms: terms.clone(),
+                            when: When::Booked { id: name.id, start, length },
+                        })
+                    }
+                    // The stream's own ledger has a booked one, and may have lost a cue.
+                    (Entry::Record { terms, .. }, _) if *title == stream.title && terms.name.is_none() => {
+                        continue;
+                    }
+                    (&Entry::Record { start, duration: length, ref terms }, _) => Change::Blackout(Order {
+                        terms: terms.clone(),
+                        when: When::Recorded { start, length },
+                    }),
                     (Entry::Cancelled, Some(name)) => Change::Cancelled(name.id),
                     _ => continue,
                 };
@@ -143,6 +162,7 @@ impl Entries {
                         schedule.related.push(Related { timeline: other.timeline, change })
                     }
                     (None, Change::Added(booking)) => schedule.added.push(booking),
+                    (None, Change::Blackout(order)) => schedule.blackouts.push(order),
                     (None, Change::Cancelled(id)) => schedule.cancelled.push(id),
                 }
             }
@@ -156,24 +176,24 @@ impl Entries {
         filed.take(count).map(|filed| filed.push.clone()).collect()
     }
 
-    /// The narrowest push for a viewer with those player parameters, and the later of two as narrow.
+    /// The narrowest push for a viewer with those facts, and the later of two as narrow.
     pub fn push_for(
         &self,
         stream: &Identity,
         timeline: &Timeline,
         id: BreakId,
-        params: impl FnOnce() -> Vec<(String, String)>,
+        viewer: impl FnOnce() -> Facts,
     ) -> Option<Arc<Push>> {
         if self.pushes.is_empty() {
             return None;
         }
-        let (params, mut found) = (params(), Vec::new());
+        let (viewer, mut found) = (viewer(), Vec::new());
         for title in self.titles(stream) {
             let Some(pushes) = self.pushes.get(&BreakName { title: title.clone(), id }) else { continue };
             let is_of_this_break = |filed: &&Filed| {
                 *title == stream.title || filed.timeline.is_none_or(|other| other.is_same(timeline))
             };
-            found.extend(pushes.for_viewer(&params).filter(is_of_this_break).map(|filed| &filed.push));
+            found.extend(pushes.for_viewer(&viewer).filter(is_of_this_break).map(|filed| &filed.push));
         }
         found.into_iter().max_by_key(|push| (push.audience.len(), push.at)).cloned()
     }

@@ -8,10 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::ads::Answer;
 use crate::channel::{BreakName, TitleId};
+use crate::format::conditions::{Conditions, Matcher};
 use crate::format::digest;
 use crate::format::time::Time;
 use crate::platform::store;
-use crate::splice::breaks::Timeline;
+use crate::splice::breaks::{Terms, Timeline};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -22,6 +23,18 @@ pub enum Entry {
         duration: Time,
         blackout: bool,
     },
+    /// A blackout for an audience, or with an alternate. An earlier release cannot read it.
+    Blackout {
+        start: Time,
+        duration: Time,
+        terms: Arc<Terms>,
+    },
+    /// A blackout as the live stream has had it, for its start-overs and catch-ups.
+    Record {
+        start: Time,
+        duration: Time,
+        terms: Arc<Terms>,
+    },
     Cancelled,
     Push(Arc<Push>),
 }
@@ -29,8 +42,12 @@ pub enum Entry {
 /// A decision that an ad-decision server sent.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Push {
-    /// The player parameters that a session must have. None means everyone.
+    /// The facts or player parameters that a session must have. None means everyone. For a list or a
+    /// `not` this has its JSON, which an earlier release matches with nobody.
     pub audience: BTreeMap<String, String>,
+    /// Those of `audience` that are a list or a `not`.
+    #[serde(default, skip_serializing_if = "Conditions::is_empty")]
+    pub lists: Conditions,
     /// It is for one session, and is kept with that session.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub for_session: bool,
@@ -66,12 +83,20 @@ pub(super) struct Link {
     pub before: Option<String>,
 }
 
+impl Push {
+    pub(super) fn conditions(&self) -> Conditions {
+        let matcher = |name, text: &str| self.lists.0.get(name).cloned().unwrap_or_else(|| Matcher::of(text));
+        Conditions(self.audience.iter().map(|(name, text)| (name.clone(), matcher(name, text))).collect())
+    }
+}
+
 impl Entry {
     /// `break:{name}` or `push:{name}:{audience}`.
     pub(super) fn field(&self, name: &BreakName) -> String {
         match self {
             Self::Push(push) => format!("push:{name}:{}", digest::hex(&store::pack(&push.audience), 16)),
-            Self::Break { .. } | Self::Cancelled => format!("break:{name}"),
+            Self::Record { .. } => format!("break:{name}:record"),
+            Self::Break { .. } | Self::Blackout { .. } | Self::Cancelled => format!("break:{name}"),
         }
     }
 }

@@ -6,9 +6,10 @@ use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use crate::channel::{BreakName, Identity};
+use crate::format::conditions::Conditions;
 use crate::format::time::Time;
 use crate::splice::Snapshot;
-use crate::splice::breaks::{Break, Cue, Mode, Source};
+use crate::splice::breaks::{Blackout, Break, Cue, Mode, Source};
 
 #[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
 #[schema(as = Break)]
@@ -32,6 +33,24 @@ pub struct BreakDescription {
     source: SourceName,
     #[schema(required)]
     cue: Option<CueDescription>,
+    /// Only a blackout for an audience, or with an alternate, has this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(inline, nullable = false)]
+    blackout: Option<BlackoutDescription>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
+struct BlackoutDescription {
+    /// That of its `[[blackout]]`. Null if it was booked.
+    #[schema(required)]
+    name: Option<String>,
+    /// The conditions on a viewer's facts.
+    #[schema(value_type = Object)]
+    viewer: Conditions,
+    /// Without its query.
+    #[schema(required)]
+    alternate: Option<String>,
+    replay: bool,
 }
 
 /// Only events say `cancelled`.
@@ -131,6 +150,15 @@ pub fn describe(channel: &str, stream: &Identity, ad_break: &Break, snapshot: &S
             Source::Blackout => SourceName::Blackout,
         },
         cue: signal.cue().map(CueDescription::from),
+        blackout: snapshot.find_blackout(ad_break.id).map(|Blackout { terms, .. }| BlackoutDescription {
+            name: terms.name.as_deref().map(str::to_owned),
+            viewer: terms.viewer.clone(),
+            alternate: terms
+                .alternate
+                .as_ref()
+                .and_then(|alternate| Some(alternate.split('?').next()?.to_owned())),
+            replay: terms.replay,
+        }),
     }
 }
 

@@ -8,6 +8,7 @@ use serde::Deserialize;
 
 use super::values::{self, Body, CertificateFile, Headers, Host, HttpUrl, Span, UrlTemplate};
 use crate::creative::FixedLadder;
+use crate::format::conditions::Matcher;
 
 /// What fills a break.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -44,6 +45,10 @@ pub struct Ads {
     pub closing_bumper: Option<HttpUrl>,
     /// If the ads would leave more than this unfilled, the break stays as it is.
     pub max_unfilled: Option<Span>,
+    /// A creative does not play twice for a viewer within this time.
+    pub repeat_after: Option<Span>,
+    /// Two ads of one VAST `Category` do not follow each other.
+    pub separate_categories: bool,
     /// The most calls a second that one replica makes to the ad server.
     pub max_calls_per_second: Option<NonZeroU32>,
     /// The loudness of conditioned ads, in LUFS. Default -24.
@@ -73,6 +78,8 @@ impl Default for Ads {
             opening_bumper: None,
             closing_bumper: None,
             max_unfilled: None,
+            repeat_after: None,
+            separate_categories: false,
             max_calls_per_second: None,
             loudness: -24,
             ladder: FixedLadder::default(),
@@ -85,8 +92,18 @@ impl Default for Ads {
 pub struct Choice {
     /// The player parameter.
     pub parameter: String,
-    /// The URL for each of its values. Any other value gets `ads.vast`.
+    /// The URL for each of its values, which may have `*`. Any other value gets `ads.vast`.
     pub vast: BTreeMap<String, UrlTemplate>,
+}
+
+impl Choice {
+    /// That of the value itself, else of the longest pattern that it matches.
+    pub fn url_for(&self, value: &str) -> Option<&UrlTemplate> {
+        let matching = self.vast.iter().filter(|(pattern, _)| Matcher::of(pattern).matches_one(value));
+        self.vast
+            .get(value)
+            .or_else(|| Some(matching.max_by_key(|(pattern, _)| (!pattern.contains('*'), pattern.len()))?.1))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]

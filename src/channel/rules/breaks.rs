@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::values::{At, Span};
+use super::values::{At, Span, UrlTemplate};
 use crate::splice::breaks::{self, Mode};
 
 /// Where the breaks are, and what is done at them.
@@ -13,6 +13,8 @@ pub struct Breaks {
     pub mode: Mode,
     /// On-demand breaks that have no cue: durations from the start, or "end".
     pub at: Vec<At>,
+    /// The URL of a title's cue points and metadata, with `[content.path]` for the MPD's path.
+    pub catalogue: Option<UrlTemplate>,
     /// What a viewer finds in live breaks that ended before the session began.
     pub behind_live_edge: BehindLiveEdge,
     /// The SCTE-35 segmentation types that start a break. Default 0x22, 0x30, 0x32, 0x34 and 0x36.
@@ -28,6 +30,7 @@ impl Default for Breaks {
         Self {
             mode: Mode::Auto,
             at: Vec::new(),
+            catalogue: None,
             behind_live_edge: BehindLiveEdge::Content,
             segmentation_types: breaks::BREAK_TYPES.into(),
             max_duration: Span(breaks::MAX_DURATION),

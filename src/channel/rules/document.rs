@@ -8,6 +8,8 @@ use super::ads::{Ads, Preroll};
 use super::breaks::Breaks;
 use super::origin::Origin;
 use super::output::Output;
+use super::overrides;
+use super::rule::{Action, BlackoutRule, Rule, check_alternate};
 use super::tracking::Tracking;
 use super::values::{At, UrlTemplate};
 use super::viewer::Viewer;
@@ -15,6 +17,7 @@ use crate::format::time::Time;
 use crate::format::xml;
 use crate::platform::fetch::{Credential, Guard};
 use crate::render::ContentUrls;
+use crate::splice::breaks::CueCondition;
 
 /// What is wrong with a rules file or folder. The message names the file, line and key.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -37,6 +40,10 @@ pub struct Rules {
     pub tracking: Tracking,
     #[serde(default)]
     pub output: Output,
+    #[serde(default, rename = "rule")]
+    pub rules: Vec<Rule>,
+    #[serde(default, rename = "blackout")]
+    pub blackouts: Vec<BlackoutRule>,
 }
 
 impl Rules {
@@ -56,8 +63,50 @@ impl Rules {
             RulesError(format!("{name}:{line}: {key}{}", error.message()))
         };
         let document = toml::Deserializer::parse(&text).map_err(|error| refuse(&error, "."))?;
-        serde_path_to_error::deserialize(document)
-            .map_err(|error| refuse(error.inner(), &error.path().to_string()))
+        let mut rules: Self = serde_path_to_error::deserialize(document)
+            .map_err(|error| refuse(error.inner(), &error.path().to_string()))?;
+        overrides::settle(&mut rules, &text)
+            .map_err(|(line, cause)| RulesError(format!("{name}:{line}: {cause}")))?;
+        Ok(rules)
+    }
+
+    /// These rules with that one's keys over them.
+    pub fn under(&self, rule: &Rule) -> Self {
+        Self {
+            origin: self.origin.clone(),
+            viewer: self.viewer.clone(),
+            ads: rule.ads.as_ref().unwrap_or(&self.ads).clone(),
+            breaks: self.breaks.clone(),
+            preroll: rule.preroll.clone().or_else(|| self.preroll.clone()),
+            tracking: rule.tracking.unwrap_or(self.tracking),
+            output: rule.output.as_ref().unwrap_or(&self.output).clone(),
+            rules: Vec::new(),
+            blackouts: self.blackouts.clone(),
+        }
+    }
+
+    /// The rules that name only a cue, and whether each leaves its breaks alone.
+    pub fn cue_rules(&self) -> Vec<(CueCondition, bool)> {
+        self.rules
+            .iter()
+            .filter_map(|rule| Some((rule.only_cue()?.clone(), rule.action == Action::Content)))
+            .collect()
+    }
+
+    /// Every text that variables are filled into.
+    pub(super) fn templates(&self) -> Vec<&str> {
+        let mut texts = Vec::new();
+        for ads in self.rules.iter().filter_map(|rule| rule.ads.as_ref()).chain([&self.ads]) {
+            let choices = ads.choice.iter().flat_map(|choice| choice.vast.values());
+            let urls =
+                ads.vast.iter().chain(choices).chain(ads.backfill.iter().map(|backfill| &backfill.vast));
+            let bodies = ads.body.iter().chain(ads.backfill.iter().flat_map(|backfill| &backfill.body));
+            texts.extend(urls.map(|url| url.text.as_str()).chain(bodies.map(|body| body.0.text.as_str())));
+        }
+        let prerolls = self.rules.iter().flat_map(|rule| &rule.preroll).chain(&self.preroll);
+        let others = prerolls.flat_map(|preroll| &preroll.vast).chain(&self.breaks.catalogue);
+        texts.extend(others.map(|url| url.text.as_str()));
+        texts
     }
 
     pub fn json_schema() -> serde_json::Value {
@@ -71,6 +120,13 @@ impl Rules {
         let named =
             self.creatives().chain(self.origin.urls()).chain(templates.map(|template| &template.example));
         named.for_each(|url| guard.allow_url(url));
+        let catalogue = self.breaks.catalogue.iter().map(|template| template.example.clone());
+        let jwks = self.viewer.pass.iter().filter_map(|pass| pass.jwks.clone());
+        let alternates = self
+            .blackouts
+            .iter()
+            .filter_map(|blackout| check_alternate(blackout.alternate.as_ref()?).ok()?);
+        catalogue.chain(jwks.chain(alternates).map(|url| url.0)).for_each(|url| guard.allow_url(&url));
         self.ads.allow_hosts.iter().for_each(|host| host.allow(&mut guard));
         guard
     }

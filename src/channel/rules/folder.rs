@@ -24,7 +24,7 @@ pub fn read_folder(folder: &Path) -> Result<Vec<File>, RulesError> {
         if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"))
             && !channel.starts_with('.')
         {
-            files.push(File { rules: read_file(&path, &channel), channel });
+            files.push(File { rules: read_file(&path), channel });
         }
     }
     if files.is_empty() {
@@ -34,7 +34,8 @@ pub fn read_folder(folder: &Path) -> Result<Vec<File>, RulesError> {
     Ok(files)
 }
 
-fn read_file(path: &Path, channel: &str) -> Result<Rules, RulesError> {
+pub fn read_file(path: &Path) -> Result<Rules, RulesError> {
+    let channel = path.file_stem().unwrap_or_default().to_string_lossy();
     let refuse = |cause: &dyn std::fmt::Display| RulesError(format!("{}: {cause}", path.display()));
     if channel.len() > 64 || !channel.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.".contains(&b)) {
         return Err(refuse(

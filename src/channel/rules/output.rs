@@ -21,10 +21,29 @@ pub struct Output {
     /// Let players refresh a live MPD by MPD Patch between breaks. A session can choose with
     /// `splice.patch`.
     pub patch: bool,
+    /// The outputs that a viewer may turn on or off with `splice.*`. Default: all. A viewer who may
+    /// pick "guided" can shed the ads.
+    pub choices: Option<Vec<OutputChoice>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum OutputChoice {
+    Uniform,
+    Guided,
+    Patch,
+    Svta,
 }
 
 impl Default for Output {
     fn default() -> Self {
-        Self { ept_delta: true, early_audio: false, uniform: false, guided: false, patch: false }
+        Self {
+            ept_delta: true,
+            early_audio: false,
+            uniform: false,
+            guided: false,
+            patch: false,
+            choices: None,
+        }
     }
 }

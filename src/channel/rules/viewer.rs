@@ -1,11 +1,14 @@
 //! `[viewer]` in a channel file.
 
+use std::collections::BTreeMap;
+
 use hyper::HeaderMap;
 use hyper::header::HeaderName;
 use schemars::JsonSchema;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
+use super::facts::{FactSource, Pass};
 use super::values::{HttpUrl, Secret};
 
 /// Who may watch, and what in a request is one viewer's own.
@@ -22,6 +25,9 @@ pub struct Viewer {
     pub header: Option<Proof>,
     /// The pages that may send credentials, such as "https://watch.example".
     pub cors_origins: Vec<String>,
+    /// What rules may ask about a viewer, by name.
+    pub facts: BTreeMap<String, FactSource>,
+    pub pass: Option<Pass>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
@@ -73,7 +79,7 @@ impl Parameter {
             Self::Session
         } else if name.starts_with("ads.") {
             Self::Ads
-        } else if name.starts_with("splice.") {
+        } else if name.starts_with("splice.") || name.starts_with("aws.availSuppression") {
             Self::Splice
         } else if CMCD.iter().any(|cmcd| name.eq_ignore_ascii_case(cmcd)) {
             Self::Cmcd
@@ -103,6 +109,13 @@ impl Viewer {
                 return Err(format!("tokens: {name} has a meaning of its own to the proxy"));
             }
         }
+        self.pass.as_ref().map(Pass::check).transpose()?;
+        for (name, source) in &self.facts {
+            if name.is_empty() || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b)) {
+                return Err(format!("facts: {name:?} is not a name of letters, digits, _ and -"));
+            }
+            source.check(self.pass.is_some()).map_err(|cause| format!("facts.{name}: {cause}"))?;
+        }
         let fault = match (self.check, &self.header) {
             (Some(Check::Origin), _) if !self.has_tokens() => "check = \"origin\" needs tokens or path_token",
             (Some(Check::Header), None) => "check = \"header\" needs header",
@@ -113,6 +126,16 @@ impl Viewer {
             _ => return Ok(()),
         };
         Err(fault.into())
+    }
+
+    /// A misspelt fact would be unknown for everyone, and so put everyone in a blackout.
+    pub fn check_fact(&self, name: &str) -> Result<(), String> {
+        if self.facts.contains_key(name) {
+            return Ok(());
+        }
+        let nearest = self.facts.keys().min_by_key(|known| strsim::damerau_levenshtein(known, name));
+        let hint = nearest.map(|nearest| format!("; did you mean {nearest}?")).unwrap_or_default();
+        Err(format!("{name} is an unknown fact, since it is not in [viewer.facts]{hint}"))
     }
 
     pub fn has_tokens(&self) -> bool {
@@ -142,7 +165,7 @@ fn is_same_secret(given: &[u8], secret: &[u8]) -> bool {
     difference == 0 && given.len() == secret.len()
 }
 
-fn secrets<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Secret>, D::Error> {
+pub(super) fn secrets<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Secret>, D::Error> {
     // Read as any value, since serde's error for a wrong type quotes the value.
     let list: serde_json::Value = Deserialize::deserialize(deserializer)?;
     if list.as_array().is_none_or(Vec::is_empty) {

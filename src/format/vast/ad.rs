@@ -16,6 +16,8 @@ pub struct Ad {
     pub system: Option<String>,
     pub title: Option<String>,
     pub serving_id: Option<String>,
+    /// Each `Category` code, in lower case.
+    pub categories: Vec<String>,
     pub impressions: Vec<String>,
     pub errors: Vec<String>,
     pub verifications: Vec<Verification>,
@@ -70,6 +72,11 @@ impl Ad {
             system: text(body, "AdSystem"),
             title: text(body, "AdTitle"),
             serving_id: text(body, "AdServingId"),
+            categories: body
+                .all("Category")
+                .map(|code| code.text().to_lowercase())
+                .filter(|code| !code.is_empty())
+                .collect(),
             impressions: urls(body, "Impression"),
             errors: urls(body, "Error"),
             // Before 4.1, AdVerifications is carried in an Extension.

@@ -6,7 +6,7 @@ use crate::format::xml;
 /// A JSON object or an XML document, with `[name]` where a value goes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BodyTemplate {
-    text: String,
+    pub text: String,
     is_json: bool,
 }
 

@@ -6,8 +6,12 @@ use url::Url;
 const MAX_URL_LENGTH: usize = 25_000;
 /// All but RFC 3986's unreserved characters.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const RESERVED_IN_PATH: &AsciiSet = &RESERVED.remove(b'/');
 const RESERVED_IN_LIST: &AsciiSet = &RESERVED.remove(b',');
-const VARIABLE_PREFIXES: [&str; 4] = ["session.", "avail.", "scte.", "player_params."];
+const VARIABLE_PREFIXES: [&str; 7] =
+    ["session.", "avail.", "scte.", "player_params.", "viewer.", "asset.", "content."];
+/// In a URL's path, this one keeps its slashes.
+pub const CONTENT_PATH: &str = "content.path";
 /// IAB's macros, which become -1, "unknown", when there is no value for them (VAST 4.1, 6.1).
 const SINGLE_MACROS: &str = "ADCOUNT ADPLAYHEAD ADSERVINGID ADTYPE APPBUNDLE ASSETURI BREAKMAXADLENGTH BREAKMAXADS \
     BREAKMAXDURATION BREAKMINADLENGTH BREAKPOSITION CACHEBUSTING CLICKTYPE CLIENTUA CONTENTID \
@@ -36,7 +40,7 @@ pub enum UrlError {
 pub fn expand(template: &str, value: impl Fn(&str) -> Option<String>) -> Result<Url, UrlError> {
     let mut url = Url::parse(template)?;
     if url.path().contains('[') {
-        let path = substitute(url.path(), &value)?;
+        let path = substitute(url.path(), true, &value)?;
         // Encoding cannot protect these: parsers read %2E as a dot too.
         let is_dots = |segment| matches!(&*percent_decode_str(segment).decode_utf8_lossy(), "." | "..");
         if path.split('/').any(is_dots) {
@@ -45,12 +49,12 @@ pub fn expand(template: &str, value: impl Fn(&str) -> Option<String>) -> Result<
         url.set_path(&path);
     }
     if let Some(query) = url.query().filter(|query| query.contains('[')) {
-        url.set_query(Some(&substitute(query, &value)?));
+        url.set_query(Some(&substitute(query, false, &value)?));
     }
     if url.as_str().len() > MAX_URL_LENGTH { Err(UrlError::TooLong) } else { Ok(url) }
 }
 
-fn substitute(text: &str, value: impl Fn(&str) -> Option<String>) -> Result<String, UrlError> {
+fn substitute(text: &str, is_path: bool, value: impl Fn(&str) -> Option<String>) -> Result<String, UrlError> {
     let mut pieces = text.split('[');
     let mut out = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {
@@ -59,6 +63,8 @@ fn substitute(text: &str, value: impl Fn(&str) -> Option<String>) -> Result<Stri
             Some((name, value, rest)) => {
                 let reserved = if value.contains(',') && is_among(LIST_MACROS, name) {
                     RESERVED_IN_LIST
+                } else if is_path && name == CONTENT_PATH {
+                    RESERVED_IN_PATH
                 } else {
                     RESERVED
                 };
@@ -71,6 +77,10 @@ fn substitute(text: &str, value: impl Fn(&str) -> Option<String>) -> Result<Stri
         }
     }
     Ok(out)
+}
+
+pub fn macro_names<'a>() -> impl Iterator<Item = &'a str> {
+    SINGLE_MACROS.split(' ').chain(LIST_MACROS.split(' '))
 }
 
 fn is_among(names: &str, name: &str) -> bool {

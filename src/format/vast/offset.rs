@@ -19,7 +19,7 @@ pub enum Offset {
 }
 
 impl Offset {
-    pub(super) fn parse(text: &str) -> Option<Self> {
+    pub fn parse(text: &str) -> Option<Self> {
         let text = xml::token(text);
         let Some(percent) = text.strip_suffix('%') else { return clock_time(&text).map(Self::Time) };
         let thousandths = u32::try_from(Time::parse_seconds(percent).ok()?.as_millis()).ok()?;

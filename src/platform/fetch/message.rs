@@ -113,8 +113,23 @@ pub struct Response {
     pub validators: Validators,
     /// Its `Access-Control-Allow-Origin`.
     pub allowed_page: Option<String>,
+    /// For how long its `Cache-Control` lets it be kept, if that says.
+    pub max_age: Option<std::time::Duration>,
     /// It may have spare room. See [`Response::body_to_keep`].
     pub body: Bytes,
+}
+
+/// RFC 9111, 5.2.2. The proxy is a shared cache, so `s-maxage` comes first.
+pub(super) fn max_age(headers: &HeaderMap) -> Option<std::time::Duration> {
+    let text = headers.get(header::CACHE_CONTROL)?.to_str().ok()?.to_ascii_lowercase();
+    let directives = || text.split(',').map(str::trim);
+    if directives().any(|directive| matches!(directive, "no-cache" | "no-store")) {
+        return Some(std::time::Duration::ZERO);
+    }
+    let seconds = |name| {
+        directives().find_map(|directive| directive.strip_prefix(name)?.trim_matches('"').parse().ok())
+    };
+    seconds("s-maxage=").or_else(|| seconds("max-age=")).map(std::time::Duration::from_secs)
 }
 
 impl Response {

@@ -7,12 +7,12 @@ use futures_util::future::join_all;
 use hyper::StatusCode;
 use tokio::time::Instant;
 
-use crate::channel::{BreakDescription, Channel, describe};
+use crate::channel::{BreakDescription, Channel, check_path, describe};
 use crate::server::proxy::Proxy;
 use crate::server::reply::Problem;
 use crate::splice::Snapshot;
 use crate::splice::breaks::Break;
-use crate::stream::{self, OriginError, Stream};
+use crate::stream::{OriginError, Stream};
 
 /// A stream that nobody has asked for in this long says nothing of its origin.
 pub const WATCHED: Duration = Duration::from_secs(30);
@@ -35,7 +35,7 @@ impl StreamNow {
 pub async fn open_stream(proxy: &Proxy, channel: &Arc<Channel>, target: &str) -> Result<StreamNow, Problem> {
     let target = target.trim_start_matches('/');
     let path = target.split('?').next().unwrap_or_default();
-    stream::check_path(path).map_err(|cause| Problem::bad_request(format!("stream: {cause}")))?;
+    check_path(path).map_err(|cause| Problem::bad_request(format!("stream: {cause}")))?;
     let stream = proxy.streams.open(channel, target);
     match current(proxy, &stream).await {
         Ok(snapshot) => Ok(StreamNow { stream, snapshot }),

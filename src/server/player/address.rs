@@ -4,10 +4,12 @@ use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
 
+use crate::channel::check_path;
 use crate::channel::rules::{Parameter, Rules};
+use crate::format::time::Time;
 use crate::render::Tokens;
 use crate::server::reply::Problem;
-use crate::{session, stream};
+use crate::session::{self, Suppression};
 
 /// A shorter token's value can be part of other text by chance.
 const MIN_TOKEN_BYTES: usize = 6;
@@ -16,6 +18,9 @@ const MAX_ENCODINGS: usize = 3;
 
 /// Names the parameters that are only carried along in a session's URLs, with commas between.
 pub(super) const CARRIED: &str = "splice.carry";
+
+const PASS: &str = "splice.pass";
+const RESUME: &str = "splice.resume";
 
 pub(super) struct Address<'a> {
     /// The stream: the path with no token, and the parameters that go to the origin.
@@ -37,7 +42,7 @@ struct Pair<'a> {
 impl<'a> Address<'a> {
     /// `path` is what follows the channel's name.
     pub fn parse(path: &'a str, query: &'a str, rules: &Rules) -> Result<Self, Problem> {
-        stream::check_path(path).map_err(Problem::bad_request)?;
+        check_path(path).map_err(Problem::bad_request)?;
         let (path_token, path) = if rules.viewer.path_token { split_token(path)? } else { ("", path) };
         let (mut target, mut pairs) = (Cow::Borrowed(path), Vec::<Pair<'_>>::with_capacity(4));
         let carried = query.split('&').find_map(|pair| pair.strip_prefix(CARRIED)?.strip_prefix('='));
@@ -78,6 +83,26 @@ impl<'a> Address<'a> {
         Ok(Some(id))
     }
 
+    /// The last of the proxy's own parameters of that name.
+    fn own(&self, name: &str) -> Option<&'a str> {
+        self.of_kind(Parameter::Splice).filter(|pair| name_of(pair) == name).last().map(value_of)
+    }
+
+    pub fn pass(&self) -> Option<&'a str> {
+        self.own(PASS).filter(|pass| !pass.is_empty())
+    }
+
+    pub fn resume(&self) -> Result<Option<Time>, Problem> {
+        let time = self.own(RESUME).map(Time::parse_seconds).transpose();
+        time.map_err(|_| Problem::bad_request(format!("{RESUME} must be seconds, such as 612.5")))
+    }
+
+    pub fn suppression(&self) -> Result<Option<Suppression>, Problem> {
+        let [mode, value, policy] = ["Mode", "Value", "FillPolicy"]
+            .map(|key| self.own(&format!("aws.availSuppression{key}")).map(plain));
+        Suppression::parse(mode.as_deref(), value.as_deref(), policy.as_deref()).map_err(Problem::bad_request)
+    }
+
     /// The `ads.` parameters with no prefix, less any that would hand a token to the ad server.
     pub fn player_params(&self, rules: &Rules) -> String {
         let params = self.of_kind(Parameter::Ads).filter_map(|pair| pair.strip_prefix("ads."));
@@ -86,12 +111,15 @@ impl<'a> Address<'a> {
 
     /// Whether `text` has one of this request's tokens in it, or a parameter of a token's name.
     pub fn has_token_in(&self, text: &str, rules: &Rules) -> bool {
-        if !rules.viewer.has_tokens() {
+        if !rules.viewer.has_tokens() && rules.viewer.pass.is_none() {
             return false;
         }
         let text = plain(text);
-        let is_token = |pair: &str| rules.viewer.tokens.iter().any(|token| *token == name_of(pair));
-        let values = self.query_tokens.split('&').map(value_of).chain([self.path_token]).map(plain);
+        let is_token = |pair: &str| {
+            name_of(pair) == PASS || rules.viewer.tokens.iter().any(|token| *token == name_of(pair))
+        };
+        let values =
+            self.query_tokens.split('&').map(value_of).chain([self.path_token]).chain(self.pass()).map(plain);
         text.split(['?', '&', '#', ';']).any(is_token)
             || values.filter(|value| value.len() >= MIN_TOKEN_BYTES).any(|value| text.contains(&value))
     }
@@ -103,8 +131,9 @@ impl<'a> Address<'a> {
 
     /// The same for a session that holds its parameters and choices already, and has no id in the query yet.
     pub fn location_of_started(&self, route: &str) -> String {
-        let kept =
-            self.pairs.iter().filter(|pair| pair.kind == Parameter::Other || name_of(pair.text) == CARRIED);
+        let kept = self.pairs.iter().filter(|pair| {
+            pair.kind == Parameter::Other || [CARRIED, PASS, RESUME].contains(&&*name_of(pair.text))
+        });
         with_query(route, kept.map(|pair| pair.text))
     }
 
@@ -119,7 +148,7 @@ pub(super) fn with_session(url: &str, id: &str) -> String {
 
 fn split_token(path: &str) -> Result<(&str, &str), Problem> {
     let (token, rest) = path.split_once('/').ok_or_else(Problem::no_token)?;
-    stream::check_path(rest).map_err(Problem::bad_request)?;
+    check_path(rest).map_err(Problem::bad_request)?;
     Ok((token, rest))
 }
 

@@ -1,13 +1,14 @@
 //! A session's choice of output, by the `splice.` parameters that it starts with.
 
-use crate::channel::rules::Rules;
+use crate::channel::rules::{OutputChoice, Rules};
 use crate::server::reply::Problem;
 use crate::session::{Choices, Form};
 
 /// Parameters that begin so are the proxy's own, and never go to the origin.
 const PREFIX: &str = "splice.";
 
-/// The channel's output, changed by each `name=value` that is a choice. The last one counts.
+/// The channel's output, changed by each `name=value` that is a choice. The last one counts,
+/// and one that `output.choices` does not allow is ignored.
 pub(super) fn form<'a>(rules: &Rules, pairs: impl Iterator<Item = &'a str>) -> Result<Form, Problem> {
     let mut choices = Choices {
         uniform: rules.output.uniform,
@@ -17,13 +18,16 @@ pub(super) fn form<'a>(rules: &Rules, pairs: impl Iterator<Item = &'a str>) -> R
     };
     for choice in pairs.filter_map(|pair| pair.strip_prefix(PREFIX)) {
         let (name, value) = choice.split_once('=').unwrap_or((choice, ""));
-        let chosen = match name {
-            "uniform" => &mut choices.uniform,
-            "guided" => &mut choices.guided,
-            "svta" => &mut choices.svta,
-            "patch" => &mut choices.patch,
+        let (choice, chosen) = match name {
+            "uniform" => (OutputChoice::Uniform, &mut choices.uniform),
+            "guided" => (OutputChoice::Guided, &mut choices.guided),
+            "svta" => (OutputChoice::Svta, &mut choices.svta),
+            "patch" => (OutputChoice::Patch, &mut choices.patch),
             _ => continue,
         };
+        if !may_choose(rules, choice) {
+            continue;
+        }
         *chosen = match value {
             "1" | "true" => true,
             "0" | "false" => false,
@@ -31,4 +35,8 @@ pub(super) fn form<'a>(rules: &Rules, pairs: impl Iterator<Item = &'a str>) -> R
         };
     }
     Ok(choices.into())
+}
+
+pub(super) fn may_choose(rules: &Rules, choice: OutputChoice) -> bool {
+    rules.output.choices.as_ref().is_none_or(|allowed| allowed.contains(&choice))
 }

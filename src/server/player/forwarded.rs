@@ -17,6 +17,12 @@ impl Peer {
         self.proxy.config.trusted_proxies.iter().any(|network| network.contains(&ip))
     }
 
+    /// `None` unless the request came from a trusted proxy. Its own value is the last.
+    pub fn trusted_header<'a>(&self, request: &'a Parts, name: &str) -> Option<&'a str> {
+        let value = request.headers.get_all(name).into_iter().next_back().filter(|_| self.trusts(self.ip))?;
+        Some(value.to_str().ok()?.trim())
+    }
+
     pub fn device(&self, request: &Parts) -> Device {
         let text = |name| {
             let value = request.headers.get(name)?.to_str().ok()?;

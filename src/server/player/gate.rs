@@ -9,14 +9,14 @@ use url::{Position, Url};
 
 use super::address::Address;
 use super::choice;
-use crate::channel::rules::{Check, Parameter};
+use crate::channel::rules::{Check, OutputChoice, Parameter};
 use crate::channel::{Channel, Settings};
 use crate::platform::clock;
-use crate::render::Tokens;
+use crate::render::{Shape, Tokens};
 use crate::server::peer::Peer;
 use crate::server::reply::Problem;
 use crate::session::{self, Profile, Refusal, Session};
-use crate::stream::{Caller, Claim, NotAdmitted, Stream};
+use crate::stream::{Caller, Claim, NotAdmitted, Stream, View};
 
 const MAX_PARAMS_BYTES: usize = 4096;
 
@@ -88,8 +88,9 @@ impl<'a> Gate<'a> {
         Box::pin(opening).await.map_err(|why| self.turn_away(why))
     }
 
-    /// The profile of a session that this request starts. It holds no token.
-    pub fn profile(&self, address: &Address<'_>) -> Result<Profile, Problem> {
+    /// The profile of a session that this request starts. It holds no token and no pass. Its
+    /// form is the channel's, until [`Gate::with_form`] has the stream.
+    pub async fn profile(&self, address: &Address<'_>) -> Result<Profile, Problem> {
         let (mut device, rules) = (self.peer.device(self.request), &self.settings.rules);
         // The whole header, since the device keeps only its start, which may end inside a token.
         let page = self.request.headers.get(hyper::header::REFERER).and_then(|value| value.to_str().ok());
@@ -102,8 +103,34 @@ impl<'a> Gate<'a> {
             let detail = format!("the player parameters are longer than {MAX_PARAMS_BYTES} bytes");
             return Err(Problem::bad_request(detail));
         }
-        let form = choice::form(rules, address.of_kind(Parameter::Splice))?;
-        Ok(Profile { started: clock::now(), params, device, client_tracking: false, target: None, form })
+        Ok(Profile {
+            started: clock::now(),
+            facts: self.facts(address, &params).await?,
+            suppression: address.suppression()?.map(Box::new),
+            form: choice::form(rules, address.of_kind(Parameter::Splice))?,
+            params,
+            device,
+            client_tracking: false,
+            target: None,
+        })
+    }
+
+    /// Gives the profile the output that its rule has for that stream. `is_pod` says that the
+    /// session's first request is for a pod, as it can be behind a CDN.
+    pub fn with_form(
+        &self,
+        mut profile: Profile,
+        address: &Address<'_>,
+        view: &View,
+        is_pod: bool,
+    ) -> Result<Profile, Problem> {
+        let Some(snapshot) = view.current() else { return Ok(profile) };
+        let rules = &self.settings.resolve(&profile.facts, &snapshot.about, None).settings.rules;
+        profile.form = choice::form(rules, address.of_kind(Parameter::Splice))?;
+        if is_pod && choice::may_choose(rules, OutputChoice::Guided) {
+            profile.form.shape = Shape::Guided;
+        }
+        Ok(profile)
     }
 
     pub async fn open_session(&self, id: &str, profile: Profile) -> Result<Arc<Session>, Problem> {

@@ -39,20 +39,27 @@ pub(super) fn cacheable(mut response: Response, max_age: Option<Duration>) -> Re
     response
 }
 
-/// A token is written into a pod's URL as it came, with the parameters that name the stream.
+/// A token or a pass is written into a pod's URL as it came, with the parameters that name the stream.
 fn own_query(address: &Address<'_>) -> Option<String> {
-    let tokens = address.tokens().query;
+    let pass = address.pass().map(|pass| format!("splice.pass={pass}"));
+    let own = [address.tokens().query, pass.as_deref().unwrap_or_default()];
+    let tokens = own.into_iter().filter(|own| !own.is_empty()).collect::<Vec<_>>().join("&");
     match address.target.split_once('?') {
         _ if tokens.is_empty() => None,
         Some((_, of_stream)) => Some(format!("{of_stream}&{tokens}")),
-        None => Some(tokens.to_owned()),
+        None => Some(tokens),
     }
 }
 
 /// Whether all who ask with this URL, less its session, may have a guided MPD and would get one.
 fn is_for_anyone(gate: &Gate<'_>, address: &Address<'_>) -> bool {
     let chosen = choice::form(&gate.settings.rules, address.of_kind(Parameter::Splice));
-    !gate.settings.rules.viewer.has_own_credential() && chosen.is_ok_and(Form::is_guided)
+    let viewer = &gate.settings.rules.viewer;
+    // A cache cannot tell one audience from another.
+    !viewer.has_own_credential()
+        && viewer.facts.is_empty()
+        && viewer.pass.is_none()
+        && chosen.is_ok_and(Form::is_guided)
 }
 
 pub(super) async fn pod(

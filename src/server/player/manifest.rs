@@ -58,14 +58,23 @@ pub(super) async fn manifest(
     let session = match held {
         Some(session) => session,
         None => {
-            // Behind a CDN, the first that a replica hears of a session can be a request for a pod.
-            let mut profile = gate.profile(&address)?;
-            if is_pod {
-                profile.form.shape = Shape::Guided;
+            // A session that another replica began may have a pass that has run out since.
+            let stored = if address.pass().is_some() {
+                Box::pin(proxy.sessions.find(channel, id)).await
+            } else {
+                None
+            };
+            match stored {
+                Some(session) => session,
+                None => {
+                    let profile =
+                        gate.with_form(Box::pin(gate.profile(&address)).await?, &address, &view, is_pod)?;
+                    Box::pin(gate.open_session(id, profile)).await?
+                }
             }
-            Box::pin(gate.open_session(id, profile)).await?
         }
     };
+    gate.check_facts(&address, &session).await?;
     let viewer = Viewer {
         proxy: &public_url,
         path: &location,
@@ -74,7 +83,7 @@ pub(super) async fn manifest(
         shape: session.profile.form.shape,
         now: clock::now(),
     };
-    let visit = Visit { session, stream, view };
+    let visit = Visit { session, stream, view, resume: address.resume()? };
     let is_gzip = accepts_gzip(&request.headers);
     let body = |text: String| if is_gzip { render::gzip(text.as_bytes()) } else { text.into_bytes() };
     match wanted {
@@ -112,6 +121,6 @@ pub(super) async fn tracking(gate: &Gate<'_>, id: &str) -> Result<Response, Prob
     };
     let view =
         proxy.streams.view(&stream, Instant::now()).await.map_err(|error| Problem::for_player(&error))?;
-    let avails = session::tracking(&Visit { session, stream, view }, &proxy.sessions).await?;
+    let avails = session::tracking(&Visit::new(session, stream, view), &proxy.sessions).await?;
     Ok(reply::json(StatusCode::OK, &avails))
 }

@@ -90,6 +90,11 @@ impl Start {
                 pairs.push(encode(key, &value));
             }
         }
+        for (key, name) in [("mode", "Mode"), ("value", "Value"), ("fillPolicy", "FillPolicy")] {
+            if let Some(value) = self.others.get("availSuppression").and_then(|table| scalar(&table[key])) {
+                pairs.push(encode(&format!("aws.availSuppression{name}"), &value));
+            }
+        }
         for name in token_names {
             if let Some(value) = self.others.get(name).and_then(scalar) {
                 pairs.push(format!("{name}={}", utf8_percent_encode(&value, UNSAFE_IN_TOKEN)));
@@ -131,22 +136,24 @@ pub(super) async fn handle<B: RequestBody>(
     if address.target.len() > MAX_URL_BYTES / 2 || manifest.len() > MAX_URL_BYTES * 3 / 4 {
         return Err(Problem::bad_request("the parameters for the origin are too long"));
     }
+    address.resume()?;
     gate.check(&address, None, Instant::now()).await?;
     let profile = Profile {
         client_tracking: start.reporting_mode != Some(Reporting::Server),
         target: Some(address.target.as_ref().into()),
-        ..gate.profile(&address)?
+        ..gate.profile(&address).await?
     };
     let id = gate.new_session_id()?;
     // A path that the origin refuses starts no session.
     let stream = gate.shared_stream(&address.target).await?;
-    gate.peer
+    let view = gate
+        .peer
         .proxy
         .streams
         .view(&stream, Instant::now())
         .await
         .map_err(|error| Problem::for_player(&error))?;
-    gate.open_session(&id, profile).await?;
+    gate.open_session(&id, gate.with_form(profile, &address, &view, false)?).await?;
     // Relative to the host, as MediaTailor's are, and below the public URL's path if it has one.
     let prefix =
         gate.peer.proxy.config.public_url.as_ref().map_or("", |url| url.path().trim_end_matches('/'));

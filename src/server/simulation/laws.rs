@@ -1,8 +1,9 @@
-//! Laws that hold for any content, cues, bookings, mode, ads and output, tried on what a seed picks.
+//! Laws that hold for any content, cues, bookings, rules, viewer, ads and output, tried on what a seed picks.
 //!
 //! The script knows what it intended, and does not ask the product. `SEEDS` is read as in `seeds`.
 //! With `MPD_FOLDER` set, each run leaves MPDs there for a schema to judge.
 
+mod audience;
 mod intent;
 mod markup;
 mod programme;
@@ -14,6 +15,7 @@ use hyper::Method;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
+use self::audience::Audience;
 use self::intent::{Intent, Kind, Way};
 use self::programme::{Programme, SEGMENT_SECONDS};
 use super::broadcast::SEGMENT;
@@ -38,6 +40,8 @@ struct Script {
     programme: Programme,
     mode: Mode,
     intents: Vec<Intent>,
+    /// `None` on a channel with no rules.
+    audience: Option<Audience>,
     events: Vec<(i128, String)>,
     has_slate: bool,
     output: &'static str,
@@ -61,7 +65,9 @@ impl Script {
         let room = if is_live { LIVE_RUN.start + 5..LIVE_RUN.end - 3 } else { 0..random.i128(9..70) };
         let mut programme =
             Programme::pick(random, is_live, if is_live { LIVE_RUN.end + 9 } else { room.end });
-        let intents = Intent::pick(random, room, mode, is_live);
+        let intents = Intent::pick(random, room.clone(), mode, is_live);
+        let audience = random.bool().then(|| Audience::pick(random, room));
+        let regional = audience.as_ref().and_then(|audience| audience.blackout.as_ref());
         for intent in intents.iter().filter(|_| programme.addressing.is_some()) {
             // Origins open Periods between breaks, and at them. A live one must then be cued in time.
             let first =
@@ -72,20 +78,26 @@ impl Script {
         }
         if is_live {
             // A cue is not listed before its Period is, so no break follows a new Period closely.
-            let is_close =
-                |first: i128| intents.iter().any(|intent| (0..6).contains(&(intent.segments.start - first)));
+            let is_close = |first: i128| {
+                intents.iter().chain(regional).any(|intent| (0..6).contains(&(intent.segments.start - first)))
+            };
             programme.periods.retain(|&first| !is_close(first));
         }
         let cued = (1..).zip(&intents).filter(|(_, intent)| intent.way == Way::Cue);
         Self {
-            events: cued.flat_map(|(number, intent)| intent.events(random, 10 * number)).collect(),
-            has_slate: random.bool() || intents.iter().any(|intent| intent.kind == Kind::Blackout),
+            events: cued
+                .flat_map(|(number, intent)| intent.events(random, 10 * number))
+                .chain(audience.as_ref().and_then(Audience::event))
+                .collect(),
+            has_slate: random.bool()
+                || intents.iter().chain(regional).any(|intent| intent.kind == Kind::Blackout),
             output: OUTPUTS[random.usize(..OUTPUTS.len())],
             tracking: TRACKING[random.usize(..TRACKING.len())],
             pod: PODS[random.usize(..PODS.len())],
             programme,
             mode,
             intents,
+            audience,
         }
     }
 
@@ -93,7 +105,32 @@ impl Script {
         let by_rule = self.intents.iter().filter(|intent| intent.way == Way::Rules);
         let at: Vec<String> = by_rule.map(|intent| format!("{}ms", intent.start_millis())).collect();
         let (slate, mode) = (if self.has_slate { SLATE } else { "" }, json!(self.mode));
-        format!("{RULES}{slate}[breaks]\nmode = {mode}\nat = {at:?}\n[tracking]\n{}\n", self.tracking)
+        format!(
+            "{RULES}{slate}[breaks]\nmode = {mode}\nat = {at:?}\n[tracking]\n{}\n{}",
+            self.tracking,
+            if self.audience.is_some() { audience::RULES } else { "" }
+        )
+    }
+
+    fn query(&self) -> String {
+        format!(
+            "session=ann{}{}",
+            self.output,
+            self.audience.as_ref().map(Audience::query).unwrap_or_default()
+        )
+    }
+
+    fn is_subscriber(&self) -> bool {
+        self.audience.as_ref().is_some_and(|audience| audience.is_subscriber)
+    }
+
+    /// The segments that the viewer's own blackout hides.
+    fn hidden(&self) -> std::ops::Range<i128> {
+        self.audience.as_ref().map_or(0..0, Audience::hidden)
+    }
+
+    fn is_touched(&self, intent: &Intent) -> bool {
+        self.audience.as_ref().is_some_and(|audience| audience.touches(intent))
     }
 
     fn is_guided(&self) -> bool {
@@ -102,18 +139,23 @@ impl Script {
 
     /// Whether the MPD itself is to have ads or slate there.
     fn is_filled(&self, intent: &Intent) -> bool {
-        let has_ads = !self.is_guided() && !matches!(self.mode, Mode::Split | Mode::Remove);
+        let has_ads =
+            !self.is_guided() && !self.is_subscriber() && !matches!(self.mode, Mode::Split | Mode::Remove);
         intent.kind == Kind::Blackout || (intent.kind != Kind::Decoy && has_ads)
     }
 
     /// Whether the segment may be missing, and whether it must be.
     fn hides(&self, index: i128) -> (bool, bool) {
+        if self.hidden().contains(&index) {
+            return (true, true);
+        }
         let Some(intent) = self.intents.iter().find(|intent| intent.segments.contains(&index)) else {
             return (false, false);
         };
         match (intent.kind, self.mode) {
-            (Kind::Blackout, _) | (Kind::Span, Mode::Remove) => (true, true),
-            (Kind::Span, Mode::Auto | Mode::Replace) => (!self.is_guided(), false),
+            (Kind::Blackout, _) => (true, true),
+            (Kind::Span, Mode::Remove) => (true, !self.is_touched(intent)),
+            (Kind::Span, Mode::Auto | Mode::Replace) => (!self.is_guided() && !self.is_subscriber(), false),
             _ => (false, false),
         }
     }
@@ -139,12 +181,17 @@ impl Script {
             (intent.segments.start - 1..=intent.segments.start).contains(&after)
         };
         let filled: Vec<&Intent> = self.intents.iter().filter(|intent| self.is_filled(intent)).collect();
-        for intent in &filled {
+        for intent in filled.iter().filter(|intent| !self.is_touched(intent)) {
             assert!(ads_after.iter().any(|&after| is_at(intent, after)), "{intent:?} has no ad");
         }
         let has_no_break = self.intents.iter().all(|intent| intent.kind == Kind::Decoy);
         for after in ads_after {
-            let is_title_preroll = has_no_break && after == -1;
+            // What is removed just before a blackout comes between it and the last segment listed.
+            let hidden = self.hidden();
+            if !hidden.is_empty() && (hidden.start - 8..hidden.end).contains(&after) {
+                continue;
+            }
+            let is_title_preroll = has_no_break && after == -1 && !self.is_subscriber();
             assert!(
                 is_title_preroll || filled.iter().any(|intent| is_at(intent, after)),
                 "an ad follows segment {after}"
@@ -182,7 +229,7 @@ impl Run {
     }
 
     async fn mpd(&self, replica: usize) -> String {
-        let path = format!("/v1/dash/tv/index.mpd?session=ann{}", self.script.output);
+        let path = format!("/v1/dash/tv/index.mpd?{}", self.script.query());
         self.get(&self.fleet.replica(replica), &path).await
     }
 
@@ -193,15 +240,14 @@ impl Run {
         }
     }
 
-    async fn book(&self, intent: &Intent) -> Value {
+    async fn book(&self, intent: &Intent, viewer: Value) -> Value {
         let millis = intent.start_millis() as i64;
         let start = match self.script.programme.is_live {
             true => json!(Timestamp::from_millisecond(millis).unwrap()),
             false => json!(millis as f64 / 1000.0),
         };
         let (duration, blackout) = (intent.seconds() as i64, intent.kind == Kind::Blackout);
-        let booking =
-            json!({ "stream": "index.mpd", "start": start, "duration": duration, "blackout": blackout });
+        let booking = json!({ "stream": "index.mpd", "start": start, "duration": duration, "blackout": blackout, "viewer": viewer });
         let reply = self.fleet.replica(0).api(Method::POST, "breaks", booking).await;
         assert_eq!(reply.status, 201, "{}", reply.body);
         reply.json()
@@ -210,8 +256,16 @@ impl Run {
     async fn judge_pods(&self, mpd: &str) {
         for (number, uri) in mpd.split(" uri=\"").skip(1).enumerate() {
             let path = uri.split('"').next().unwrap().strip_prefix(HOST).unwrap();
-            let pod = self.get(&self.fleet.replica(0), &format!("{path}?session=ann")).await;
-            markup::judge(&read(&pod));
+            let reply = self.fleet.replica(0).get(&format!("{path}?{}", self.script.query())).await;
+            if reply.status == 404 && !self.script.hidden().is_empty() {
+                continue;
+            }
+            assert_eq!(reply.status, 200, "{path}: {}", reply.body);
+            let (pod, mut items) = (reply.body, BTreeMap::new());
+            self.script.note(&read(&pod), &mut items);
+            let is_hidden =
+                |item: &Item| matches!(item, Item::Segment(index) if self.script.hidden().contains(index));
+            assert!(!items.values().any(is_hidden), "{path} shows what a blackout hides");
             self.keep(&format!("pod{number}"), &pod);
         }
     }
@@ -227,11 +281,17 @@ impl Run {
         // An operator's second thoughts are for new viewers.
         let replica = self.fleet.replica(0);
         let listed = replica.api(Method::GET, "breaks?stream=index.mpd", Value::Null).await.json();
-        if let Some(id) = listed["breaks"][0]["id"].as_str() {
+        if let Some(id) =
+            listed["breaks"][0]["id"].as_str().filter(|_| listed["breaks"][0]["blackout"].is_null())
+        {
             assert_eq!(replica.api(Method::DELETE, &format!("breaks/{id}"), Value::Null).await.status, 204);
         }
         let last = self.script.programme.segments;
-        self.book(&Intent { kind: Kind::Span, way: Way::Booking, segments: last - 1..last, jitter: 0 }).await;
+        self.book(
+            &Intent { kind: Kind::Span, way: Way::Booking, segments: last - 1..last, jitter: 0 },
+            Value::Null,
+        )
+        .await;
         for replica in [0, 1] {
             assert_eq!(periods(&self.mpd(replica).await), periods(&first), "a second request differs");
         }
@@ -286,14 +346,17 @@ fn run(seed: u64) {
     simulate(seed, start, async {
         let script = pick();
         let (programme, events, pod) = (script.programme.clone(), script.events.clone(), script.pod);
-        // Audio ends a little after the video, and is listed with it.
         let world = World::new(move |_| Some(programme.mpd(&events, now() / SEGMENT)));
         world.lock().pod = Box::new(|| pod.to_vec());
         world.lock().files.extend(script.programme.files());
         world.lock().files.insert(ad_url("subtitled"), subtitled_ad());
         let run = Run { seed, fleet: Fleet::start(world, &script.rules(), 2).await, script };
         for intent in run.script.intents.iter().filter(|intent| intent.way == Way::Booking) {
-            run.book(intent).await;
+            run.book(intent, Value::Null).await;
+        }
+        let regional = run.script.audience.as_ref().and_then(|audience| audience.blackout.as_ref());
+        if let Some(blackout) = regional.filter(|blackout| blackout.way == Way::Booking) {
+            run.book(blackout, json!({ "country": { "not": "GB" } })).await;
         }
         if run.script.programme.is_live { run.watch_live().await } else { run.watch_title().await }
     });

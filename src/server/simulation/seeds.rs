@@ -26,6 +26,10 @@ const LAST_SECONDS: i128 = 10 * SECOND;
 /// Enough for a dead replica's beacons to be taken over, and for a break's last ad to be due.
 const BEACON_WAIT: i128 = 40 * SECOND;
 
+const AUDIENCES: &str = "[viewer.facts]\ntier = { parameter = 'tier' }\ncountry = { parameter = 'country' }\n\
+    [[rule]]\nviewer = { tier = 'premium' }\naction = 'content'\n";
+const BLACKOUT: &str = "[[blackout]]\nviewer = { country = 'FR' }\ncue = { command = 'splice_insert' }\n";
+
 /// How a load balancer places a viewer's requests.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Routing {
@@ -38,10 +42,14 @@ enum Routing {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Output {
+enum Watching {
     Stitched,
     Patched,
     Guided,
+    /// Stitched, for a viewer whom a rule spares the ads.
+    Subscriber,
+    /// Stitched, for a viewer to whom each cued break is a blackout.
+    Abroad,
 }
 
 /// All that a seed picks before the run begins.
@@ -54,7 +62,7 @@ struct Script {
     booking: Option<(Cued, bool)>,
     faults: Vec<Fault>,
     /// When each viewer joins.
-    viewers: Vec<(i128, Routing, Output)>,
+    viewers: Vec<(i128, Routing, Watching)>,
 }
 
 impl Script {
@@ -75,12 +83,22 @@ impl Script {
         let is_booked = random.u8(..3) == 0;
         let booking = is_booked.then(|| (Cued::new(cues.pop().unwrap().start / SECOND, 24), random.bool()));
         let routings = [Routing::Sticky, Routing::Drifting, Routing::Random, Routing::Racing];
-        let mut viewers: Vec<_> =
-            routings.map(|routing| (RUN.start + random.i128(0..4000) * MS, routing, Output::Stitched)).into();
-        let output = [Output::Stitched, Output::Patched, Output::Guided][random.usize(..3)];
-        viewers.push((RUN.start + random.i128(0..70_000) * MS, routings[random.usize(..4)], output));
+        let mut viewers: Vec<_> = routings
+            .map(|routing| (RUN.start + random.i128(0..4000) * MS, routing, Watching::Stitched))
+            .into();
+        let watchings =
+            [Watching::Stitched, Watching::Patched, Watching::Guided, Watching::Subscriber, Watching::Abroad];
+        let watching = watchings[random.usize(..5)];
+        viewers.push((RUN.start + random.i128(0..70_000) * MS, routings[random.usize(..4)], watching));
         let faults = Fault::pick(random, RUN.start + 5 * SECOND..RUN.end - 25 * SECOND);
-        Self { replicas: random.usize(2..4), has_slate: random.bool(), cues, booking, faults, viewers }
+        Self {
+            replicas: random.usize(2..4),
+            has_slate: random.bool() || watching == Watching::Abroad,
+            cues,
+            booking,
+            faults,
+            viewers,
+        }
     }
 
     fn has_fault(&self, span: Range<i128>, is_of_kind: impl Fn(Kind) -> bool) -> bool {
@@ -112,6 +130,8 @@ struct Viewer {
     copy: Option<PlayerCopy>,
     /// Each pod that a guided viewer has asked for, with the first ad in it.
     pods: BTreeMap<String, Option<String>>,
+    /// The start of each of the programme's video segments that it has been given.
+    programme: BTreeSet<i128>,
     fetched: BTreeSet<String>,
     /// The query of each impression that it has earned.
     impressions: BTreeSet<String>,
@@ -119,7 +139,7 @@ struct Viewer {
 
 impl Run {
     async fn watch(&self, index: usize) -> Viewer {
-        let (joins_at, routing, output) = self.script.viewers[index];
+        let (joins_at, routing, watching) = self.script.viewers[index];
         let mut viewer = Viewer { id: format!("v{index}"), ..Viewer::default() };
         sleep_until(joins_at).await;
         while now() < RUN.end {
@@ -127,13 +147,15 @@ impl Run {
             let stays = routing == Routing::Sticky || (routing == Routing::Drifting && fastrand::u8(..5) > 0);
             let kept = viewer.replica.filter(|replica| stays && living.contains(replica));
             let index = kept.or(fastrand::choice(living)).unwrap();
-            if output == Output::Patched {
+            if watching == Watching::Patched {
                 self.patch(&mut viewer, index).await;
             }
-            let query = match output {
-                Output::Stitched => viewer.id.clone(),
-                Output::Patched => format!("{}&splice.patch=1", viewer.id),
-                Output::Guided => format!("{}&splice.guided=1", viewer.id),
+            let query = match watching {
+                Watching::Stitched => format!("{}&ads.country=GB", viewer.id),
+                Watching::Patched => format!("{}&splice.patch=1", viewer.id),
+                Watching::Subscriber => format!("{}&ads.tier=premium", viewer.id),
+                Watching::Abroad => format!("{}&ads.country=FR", viewer.id),
+                Watching::Guided => format!("{}&splice.guided=1", viewer.id),
             };
             // The twin's answer is dropped, as a player's own retry is, but what it decided stands.
             let twin = async {
@@ -257,6 +279,10 @@ impl Run {
         viewer
             .ad_starts
             .extend(seen.periods.iter().filter(|period| period.base.starts_with(HOST)).map(|ad| ad.start));
+        let content = seen.periods.iter().filter(|period| period.is_content());
+        viewer
+            .programme
+            .extend(content.flat_map(|period| &period.tracks[0].segments).map(|segment| segment.start));
         self.fetch_new_ads(viewer, &seen, &replica).await;
     }
 
@@ -303,7 +329,33 @@ impl Run {
     }
 
     /// Returns how many breaks had to be filled.
-    fn judge_breaks(&self, viewer: &Viewer, joined_at: i128) -> usize {
+    fn judge_breaks(&self, viewer: &Viewer, (joined_at, _, watching): (i128, Routing, Watching)) -> usize {
+        match watching {
+            Watching::Subscriber => self.judge_subscriber(viewer),
+            Watching::Abroad => self.judge_blackouts(viewer),
+            _ => return self.judge_ads(viewer, joined_at),
+        }
+        0
+    }
+
+    fn judge_subscriber(&self, viewer: &Viewer) {
+        let own = format!("session={}&", viewer.id);
+        assert!(viewer.ad_starts.is_empty(), "a subscriber was given ads");
+        assert!(!self.fleet.world.lock().ad_calls.iter().any(|call| call.as_str().contains(&own)));
+    }
+
+    /// No fault shows the programme, once its cue has come in time.
+    fn judge_blackouts(&self, viewer: &Viewer) {
+        let is_in_time =
+            |cued: &&Cued| cued.shown.start + LAST_SECONDS <= cued.start && cued.shown.end == i128::MAX;
+        for cued in self.script.cues.iter().filter(is_in_time) {
+            let end = cued.early_return.map_or(cued.start + cued.length, |(end, _)| end);
+            let shown = viewer.programme.range(cued.start..end).next();
+            assert_eq!(shown, None, "{} was given a segment that a blackout covers", viewer.id);
+        }
+    }
+
+    fn judge_ads(&self, viewer: &Viewer, joined_at: i128) -> usize {
         let (script, [is_booked, is_cancelled]) = (&self.script, *self.acknowledged.borrow());
         let has_ad =
             |cued: &Cued| viewer.ad_starts.range(cued.start..cued.start + cued.length).next().is_some();
@@ -404,7 +456,13 @@ fn run(seed: u64) -> (u32, usize) {
         world.lock().pod = Box::new(|| {
             [vec!["short", "d"], vec!["d", "short"], vec!["a", "short"]][fastrand::usize(..3)].clone()
         });
-        let rules = [RULES, if script.has_slate { SLATE } else { "" }].concat();
+        let rules = [
+            RULES,
+            if script.has_slate { SLATE } else { "" },
+            AUDIENCES,
+            if script.viewers.iter().any(|viewer| viewer.2 == Watching::Abroad) { BLACKOUT } else { "" },
+        ]
+        .concat();
         let fleet = Fleet::start(world, &rules, script.replicas).await;
         fleet.redis.set_latency(Duration::from_millis(1)..Duration::from_millis(fastrand::u64(2..30)));
         let run = Run { script, fleet, acknowledged: RefCell::default(), trace: RefCell::default() };
@@ -418,9 +476,8 @@ fn run(seed: u64) -> (u32, usize) {
             }
         };
         let (viewers, ..) = tokio::join!(watching, faults, run.book(), upkeep);
-        let joins = run.script.viewers.iter().map(|(joined_at, ..)| *joined_at);
-        let filled =
-            viewers.iter().zip(joins).map(|(viewer, joined_at)| run.judge_breaks(viewer, joined_at)).sum();
+        let joins = run.script.viewers.iter().copied();
+        let filled = viewers.iter().zip(joins).map(|(viewer, script)| run.judge_breaks(viewer, script)).sum();
         run.judge_counts();
         run.judge_beacons(&viewers).await;
         (run.trace.into_inner().finalize(), filled)

@@ -92,11 +92,15 @@ impl Cue {
         }
     }
 
+    pub fn command(&self) -> &'static str {
+        if self.segmentation_type.is_some() { "time_signal" } else { "splice_insert" }
+    }
+
     /// As `inspect` and the API show it.
     pub fn to_json(&self) -> serde_json::Value {
         let variables = self.variables.iter().map(|(name, value)| (name.clone(), value.as_str().into()));
         serde_json::json!({
-            "command": if self.segmentation_type.is_some() { "time_signal" } else { "splice_insert" },
+            "command": self.command(),
             "event_id": self.event_id,
             "segmentation_type_id": self.segmentation_type,
             "scte": variables.collect::<serde_json::Map<_, _>>(),

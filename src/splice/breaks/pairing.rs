@@ -1,17 +1,37 @@
 //! Cues to signals: each start finds its end, and those that repeat, nest or overlap become one.
 
 use super::signal::{Length, Lengths, Signal, Source};
-use super::{Cue, CueKind, SAME_INSTANT};
+use super::{Cue, CueKind, CueRules, LONGEST_EVENT, Mode, SAME_INSTANT};
+use crate::format::mpd::Mpd;
 use crate::format::time::Time;
 
 /// An encoder that repeats a cue-out at later times does so at least this often.
 const REPEATED_WITHIN: Time = Time::from_secs(10);
 /// How many cues before an end are searched for its start.
 const LOOK_BACK: usize = 512;
+const PROGRAM_START: u8 = 0x10;
 
 /// One signal for each break. `cues` are in the order that [`Cue::merge`] leaves.
-pub fn signals(cues: &[Cue], lengths: Lengths<'_>) -> Vec<Signal> {
-    let mut found = paired(cues, lengths);
+pub fn signals(cues: &[Cue], lengths: Lengths<'_>, rules: &CueRules) -> Vec<Signal> {
+    let is_left_alone =
+        |signal: &Signal| signal.cue().is_some_and(|cue| rules.leave_alone(cue, signal.duration()));
+    let (mut left_alone, others): (Vec<_>, Vec<_>) =
+        paired(cues, lengths).into_iter().partition(is_left_alone);
+    let mut found = merged(others);
+    // One that a rule leaves alone stays a break, so that it is listed and explained. But it must not
+    // swallow another party's.
+    left_alone.retain(|signal| {
+        let later = found.partition_point(|other| other.start < signal.start);
+        let (before, after) = (later.checked_sub(1).and_then(|index| found.get(index)), found.get(later));
+        before.is_none_or(|before| !is_part_of(signal, before))
+            && after.is_none_or(|after| !is_part_of(after, signal))
+    });
+    found.extend(merged(left_alone));
+    found.sort_by_key(|signal| signal.start);
+    found
+}
+
+fn merged(mut found: Vec<Signal>) -> Vec<Signal> {
     // Of cues at one instant, the one that knows the most leads.
     found.sort_by_key(|signal| (signal.start, std::cmp::Reverse(signal.duration())));
     let mut merged: Vec<Signal> = Vec::new();
@@ -39,8 +59,8 @@ fn absorb(first: &mut Signal, next: Signal) {
     }
 }
 
-/// One signal for each cue-out, with its length settled.
-fn paired(cues: &[Cue], lengths: Lengths<'_>) -> Vec<Signal> {
+/// For each of `cues`, the time of the first cue-in that closes it.
+fn returns(cues: &[Cue], lengths: Lengths<'_>) -> Vec<Option<Time>> {
     let mut returns: Vec<Option<Time>> = vec![None; cues.len()];
     for (index, end) in cues.iter().enumerate().filter(|(_, cue)| cue.kind == CueKind::In) {
         let after = index + cues[index..].partition_point(|cue| cue.time <= end.time);
@@ -48,8 +68,34 @@ fn paired(cues: &[Cue], lengths: Lengths<'_>) -> Vec<Signal> {
             returns[start].get_or_insert(end.time);
         }
     }
+    returns
+}
+
+/// Each start with the end of its event, if that is known. No Period or cap ends an event.
+pub(super) fn event_ends<'a>(cues: &'a [Cue], mpd: &Mpd) -> Vec<(&'a Cue, Option<Time>)> {
+    let returns = returns(cues, Lengths { mpd, mode: Mode::Replace, max_duration: LONGEST_EVENT });
+    let starts = cues.iter().enumerate().zip(returns).filter(|((_, cue), _)| cue.is_standing_start());
+    let with_end = starts.map(|((index, start), cue_in)| {
+        // A programme that overlaps another has a type of its own, so a plain start ends the one before.
+        let follows = |next: &&Cue| {
+            let is_programme =
+                |cue: &Cue| cue.is_standing_start() && cue.segmentation_type == Some(PROGRAM_START);
+            is_programme(start)
+                && is_programme(next)
+                && !next.has_event_of(start)
+                && next.time > start.time + SAME_INSTANT
+        };
+        let stated = start.duration.filter(|&length| length > Time::ZERO).map(|length| start.time + length);
+        let end = stated.or_else(|| Some(cues[index..].iter().take(LOOK_BACK).find(follows)?.time));
+        (start, end.into_iter().chain(cue_in).chain(start.cancelled).min())
+    });
+    with_end.collect()
+}
+
+/// One signal for each cue-out, with its length settled.
+fn paired(cues: &[Cue], lengths: Lengths<'_>) -> Vec<Signal> {
     let mut found = Vec::new();
-    for (out, cue_in) in cues.iter().zip(returns).filter(|(cue, _)| cue.is_standing_start()) {
+    for (out, cue_in) in cues.iter().zip(returns(cues, lengths)).filter(|(cue, _)| cue.is_standing_start()) {
         let source = Source::Cue(out.clone());
         let mut signal = match out.duration {
             Some(length) => Signal::lasting(out.time, length, source),

@@ -1,5 +1,6 @@
 //! Events to cues: each `splice_insert` and each segmentation descriptor is one.
 
+use super::condition::{CueRules, NO_TIER};
 use super::cue::{Cue, CueKind, Segmentation};
 use crate::format::mpd::{Event, Mpd};
 use crate::format::scte35::{SegmentationDescriptor, SpliceInfoSection, SpliceInsert};
@@ -14,12 +15,11 @@ const OTHER_CLOCK: &str = "its time is more than a day after the stream's last s
     counts from its Period's start, so times from 1970 need a presentationTimeOffset on the EventStream";
 /// The types that start some party's ads, overlays or promos (SCTE 35, table 23).
 const KINDS_OF_BREAK: [u8; 11] = [0x22, 0x30, 0x32, 0x34, 0x36, 0x38, 0x3a, 0x3c, 0x3e, 0x44, 0x46];
-/// The `tier` of a message that is for everyone.
-const NO_TIER: u16 = 0xfff;
 
 pub struct CueReader<'a> {
     /// The segmentation types that start a break.
     pub types: &'a [u8],
+    pub rules: &'a CueRules,
     /// A live break cannot be zero seconds long, so there zero means unknown.
     pub live: bool,
 }
@@ -116,6 +116,7 @@ impl CueReader<'_> {
         let descriptor = &message.section.segmentation_descriptors[index];
         let (kind, start_type) = self.kind_of(descriptor);
         let mut cue = Cue::new(message.time, kind);
+        cue.tier = Some(message.section.tier).filter(|&tier| tier != NO_TIER);
         cue.segmentation_type = Some(start_type);
         cue.event_id = Some(descriptor.event_id);
         cue.is_informative = kind != CueKind::Cancel && !self.types.contains(&start_type);
@@ -167,9 +168,12 @@ impl CueReader<'_> {
         let starts = || described.iter().enumerate().filter(|(_, cue)| cue.kind == CueKind::Out);
         let is_kind_of_break =
             |cue: &Cue| cue.segmentation_type.is_some_and(|id| KINDS_OF_BREAK.contains(&id));
-        let has_left_out = starts().any(|(_, cue)| cue.is_informative && is_kind_of_break(cue));
-        let accepted = starts().filter(|(_, cue)| !cue.is_informative);
-        let longest = accepted.min_by_key(|(_, cue)| std::cmp::Reverse(cue.duration));
+        let accepted = || starts().filter(|(_, cue)| !cue.is_informative);
+        let is_left_alone = |cue: &Cue| self.rules.leave_alone(cue, cue.duration);
+        let longest = accepted().min_by_key(|(_, cue)| (is_left_alone(cue), std::cmp::Reverse(cue.duration)));
+        let has_left_out = starts().any(|(_, cue)| cue.is_informative && is_kind_of_break(cue))
+            || (accepted().any(|(_, cue)| is_left_alone(cue))
+                && longest.is_some_and(|(_, cue)| !is_left_alone(cue)));
         let commanded = self.stated(insert.break_duration.map(|stated| stated.duration));
         let described_length = longest.and_then(|(_, cue)| cue.duration);
         let is_one_event = starts().count() == usize::from(longest.is_some());

@@ -4,7 +4,7 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Booking, BreakId, Schedule};
+use super::{Booking, BreakId, Order, Schedule, When};
 use crate::format::mpd::{Mpd, Period};
 use crate::format::time::Time;
 
@@ -26,6 +26,7 @@ pub struct Related {
 pub enum Change {
     Added(Booking),
     Cancelled(BreakId),
+    Blackout(Order),
 }
 
 /// Where the Period's media time zero is on the MPD timeline.
@@ -98,6 +99,22 @@ impl Schedule {
                     let end = booking.start + booking.length.unwrap_or_default();
                     let Some(shift) = timeline.shift_to(mpd, anchor, booking.start, end) else { continue };
                     own.added.push(Booking { start: booking.start + shift, ..booking.clone() });
+                }
+                Change::Blackout(order) => {
+                    let mut order = order.clone();
+                    let (When::Booked { start, length, .. } | When::Recorded { start, length }) =
+                        &mut order.when
+                    else {
+                        continue;
+                    };
+                    let Some(shift) = timeline.shift_to(mpd, anchor, *start, *start + *length) else {
+                        continue;
+                    };
+                    *start += shift;
+                    if let When::Booked { id, .. } = &mut order.when {
+                        id.0 += shift.as_millis();
+                    }
+                    own.blackouts.push(order);
                 }
                 Change::Cancelled(id) => {
                     let start = Time::from_millis(id.0);

@@ -1,6 +1,6 @@
 //! What is known of breaks beside the MPD's own events.
 
-use super::{BreakId, Cue, Length, Lengths, Mode, Related, Signal, Source};
+use super::{BreakId, Cue, Length, Lengths, Mode, Order, Related, Signal, Source};
 use crate::format::time::Time;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -11,6 +11,8 @@ pub struct Schedule {
     pub added: Vec<Booking>,
     /// Breaks that are not to begin, or are to return as soon as they can.
     pub cancelled: Vec<BreakId>,
+    /// Blackouts that are for an audience, or have an alternate.
+    pub blackouts: Vec<Order>,
     /// These count only once [`Schedule::on`] has placed them.
     pub related: Vec<Related>,
 }

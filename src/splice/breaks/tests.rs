@@ -10,12 +10,13 @@ fn found(events: &[String]) -> (Vec<(i64, Option<i64>)>, Vec<String>) {
 
 fn found_in(text: &str) -> (Vec<(i64, Option<i64>)>, Vec<String>) {
     let mut mpd = Mpd::parse(text.as_bytes(), &URL.parse().unwrap()).unwrap();
-    let (seen, warnings) = CueReader { types: &BREAK_TYPES, live: false }.read(&mut mpd);
+    let (seen, warnings) =
+        CueReader { types: &BREAK_TYPES, rules: CueRules::NONE, live: false }.read(&mut mpd);
     let mut cues = Vec::new();
     Cue::merge(&mut cues, Cue::part(seen).0, MAX_DURATION);
     let seconds = |time: Time| time.as_millis() / 1000;
     (
-        signals(&cues, Lengths { mpd: &mpd, mode: Mode::Auto, max_duration: MAX_DURATION })
+        signals(&cues, Lengths { mpd: &mpd, mode: Mode::Auto, max_duration: MAX_DURATION }, CueRules::NONE)
             .iter()
             .map(|signal| (seconds(signal.start), signal.duration().map(seconds)))
             .collect(),
@@ -226,7 +227,8 @@ fn every_descriptor_is_kept_as_an_event() {
     let cues = event(10_000, "", &format!("<SpliceInfoSection>{descriptors}</SpliceInfoSection>"));
     let text = Origin { cues, ..Origin::plain(20, Addressing::Time) }.on_demand(20 * SECOND);
     let mut mpd = Mpd::parse(text.as_bytes(), &URL.parse().unwrap()).unwrap();
-    let (of_breaks, events) = Cue::part(CueReader { types: &BREAK_TYPES, live: true }.read(&mut mpd).0);
+    let (of_breaks, events) =
+        Cue::part(CueReader { types: &BREAK_TYPES, rules: CueRules::NONE, live: true }.read(&mut mpd).0);
     let [programme, chapter] = &events[..] else { panic!("{events:?}") };
     let described = programme.segmentation.as_ref().unwrap();
     assert_eq!(
@@ -242,7 +244,8 @@ fn a_live_cue_that_counts_from_1970_gets_a_warning_and_makes_no_break() {
     let cues = cue_out(1, 1_766_000_000_000, Some(8000));
     let text = Origin { cues, ..Origin::plain(60, Addressing::Time) }.live(&[60 * SECOND], 30 * SECOND, &[]);
     let mut mpd = Mpd::parse(text.as_bytes(), &URL.parse().unwrap()).unwrap();
-    let (cues, warnings) = CueReader { types: &BREAK_TYPES, live: true }.read(&mut mpd);
+    let (cues, warnings) =
+        CueReader { types: &BREAK_TYPES, rules: CueRules::NONE, live: true }.read(&mut mpd);
     assert!(cues.is_empty() && warnings[0].contains("presentationTimeOffset"), "{warnings:?}");
 }
 

@@ -11,15 +11,15 @@ use super::periods::{self, PublishedPeriod, Restoring};
 use super::regression::Regression;
 use super::retained::Retained;
 use super::window::{self, Window};
-use super::{clock, fixing};
+use super::{blackouts, clock, fixing};
 use crate::format::mpd::{Mpd, Period};
 use crate::format::time::Time;
-use crate::splice::breaks::{self, Break, Cue, CueReader, Grid, Lengths, Mode, SAME_INSTANT, Schedule};
+use crate::splice::breaks::{
+    self, Blackout, Break, Cue, CueReader, Grid, LONGEST_EVENT, Lengths, Mode, SAME_INSTANT, Schedule,
+};
 
 /// Players are about this far behind the edge, and need the segments there to stay listed.
 const LATENCY: Time = Time::from_secs(10);
-/// How long a programme or chapter with no length and no end is remembered.
-const LONGEST_EVENT: Time = Time::from_secs(24 * 3600);
 const MAX_EVENTS: usize = 256;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -36,6 +36,9 @@ pub struct Ledger {
     pub grid: Grid,
     /// In order, and never overlapping once fixed.
     pub breaks: Vec<Break>,
+    /// For audiences. They can overlap each other, and the breaks.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub blackouts: Vec<Blackout>,
     cues: Vec<Cue>,
     /// The informative cues. They are apart from `cues`, where an earlier release would take them for breaks.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -285,6 +288,7 @@ impl Ledger {
         self.grid.extend(grid, listed_from, keep_from);
         self.periods.retain(|known| known.reached >= keep_from || known.reached >= first_start);
         self.breaks.retain(|known| known.end.is_none_or(|end| end >= keep_from));
+        self.blackouts.retain(|known| known.span.end.is_none_or(|end| end >= keep_from));
         Ok(window)
     }
 
@@ -310,6 +314,7 @@ impl Ledger {
         self.keep_events(informative, keep_from);
         self.keep_cues(of_breaks, keep_from, refresh);
         warnings.extend(self.follow_signals(mpd, keep_from, refresh));
+        self.follow_blackouts(mpd, window, refresh.schedule);
         mpd.periods.truncate(published);
         warnings
     }
@@ -319,7 +324,16 @@ impl Ledger {
         Cue::withdraw_replaced(&mut self.events, &seen, edge);
         Cue::merge(&mut self.events, seen, LONGEST_EVENT);
         forget_cues(&mut self.events, LONGEST_EVENT, keep_from);
-        self.events.drain(..self.events.len().saturating_sub(MAX_EVENTS));
+        // However many chapters follow it, the programme that is on must be remembered.
+        let mut excess = self.events.len().saturating_sub(MAX_EVENTS);
+        for of_programmes in [false, true] {
+            self.events.retain(|cue| {
+                let is_programme = matches!(cue.segmentation_type, Some(0x10..=0x1f | 0x40 | 0x50));
+                let goes = excess > 0 && is_programme == of_programmes;
+                excess -= usize::from(goes);
+                !goes
+            });
+        }
     }
 
     fn keep_cues(&mut self, seen: Vec<Cue>, keep_from: Time, refresh: &Refresh<'_>) {
@@ -338,8 +352,10 @@ impl Ledger {
         let Some(mode) = refresh.mode else { return Vec::new() };
         let (lengths, cancelled) =
             (Lengths { mpd, mode, max_duration: refresh.max_duration }, &refresh.schedule.cancelled);
-        let (mut signals, mut booked) =
-            (breaks::signals(&self.cues, lengths), refresh.schedule.signals(lengths));
+        let (mut signals, mut booked) = (
+            breaks::signals(&self.cues, lengths, refresh.cue_reader.rules),
+            refresh.schedule.signals(lengths),
+        );
         breaks::limit_size(&mut signals, mpd);
         self.cancellations.remove_from(&mut signals, &mut booked);
         signals.append(&mut booked);
@@ -350,11 +366,24 @@ impl Ledger {
         warnings
     }
 
+    fn follow_blackouts(&mut self, mpd: &Mpd, window: &Window, schedule: &Schedule) {
+        let horizon = self.horizon();
+        let first_start = mpd.periods.first().map_or(Time::ZERO, |period| period.start);
+        // The window's first segment can start before the window does.
+        let earliest = first_start.max(window.start - self.grid.step().scaled(2, 1)).max(horizon);
+        let mut ordered = breaks::ordered(&schedule.blackouts, [&self.cues, &self.events], mpd, earliest);
+        let is_known = |blackout: &Blackout| self.blackouts.iter().any(|known| known.is_same_as(blackout));
+        ordered.retain(|blackout| blackout.span.signal.end > window.start.max(horizon) || is_known(blackout));
+        blackouts::follow(&mut self.blackouts, ordered, &self.breaks, &schedule.cancelled, horizon);
+    }
+
     /// Fixes the breaks that `window` has reached, and publishes it as far as the next one allows.
     fn fix_breaks(&mut self, mpd: &Mpd, mut window: Window) {
         let (horizon, step) = (self.horizon(), self.grid.step());
         fixing::fix(&mut self.breaks, &self.grid, mpd, &window, horizon);
-        window.limit = fixing::next_cut(&self.breaks).map(|cut| (cut - step).max(window.edge).max(horizon));
+        let of_blackouts = blackouts::fix(&mut self.blackouts, &self.grid, mpd, &window, horizon);
+        let next_cut = fixing::next_cut(&self.breaks).into_iter().chain(of_blackouts).min();
+        window.limit = next_cut.map(|cut| (cut - step).max(window.edge).max(horizon));
         let listed = window::last_segment_start(mpd).map_or(horizon, |start| start + Time::EPSILON);
         // Subtitles that run far ahead must not put off a late cue for as long.
         let bound = window.limit.unwrap_or(Time::MAX).min(window.edge + step.scaled(2, 1));

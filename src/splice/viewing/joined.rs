@@ -40,6 +40,9 @@ pub struct Joined {
     /// `None` if an earlier release stored it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub at: Option<Timestamp>,
+    /// On demand, where the viewer said that they would start.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resumed_at: Option<Time>,
     /// About the breaks of the viewer's VMAP that are left out.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
@@ -52,6 +55,28 @@ pub struct LiveJoin {
     pub ads_from: Time,
     /// Blackouts that ended before this are not cut.
     pub window_start: Time,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub suppressed: Option<Suppressed>,
+}
+
+/// The breaks that the session asked to have no ads in.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Suppressed {
+    StartingBy(Time),
+    EndingBy(Time),
+}
+
+impl Suppressed {
+    /// It goes by what was first signalled, so that its answer never changes.
+    pub(super) fn has(self, ad_break: &Break) -> bool {
+        let start = Time::from_millis(ad_break.id.0);
+        let stated = ad_break.signal.cue().map_or(ad_break.signal.duration(), |cue| cue.duration);
+        match self {
+            Self::StartingBy(time) => start <= time,
+            Self::EndingBy(time) => stated.is_some_and(|length| start + length <= time),
+        }
+    }
 }
 
 impl Joined {
@@ -64,8 +89,14 @@ impl Joined {
     }
 
     /// A title with no breaks is still put to the ad server: VAST makes a pre-roll, and VMAP a schedule.
-    pub fn on_demand(snapshot: &Snapshot, has_ad_server: bool, now: Timestamp) -> Self {
-        let mut joined = Self { kept: snapshot.kept_breaks.clone(), at: Some(now), ..Self::default() };
+    pub fn on_demand(
+        snapshot: &Snapshot,
+        has_ad_server: bool,
+        resumed_at: Option<Time>,
+        now: Timestamp,
+    ) -> Self {
+        let mut joined =
+            Self { kept: snapshot.kept_breaks.clone(), at: Some(now), resumed_at, ..Self::default() };
         let may_insert = matches!(snapshot.options.mode, Mode::Auto | Mode::Insert);
         if has_ad_server && may_insert && snapshot.breaks.is_empty() {
             let start = snapshot.mpd.periods.first().map_or(Time::ZERO, |period| period.start);
@@ -73,6 +104,11 @@ impl Joined {
                 .set_own_breaks(Scope::TitlePreroll, insertion_point(snapshot, start).into_iter().collect());
         }
         joined
+    }
+
+    /// Whether an on-demand viewer has resumed after that break.
+    pub fn has_resumed_after(&self, ad_break: &Break) -> bool {
+        self.resumed_at.is_some_and(|time| ad_break.expected_end() < time)
     }
 
     /// The breaks that a VMAP adds to the title's take the place of the pre-roll.

@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::format::time::Time;
-use crate::splice::breaks::{Break, BreakId, Mode, Opening, Signal, Source};
+use crate::splice::breaks::{Break, BreakId, Mode, Opening, Signal, Source, lay_over};
 use crate::splice::snapshot::Snapshot;
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -60,30 +60,20 @@ impl KeptBreaks {
     }
 
     /// The viewer's breaks in the title as it now is. `None` if they are the title's own.
-    pub(super) fn in_title(&self, snapshot: &Snapshot) -> Option<Box<[Break]>> {
+    pub(super) fn in_title(&self, snapshot: &Snapshot) -> Option<Vec<Break>> {
         if self.title_end != snapshot.grid.edge() {
             return None;
         }
-        let mut breaks: Vec<Break> = self.breaks.iter().map(|kept| kept.in_title(snapshot)).collect();
-        for blackout in snapshot.breaks.iter().filter(|ad_break| ad_break.is_blackout()) {
-            if !breaks.contains(blackout) {
-                self.lay_over(&mut breaks, blackout.clone());
+        let kept: Vec<Break> = self.breaks.iter().map(|kept| kept.in_title(snapshot)).collect();
+        let later =
+            snapshot.breaks.iter().filter(|ad_break| ad_break.is_blackout() && !kept.contains(ad_break));
+        let mut later: Vec<Break> = later.cloned().collect();
+        for blackout in &mut later {
+            // The decision of another break that had this id must not play in the blackout.
+            while kept.iter().any(|other| other.id == blackout.id) {
+                blackout.id.0 -= 1;
             }
         }
-        breaks.sort_by_key(Break::start);
-        (breaks != snapshot.breaks).then(|| breaks.into())
-    }
-
-    fn lay_over(&self, breaks: &mut Vec<Break>, mut blackout: Break) {
-        // The decision of an ordinary break that had this id must not play in the blackout.
-        while self.breaks.iter().any(|kept| kept.id == blackout.id && !kept.signal.is_blackout()) {
-            blackout.id.0 += 1;
-        }
-        let hidden = blackout.start()..blackout.expected_end();
-        breaks.retain(|ad_break| !hidden.contains(&ad_break.start()));
-        for ad_break in breaks.iter_mut().filter(|ad_break| ad_break.start() < hidden.start) {
-            ad_break.end = Some(ad_break.expected_end().min(hidden.start));
-        }
-        breaks.push(blackout);
+        Some(lay_over(&kept, later.iter())).filter(|breaks| *breaks != snapshot.breaks)
     }
 }

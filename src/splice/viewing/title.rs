@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::{Attempt, Decided, Event, Joined, Progress, Viewing};
+use crate::format::conditions::Facts;
 use crate::format::time::Time;
-use crate::splice::breaks::{Break, BreakId};
+use crate::splice::breaks::{Break, BreakId, lay_over};
 use crate::splice::plan::Resume;
 use crate::splice::snapshot::Snapshot;
 
@@ -66,7 +67,6 @@ impl<D: Decided> Viewing<D> {
                     self.progress.retain(|(_, progress)| matches!(progress, Progress::Decided(_)));
                 }
                 (self.joined, self.standing) = (joined, Standing::Agreed);
-                self.follow_title(snapshot);
             }
         }
     }
@@ -83,21 +83,38 @@ impl<D: Decided> Viewing<D> {
         }
     }
 
-    /// Works out an on-demand viewer's breaks in `snapshot`. Call it before they are read.
-    pub fn follow_title(&mut self, snapshot: &Snapshot) {
-        let (Some(kept), Some(current)) = (&mut self.joined.kept, &snapshot.kept_breaks) else { return };
-        if Arc::ptr_eq(kept, current) || kept == current {
-            // Most sessions share the title's own copy.
-            *kept = current.clone();
-            self.earlier_breaks = None;
-        } else {
-            self.earlier_breaks = kept.in_title(snapshot);
-        }
+    /// Works out the breaks that a viewer with those facts has in `snapshot`. Call it before they are read.
+    pub fn follow_title(&mut self, snapshot: &Snapshot, viewer: &Facts) {
+        let earlier = self.earlier_breaks(snapshot);
+        let own = snapshot.blackouts.iter().filter(|blackout| blackout.terms.hold_for(viewer));
+        let mut own = own.map(|blackout| &blackout.span).peekable();
+        let laid = match own.peek() {
+            Some(_) => Some(lay_over(earlier.as_deref().unwrap_or(&snapshot.breaks), own)),
+            None => earlier,
+        };
+        self.laid_breaks = laid.map(Into::into);
     }
 
-    /// Whether the title's breaks have changed since this viewer was given them.
-    pub fn has_earlier_breaks(&self) -> bool {
-        self.earlier_breaks.is_some()
+    /// On demand, the breaks that the viewer was first given, if the title's have changed since.
+    fn earlier_breaks(&mut self, snapshot: &Snapshot) -> Option<Vec<Break>> {
+        let (kept, current) = (self.joined.kept.as_mut()?, snapshot.kept_breaks.as_ref()?);
+        if !Arc::ptr_eq(kept, current) && kept != current {
+            return kept.in_title(snapshot);
+        }
+        // Most sessions share the title's own copy.
+        *kept = current.clone();
+        None
+    }
+
+    /// Whether the viewer's breaks are just those of the stream.
+    pub fn has_usual_breaks(&self) -> bool {
+        self.laid_breaks.is_none() && self.joined.resumed_at.is_none()
+    }
+
+    /// Whether a blackout hides any of that stretch from the viewer.
+    pub fn is_hidden(&self, snapshot: &Snapshot, span: std::ops::Range<Time>) -> bool {
+        let mut blackouts = self.stream_breaks(snapshot).iter().filter(|known| known.is_blackout());
+        blackouts.any(|blackout| blackout.start() < span.end && span.start < blackout.expected_end())
     }
 }
 
@@ -123,12 +140,12 @@ mod tests {
     }
 
     fn joined(snapshot: &Snapshot) -> Joined {
-        Joined::on_demand(snapshot, false, jiff::Timestamp::UNIX_EPOCH)
+        Joined::on_demand(snapshot, false, None, jiff::Timestamp::UNIX_EPOCH)
     }
 
     /// Each break's id in milliseconds, and its start and end in seconds.
     fn breaks(viewing: &mut Viewing<Pod>, snapshot: &Snapshot) -> Vec<(i64, i64, i64)> {
-        viewing.follow_title(snapshot);
+        viewing.follow_title(snapshot, &Facts::default());
         let seconds = |time: Time| time.as_millis() / 1000;
         let span = |at: &Break| (at.id.0, seconds(at.start()), seconds(at.expected_end()));
         viewing.breaks(snapshot).map(|scoped| span(scoped.ad_break)).collect()
@@ -142,7 +159,7 @@ mod tests {
         let rebooked = title(&[(70, None, Source::Scheduled)]);
         assert_eq!(breaks(&mut viewing, &rebooked), [(10_000, 10, 30), (40_000, 40, 40)]);
         let hidden = title(&[(20, Some(4), Source::Blackout), (40, Some(10), Source::Blackout)]);
-        assert_eq!(breaks(&mut viewing, &hidden), [(10_000, 10, 20), (20_000, 20, 24), (40_001, 40, 50)]);
+        assert_eq!(breaks(&mut viewing, &hidden), [(10_000, 10, 20), (20_000, 20, 24), (39_999, 40, 50)]);
     }
 
     #[test]

@@ -18,14 +18,16 @@ use super::errors::{
 use super::extract::{BreakPath, ChannelPath, Query};
 use super::json::Json;
 use super::locate::{Located, NOT_IN_STREAM, expiry, locate};
-use crate::channel::{BreakDescription, Channel, Entry, describe};
+use crate::channel::rules::check_alternate;
+use crate::channel::{BreakDescription, BreakName, CATCH_UP, Channel, Entry, describe};
 use crate::creative::conditioning::Conditioner;
+use crate::format::conditions::Conditions;
 use crate::format::time::{Time, parse_date_time};
 use crate::server::admin::streams::{StreamNow, known_streams, open_stream, refreshed};
 use crate::server::proxy::Proxy;
 use crate::server::reply::{self, Problem, Response};
 use crate::splice::Snapshot;
-use crate::splice::breaks::{BreakId, Mode};
+use crate::splice::breaks::{BreakId, Mode, Terms};
 
 const LONGEST: Time = Time::from_secs(24 * 3600);
 const BAD_DURATION: &str = "duration: expected seconds, more than 0 and at most 86400";
@@ -69,7 +71,7 @@ pub async fn list(
     };
     let mut breaks = Vec::new();
     for stream in streams {
-        breaks.extend(stream.snapshot.breaks.iter().map(|ad_break| stream.describe(&channel, ad_break)));
+        breaks.extend(stream.snapshot.all_breaks().map(|ad_break| stream.describe(&channel, ad_break)));
     }
     Ok(Json(BreakList { breaks }))
 }
@@ -135,12 +137,59 @@ pub struct NewBreak {
     #[serde(default)]
     #[schema(default = false)]
     blackout: bool,
+    /// Who the blackout is for: conditions on facts, as in a rule. Default: everyone.
+    #[schema(value_type = Option<Object>)]
+    viewer: Option<Conditions>,
+    /// What the blackout plays: a path below the channel's origin, or a URL. Default: slate or black.
+    alternate: Option<String>,
+    /// The blackout does not hold in start-over and catch-up.
+    #[serde(default)]
+    #[schema(default = false)]
+    replay: bool,
+}
+
+impl NewBreak {
+    /// `None` for a break, or a blackout that is the same for everyone.
+    fn terms(&self, channel: &Channel) -> Result<Option<Arc<Terms>>, Problem> {
+        let viewer = self.viewer.clone().unwrap_or_default();
+        let terms = Terms { name: None, viewer, alternate: self.alternate.clone(), replay: self.replay };
+        if terms == Terms::default() {
+            return Ok(None);
+        } else if !self.blackout {
+            return Err(Problem::bad_request("viewer, alternate, replay: these need \"blackout\": true"));
+        }
+        for name in terms.viewer.0.keys() {
+            let known = channel.settings.load().rules.viewer.check_fact(name);
+            known.map_err(|cause| Problem::bad_request(format!("viewer: {cause}")))?;
+        }
+        let checked = terms.alternate.as_deref().map(check_alternate).transpose();
+        checked.map_err(|cause| Problem::bad_request(format!("alternate: {cause}")))?;
+        Ok(Some(Arc::new(terms)))
+    }
+}
+
+/// A break, and blackouts for several audiences, can start together. So a blackout's id is the first
+/// after its start that no other has.
+fn name_of_blackout(
+    channel: &Channel,
+    mut name: BreakName,
+    entry: &Entry,
+    audience: &Conditions,
+) -> BreakName {
+    loop {
+        name.id.0 += 1;
+        match channel.board.in_place_of(&name, entry) {
+            None => return name,
+            Some(Entry::Blackout { terms, .. }) if terms.viewer == *audience => return name,
+            Some(_) => {}
+        }
+    }
 }
 
 #[derive(Serialize, ToSchema)]
 #[serde(untagged)]
 enum ScheduledBreak {
-    Placed(PlacedBreak),
+    Placed(Box<PlacedBreak>),
     Unplaced(UnplacedBreak),
 }
 
@@ -185,7 +234,7 @@ pub async fn schedule(
     Json(new): Json<NewBreak>,
 ) -> Result<impl IntoResponse, Problem> {
     let duration = parse_duration(new.duration.as_ref())?;
-    let start = Start::parse(&new.start)?;
+    let (start, terms) = (Start::parse(&new.start)?, new.terms(&channel)?);
     let StreamNow { stream, snapshot } = open_stream(&proxy, &channel, &new.stream).await?;
     let needs_duration = snapshot.window.is_some() || new.blackout;
     if needs_duration && duration == Time::ZERO {
@@ -194,8 +243,13 @@ pub async fn schedule(
     let start = start.on_timeline(&snapshot)?;
     let end = start + duration;
 
-    let name = stream.break_name(BreakId::at(start));
+    let mut name = stream.break_name(BreakId::at(start));
+    let mut entry = Entry::Break { start, duration, blackout: new.blackout };
     channel.board.sync().await?;
+    if let Some(terms) = terms {
+        entry = Entry::Blackout { start, duration, terms: terms.clone() };
+        name = name_of_blackout(&channel, name, &entry, &terms.viewer);
+    }
     if let Some(window) = snapshot.window {
         // A repeat of a call that succeeded succeeds again, however late.
         if end <= window.edge && !channel.board.knows(&name) {
@@ -205,16 +259,16 @@ pub async fn schedule(
             return Err(Problem::conflict("the channel's mode is remove, which leaves live streams uncut"));
         }
     }
-    let entry = Entry::Break { start, duration, blackout: new.blackout };
-    channel.board.post((&stream.identity, &snapshot), name.id, entry, expiry(&snapshot, end)).await?;
+    let expires = expiry(&snapshot, if new.blackout { end + CATCH_UP } else { end });
+    channel.board.post((&stream.identity, &snapshot), name.id, entry, expires).await?;
 
     let scheduled = if let Some(snapshot) = refreshed(&proxy, &stream).await
-        && let Some(ad_break) = snapshot.find_break(name.id)
+        && let Some(ad_break) = snapshot.find_any_break(name.id)
     {
-        ScheduledBreak::Placed(PlacedBreak {
+        ScheduledBreak::Placed(Box::new(PlacedBreak {
             description: describe(&channel.name, &stream.identity, ad_break, &snapshot),
             warning: (new.blackout && !can_hide_content(&channel)).then_some(NOT_HIDDEN),
-        })
+        }))
     } else {
         ScheduledBreak::Unplaced(UnplacedBreak { id: name.to_string(), warning: NOT_PLACED })
     };

@@ -20,6 +20,7 @@ use super::locate::{Located, NOT_IN_STREAM, expiry, locate};
 use crate::ads::{Ad, Answer, Context, Reply};
 use crate::channel::rules::{BehindLiveEdge, HttpUrl};
 use crate::channel::{Channel, Entry, Push, Settings};
+use crate::format::conditions::{Conditions, Matcher};
 use crate::format::mpd::TrackLayout;
 use crate::format::reason::{ReasonName, Skip};
 use crate::format::time::Time;
@@ -56,10 +57,11 @@ pub struct PushedDecision {
 }
 
 fn audience_schema() -> ObjectBuilder {
-    let scalar = SchemaType::from_iter([Type::String, Type::Number, Type::Boolean]);
+    let scalar =
+        SchemaType::from_iter([Type::String, Type::Number, Type::Boolean, Type::Array, Type::Object]);
     ObjectBuilder::new()
         .additional_properties(Some(ObjectBuilder::new().schema_type(scalar)))
-        .description(Some("The player parameters that a session must all have."))
+        .description(Some("The facts or player parameters that a session must all have, as in a rule."))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -127,10 +129,13 @@ pub async fn push(
     Json(pushed): Json<PushedDecision>,
 ) -> Result<Json<Receipt>, Problem> {
     pushed.check().map_err(Problem::bad_request)?;
-    let audience = pushed.audience()?;
+    let (audience, lists) = pushed.audience()?;
     let Located { name, stream, snapshot, ad_break } = locate(&proxy, &channel, &id).await?;
     let too_late = |cause: &str| Problem::conflict(format!("too late: {cause}"));
     let ad_break = ad_break.ok_or_else(|| too_late(NOT_IN_STREAM))?;
+    if ad_break.is_blackout() {
+        return Err(Problem::conflict("a blackout takes no ads"));
+    }
     let live = snapshot.window.is_some();
     let settings = channel.settings.load_full();
     if live && ad_break.end.is_some() && settings.rules.breaks.behind_live_edge == BehindLiveEdge::Content {
@@ -144,7 +149,8 @@ pub async fn push(
             ..Answer::default()
         },
     };
-    let push = Arc::new(Push { audience, for_session: pushed.session.is_some(), answer, at: clock::now() });
+    let push =
+        Arc::new(Push { audience, lists, for_session: pushed.session.is_some(), answer, at: clock::now() });
     if let Some(session) = &pushed.session {
         let already_published = proxy.sessions.push(&channel, session, &name, &push).await?;
         if already_published {
@@ -192,16 +198,18 @@ impl PushedDecision {
         }
     }
 
-    /// The values of `match` as text, as player parameters are.
-    fn audience(&self) -> Result<BTreeMap<String, String>, Problem> {
-        let mut audience = BTreeMap::new();
+    /// The values of `match` as text, and those of them that are a list or a `not`.
+    fn audience(&self) -> Result<(BTreeMap<String, String>, Conditions), Problem> {
+        let (mut audience, mut lists) = (BTreeMap::new(), Conditions::default());
         for (key, value) in self.audience.iter().flatten() {
-            let text = scalar(value).ok_or_else(|| {
-                Problem::bad_request(format!("match.{key}: expected a string, a number or a boolean"))
-            })?;
-            audience.insert(key.clone(), text);
+            let matcher = Matcher::try_from(value.clone())
+                .map_err(|cause| Problem::bad_request(format!("match.{key}: {cause}")))?;
+            audience.insert(key.clone(), scalar(value).unwrap_or_else(|| value.to_string()));
+            if scalar(value).is_none() {
+                lists.0.insert(key.clone(), matcher);
+            }
         }
-        Ok(audience)
+        Ok((audience, lists))
     }
 }
 

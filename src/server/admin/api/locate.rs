@@ -37,13 +37,13 @@ pub async fn locate(proxy: &Proxy, channel: &Arc<Channel>, id: &str) -> Result<L
     let name = stream.break_name(name.id);
     let mut snapshot = current(proxy, &stream).await?;
     // Another replica may have announced it a moment ago.
-    if snapshot.find_break(name.id).is_none()
+    if snapshot.find_any_break(name.id).is_none()
         && channel.services.store.is_shared()
         && let Some(newer) = refreshed(proxy, &stream).await
     {
         snapshot = newer;
     }
-    let ad_break = snapshot.find_break(name.id).cloned();
+    let ad_break = snapshot.find_any_break(name.id).cloned();
     if ad_break.is_none() && !is_known && !channel.board.knows(&name) {
         return Err(unknown());
     }
