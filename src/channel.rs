@@ -2,6 +2,7 @@
 
 mod board;
 mod identity;
+mod keys;
 mod name;
 mod notices;
 mod passes;

@@ -10,6 +10,7 @@ mod ladder;
 mod lineup;
 pub mod media;
 mod options;
+mod pods;
 mod registry;
 mod signature;
 

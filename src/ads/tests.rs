@@ -1,3 +1,4 @@
+use crate::testing::Edit;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -114,7 +115,7 @@ async fn a_wrapper_adds_its_urls_to_each_ad_of_the_pod() {
 
     let (b, host) = (&answer.ads[1], ads.server.uri());
     let tracking: Vec<_> =
-        b.tracking.iter().map(|t| format!("{} {}", t.event, t.url.replace(&host, ""))).collect();
+        b.tracking.iter().map(|t| format!("{} {}", t.event, t.url.edit(&host, ""))).collect();
     assert_eq!(
         tracking,
         ["impression /i/w", "impression /i/b", "start /s/w?[TIMESTAMP]", "start /s/b?[TIMESTAMP]"]
@@ -155,7 +156,7 @@ async fn each_failure_costs_one_ad_and_fires_its_code() {
         wrapper("loop", None, "", "/loop?[CACHEBUSTING]"),
         wrapper("private", None, "", &private.uri()),
         ad("InLine", "vpaid", None, "", "", ""),
-        ad("InLine", "banner", None, "", "", "").replace("Linear", "NonLinearAds"),
+        ad("InLine", "banner", None, "", "", "").edit("Linear", "NonLinearAds"),
         inline("good", None),
     ]);
     ads.vast("/top", &pod).await;
@@ -184,7 +185,7 @@ async fn fan_out_is_bounded() {
     let ads = AdServer::start().await;
     for depth in 0..4 {
         let next = wrapper("w", None, "allowMultipleAds='true'", &format!("/v/{}", depth + 1));
-        ads.vast(&format!("/v/{depth}"), &vec![next.replace("Error", "Unused"); 40]).await;
+        ads.vast(&format!("/v/{depth}"), &vec![next.edit("Error", "Unused"); 40]).await;
     }
     let skips = ads.ask("/v/0").await.skips;
     assert_eq!(skips.len(), 257);
@@ -198,7 +199,7 @@ async fn what_resolved_by_the_deadline_is_kept() {
     let ads = AdServer::start().await;
     ads.respond("/slow", ResponseTemplate::new(200).set_delay(Duration::from_secs(600))).await;
     let pushed = ads.document(&[wrapper("w", Some(1), "", "HOST/slow"), inline("b", Some(2))]);
-    let pushed = pushed.replace("ad.mp4", "//media.test/ad.mp4");
+    let pushed = pushed.edit("ad.mp4", "//media.test/ad.mp4");
     let answer = ads.answer(AdData::Document(pushed), Instant::now() + Duration::from_millis(100)).await;
     assert_eq!((ids(&answer.ads), answer.skips[0].reason), (vec!["b"], Reason::AdServerTimeout));
     assert_eq!(ads.errors().await, ["/e/w?301"]);
@@ -255,7 +256,7 @@ async fn a_schedule_gives_sources_to_resolve() {
 fn step(ad: String, index: u32) -> String {
     let extension =
         format!("<Extensions><Extension type='waterfall' fallback_index='{index}'/></Extensions>");
-    ad.replacen("<Impression>", &format!("{extension}<Impression>"), 1)
+    ad.edit_first("<Impression>", &format!("{extension}<Impression>"), 1)
 }
 
 /// Each ad's id, and after a `>` those of its fallbacks.
@@ -300,7 +301,7 @@ async fn a_silent_buyer_leaves_the_next_its_turn() {
     let ads = AdServer::start().await;
     ads.respond("/slow", ResponseTemplate::new(200).set_delay(Duration::from_secs(600))).await;
     let document = ads.document(&[step(wrapper("w", None, "", "HOST/slow"), 0), step(inline("b", None), 1)]);
-    let document = document.replace("ad.mp4", "//media.test/ad.mp4");
+    let document = document.edit("ad.mp4", "//media.test/ad.mp4");
     let answer = ads.answer(AdData::Document(document), Instant::now() + Duration::from_millis(100)).await;
     assert_eq!((ids(&answer.ads), answer.skips[0].reason), (vec!["b"], Reason::AdServerTimeout));
 }

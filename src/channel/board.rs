@@ -165,7 +165,19 @@ impl Board {
 
     /// Takes in what other replicas were told. One call, unless something has changed.
     pub async fn sync(&self) -> Result<(), StoreError> {
-        self.drop_expired().await;
+        self.catch_up().await?;
+        // Only now, since another replica may have posted an entry again with a later expiry.
+        let now = clock::now();
+        if self.entries.read().has_expired(now) {
+            let fields = self.entries.write().drop_expired(now);
+            // What stays behind is dropped again by the next replica that reads the board whole.
+            let _ =
+                self.store.remove(&self.key, &fields.iter().map(String::as_str).collect::<Vec<_>>()).await;
+        }
+        Ok(())
+    }
+
+    async fn catch_up(&self) -> Result<(), StoreError> {
         if !self.store.is_shared() {
             return Ok(());
         }
@@ -258,13 +270,10 @@ impl Board {
 
     /// A replica that is told nothing new must still let go of what it holds.
     pub async fn drop_expired(&self) {
-        let now = clock::now();
-        if !self.entries.read().has_expired(now) {
-            return;
+        let has_expired = self.entries.read().has_expired(clock::now());
+        if has_expired && let Err(error) = self.sync().await {
+            tracing::debug!(%error, "expired bookings and pushes stay for now");
         }
-        let fields = self.entries.write().drop_expired(now);
-        // What stays behind is dropped again by the next replica that reads the board whole.
-        let _ = self.store.remove(&self.key, &fields.iter().map(String::as_str).collect::<Vec<_>>()).await;
     }
 
     pub fn has_been_read(&self) -> bool {

@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
 use super::TitleId;
+use crate::format::time::parse_date_time;
+use crate::splice::breaks::TimeWindow;
 
 /// What RFC 3986 does not let a path hold as it is.
 const ESCAPED_IN_PATH: &AsciiSet = &ESCAPED_IN_QUERY.remove(b'&').remove(b'=').remove(b'+');
@@ -27,7 +30,9 @@ const ESCAPED_IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC
 /// The parameters by which packagers serve a stretch of a live stream from its URL.
 const TIME_WINDOW: [&str; 8] = ["start", "end", "begin", "starttime", "endtime", "t", "vbegin", "vend"];
 /// A parameter with one of these in its name is a viewer's own, and is renewed while they watch.
-const OF_TOKENS: [&str; 9] = ["token", "sig", "auth", "hdnt", "hmac", "md5", "expires", "policy", "key-pair"];
+const IN_TOKEN_NAMES: [&str; 12] =
+    ["token", "sig", "auth", "hdnt", "hmac", "md5", "hash", "expir", "policy", "key-pair", "secur", "nonce"];
+const TOKEN_NAMES: [&str; 11] = ["e", "exp", "st", "ts", "ttl", "acl", "ip", "key", "jwt", "stime", "etime"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
@@ -50,10 +55,8 @@ impl Identity {
         for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
             let lower = name.to_ascii_lowercase();
             let picks_content = match listed {
-                Some(names) => {
-                    names.iter().any(|n| *n == name) && !OF_TOKENS.iter().any(|n| lower.contains(n))
-                }
-                None => TIME_WINDOW.contains(&lower.as_str()),
+                Some(names) => names.iter().any(|n| *n == name) && !is_of_token(&lower, &value),
+                None => is_of_time_window(&lower, &value),
             };
             if picks_content {
                 let [name, value] =
@@ -83,6 +86,14 @@ impl Identity {
         self.name.split_once('?').into_iter().flat_map(|(_, query)| query.split('&'))
     }
 
+    /// The other titles under which a break of this stream can have been named.
+    pub fn other_titles(&self) -> Vec<TitleId> {
+        let mut titles = vec![self.path.clone(), self.former.clone()];
+        titles.retain(|title| *title != self.title);
+        titles.dedup();
+        titles
+    }
+
     pub fn has_picks(&self) -> bool {
         self.title != self.path
     }
@@ -93,9 +104,41 @@ impl Identity {
 
     /// Whether it is a start-over or a catch-up of the stream at its path.
     pub fn is_time_window(&self) -> bool {
-        let mut names = self.picks().filter_map(|pick| Some(pick.split_once('=')?.0));
-        names.any(|name| TIME_WINDOW.iter().any(|known| known.eq_ignore_ascii_case(name)))
+        self.time_window().is_some()
     }
+
+    pub(super) fn time_window(&self) -> Option<TimeWindow> {
+        let pairs = self
+            .picks()
+            .filter_map(|pick| pick.split_once('='))
+            .map(|(name, value)| (name.to_ascii_lowercase(), value));
+        let mut of_window = pairs.filter(|(name, value)| is_of_time_window(name, value)).peekable();
+        of_window.peek()?;
+        let mut starts = of_window.filter(|(name, _)| !name.contains("end"));
+        Some(TimeWindow {
+            start: starts.find_map(|(_, value)| instant(&percent_decode_str(value).decode_utf8_lossy())),
+        })
+    }
+}
+
+/// Seconds from 1970, or RFC 3339.
+fn instant(text: &str) -> Option<Timestamp> {
+    match text.parse() {
+        Ok(seconds) => Timestamp::from_second(seconds).ok(),
+        Err(_) => parse_date_time(text).ok(),
+    }
+}
+
+/// `t` is also a usual name for a token or a cache-buster, so it counts only with a date or a range.
+fn is_of_time_window(name: &str, value: &str) -> bool {
+    let is_range =
+        value.contains(['-', ':']) && value.bytes().all(|b| b.is_ascii_digit() || b"-:.TZ".contains(&b));
+    TIME_WINDOW.contains(&name) && (name != "t" || is_range)
+}
+
+fn is_of_token(name: &str, value: &str) -> bool {
+    let is_plain_t = name == "t" && !is_of_time_window(name, value);
+    is_plain_t || TOKEN_NAMES.contains(&name) || IN_TOKEN_NAMES.iter().any(|part| name.contains(part))
 }
 
 /// One spelling for all that a server takes for one path. Most decode every escape, `%2F` too, and
@@ -129,6 +172,9 @@ mod tests {
     #[test]
     fn only_the_query_that_picks_the_content_counts() {
         assert_eq!(name("a.mpd?x=1&start=%31&end=2&start=1", None), "a.mpd?end=2&start=1");
+        assert_eq!(name("a.mpd?t=1798190000", None), "a.mpd");
+        assert_eq!(name("a.mpd?t=10-20", None), "a.mpd?t=10-20");
+        assert_eq!(name("a.mpd?exp=1&sign=2", Some(&["exp", "sign"])), "a.mpd");
         assert_eq!(name("a.mpd?token=1&asset=7&start=1", Some(&["asset", "token"])), "a.mpd?asset=7");
     }
 }

@@ -6,11 +6,11 @@ use std::time::Duration;
 use jiff::Timestamp;
 use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, PublicKeyUse};
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
-use parking_lot::Mutex;
 use serde_json::{Map, Value};
 use tokio::time::Instant;
 use url::Url;
 
+use super::keys::{FetchedKeys, Key};
 use super::rules::Pass;
 use super::{Channel, Settings};
 use crate::format::digest;
@@ -26,8 +26,6 @@ const JWKS_TIMEOUT: Duration = Duration::from_secs(3);
 const JWKS_STORED_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 const MAX_JWKS_BYTES: u64 = 256 << 10;
 const MAX_KEYS: usize = 32;
-
-pub type Key = (Algorithm, DecodingKey);
 
 /// No message quotes the pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -63,20 +61,6 @@ impl Claims {
             holds("exp", &|at| now < at + LEEWAY_SECONDS) && holds("nbf", &|at| at - LEEWAY_SECONDS <= now);
         if is_valid { Ok(()) } else { Err(PassError::OutOfDate) }
     }
-}
-
-/// A channel's JSON Web Key Set. The last good one serves for as long as its server is away.
-#[derive(Default)]
-pub struct KeySet {
-    known: Mutex<Option<FetchedKeys>>,
-    fetching: tokio::sync::Mutex<()>,
-}
-
-#[derive(Clone)]
-struct FetchedKeys {
-    url: Url,
-    keys: Arc<[Key]>,
-    asked: Instant,
 }
 
 impl Channel {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::passes::Key;
+use super::keys::Key;
 use super::rules::{Pass, Rules};
 use super::services::Services;
 use crate::platform::fetch::Guard;

@@ -10,8 +10,8 @@ use tokio::time::Instant;
 
 use super::board::Board;
 use super::identity::Identity;
+use super::keys::KeySet;
 use super::notices::Notices;
-use super::passes::KeySet;
 use super::rules::Rules;
 use super::services::Services;
 use super::settings::Settings;

@@ -5,6 +5,7 @@ mod guided;
 use super::*;
 use crate::format::cmaf::{self, Header, SegmentIndex, build};
 use crate::format::time::Time;
+use crate::testing::Edit as _;
 
 /// Two continuous Periods, cut at 4 s. An audio segment straddles the cut.
 const SOUND: &str = r#"<MPD type="static" mediaPresentationDuration="PT10S" maxSegmentDuration="PT3S" profiles="x">
@@ -42,10 +43,10 @@ const LAST_AUDIO: &str = r#"<S t="300" d="300" r="2"/>"#;
 
 /// Each edit replaces the first match.
 fn mpd(edits: &[Edit]) -> Mpd {
-    let mut text = SOUND.replace("VIDEO", VIDEO).replace("AUDIO", AUDIO).replace("LINK", LINK);
+    let mut text = SOUND.edit("VIDEO", VIDEO).edit("AUDIO", AUDIO).edit("LINK", LINK);
     for (from, to) in edits {
         assert!(text.contains(from), "{from}");
-        text = text.replacen(from, to, 1);
+        text = text.edit_first(from, to, 1);
     }
     Mpd::parse(text.as_bytes(), &"http://origin.test/index.mpd".parse().unwrap()).unwrap()
 }
@@ -290,7 +291,7 @@ fn ids_are_unique_and_references_resolve() {
     ] {
         assert!(WHOLE.contains(from), "{from}");
         let mut report = Report::default();
-        report.check_references(WHOLE.replacen(from, to, 1).as_bytes());
+        report.check_references(WHOLE.edit_first(from, to, 1).as_bytes());
         assert_eq!(summary(&report), expected, "{to}");
     }
 }

@@ -14,6 +14,7 @@ use super::identity::Identity;
 use super::ladder::ladder;
 use super::media::Media;
 use super::options::LoadOptions;
+use super::pods::Pods;
 use super::registry::{self, RecallError, Registry};
 use crate::ads::Ad;
 use crate::format::mpd::TrackLayout;
@@ -30,6 +31,7 @@ const MAX_BYTES: u64 = 64 << 20;
 
 #[derive(Clone)]
 pub struct Creatives {
+    pub pods: Pods,
     pub conditioner: Option<Conditioner>,
     registry: Registry,
     dash: DashAds,
@@ -48,6 +50,7 @@ impl Creatives {
         Self {
             conditioner,
             dash: DashAds::new(client, media, registry.clone()),
+            pods: Pods::new(),
             registry,
             conditioned: Fetched::new(MAX_BYTES, KEPT_FOR, Duration::from_secs(3), registry::weight),
             held: held.build(),

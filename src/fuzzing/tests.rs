@@ -1,5 +1,6 @@
 //! A quick, repeatable run of each target, on mutations of a few small documents.
 
+use crate::testing::Edit;
 use std::panic::catch_unwind;
 
 use fastrand::Rng;
@@ -117,12 +118,12 @@ fn vast() {
 
 #[test]
 fn check() {
-    run(super::check, 1000, &[MPD.as_bytes(), MPD.replace("static", "dynamic").as_bytes()]);
+    run(super::check, 1000, &[MPD.as_bytes(), MPD.edit("static", "dynamic").as_bytes()]);
 }
 
 #[test]
 fn stitch() {
     let live =
         r#"type="dynamic" availabilityStartTime="2026-01-01T00:00:00Z" publishTime="2026-01-01T00:00:15Z""#;
-    run(super::stitch, 400, &[MPD.as_bytes(), MPD.replace(r#"type="static""#, live).as_bytes()]);
+    run(super::stitch, 400, &[MPD.as_bytes(), MPD.edit(r#"type="static""#, live).as_bytes()]);
 }

@@ -273,6 +273,14 @@ impl Metrics {
     }
 }
 
+/// A break's length, and how much of it is ads and slate.
+#[derive(Clone, Copy, Default)]
+pub struct FilledTime {
+    pub length: Time,
+    pub ads: Time,
+    pub slate: Time,
+}
+
 /// One channel's series. Those on the hot path are held as handles.
 pub struct ChannelMetrics {
     all: Arc<Metrics>,
@@ -371,8 +379,8 @@ impl ChannelMetrics {
         self.all.skips.get_or_create(&labels([("channel", &self.name), ("reason", reason.name())])).inc();
     }
 
-    pub fn decided(&self, [offered, ads, slate]: [Time; 3]) {
-        self.break_seconds.inc_by(offered.as_secs_f64());
+    pub fn decided(&self, FilledTime { length, ads, slate }: FilledTime) {
+        self.break_seconds.inc_by(length.as_secs_f64());
         self.ad_seconds.inc_by(ads.as_secs_f64());
         self.slate_seconds.inc_by(slate.as_secs_f64());
     }

@@ -12,7 +12,6 @@ use tokio::time::Instant;
 use super::accounts::Tally;
 use super::context::{Position, break_variables, position};
 use super::decision::{DecidedBy, Decision, DecisionRecord, label};
-use super::history;
 use super::offer::Offered;
 use super::reporter::Reporter;
 use super::visit::{BreakContext, Visit};
@@ -22,6 +21,7 @@ use crate::channel::rules::{Action, HttpUrl};
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
 use crate::platform::clock;
+use crate::platform::metrics::FilledTime;
 use crate::splice::breaks::{BreakId, Mode, Opening};
 use crate::splice::viewing::Scope;
 use crate::splice::{Creative, CreativeId, Offer, Pod, Role};
@@ -54,8 +54,7 @@ pub(super) struct Outcome {
     pub tally: Tally,
     /// Error URLs and their codes.
     pub errors: Vec<(Vec<String>, u16)>,
-    /// The break's seconds, and how many of them are ads and slate.
-    pub seconds: [Time; 3],
+    pub seconds: FilledTime,
 }
 
 /// Sessions with nothing of their own in a decision share it, which is most of them at a live
@@ -272,7 +271,7 @@ impl Decider<'_> {
     }
 
     fn recent_creatives(&self, span: Time) -> Vec<CreativeId> {
-        let at = history::plays_at(self.visit, self.subject);
+        let at = self.visit.plays_at(self.subject);
         self.visit.session.history.lock().near(at, span)
     }
 
@@ -336,17 +335,18 @@ impl Decider<'_> {
         let seconds = self.seconds(&pod);
         let reasons = record.skips.iter().map(|skip| skip.reason).collect();
         let tally = Tally::of(&pod, &played, &record.skips);
+        let pod = self.visit.session.channel.services.creatives.pods.share(pod);
         Outcome { decision: Arc::new(Decision::new(pod, played, record)), reasons, tally, errors, seconds }
     }
 
-    fn seconds(&self, pod: &Pod) -> [Time; 3] {
+    fn seconds(&self, pod: &Pod) -> FilledTime {
         let BreakContext { ad_break, scope, .. } = self.subject;
         if ad_break.is_blackout() {
-            return [Time::ZERO; 3];
+            return FilledTime::default();
         }
         let has_own_length = ad_break.mode == Mode::Replace && *scope == Scope::Stream;
         let length = ad_break.signal.duration().filter(|_| has_own_length).unwrap_or(pod.ads_duration());
         let ads = pod.ads_duration().min(length);
-        [length, ads, if pod.slate.is_some() { length - ads } else { Time::ZERO }]
+        FilledTime { length, ads, slate: if pod.slate.is_some() { length - ads } else { Time::ZERO } }
     }
 }

@@ -17,7 +17,7 @@ use crate::splice::{Asset, Creative, FittedAd, Pod, PodAd};
 use crate::tracking::Playout;
 
 pub(super) struct Decision {
-    pub pod: Pod,
+    pub pod: Arc<Pod>,
     /// Only beacons and the API need more than the pod, so this is let go once it is packed away.
     record: Mutex<Option<Arc<DecisionRecord>>>,
     packed: OnceLock<Box<[u8]>>,
@@ -109,7 +109,7 @@ pub(super) enum RestoreError {
 
 impl Decision {
     /// `ads` are those of the pod, in order. The pod's own facts are added to `record`.
-    pub fn new(pod: Pod, ads: Vec<Ad>, mut record: DecisionRecord) -> Self {
+    pub fn new(pod: Arc<Pod>, ads: Vec<Ad>, mut record: DecisionRecord) -> Self {
         let key = |fitted: &Arc<FittedAd>| fitted.creative.key.clone();
         let played = |(own, ad): (&PodAd, Ad)| Played {
             creative: key(&own.fitted),
@@ -137,7 +137,8 @@ impl Decision {
         let mut ads = Vec::with_capacity(record.ads.len());
         for Played { creative, asset, tracked, direct_audio, callbacks, ad } in record.ads {
             let creative = creatives.recall(&creative).await?;
-            let fitted = creative.fitted_to(layout, asset.as_ref()).map_err(RestoreError::Unsuited)?;
+            let fitted =
+                creative.fitted_as_decided(layout, asset.as_ref()).map_err(RestoreError::Unsuited)?;
             ads.push(PodAd {
                 fitted: fitted.signed_for(ad.dash.as_ref(), tracked),
                 tracked,
@@ -149,7 +150,7 @@ impl Decision {
         for (fitted, key) in looped.iter_mut().zip([record.slate, record.filler]) {
             if let Some(key) = key {
                 let creative = creatives.recall(&key).await?;
-                *fitted = Some(creative.fitted_to(layout, None).map_err(RestoreError::Unsuited)?);
+                *fitted = Some(creative.fitted_as_decided(layout, None).map_err(RestoreError::Unsuited)?);
             }
         }
         let [slate, filler] = looped;
@@ -161,7 +162,11 @@ impl Decision {
             filler,
             is_removal: record.action == Action::Remove,
         };
-        Ok(Self { pod, record: None.into(), packed: Box::<[u8]>::from(packed).into() })
+        Ok(Self {
+            pod: creatives.pods.share(pod),
+            record: None.into(),
+            packed: Box::<[u8]>::from(packed).into(),
+        })
     }
 
     pub fn record(&self) -> Arc<DecisionRecord> {
@@ -182,7 +187,7 @@ impl Decision {
     }
 
     pub fn creatives(&self) -> impl Iterator<Item = &Arc<Creative>> {
-        let Pod { ads, slate, filler, .. } = &self.pod;
+        let Pod { ads, slate, filler, .. } = &*self.pod;
         ads.iter().map(|ad| &ad.fitted).chain(slate).chain(filler).map(|fitted| &fitted.creative)
     }
 }

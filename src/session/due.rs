@@ -16,7 +16,7 @@ use super::round::Round;
 use super::state::Playing;
 use super::stored::Field;
 use super::visit::{BreakContext, SessionError, Visit};
-use super::{accounts, history, join, policies, restore, write_back};
+use super::{accounts, join, policies, restore, write_back};
 use crate::channel::rules::Action;
 use crate::channel::{BreakName, Policy};
 use crate::format::reason::Reason;
@@ -78,10 +78,11 @@ fn has_all_it_needs(round: &Round<'_>, subject: &BreakContext) -> bool {
     let is_answered =
         round.visit.with_title(|title| matches!(title.viewing.progress(id), Some(Progress::Answered(..))));
     let policy = round.visit.policy(subject);
-    let needs_history = policy.settings.rules.ads.repeat_after.is_some();
+    let needs_store = policy.settings.rules.ads.repeat_after.is_some()
+        || !round.visit.stream.identity.other_titles().is_empty();
     // Of a break that is over, the store may have only where the content resumed.
     subject.ad_break.end.is_none()
-        && !needs_history
+        && !needs_store
         && (is_answered == Some(true) || !asks_about(&policy, subject))
 }
 
@@ -122,7 +123,9 @@ async fn decide(round: &Round<'_>, subject: &BreakContext, deadline: Instant) ->
     // With nothing to show instead, an audience's blackout is not decided, and its viewer gets no MPD.
     let must_cover = subject.snapshot.find_blackout(id).is_some();
     let covered = |outcome: Arc<Outcome>| {
-        if must_cover && outcome.decision.pod.slate.is_none() {
+        let is_making_black =
+            subject.ad_break.is_blackout() && outcome.reasons.contains(&Reason::Conditioning);
+        if (must_cover || is_making_black) && outcome.decision.pod.slate.is_none() {
             Err(SessionError::BlackedOut)
         } else {
             Ok(outcome)
@@ -179,6 +182,8 @@ fn offer(
     let was_unclaimed = round
         .visit
         .with_title(|title| matches!(title.viewing.progress(name.id), Some(Progress::Unclaimed { .. })));
+    let other = round.sessions.pushes().under_other_title(session, &stream.identity, name.id, &round.stored);
+    let own_push = own_push.or(other.as_deref());
     let sources = Sources {
         // No push shows the programme in a blackout.
         own_push: own_push
@@ -188,6 +193,8 @@ fn offer(
         action: policy.action,
         has_ad_server: asks_about(policy, subject),
         response: round.response(name.id),
+        is_past_cap: subject.snapshot.window.is_none()
+            && round.visit.with_title(|title| title.viewing.progress(name.id).is_none()) == Some(true),
         is_unshared: view.unshared.contains(&name.id),
         has_store_failed: round.is_store_away || was_unclaimed == Some(true),
     };
@@ -227,7 +234,7 @@ fn report(round: &Round<'_>, subject: &BreakContext, policy: &Policy, outcome: &
         );
     }
     if policy.settings.rules.ads.repeat_after.is_some() && !outcome.decision.pod.ads.is_empty() {
-        let at = history::plays_at(visit, subject);
+        let at = visit.plays_at(subject);
         visit.session.history.lock().add(&outcome.decision.pod, at);
         write_back::save_history(&visit.session);
     }

@@ -3,9 +3,7 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::visit::{BreakContext, Visit};
 use crate::format::time::Time;
-use crate::platform::clock;
 use crate::splice::{CreativeId, Pod};
 
 const MAX_PLAYS: usize = 256;
@@ -35,15 +33,4 @@ impl History {
         let near = self.0.iter().filter(|(played, _)| Time::between(*played, at).abs() < span);
         near.map(|(_, creative)| *creative).collect()
     }
-}
-
-/// When the break plays. An on-demand viewer is taken to watch straight through.
-pub(super) fn plays_at(visit: &Visit, subject: &BreakContext) -> Timestamp {
-    let (snapshot, start) = (&subject.snapshot, subject.ad_break.start());
-    if let Some(anchor) = snapshot.window.and(snapshot.mpd.availability_start_time) {
-        return start.after(anchor);
-    }
-    let joined = visit.with_title(|title| (title.viewing.joined.at, title.viewing.joined.resumed_at));
-    let (at, resumed_at) = joined.unwrap_or_default();
-    (start - resumed_at.unwrap_or(snapshot.start())).after(at.unwrap_or_else(clock::now))
 }

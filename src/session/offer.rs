@@ -30,6 +30,8 @@ pub(super) struct Sources {
     pub is_unshared: bool,
     /// The store could not be read, or did not answer the claim to the ad call.
     pub has_store_failed: bool,
+    /// Its title has more breaks than are asked about.
+    pub is_past_cap: bool,
 }
 
 impl Sources {
@@ -44,6 +46,7 @@ impl Sources {
             _ if self.is_unshared => Offered::Missing(Reason::StoreUnavailable),
             Some(response) => Offered::Response(response),
             None if self.has_store_failed => Offered::Missing(Reason::StoreUnavailable),
+            None if self.is_past_cap => Offered::Missing(Reason::RateLimited),
             None => Offered::Missing(Reason::DecisionLate),
         }
     }

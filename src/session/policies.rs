@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use super::state::Playing;
 use crate::channel::rules::Action;
 use crate::channel::{Policy, Settings};
 use crate::format::conditions::Facts;
 use crate::splice::Snapshot;
 use crate::splice::breaks::BreakId;
-use crate::splice::viewing::{Asking, ScopedBreak, Viewing, Wait};
+use crate::splice::viewing::{Asking, Decided, ScopedBreak, Viewing, Wait};
 
 /// It stays empty on a channel that has no rules.
 #[derive(Default)]
@@ -51,7 +50,7 @@ impl Policies {
     /// Resolves the breaks that are new. New rules reach only those of which nothing has been done.
     pub fn follow(
         &mut self,
-        viewing: &Viewing<Playing>,
+        viewing: &Viewing<impl Decided>,
         snapshot: &Snapshot,
         settings: &Arc<Settings>,
         viewer: &Facts,

@@ -11,9 +11,10 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 
 use super::state::Session;
-use super::stored::{Field, Stored};
-use crate::channel::{BreakName, Channel, Push};
+use super::stored::{Field, Fields, Stored};
+use crate::channel::{BreakName, Channel, Identity, Push};
 use crate::platform::store::{self, StoreError};
+use crate::splice::breaks::BreakId;
 
 const KEPT_FOR: Duration = Duration::from_secs(24 * 3600);
 const MAX_BYTES: u64 = 256 << 20;
@@ -68,6 +69,23 @@ impl SessionPushes {
         let stored = Stored { ttl: KEPT_FOR, ..Stored::new(channel, id) };
         let found = stored.put_if(&[(Field::Decision(name), None)], &[(Field::Push(name), &packed)]).await?;
         Ok(found.is_none())
+    }
+
+    /// A push for the session that named the break by another of its stream's titles. `stored` is the session.
+    pub fn under_other_title(
+        &self,
+        session: &Session,
+        stream: &Identity,
+        id: BreakId,
+        stored: &Fields,
+    ) -> Option<PackedPush> {
+        stream.other_titles().into_iter().find_map(|title| {
+            let name = BreakName { title, id };
+            let in_store = stored.get(Field::Push(&name)).map(Into::into);
+            in_store.or_else(|| {
+                self.in_memory.get(&(session.channel.name.clone(), session.id.as_str().into(), name))
+            })
+        })
     }
 
     /// Decides the break, unless it is decided or its push is no longer `seen`. `play` is called

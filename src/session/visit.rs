@@ -131,6 +131,17 @@ impl Visit {
         });
     }
 
+    /// When the break plays. An on-demand viewer is taken to watch straight through.
+    pub(super) fn plays_at(&self, subject: &BreakContext) -> jiff::Timestamp {
+        let (snapshot, start) = (&subject.snapshot, subject.ad_break.start());
+        if let Some(anchor) = snapshot.window.and(snapshot.mpd.availability_start_time) {
+            return start.after(anchor);
+        }
+        let joined = self.with_title(|title| (title.viewing.joined.at, title.viewing.joined.resumed_at));
+        let (at, resumed_at) = joined.unwrap_or_default();
+        (start - resumed_at.unwrap_or(snapshot.start())).after(at.unwrap_or_else(clock::now))
+    }
+
     /// What loads ads for the break, as this session needs them.
     pub(super) fn loader<'a>(
         &'a self,

@@ -26,7 +26,7 @@ pub use grid::Grid;
 pub use on_demand::on_demand;
 pub use pairing::signals;
 pub use reader::CueReader;
-pub use related::{Change, Related, Timeline};
+pub use related::{Change, Related, TimeWindow, Timeline};
 pub use schedule::{Booking, Schedule, lay};
 pub use signal::{Length, Lengths, Signal, Source};
 pub use size_limit::limit_size;

@@ -200,6 +200,20 @@ impl Creative {
         Ok(fitted)
     }
 
+    /// For a decision that has been made. An earlier release did not look at the dynamic range, and
+    /// what it gave a viewer must still play.
+    pub fn fitted_as_decided(
+        self: &Arc<Self>,
+        layout: &Arc<TrackLayout>,
+        asset: Option<&Asset>,
+    ) -> Result<Arc<FittedAd>, Skip> {
+        self.fitted_to(layout, asset).or_else(|_| {
+            let mut layout = TrackLayout::clone(layout);
+            layout.sets.iter_mut().for_each(|set| set.dynamic_range = None);
+            self.fitted_to(&Arc::new(layout), asset)
+        })
+    }
+
     /// The header of a track, counting the creative's Representations from zero.
     pub fn header(&self, track: usize) -> Option<Resource> {
         self.mpd.representations().nth(track)?.initialization()

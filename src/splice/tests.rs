@@ -11,7 +11,9 @@ mod restarts;
 mod rig;
 mod tracks;
 
-use crate::testing::{Addressing, MS, Origin, SECOND, Seen, ad, cue_in, cue_out, read, seconds, stitch};
+use crate::testing::{
+    Addressing, Edit, MS, Origin, SECOND, Seen, ad, cue_in, cue_out, read, seconds, stitch,
+};
 use crate::{Ad, Mode, Stitcher};
 
 /// A stitcher with one ad of each length in milliseconds, named `a`, `b` and so on.

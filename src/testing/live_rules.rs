@@ -120,6 +120,8 @@ fn judge_update(before: &Seen, now: &Seen, window_start: i128) {
                 .element
                 .all("EventStream")
                 .map(|s| s.get("schemeIdUri").map(str::to_owned))
+                // A guided MPD has the stream of its breaks only while it has a break.
+                .filter(|scheme| !scheme.as_ref().is_some_and(|scheme| scheme.contains("alternativeMPD")))
                 .collect::<Vec<_>>()
         };
         assert!(streams(new).starts_with(&streams(old)), "{} lost an EventStream", old.id);

@@ -35,7 +35,7 @@ async fn headers_that_never_end_are_timed_out() {
 #[tokio::test]
 async fn an_idle_connection_is_closed_and_a_waiting_request_is_not() {
     let fleet = Fleet::new("memory").await;
-    fleet.set_rules(&fleet.rules().replace("20s", "2s"));
+    fleet.set_rules(&fleet.rules().edit("20s", "2s"));
     fleet.world.state().cues.push(FIRST_EDGE - SEGMENT);
     fleet.world.state().ad_server = Fault::Hang;
     let limits = [("DASHSPLICE_IDLE_TIMEOUT", "300ms"), ("DASHSPLICE_HEADER_TIMEOUT", "1h")];

@@ -38,7 +38,7 @@ async fn a_swap_is_followed_and_a_bad_file_keeps_the_old_rules() {
         })
         .await;
     };
-    let tagged = |tag: &str| fleet.rules().replace("?session", &format!("?{tag}&session"));
+    let tagged = |tag: &str| fleet.rules().edit("?session", &format!("?{tag}&session"));
     swap_in(&fleet, "..2", &tagged("second"));
     until_tag_is("second").await;
 

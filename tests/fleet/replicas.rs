@@ -44,7 +44,7 @@ async fn a_session_that_starts_on_both_replicas_at_once_gets_one_decision() {
 async fn each_replica_loads_the_ads_of_a_call_that_waited_long_for_its_turn() {
     let redis = Redis::start("").await;
     let fleet = Fleet::new(&redis.url()).await;
-    fleet.set_rules(&fleet.rules().replace("timeout = '20s'", "timeout = '3s'\nmax_calls_per_second = 1"));
+    fleet.set_rules(&fleet.rules().edit("timeout = '20s'", "timeout = '3s'\nmax_calls_per_second = 1"));
     let replicas = [fleet.replica().await, fleet.replica().await];
     fleet.signal(FIRST_EDGE + 120, &replicas[0]).await;
     fleet.until_in_step(&replicas).await;

@@ -1,5 +1,7 @@
 //! A fleet to put faults into, and viewers to watch it.
 
+#[path = "../../src/testing/edit.rs"]
+mod edit;
 mod judge;
 mod replica;
 #[path = "../../src/platform/store/tests/rig.rs"]
@@ -15,6 +17,7 @@ use hyper::Method;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
+pub use edit::Edit;
 pub use judge::Mpd;
 pub use replica::{Replica, Reply};
 use rig::{PATIENCE, free_port};

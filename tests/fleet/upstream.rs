@@ -6,7 +6,7 @@ use crate::support::*;
 async fn ride_out(fault: Fault, edge: u64) {
     let redis = Redis::start("").await;
     let fleet = Fleet::new(&redis.url()).await;
-    fleet.set_rules(&fleet.rules().replace("10s", "1s"));
+    fleet.set_rules(&fleet.rules().edit("10s", "1s"));
     let mut replicas = vec![fleet.replica().await];
     let mut viewers = fleet.viewers_in_mid_break(&replicas).await;
     let good_edge = std::mem::replace(&mut fleet.world.state().edge, edge);
@@ -76,7 +76,7 @@ async fn an_ad_server_that_hangs_costs_that_break_alone() {
 #[tokio::test]
 async fn a_first_request_waits_for_a_hung_ad_server_no_longer_than_its_timeout() {
     let fleet = Fleet::new("memory").await;
-    fleet.set_rules(&fleet.rules().replace("20s", "300ms"));
+    fleet.set_rules(&fleet.rules().edit("20s", "300ms"));
     fleet.world.state().ad_server = Fault::Hang;
     fleet.world.state().cues.push(FIRST_EDGE - SEGMENT);
     assert_eq!(Viewer::new("ann").refresh(&fleet.replica().await).await.clips(), [(0, "show")]);

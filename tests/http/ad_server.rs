@@ -140,7 +140,7 @@ fn a_bad_ad_costs_that_ad_and_reports_its_code() {
     rig.ads.serve("/empty.xml", vast(""));
     rig.ads.serve("/rubbish.xml", "<VAST");
     rig.ads.serve("/corrupt/index.mpd", "<MPD");
-    rig.ads.serve("/hevc/index.mpd", clip("hevc", 4, &[]).replace("avc1.64001f", "hvc1.1.6.L93.B0"));
+    rig.ads.serve("/hevc/index.mpd", clip("hevc", 4, &[]).edit("avc1.64001f", "hvc1.1.6.L93.B0"));
     let sound = clip("mute", 4, &[]);
     rig.ads.serve(
         "/mute/index.mpd",
@@ -151,7 +151,7 @@ fn a_bad_ad_costs_that_ad_and_reports_its_code() {
         (wrapping("loop"), "wrapper_limit", "loop.302"),
         (wrapping("empty"), "no_ad", "empty.303"),
         (wrapping("rubbish"), "invalid_vast", "rubbish.100"),
-        (rig.ad("banner").replace("Linear>", "NonLinearAds>"), "not_linear", "banner.201"),
+        (rig.ad("banner").edit("Linear>", "NonLinearAds>"), "not_linear", "banner.201"),
         (rig.ad("gone"), "media_unavailable", "gone.401"),
         (rig.ad("corrupt"), "unplayable", "corrupt.405"),
         (rig.ad("hevc"), "codec_mismatch", "hevc.403"),
@@ -174,7 +174,7 @@ fn a_bad_ad_costs_that_ad_and_reports_its_code() {
 fn ads_reach_a_private_host_only_if_the_rules_name_it() {
     let private = Site::start();
     let mut rig = Rig::new(&[VAST]).film();
-    let (site, by_name) = (rig.ads.url.clone(), private.url.replace("127.0.0.1", "localhost"));
+    let (site, by_name) = (rig.ads.url.clone(), private.url.edit("127.0.0.1", "localhost"));
     rig.ads.serve("/hop/index.mpd", Reply::redirect(&private.url));
     let ads = [
         wrapper(&site, "wrapper", &private.url),
@@ -221,7 +221,7 @@ pub fn waterfall(ads: impl IntoIterator<Item = String>) -> String {
     let step = |(index, ad): (usize, String)| {
         let extension =
             format!(r#"<Extensions><Extension type="waterfall" fallback_index="{index}"/></Extensions>"#);
-        ad.replacen("<Impression>", &format!("{extension}<Impression>"), 1)
+        ad.edit_first("<Impression>", &format!("{extension}<Impression>"), 1)
     };
     ads.into_iter().enumerate().map(step).collect()
 }
@@ -244,7 +244,7 @@ fn a_waterfall_asks_its_buyers_in_turn_until_an_ad_plays() {
 #[test]
 fn in_a_pod_a_fallback_takes_the_place_of_its_own_ad() {
     let rig = Rig::new(&[VAST]).film();
-    let numbered = |place: u32, ads: String| ads.replace("<Ad ", &format!(r#"<Ad sequence="{place}" "#));
+    let numbered = |place: u32, ads: String| ads.edit("<Ad ", &format!(r#"<Ad sequence="{place}" "#));
     let second = waterfall(["a", "b", "in"].map(|name| rig.ad(name)));
     let ads = [numbered(1, rig.ad("a")), numbered(2, second), numbered(3, rig.ad("c"))];
     rig.ads.serve("/vast", vast(&ads.concat()));
@@ -274,7 +274,7 @@ fn a_signed_mpd_is_fetched_once_and_each_viewer_keeps_their_own_signature() {
             let rig = Rig::new(&[VAST, tracking]).film();
             for viewer in ["1", "2", "3"] {
                 let own = |text: &str| text.replace('N', viewer);
-                let url = first_segment(&rig, viewer, &own(path), &plain.replace(".m4s", &own(media)));
+                let url = first_segment(&rig, viewer, &own(path), &plain.edit(".m4s", &own(media)));
                 assert_eq!(url, own(expected), "{tracking}");
             }
             assert_eq!(
@@ -304,7 +304,7 @@ fn segments_with_signatures_of_their_own_are_shared_only_while_those_are_known_t
     for (signature, second_viewers) in [("expire=4000000000&amp;sig=N", "1"), ("sig=N", "2")] {
         let rig = Rig::new(&[VAST]).film();
         let [_, url] = ["1", "2"].map(|viewer| {
-            let mpd = clip("a", 4, &[]).replace(".m4s", &format!(".m4s?{}", signature.replace('N', viewer)));
+            let mpd = clip("a", 4, &[]).edit(".m4s", &format!(".m4s?{}", signature.replace('N', viewer)));
             first_segment(&rig, viewer, &format!("/s/index.mpd?sig=mpd{viewer}"), &mpd)
         });
         assert!(url.ends_with(&format!("sig={second_viewers}")), "{url}");
@@ -327,12 +327,12 @@ fn an_ad_of_several_periods_plays_whole_or_not_at_all_and_is_counted_once() {
     let periods = |lengths: [u32; 2]| {
         let (first, second) = (clip("one", lengths[0], &[]), clip("two", lengths[1], &[]));
         let second = &second[second.find("<Period").unwrap()..];
-        let second = second.replace(
+        let second = second.edit(
             r#""p" start="PT0S">"#,
             &format!(r#""q" start="PT{}S"><BaseURL>two/</BaseURL>"#, lengths[0]),
         );
         let total = format!("Duration=\"PT{}S", lengths[0] + lengths[1]);
-        first.replace(&format!("Duration=\"PT{}S", lengths[0]), &total).replace("</MPD>", &second)
+        first.edit(&format!("Duration=\"PT{}S", lengths[0]), &total).edit("</MPD>", &second)
     };
     rig.ads.serve("/over/index.mpd", periods([8, 6]));
     rig.ads.serve("/both/index.mpd", periods([2, 6]));
@@ -358,11 +358,11 @@ fn ads_are_held_to_the_contents_initialization_sets() {
     let rig = Rig::new(&[VAST]);
     let limits = r#"<InitializationSet id="7" contentType="video" codecs="avc1.64001f" maxWidth="320" maxFrameRate="30"/>
         <InitializationSet id="8" contentType="audio" codecs="mp4a.40.2"/><Period"#;
-    rig.origin.serve("/tv/film.mpd", clip("show", 40, &[Cue::Out(10, 12)]).replace("<Period", limits));
+    rig.origin.serve("/tv/film.mpd", clip("show", 40, &[Cue::Out(10, 12)]).edit("<Period", limits));
     let beyond = r#"<Representation id="wide" codecs="avc1.64001f" width="640" bandwidth="9"/>
         <Representation id="fast" codecs="avc1.64001f" frameRate="50" bandwidth="9"/></AdaptationSet>"#;
-    rig.ads.serve("/a/index.mpd", clip("a", 4, &[]).replacen("</AdaptationSet>", beyond, 1));
-    rig.ads.serve("/b/index.mpd", clip("b", 4, &[]).replace("avc1.64001f", "avc1.640028"));
+    rig.ads.serve("/a/index.mpd", clip("a", 4, &[]).edit_first("</AdaptationSet>", beyond, 1));
+    rig.ads.serve("/b/index.mpd", clip("b", 4, &[]).edit("avc1.64001f", "avc1.640028"));
     rig.offer(&["a", "b"]);
     let mpd = rig.mpd(FILM, "s");
     assert_eq!(mpd.plays(), "show@0 a@10 show@14");

@@ -59,7 +59,7 @@ fn a_break_that_would_be_underfilled_is_left_alone() {
 #[test]
 fn no_creative_plays_twice_in_a_break() {
     let rig = Rig::new(&[VAST]).film();
-    let same_id = rig.ad("c").replace("ID-c", "ID-a");
+    let same_id = rig.ad("c").edit("ID-c", "ID-a");
     rig.ads.serve("/vast", documents::pod([rig.ad("a"), rig.ad("a"), same_id, rig.ad("b")]));
     assert_eq!(rig.plays(FILM, "s"), "show@0 a@10 b@14 show@18");
     assert_eq!(rig.reasons("s"), ["duplicate"; 2]);
@@ -69,7 +69,7 @@ fn no_creative_plays_twice_in_a_break() {
 fn a_spare_plays_only_for_an_ad_that_cannot() {
     let rig = Rig::new(&[VAST]).film();
     for (second, played) in [("b", "b"), ("gone", "c"), ("long", "c")] {
-        rig.ads.serve("/vast", rig.pod(&["a", second]).replace("</VAST>", &(rig.ad("c") + "</VAST>")));
+        rig.ads.serve("/vast", rig.pod(&["a", second]).edit("</VAST>", &(rig.ad("c") + "</VAST>")));
         assert_eq!(rig.plays(FILM, second), format!("show@0 a@10 {played}@14 show@18"));
     }
 }

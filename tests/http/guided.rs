@@ -257,12 +257,12 @@ fn a_protected_channel_is_not_cached_and_its_pods_need_the_token() {
     let answer = rig.ask(FILM, "ann&cut=1&t=good~a=b");
     assert_eq!(answer.header("cache-control"), PERSONAL);
     let mpd = answer.mpd();
-    assert_eq!(mpd.text.replace("good~a=b", "good2"), rig.mpd(FILM, "bob&cut=1&t=good2").text);
+    assert_eq!(mpd.text.edit("good~a=b", "good2"), rig.mpd(FILM, "bob&cut=1&t=good2").text);
     assert!(mpd.text.contains(r#"queryTemplate="session=$query:session$""#));
     let uri = attribute(events(&mpd)[0], "uri").unwrap();
     assert!(uri.ends_with("/v1/pod/tv/film.mpd/10000.mpd?cut=1&t=good~a=b"), "{uri}");
 
-    rig.proxy.get(&format!("{}&session=ann", uri.replace("good", "bad"))).expect(403);
+    rig.proxy.get(&format!("{}&session=ann", uri.edit("good", "bad"))).expect(403);
     assert!(rig.ads.seen("/vast").is_empty());
     let pod = rig.proxy.get(&format!("{uri}&session=ann")).mpd();
     assert!(!pod.periods[0].0.contains("good") && pod.periods[1].0.contains("t=good~a=b"), "{}", pod.text);
@@ -310,9 +310,9 @@ fn an_ad_period_carries_its_svta_signalling() {
         r#"<Tracking event="progress" offset="00:00:03">https://t.example/[ADPLAYHEAD]</Tracking>"#;
     let ad = rig
         .ad("a")
-        .replace("<Creatives>", &format!("{verification}<Creatives>"))
-        .replace("<Linear>", &format!(r#"<Linear skipoffset="50%">{clicks}"#))
-        .replace("</TrackingEvents>", &format!("{progress}</TrackingEvents>"));
+        .edit("<Creatives>", &format!("{verification}<Creatives>"))
+        .edit("<Linear>", &format!(r#"<Linear skipoffset="50%">{clicks}"#))
+        .edit("</TrackingEvents>", &format!("{progress}</TrackingEvents>"));
     rig.ads.serve("/vast", vast(&ad));
     let mpd = rig.mpd(FILM, "ann");
     let beacon = |event: &str, sent: &str| json!({ "type": event, "urls": [format!("{}/beacon?e=a.{sent}", rig.ads.url)] });

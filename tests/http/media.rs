@@ -91,7 +91,7 @@ fn a_remote_period_is_cut_at_its_cue() {
     let period = &whole[whole.find("<Period").unwrap()..whole.find("</MPD>").unwrap()];
     let linked = |href: &str| {
         let xlink = r#"xmlns:xlink="http://www.w3.org/1999/xlink" xlink:actuate="onLoad""#;
-        whole.replace(period, &format!(r#"<Period {xlink} xlink:href="{href}"/>"#))
+        whole.edit(period, &format!(r#"<Period {xlink} xlink:href="{href}"/>"#))
     };
     rig.origin.serve("/tv/film.mpd", linked("parts/1.xml"));
     rig.origin.serve("/tv/parts/1.xml", period);
@@ -164,7 +164,7 @@ fn only_compatible_headers_make_a_link() {
     let mut tries = 0;
     let mut mpd = |name: &str| {
         tries += 1;
-        rig.ads.serve("/vast", rig.pod(&[name]).replace(".mpd", &format!(".mpd?{tries}")));
+        rig.ads.serve("/vast", rig.pod(&[name]).edit(".mpd", &format!(".mpd?{tries}")));
         let mpd = rig.mpd(FILM, &tries.to_string());
         assert_eq!(mpd.periods.len(), 3, "{name} plays");
         mpd
@@ -198,7 +198,7 @@ fn inband_cues_are_read_once_for_all_viewers() {
         }
         let step = |edge| {
             let declared = r#"<InbandEventStream schemeIdUri="urn:scte:scte35:2013:bin"/><SegmentTemplate"#;
-            rig.step_to(edge, live(edge, &[]).replacen("<SegmentTemplate", declared, 1));
+            rig.step_to(edge, live(edge, &[]).edit_first("<SegmentTemplate", declared, 1));
             ["s", "t", "u"].map(|session| rig.plays(LIVE, session))
         };
         step(16);

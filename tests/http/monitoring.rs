@@ -59,8 +59,8 @@ fn the_journal_has_each_call_decision_and_beacon_and_nothing_private() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let vast = "ads.vast = '{ads}/vast?t=[TRANSACTIONID]&s=[session.id]&k=[player_params.key]'";
     let mut rig = Rig::with(&[vast], &[("DASHSPLICE_JOURNAL", file.path().to_str().unwrap())]).film();
-    let nameless = documents::inline(&rig.ads.url, "x", &rig.ad_url("secret-path")).replace(r#" id="x""#, "");
-    let telling = rig.ad("a").replace("a.start", "a.start&amp;ip=[DEVICEIP]&amp;s=[session.id]");
+    let nameless = documents::inline(&rig.ads.url, "x", &rig.ad_url("secret-path")).edit(r#" id="x""#, "");
+    let telling = rig.ad("a").edit("a.start", "a.start&amp;ip=[DEVICEIP]&amp;s=[session.id]");
     rig.ads.serve("/vast", documents::pod([telling, nameless]));
     let mpd = rig.mpd(FILM, "secret-session&ads.key=secret-key&token=secret-token");
     rig.proxy.get(&mpd.periods[1].url(0, Some(0))).expect(302);

@@ -190,7 +190,7 @@ fn an_origin_that_starts_over_is_a_new_period_for_old_sessions_and_new_ones() {
     let rig = Rig::new(&[]);
     rig.step(100, &[]);
     rig.mpd(LIVE, "old");
-    rig.step_to(210, live(10, &[]).replace(&instant(0), &instant(200)));
+    rig.step_to(210, live(10, &[]).edit(&instant(0), &instant(200)));
     for session in ["old", "new"] {
         let mpd = rig.mpd(LIVE, session);
         assert_eq!(mpd.get("availabilityStartTime").unwrap(), instant(0));
@@ -205,7 +205,7 @@ fn the_next_event_ends_old_sessions_and_serves_new_ones() {
     rig.mpd(LIVE, "old");
     rig.origin.serve("/tv/live.mpd", clip("show", 100, &[]));
     until("the end", || rig.mpd(LIVE, "old").get("minimumUpdatePeriod").is_none());
-    rig.step_to(10, live(10, &[]).replace(&instant(0), &instant(200)));
+    rig.step_to(10, live(10, &[]).edit(&instant(0), &instant(200)));
     assert_eq!(rig.mpd(LIVE, "new").get("availabilityStartTime").unwrap(), instant(200));
     rig.ask(LIVE, "old").problem(502, "start a new one");
 }
@@ -341,10 +341,9 @@ fn a_later_replica_goes_on_with_the_cookies_and_remote_periods_of_the_first() {
     let store = format!("{}?timeout_ms=5000", redis.url());
     let mut rig = Rig::with(&[], &[("DASHSPLICE_STORE", &store)]);
     let link = r#"<Period xlink:href="next.xml" xlink:actuate="onLoad"/></MPD>"#;
-    let linked = move |edge| Reply::from(live(edge, &[]).replace("</MPD>", link));
+    let linked = move |edge| Reply::from(live(edge, &[]).edit("</MPD>", link));
     let period = |id| {
-        let clip =
-            clip(id, 4, &[]).replace(r#"id="p" start="PT0S""#, r#"id="q" start="PT20S" duration="PT4S""#);
+        let clip = clip(id, 4, &[]).edit(r#"id="p" start="PT0S""#, r#"id="q" start="PT20S" duration="PT4S""#);
         clip[clip.find("<Period").unwrap()..clip.find("</MPD>").unwrap()].to_owned()
     };
     rig.origin.serve("/tv/next.xml", period("first"));
@@ -384,7 +383,7 @@ fn a_rewrite_in_the_second_of_the_last_response_is_not_missed() {
 }
 
 fn located(edge: u32, location: &str) -> String {
-    live(edge, &[]).replace("<Period", &format!("<Location>{location}</Location><Period"))
+    live(edge, &[]).edit("<Period", &format!("<Location>{location}</Location><Period"))
 }
 
 #[test]

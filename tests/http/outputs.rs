@@ -124,7 +124,7 @@ fn in_the_uniform_output_a_live_ad_has_the_contents_ids() {
 #[test]
 fn in_the_uniform_output_a_titles_periods_end_on_whole_segments() {
     let starts = |mpd: Mpd| mpd.periods.iter().map(|period| period.start()).collect::<Vec<_>>();
-    let short = clip("a", 4, &[]).replace("PT4S", "PT3.2S").replace(r#"r="1"/>"#, r#"/><S d="1200"/>"#);
+    let short = clip("a", 4, &[]).edit("PT4S", "PT3.2S").edit(r#"r="1"/>"#, r#"/><S d="1200"/>"#);
     let pod = "ads.pod = ['{ads}/a/index.mpd']";
     let [bare, with_slate] = [Rig::new(&[pod]), Rig::new(&[pod, SLATE])];
     for rig in [&bare, &with_slate] {

@@ -157,7 +157,7 @@ fn what_cannot_be_served_gets_a_patch_that_does_not_match() {
     let (published, rest) = held.split_once('-').unwrap();
     let newer = format!("{:x}-{rest}", u64::from_str_radix(published, 16).unwrap() + 2_000_000_000);
     for garbled in ["", "x", "1-2", "--", &"f".repeat(40), &format!("{held}-"), &newer] {
-        assert_mismatch(&rig.proxy, &url.replace(held, garbled));
+        assert_mismatch(&rig.proxy, &url.edit(held, garbled));
     }
     let changes = [
         ("?session=s", ""),
@@ -168,12 +168,12 @@ fn what_cannot_be_served_gets_a_patch_that_does_not_match() {
         (".mpp", ""),
     ];
     for (from, to) in changes {
-        assert_mismatch(&rig.proxy, &url.replace(from, to));
+        assert_mismatch(&rig.proxy, &url.edit(from, to));
     }
     rig.origin.serve("/tv/sick.mpd", Reply::status(500));
-    assert_mismatch(&rig.proxy, &url.replace(LIVE, "sick.mpd"));
+    assert_mismatch(&rig.proxy, &url.edit(LIVE, "sick.mpd"));
     let largest = format!("0-{0:x}-{0:x}-0-0-0-{1:x}", i64::MAX, u64::MAX);
-    assert!(patch(&rig.proxy, &url.replace(held, &largest)).contains(REMOVAL));
+    assert!(patch(&rig.proxy, &url.edit(held, &largest)).contains(REMOVAL));
     rig.step(640, &[]);
     assert_mismatch(&rig.proxy, &url);
     rig.proxy.send(rig.proxy.request("POST", &url)).problem(405, "GET");
@@ -211,9 +211,9 @@ fn a_patch_needs_the_viewers_token_and_takes_cmcd_and_the_streams_query() {
     });
     assert!(patch_url(&text).unwrap().ends_with("?session=s&lang=en&t=good"), "{text}");
     for (from, to) in [("t=good", "t=bad"), ("&t=good", ""), ("/key/", "/")] {
-        assert_mismatch(&rig.proxy, &url.replace(from, to));
+        assert_mismatch(&rig.proxy, &url.edit(from, to));
     }
-    let renewed = patch(&rig.proxy, &url.replace("t=good", "t=good-again"));
+    let renewed = patch(&rig.proxy, &url.edit("t=good", "t=good-again"));
     assert!(
         renewed.contains(REMOVAL) && renewed.contains("<add"),
         "segment URLs need the new token: {renewed}"
@@ -229,8 +229,8 @@ fn serve_by_the_clock(site: &Site) {
         let steps = (began.elapsed().as_millis() / 400) as u32;
         let edge = 20 + 2 * steps;
         let time = published + std::time::Duration::from_millis(400) * steps;
-        let mpd = live(edge, &[]).replace(&documents::instant(edge), &time.to_string());
-        mpd.replace("<MPD ", "<MPD id=\"tv\" ").into()
+        let mpd = live(edge, &[]).edit(&documents::instant(edge), &time.to_string());
+        mpd.edit("<MPD ", "<MPD id=\"tv\" ").into()
     });
 }
 
@@ -265,8 +265,8 @@ fn the_checker_judges_what_a_patch_does() {
         site.serve(
             "/a.mpd",
             live(20, &[])
-                .replace("<MPD ", "<MPD id=\"tv\" ")
-                .replace("<Period ", "<PatchLocation>a.mpp</PatchLocation><Period "),
+                .edit("<MPD ", "<MPD id=\"tv\" ")
+                .edit("<Period ", "<PatchLocation>a.mpp</PatchLocation><Period "),
         );
         let (before, after) = (documents::instant(20), documents::instant(22));
         let root = format!(r#"mpdId="tv" originalPublishTime="{before}" publishTime="{after}""#);

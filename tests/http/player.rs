@@ -21,7 +21,7 @@ fn a_live_mpd_has_the_sessions_location_and_not_the_origins() {
     let rig = Rig::new(&[]);
     let own =
         "<Location>http://origin.invalid/</Location><PatchLocation>http://origin.invalid/</PatchLocation>";
-    rig.origin.serve("/tv/live.mpd", live(20, &[]).replace("<Period", &format!("{own}<Period")));
+    rig.origin.serve("/tv/live.mpd", live(20, &[]).edit("<Period", &format!("{own}<Period")));
     let mpd = rig.mpd(LIVE, "s&ads.zip=1&x=2");
     assert_eq!(
         mpd.location().unwrap(),

@@ -225,7 +225,7 @@ fn no_shared_cache_may_keep_a_protected_channels_subtitles() {
     let by_header = ["viewer.check = 'header'", "viewer.header = { name = 'X-Cdn', values = ['key'] }"];
     for viewer in [by_header, [TOKENS, "viewer.check = 'none'"], [TOKENS, "viewer.check = 'origin'"]] {
         let rig = Rig::new(&[ads, viewer].concat());
-        rig.origin.serve("/tv/film.mpd", clip("show", 40, &[]).replace("</Period>", subtitles));
+        rig.origin.serve("/tv/film.mpd", clip("show", 40, &[]).edit("</Period>", subtitles));
         rig.origin.serve("/tv/en.vtt", "WEBVTT\n\n00:13.000 --> 00:14.000\nHello\n");
         let get =
             |url: &str| rig.proxy.send(rig.proxy.request("GET", url).header("x-cdn", "key")).expect(200);

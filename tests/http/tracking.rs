@@ -82,7 +82,7 @@ fn audio_comes_straight_from_the_ads_host() {
 fn audio_that_is_asked_of_the_proxy_is_redirected_and_fires_nothing_twice() {
     let mut rig = with_ad(&[]);
     let video = rig.mpd(FILM, "s").periods[1].url(0, Some(0));
-    let redirect = rig.proxy.get(&video.replace("/0/1.m4s", "/1/1.m4s")).expect(302);
+    let redirect = rig.proxy.get(&video.edit("/0/1.m4s", "/1/1.m4s")).expect(302);
     assert_eq!(redirect.header("location"), format!("{}/a/audio/1.m4s", rig.ads.url));
     rig.proxy.get(&video).expect(302);
     assert_eq!(rig.all_beacons(), ["a.firstQuartile", "a.impression", "a.start"]);
@@ -110,7 +110,7 @@ fn a_beacon_has_the_macros_of_its_ad_and_break() {
     let mut rig = with_ad(&[]);
     let macros =
         "a.midpoint&amp;at=[ADPLAYHEAD]&amp;n=[ADCOUNT]&amp;p=[BREAKPOSITION]&amp;id=[scte.event_id]";
-    rig.ads.serve("/vast", rig.pod(&["b", "a"]).replace("a.midpoint", macros));
+    rig.ads.serve("/vast", rig.pod(&["b", "a"]).edit("a.midpoint", macros));
     let ad = &rig.mpd(FILM, "s").periods[2];
     (0..2).for_each(|segment| drop(rig.proxy.get(&ad.url(0, Some(segment)))));
     rig.proxy.stop();
@@ -226,8 +226,7 @@ fn a_client_session_gets_the_tracking_json_and_no_server_beacons() {
     let verification = r#"<AdVerifications><Verification vendor="v"><JavaScriptResource apiFramework="omid">
         https://verify.invalid/v.js</JavaScriptResource></Verification></AdVerifications><Creatives>"#;
     let click = r#"<Linear skipoffset="50%"><VideoClicks><ClickThrough>https://shop.invalid/</ClickThrough></VideoClicks>"#;
-    rig.ads
-        .serve("/vast", rig.pod(&["a", "b"]).replace("<Linear>", click).replace("<Creatives>", verification));
+    rig.ads.serve("/vast", rig.pod(&["a", "b"]).edit("<Linear>", click).edit("<Creatives>", verification));
     let [manifest, tracking] = start(&rig, FILM, &json!({ "adsParams": { "zip": "a b&c" }, "token": "t" }));
     let early = rig.proxy.get(&tracking).expect(200).json();
     let mpd = rig.proxy.get(&manifest).mpd();

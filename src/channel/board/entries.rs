@@ -158,9 +158,11 @@ impl Entries {
                     _ => continue,
                 };
                 match (posted.stream.as_ref().filter(|_| *title != stream.title), change) {
-                    (Some(other), change) => {
-                        schedule.related.push(Related { timeline: other.timeline, change })
-                    }
+                    (Some(other), change) => schedule.related.push(Related {
+                        timeline: other.timeline,
+                        window: stream.time_window(),
+                        change,
+                    }),
                     (None, Change::Added(booking)) => schedule.added.push(booking),
                     (None, Change::Blackout(order)) => schedule.blackouts.push(order),
                     (None, Change::Cancelled(id)) => schedule.cancelled.push(id),

@@ -65,7 +65,7 @@ impl Rules {
         let document = toml::Deserializer::parse(&text).map_err(|error| refuse(&error, "."))?;
         let mut rules: Self = serde_path_to_error::deserialize(document)
             .map_err(|error| refuse(error.inner(), &error.path().to_string()))?;
-        overrides::settle(&mut rules, &text)
+        overrides::settle(&mut rules.rules, &mut rules.blackouts, (&rules.viewer, &rules.output), &text)
             .map_err(|(line, cause)| RulesError(format!("{name}:{line}: {cause}")))?;
         Ok(rules)
     }

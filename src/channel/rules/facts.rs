@@ -24,7 +24,7 @@ pub enum FactSource {
 #[serde(deny_unknown_fields, default)]
 pub struct Pass {
     /// HS256 secrets, or RSA or P-256 public keys in PEM. Any will do, so a key can be changed with no gap.
-    #[serde(deserialize_with = "super::viewer::secrets")]
+    #[serde(deserialize_with = "super::values::secrets")]
     pub keys: Vec<Secret>,
     /// The URL of a JSON Web Key Set.
     pub jwks: Option<HttpUrl>,

@@ -283,3 +283,16 @@ pub(super) fn loudness<'de, D: Deserializer<'de>>(deserializer: D) -> Result<i8,
     let lufs = i8::deserialize(deserializer)?;
     Some(lufs).filter(|lufs| (-70..=-5).contains(lufs)).ok_or_else(|| D::Error::custom("expected -70 to -5"))
 }
+
+pub(super) fn secrets<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Secret>, D::Error> {
+    // Read as any value, since serde's error for a wrong type quotes the value.
+    let list: serde_json::Value = Deserialize::deserialize(deserializer)?;
+    if list.as_array().is_none_or(Vec::is_empty) {
+        return Err(D::Error::custom(r#"expected a list such as ["${KEY}"]"#));
+    }
+    let secrets = Vec::<Secret>::deserialize(list).map_err(D::Error::custom)?;
+    if secrets.iter().any(|secret| secret.expose().is_empty()) {
+        return Err(D::Error::custom("a value is empty"));
+    }
+    Ok(secrets)
+}

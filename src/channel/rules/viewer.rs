@@ -47,7 +47,7 @@ pub enum Check {
 pub struct Proof {
     name: String,
     /// Any of these will do, so that a key can be changed with no gap.
-    #[serde(deserialize_with = "secrets")]
+    #[serde(deserialize_with = "super::values::secrets")]
     values: Vec<Secret>,
 }
 
@@ -163,19 +163,6 @@ impl Proof {
 fn is_same_secret(given: &[u8], secret: &[u8]) -> bool {
     let difference = given.iter().zip(secret).fold(0, |sum, (a, b)| std::hint::black_box(sum | (a ^ b)));
     difference == 0 && given.len() == secret.len()
-}
-
-pub(super) fn secrets<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Secret>, D::Error> {
-    // Read as any value, since serde's error for a wrong type quotes the value.
-    let list: serde_json::Value = Deserialize::deserialize(deserializer)?;
-    if list.as_array().is_none_or(Vec::is_empty) {
-        return Err(D::Error::custom(r#"expected a list such as ["${KEY}"]"#));
-    }
-    let secrets = Vec::<Secret>::deserialize(list).map_err(D::Error::custom)?;
-    if secrets.iter().any(|secret| secret.expose().is_empty()) {
-        return Err(D::Error::custom("a value is empty"));
-    }
-    Ok(secrets)
 }
 
 /// As a browser writes it in `Origin`.

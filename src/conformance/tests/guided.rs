@@ -1,6 +1,7 @@
 //! Alternative MPD events, List MPDs and SVTA events.
 
 use super::*;
+use crate::testing::Edit as _;
 
 /// Puts an EventStream into the first Period, which lasts 4 s.
 fn with_events(scheme: &str, events: &str, more: &[Edit]) -> String {
@@ -31,14 +32,14 @@ fn an_alternative_event_names_a_pod_that_can_be_played() {
         (r#"noJump="1""#, "", "(alternative-timing)"),
         ("2000", "5000", "(alternative-timing)"),
     ] {
-        assert_eq!(with_events(INSERT, &INSERTION.replace(from, to), &[]), expected, "{to}");
+        assert_eq!(with_events(INSERT, &INSERTION.edit(from, to), &[]), expected, "{to}");
     }
 }
 
 #[test]
 fn replacements_have_their_own_ids_and_times() {
     let with_second = |id: &str, time: &str| {
-        let second = REPLACEMENT.replace(r#"id="1""#, id).replace(r#""1000""#, time);
+        let second = REPLACEMENT.edit(r#"id="1""#, id).edit(r#""1000""#, time);
         with_events(REPLACE, &(REPLACEMENT.to_owned() + &second), &[])
     };
     assert_eq!(with_second(r#"id="2""#, r#""3000""#), "");
@@ -65,7 +66,7 @@ fn each_period_of_a_list_imports_an_mpd() {
         ("<ImportedMPD>b.mpd</ImportedMPD>", "", "list-mpd"),
         (r#"type="list""#, r#"mediaPresentationDuration="PT8S""#, "list-mpd"),
     ] {
-        assert_eq!(judged(&parse(&LIST.replace(from, to)), &Media::default()), expected, "{from}");
+        assert_eq!(judged(&parse(&LIST.edit(from, to)), &Media::default()), expected, "{from}");
     }
 }
 
@@ -102,7 +103,7 @@ fn an_svta_event_is_json_that_names_and_times_its_ad() {
         (r#""type": "start""#, r#""type": "progress""#, "svta-tracking"),
         ("https://ads.test", "", "svta-tracking"),
     ] {
-        assert_eq!(judge(&SLOT.replace(from, to), &[]), expected, "{from}");
+        assert_eq!(judge(&SLOT.edit(from, to), &[]), expected, "{from}");
     }
     assert_eq!(
         judge(r#"{"version": 1, "identifiers": [{"scheme": "urn:example:ad", "value": "a"}]}"#, &[]),

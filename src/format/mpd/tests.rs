@@ -1,5 +1,6 @@
 use super::*;
 use crate::format::time::Ticks;
+use crate::testing::Edit;
 
 const CLEAN: &str = r#"<MPD xmlns="urn:mpeg:dash:schema:mpd:2011" type="static" mediaPresentationDuration="PT10S"><Period id="a"><AdaptationSet id="1" mimeType="video/mp4"><SegmentTemplate timescale="1000" duration="2000" media="$RepresentationID$/$Number%03d$.m4s"/><Representation id="v" bandwidth="5"/></AdaptationSet></Period></MPD>"#;
 
@@ -21,15 +22,15 @@ fn with_timeline(template: &str, entries: &str) -> String {
     );
     let old =
         r#"<SegmentTemplate timescale="1000" duration="2000" media="$RepresentationID$/$Number%03d$.m4s"/>"#;
-    CLEAN.replace(old, &info)
+    CLEAN.edit(old, &info)
 }
 
 #[test]
 fn a_duration_template_fills_its_period() {
     assert_eq!(urls(CLEAN), (1..=5).map(|n| format!("https://cdn.test/a/v/00{n}.m4s")).collect::<Vec<_>>());
-    assert_eq!(urls(&CLEAN.replace("PT10S", "PT10.001S")).len(), 5);
-    assert_eq!(urls(&CLEAN.replace("duration=\"2000\"", "duration=\"2000\" endNumber=\"3\"")).len(), 3);
-    assert_eq!(urls(&CLEAN.replace("timescale=\"1000\" duration=\"2000\"", "duration=\"2.5\"")).len(), 4);
+    assert_eq!(urls(&CLEAN.edit("PT10S", "PT10.001S")).len(), 5);
+    assert_eq!(urls(&CLEAN.edit("duration=\"2000\"", "duration=\"2000\" endNumber=\"3\"")).len(), 3);
+    assert_eq!(urls(&CLEAN.edit("timescale=\"1000\" duration=\"2000\"", "duration=\"2.5\"")).len(), 4);
 }
 
 #[test]
@@ -51,14 +52,14 @@ fn a_run_of_billions_stays_a_run() {
 
 #[test]
 fn untidy_files_read_as_the_clean_one() {
-    let prefixed = CLEAN.replace('<', "<d:").replace("<d:/", "</d:").replace("xmlns=", "xmlns:d=");
+    let prefixed = CLEAN.replace('<', "<d:").edit("<d:/", "</d:").edit("xmlns=", "xmlns:d=");
     for text in [
         prefixed.clone(),
-        prefixed.replace(r#" xmlns:d="urn:mpeg:dash:schema:mpd:2011""#, ""),
-        CLEAN.replace(r#" xmlns="urn:mpeg:dash:schema:mpd:2011""#, ""),
-        CLEAN.replace("dash:schema:mpd", "DASH:schema:MPD"),
-        CLEAN.replace("\"2000\"", "\" 2\u{200b}000\u{a0}\""),
-        CLEAN.replace("PT10S", " P0Y0M0DT0H0M10.000S"),
+        prefixed.edit(r#" xmlns:d="urn:mpeg:dash:schema:mpd:2011""#, ""),
+        CLEAN.edit(r#" xmlns="urn:mpeg:dash:schema:mpd:2011""#, ""),
+        CLEAN.edit("dash:schema:mpd", "DASH:schema:MPD"),
+        CLEAN.edit("\"2000\"", "\" 2\u{200b}000\u{a0}\""),
+        CLEAN.edit("PT10S", " P0Y0M0DT0H0M10.000S"),
     ] {
         let mpd = parse(&text).unwrap();
         assert_eq!(urls(&text), urls(CLEAN), "{text}");
@@ -71,8 +72,8 @@ fn untidy_files_read_as_the_clean_one() {
 #[test]
 fn undeclared_prefixes_and_zoneless_times_are_mended() {
     let text = CLEAN
-        .replace("type=", r#"availabilityStartTime="2026-01-01T00:00:00" type="#)
-        .replace("<Representation", r#"<ContentProtection cenc:default_KID="k"/><Representation"#);
+        .edit("type=", r#"availabilityStartTime="2026-01-01T00:00:00" type="#)
+        .edit("<Representation", r#"<ContentProtection cenc:default_KID="k"/><Representation"#);
     let root = parse(&text).unwrap().element;
     assert_eq!(root.get("xmlns:cenc"), Some("urn:mpeg:cenc:2013"));
     assert_eq!(root.get("availabilityStartTime"), Some("2026-01-01T00:00:00Z"));
@@ -81,7 +82,7 @@ fn undeclared_prefixes_and_zoneless_times_are_mended() {
 #[test]
 fn base_urls_keep_their_alternatives() {
     let bases = r#"<BaseURL serviceLocation="x">//x.test/</BaseURL><BaseURL>y/</BaseURL><Period id="a"><BaseURL>p/</BaseURL>"#;
-    let mpd = parse(&CLEAN.replace(r#"<Period id="a">"#, bases)).unwrap();
+    let mpd = parse(&CLEAN.edit(r#"<Period id="a">"#, bases)).unwrap();
     let written: Vec<_> = mpd.periods[0].base_urls.iter().map(Element::to_string).collect();
     let first = r#"<BaseURL serviceLocation="x">https://x.test/p/</BaseURL>"#;
     assert_eq!(written, [first, "<BaseURL>https://cdn.test/a/y/p/</BaseURL>"]);
@@ -90,7 +91,7 @@ fn base_urls_keep_their_alternatives() {
 #[test]
 fn annex_i_parameters_come_from_the_origins_url() {
     let descriptor = r#"<EssentialProperty schemeIdUri="urn:mpeg:dash:urlparam:2014"><up:UrlQueryInfo queryTemplate="t=$query:token$" useMPDUrlQuery="true"/></EssentialProperty></MPD>"#;
-    assert_eq!(urls(&CLEAN.replace("</MPD>", descriptor))[0], "https://cdn.test/a/v/001.m4s?t=t");
+    assert_eq!(urls(&CLEAN.edit("</MPD>", descriptor))[0], "https://cdn.test/a/v/001.m4s?t=t");
 }
 
 #[test]
@@ -100,8 +101,8 @@ fn event_times_count_from_the_streams_offset_or_else_from_media_time() {
             r#"<EventStream schemeIdUri="s" {stream}><Event presentationTime="104"/></EventStream><AdaptationSet"#
         );
         let text = CLEAN
-            .replace("<AdaptationSet", &events)
-            .replace(" duration=", r#" presentationTimeOffset="100000" duration="#);
+            .edit("<AdaptationSet", &events)
+            .edit(" duration=", r#" presentationTimeOffset="100000" duration="#);
         let stream = &parse(&text).unwrap().periods[0].event_streams[0];
         (stream.events[0].time.unwrap().as_millis(), stream.in_media_time)
     };
@@ -112,7 +113,7 @@ fn event_times_count_from_the_streams_offset_or_else_from_media_time() {
 
 #[test]
 fn errors_name_the_place() {
-    let error = parse(&CLEAN.replace("\"1000\"", "\"0\"")).unwrap_err().to_string();
+    let error = parse(&CLEAN.edit("\"1000\"", "\"0\"")).unwrap_err().to_string();
     let place = "Period a, AdaptationSet 1, Representation v, SegmentTemplate@timescale";
     assert_eq!(error, format!("{place}: \"0\" is not from 1 to 4294967295"));
     assert_eq!(parse("<VAST/>").unwrap_err(), MpdError::NotMpd("VAST".into()));
@@ -121,7 +122,7 @@ fn errors_name_the_place() {
 #[test]
 fn inheritance_cannot_multiply_without_bound() {
     let many = format!("{}</AdaptationSet>", "<Representation/>".repeat(999));
-    let text = CLEAN.replace("$Number%03d$", &"x".repeat(1 << 20)).replace("</AdaptationSet>", &many);
+    let text = CLEAN.replace("$Number%03d$", &"x".repeat(1 << 20)).edit("</AdaptationSet>", &many);
     assert_eq!(parse(&text).unwrap_err(), MpdError::TooLarge);
 }
 
@@ -199,13 +200,13 @@ fn a_pattern_is_read_from_its_entry_point() {
 
 #[test]
 fn misspelt_advice_costs_only_itself() {
-    let mpd = parse(&CLEAN.replace("type=", r#"maxSegmentDuration="2S" minBufferTime="2" type="#)).unwrap();
+    let mpd = parse(&CLEAN.edit("type=", r#"maxSegmentDuration="2S" minBufferTime="2" type="#)).unwrap();
     assert_eq!((mpd.max_segment_duration, mpd.min_buffer_time), (None, None));
 }
 
 #[test]
 fn a_length_that_ends_before_the_period_starts_counts_from_that_start() {
-    let late = CLEAN.replace("<Period ", r#"<Period start="PT700S" "#);
+    let late = CLEAN.edit("<Period ", r#"<Period start="PT700S" "#);
     assert_eq!(parse(&late).unwrap().periods[0].end, Some(Time::from_secs(710)));
-    assert_eq!(parse(&late.replace("static", "dynamic")).unwrap().periods[0].end, None);
+    assert_eq!(parse(&late.edit("static", "dynamic")).unwrap().periods[0].end, None);
 }

@@ -1,3 +1,4 @@
+use crate::testing::Edit;
 use proptest::prelude::*;
 
 use super::*;
@@ -61,13 +62,13 @@ fn an_inline_ad_is_read() {
 
 #[test]
 fn a_mezzanine_is_the_best_source() {
-    let ad = ad(&INLINE.replace("</MediaFiles>", "<Mezzanine>http://m.test/mezz</Mezzanine></MediaFiles>"));
+    let ad = ad(&INLINE.edit("</MediaFiles>", "<Mezzanine>http://m.test/mezz</Mezzanine></MediaFiles>"));
     assert_eq!(ad.linear().unwrap().source().unwrap().url, "http://m.test/mezz");
 }
 
 #[test]
 fn sources_run_from_the_mezzanine_to_the_playlist() {
-    let ad = ad(&INLINE.replace("</MediaFiles>", "<Mezzanine>http://m.test/mezz</Mezzanine></MediaFiles>"));
+    let ad = ad(&INLINE.edit("</MediaFiles>", "<Mezzanine>http://m.test/mezz</Mezzanine></MediaFiles>"));
     let names: Vec<&str> = ad.linear().unwrap().sources().iter().map(|file| &file.url[14..]).collect();
     assert_eq!(names, ["mezz", "large", "small", "h"]);
 }

@@ -14,11 +14,11 @@ use url::{Position, Url};
 use super::connector::Route;
 use super::egress::Egress;
 use super::error::Cause;
-use super::guard::{Guard, is_public};
+use super::guard::Guard;
 use super::message::{Answer, Frames, Hop, Purpose};
 use super::names::Names;
 use super::pool::Pool;
-use super::reach::Reach;
+use super::reach::{Reach, is_public};
 use super::tls::{self, StartError};
 
 pub(super) struct Pools {
@@ -59,7 +59,7 @@ impl Pools {
 
     pub async fn send(&self, url: &Url, guard: &Guard, hop: Hop) -> Result<Answer, Cause> {
         let Hop { mut headers, body, purpose } = hop;
-        let reach = Reach::of(url, guard)?;
+        let reach = Reach::of(url, guard.allows_private(url))?;
         let lane = match purpose {
             Purpose::Origin => &self.origin,
             Purpose::Ads => &self.ads,

@@ -3,6 +3,7 @@ use crate::format::mpd::Mpd;
 use crate::format::time::Time;
 use crate::render::{Renderer, Tokens, Viewer};
 use crate::splice::{Body, Options, Slot, Snapshot};
+use crate::testing::Edit;
 
 const MPD_URL: &str = "https://origin.test/news/live/a.mpd?key=own-secret";
 const QUERY: Tokens<'static> = Tokens { path: "", query: "t=a$b&u=1" };
@@ -120,6 +121,6 @@ fn shared_text_keeps_no_viewers_token() {
     let renderer = renderer(&urls(), &templated("", ""));
     let first = write(&renderer, Tokens { path: "", query: "t=ann" });
     assert!(first.contains(r#"value="https://cdn.test/tv/live/time?t=ann""#), "{first}");
-    assert_eq!(write(&renderer, Tokens { path: "", query: "t=bob" }), first.replace("t=ann", "t=bob"));
-    assert_eq!(write(&renderer, Tokens::default()), first.replace("?t=ann", "").replace("&amp;t=ann", ""));
+    assert_eq!(write(&renderer, Tokens { path: "", query: "t=bob" }), first.edit("t=ann", "t=bob"));
+    assert_eq!(write(&renderer, Tokens::default()), first.edit("?t=ann", "").edit("&amp;t=ann", ""));
 }

@@ -1,5 +1,6 @@
 //! A live channel that keeps to the rules, and a judge of one viewer's MPDs of it.
 
+use crate::testing::Edit;
 use std::ops::Range;
 
 use super::now;
@@ -54,7 +55,7 @@ pub fn broadcast(cues: Vec<Cued>) -> impl FnMut(&url::Url) -> Option<String> + S
             }
             let title = format!("<ProgramInformation><Title>{edge}</Title></ProgramInformation><Period");
             let mpd = origin.live(&[edge, edge + AUDIO_LEAD], DEPTH, &[]);
-            latest = (edge, mpd.replace("PT30S", "PT2S").replacen("<Period", &title, 1));
+            latest = (edge, mpd.edit("PT30S", "PT2S").edit_first("<Period", &title, 1));
         }
         Some(latest.1.clone())
     }

@@ -2,6 +2,7 @@
 //!
 //! The viewer then stays away until every cache has let go, and comes back.
 
+use crate::testing::Edit;
 use std::cell::RefCell;
 use std::time::Duration;
 
@@ -174,7 +175,7 @@ fn run(seed: u64) {
             Box::new(|| [vec!["short", "d"], vec!["d"], vec!["a"]][fastrand::usize(..3)].clone());
         world.lock().files.insert("https://ads.test/vmap".into(), vmap());
         let server =
-            if script.viewer == Viewer::Vmap { RULES.replace("/vast?", "/vmap?") } else { RULES.into() };
+            if script.viewer == Viewer::Vmap { RULES.edit("/vast?", "/vmap?") } else { RULES.into() };
         let rules = format!("{server}[breaks]\nat = {:?}\n", BREAKS.map(|seconds| format!("{seconds}s")));
         let fleet = Fleet::start(world, &rules, 3).await;
         fleet.redis.set_latency(Duration::from_millis(1)..Duration::from_millis(fastrand::u64(2..30)));

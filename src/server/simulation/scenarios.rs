@@ -1,5 +1,6 @@
 //! Single faults, each at the moment where it does most harm.
 
+use crate::testing::Edit;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -194,7 +195,7 @@ fn a_stream_that_has_gone_is_polled_ever_more_rarely() {
 
 #[test]
 fn replicas_fail_over_together_and_return_once_the_first_origin_has_proven_itself() {
-    let rules = RULES.replace("[ads]", "backups = ['https://backup.test/c/']\n[ads]");
+    let rules = RULES.edit("[ads]", "backups = ['https://backup.test/c/']\n[ads]");
     with_fleet(&rules, async |fleet| {
         // The host in each replica's MPD, after that many more seconds of viewing.
         let hosts_after = async |seconds: i128| {
@@ -222,7 +223,7 @@ fn replicas_fail_over_together_and_return_once_the_first_origin_has_proven_itsel
 
 #[test]
 fn a_look_at_a_first_origin_that_hangs_does_not_hold_up_the_backup() {
-    let rules = RULES.replace("[ads]", "backups = ['https://backup.test/c/']\n[ads]");
+    let rules = RULES.edit("[ads]", "backups = ['https://backup.test/c/']\n[ads]");
     with_fleet(&rules, async |fleet| {
         let step = Duration::from_millis(300).as_nanos() as i128;
         let (failed_over, end) = (now() + 20 * SECOND, now() + 60 * SECOND);
@@ -247,7 +248,7 @@ fn a_session_whose_query_changes_in_mid_break_keeps_the_break_that_the_origin_ha
             let mut page = broadcast(vec![cued]);
             // One query picks another programme on the same timeline.
             fleet.world.lock().mpd = Box::new(move |url| match url.query() {
-                Some("programme=other") => page(url).map(|mpd| mpd.replace("media=\"", "media=\"other/")),
+                Some("programme=other") => page(url).map(|mpd| mpd.edit("media=\"", "media=\"other/")),
                 _ => page(url),
             });
             assert!(watch(&fleet.replica(0), "ann&token=first", BREAK + 6).await);

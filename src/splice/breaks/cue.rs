@@ -29,6 +29,9 @@ pub struct Cue {
     /// From the payload, since the Event's own id changes between refreshes.
     pub event_id: Option<u32>,
     pub duration: Option<Time>,
+    /// With no length of its own, that of the Event which it shares with others.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub at_most: Option<Time>,
     /// When a cancel withdrew it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cancelled: Option<Time>,
@@ -84,6 +87,7 @@ impl Cue {
             segmentation_type: None,
             event_id: None,
             duration: None,
+            at_most: None,
             cancelled: None,
             variables: Vec::new(),
             segmentation: None,
@@ -185,11 +189,18 @@ impl Cue {
 
     /// Parts `seen` into the cues of breaks and the informative ones. A cancel can be for either.
     pub fn part(seen: Vec<Self>) -> (Vec<Self>, Vec<Self>) {
-        let (mut informative, of_breaks): (Vec<Self>, _) =
+        let (mut informative, mut of_breaks): (Vec<Self>, Vec<Self>) =
             seen.into_iter().partition(|cue| cue.is_informative);
         let is_segmentation_cancel =
             |cue: &&Self| cue.kind == CueKind::Cancel && cue.segmentation_type.is_some();
         informative.extend(of_breaks.iter().filter(is_segmentation_cancel).cloned());
+        // A break that the rules leave out starts nothing, but a cue-in after it is not an earlier cue's.
+        let is_break = |cue: &&Self| {
+            cue.kind == CueKind::Out
+                && cue.segmentation_type.is_some_and(|id| super::reader::KINDS_OF_BREAK.contains(&id))
+        };
+        let withdrawn = |cue: &Self| Self { cancelled: Some(cue.time), ..cue.clone() };
+        of_breaks.extend(informative.iter().filter(is_break).map(withdrawn));
         (of_breaks, informative)
     }
 

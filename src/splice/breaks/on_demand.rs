@@ -23,13 +23,14 @@ fn named(reason: Reason) -> String {
 }
 
 fn snap(signal: Signal, mode: Mode, before: Option<&Break>, mpd: &Mpd, grid: &Grid) -> Result<Break, String> {
-    let mode = match (mode, signal.length) {
+    let is_automatic = mode == Mode::Auto;
+    let mut mode = match (mode, signal.length) {
         _ if signal.is_blackout() => Mode::Replace,
         (Mode::Auto, Length::Point) => Mode::Insert,
         (Mode::Auto, _) => Mode::Replace,
         (mode, _) => mode,
     };
-    let is_point = mode == Mode::Insert || (mode == Mode::Split && signal.length == Length::Point);
+    let mut is_point = mode == Mode::Insert || (mode == Mode::Split && signal.length == Length::Point);
     let last = grid.last().unwrap_or_default().max(grid.edge());
     if signal.start > last + grid.step().scaled(1, 2) {
         return Err(format!("the title ends at {last} s"));
@@ -43,8 +44,16 @@ fn snap(signal: Signal, mode: Mode, before: Option<&Break>, mpd: &Mpd, grid: &Gr
         }
     };
     let earliest = before.map_or(Time::MIN, Break::expected_end);
-    let start = place(signal.start)?;
-    let (start, end) = if is_point { (start, start) } else { (start.max(earliest), place(signal.end)?) };
+    let (mut start, mut end) = (place(signal.start)?, if is_point { Time::MIN } else { place(signal.end)? });
+    if signal.is_blackout() {
+        // It hides every segment that it touches.
+        start = grid.at_or_before(signal.start + SAME_INSTANT).unwrap_or(start);
+        end = grid.at_or_after(signal.end - SAME_INSTANT).unwrap_or(end);
+    } else if is_automatic && !is_point && end <= start {
+        // There is nothing to replace.
+        (mode, is_point) = (Mode::Insert, true);
+    }
+    let (start, end) = if is_point { (start, start) } else { (start.max(earliest), end) };
     if start < earliest || (is_point && before.is_some_and(|before| before.start() == start)) {
         return Err(named(Reason::Overlap));
     } else if !is_point && end <= start {

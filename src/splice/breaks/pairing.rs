@@ -64,7 +64,16 @@ fn returns(cues: &[Cue], lengths: Lengths<'_>) -> Vec<Option<Time>> {
     let mut returns: Vec<Option<Time>> = vec![None; cues.len()];
     for (index, end) in cues.iter().enumerate().filter(|(_, cue)| cue.kind == CueKind::In) {
         let after = index + cues[index..].partition_point(|cue| cue.time <= end.time);
-        for start in closed_by(end, &cues[..after], lengths) {
+        let mut closed = closed_by(end, &cues[..after], lengths);
+        closed.retain(|&start| returns[start].is_none());
+        if closed.is_empty() && lengths.has_points() {
+            // With no break to end, it marks an insertion point with the cue-out of its instant.
+            closed.extend(
+                (index..after)
+                    .filter(|&start| cues[start].kind == CueKind::Out && cues[start].duration.is_none()),
+            );
+        }
+        for start in closed {
             returns[start].get_or_insert(end.time);
         }
     }
@@ -108,6 +117,9 @@ fn paired(cues: &[Cue], lengths: Lengths<'_>) -> Vec<Signal> {
             }
             signal = Signal::point(signal.start, signal.source);
         }
+        if let Some(longest) = out.at_most.filter(|_| signal.length == Length::Open) {
+            signal.end = signal.end.min(signal.start + longest);
+        }
         out.cancelled.inspect(|&end| signal.end_by(end));
         found.push(signal);
     }
@@ -118,7 +130,9 @@ fn paired(cues: &[Cue], lengths: Lengths<'_>) -> Vec<Signal> {
 fn closed_by(end: &Cue, before: &[Cue], lengths: Lengths<'_>) -> Vec<usize> {
     let is_candidate = |start: &Cue| {
         // A cue-in at the instant of a cue-out ends the break before, unless both mark one insertion point.
-        let marks_point = !lengths.mpd.dynamic && end.has_event_of(start) && start.duration.is_none();
+        let marks_point = !lengths.mpd.dynamic
+            && end.has_event_of(start)
+            && start.duration.is_none_or(|length| length == Time::ZERO);
         let reach = start.time + start.duration.unwrap_or_default() + lengths.max_duration + SAME_INSTANT;
         start.kind == CueKind::Out
             && end.time <= reach
@@ -142,18 +156,19 @@ fn closed_by(end: &Cue, before: &[Cue], lengths: Lengths<'_>) -> Vec<usize> {
     closed
 }
 
-/// A start with no length is an insertion point if another start comes before the end does. So of
-/// `closed`, which are latest first, such a one stays only if it is the latest or repeats that.
+/// A start with no length is an insertion point if another start comes before an end that does not
+/// name it. So of `closed`, which are latest first, such a one stays only if it is the end's own, or
+/// is the latest start of all, or repeats one of those.
 fn spare_points(closed: &mut Vec<usize>, end: &Cue, cues: &[Cue]) {
-    let is_own = |index: usize| end.is_own_end_of(&cues[index]);
-    let Some(latest) = closed.iter().copied().find(|&index| is_own(index)).or(closed.first().copied()) else {
+    let own = closed.iter().map(|&index| &cues[index]).find(|start| end.is_own_end_of(start));
+    let is_earlier_start = |cue: &&Cue| cue.kind == CueKind::Out && cue.time + SAME_INSTANT < end.time;
+    let Some(mut earliest) = own.or_else(|| cues.iter().rev().take(LOOK_BACK).find(is_earlier_start)) else {
         return;
     };
-    let mut earliest = &cues[latest];
     closed.retain(|&index| {
         let start = &cues[index];
         let gap = earliest.time - start.time;
-        let is_repeat = start.is_restated_by(earliest) && gap <= REPEATED_WITHIN;
+        let is_repeat = start.is_restated_by(earliest) && (Time::ZERO..=REPEATED_WITHIN).contains(&gap);
         if is_repeat {
             earliest = start;
         }

@@ -13,8 +13,11 @@ const MAX_WARNINGS: usize = 100;
 const LONGEST_NOTICE: Time = Time::from_secs(24 * 3600);
 const OTHER_CLOCK: &str = "its time is more than a day after the stream's last segment. An Event's time \
     counts from its Period's start, so times from 1970 need a presentationTimeOffset on the EventStream";
+/// The types below this one only identify the content.
+const FIRST_EVENT_TYPE: u8 = 0x10;
 /// The types that start some party's ads, overlays or promos (SCTE 35, table 23).
-const KINDS_OF_BREAK: [u8; 11] = [0x22, 0x30, 0x32, 0x34, 0x36, 0x38, 0x3a, 0x3c, 0x3e, 0x44, 0x46];
+pub(super) const KINDS_OF_BREAK: [u8; 11] =
+    [0x22, 0x30, 0x32, 0x34, 0x36, 0x38, 0x3a, 0x3c, 0x3e, 0x44, 0x46];
 
 pub struct CueReader<'a> {
     /// The segmentation types that start a break.
@@ -105,6 +108,9 @@ impl CueReader<'_> {
         }
         for cue in &mut cues {
             cue.tier = Some(section.tier).filter(|&tier| tier != NO_TIER);
+            if cue.kind == CueKind::Out && cue.duration.is_none() {
+                cue.at_most = message.duration.filter(|&length| length > Time::ZERO);
+            }
             if cue.is_informative {
                 cue.variables = Vec::new();
             }
@@ -146,9 +152,12 @@ impl CueReader<'_> {
         let descriptors = &message.section.segmentation_descriptors;
         let own = self.stated(descriptors[index].duration);
         let mut others = descriptors.iter().enumerate().filter(|&(other, _)| other != index);
-        let may_be_anothers =
-            others.any(|(_, other)| other.duration.is_some() || self.kind_of(other).0 == CueKind::Out);
-        if may_be_anothers {
+        // An identification has no length, and one ad often ends as the next starts.
+        let may_be_anothers = others.any(|(_, other)| {
+            let ends_break = KINDS_OF_BREAK.contains(&other.type_id.wrapping_sub(1));
+            other.duration.is_some() || !(other.type_id < FIRST_EVENT_TYPE || ends_break)
+        });
+        if may_be_anothers || descriptors[index].type_id < FIRST_EVENT_TYPE {
             own
         } else if descriptors.len() > 1 {
             own.or(message.duration)
@@ -176,7 +185,9 @@ impl CueReader<'_> {
                 && longest.is_some_and(|(_, cue)| !is_left_alone(cue)));
         let commanded = self.stated(insert.break_duration.map(|stated| stated.duration));
         let described_length = longest.and_then(|(_, cue)| cue.duration);
-        let is_one_event = starts().count() == usize::from(longest.is_some());
+        let is_event = |cue: &Cue| cue.duration.is_some() || cue.segmentation_type >= Some(FIRST_EVENT_TYPE);
+        let is_one_event =
+            starts().filter(|(_, cue)| is_event(cue)).count() == usize::from(longest.is_some());
         let duration = match longest {
             // It starts no break, and is kept so that its cue-in is not taken for another's.
             None if has_left_out => return Cue { cancelled: Some(message.time), ..cue(CueKind::Out) },

@@ -1,12 +1,16 @@
 //! Bookings that were made on another URL of the same content: the live stream of a start-over or a
 //! catch-up, or the title of a filtered MPD.
 
+use std::ops::Range;
+
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Booking, BreakId, Order, Schedule, When};
+use super::{Booking, BreakId, Order, Schedule, Source, When};
 use crate::format::mpd::{Mpd, Period};
 use crate::format::time::Time;
+
+const DRIFT: Time = Time::from_secs(30);
 
 /// What the times of a booking count from.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -19,7 +23,15 @@ pub enum Timeline {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Related {
     pub timeline: Timeline,
+    /// Set if the stream that takes the change is a stretch of the one that it was made for.
+    pub window: Option<TimeWindow>,
     pub change: Change,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct TimeWindow {
+    /// As its URL gives it.
+    pub start: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -68,24 +80,48 @@ impl Timeline {
             _ => false,
         }
     }
+}
 
-    /// What moves the stretch from `start` to `end` onto the timeline of `mpd`, whose anchor is
-    /// `own_anchor`. `None` if `mpd` does not show that content.
-    fn shift_to(&self, mpd: &Mpd, own_anchor: Option<Timestamp>, start: Time, end: Time) -> Option<Time> {
-        let Self::Live { anchor, media_zero: booked_zero } = *self else {
-            return self.is_same(&Self::of(mpd)).then_some(Time::ZERO);
+impl Related {
+    /// What moves `span` onto the timeline of `mpd`, whose anchor is `own_anchor`. `None` if `mpd`
+    /// does not show that content.
+    fn shift_to(&self, mpd: &Mpd, own_anchor: Option<Timestamp>, span: Range<Time>) -> Option<Time> {
+        let (anchor, booked_zero) = match self.timeline {
+            Timeline::Live { anchor, media_zero } => (anchor, media_zero),
+            timeline if timeline.is_same(&Timeline::of(mpd)) => return Some(Time::ZERO),
+            // A clip of a title gets its blackouts, and has breaks of its own.
+            Timeline::OnDemand { media_zero, .. } if self.window.is_some() && self.is_blackout() => {
+                (None, media_zero)
+            }
+            Timeline::OnDemand { .. } => return None,
         };
-        let by_time_of_day = own_anchor.zip(anchor).map(|(own, booked)| Time::between(own, booked));
+        let by_media = |period: &Period| media_zero(period) - booked_zero;
+        let by_anchor = own_anchor.zip(anchor).map(|(own, booked)| Time::between(own, booked));
         if mpd.dynamic {
-            return by_time_of_day.or(Some(Time::ZERO));
+            let by_anchor = by_anchor.unwrap_or_default();
+            // An anchor drifts by seconds. Media times that differ by more were started anew.
+            let by_media =
+                mpd.periods.last().map(by_media).filter(|&shift| (shift - by_anchor).abs() <= DRIFT);
+            return by_media.or(Some(by_anchor));
         }
-        // A catch-up starts its own timeline at zero, and keeps the live stream's media times.
-        let shows = |period: &Period, shift: Time| {
-            start + shift < end_of(period).unwrap_or(Time::MAX) && period.start <= end + shift
+        // A catch-up starts its own timeline at zero. Most keep the live stream's media times.
+        let first_start = mpd.periods.first()?.start;
+        let asked_from = self.window.and_then(|window| window.start).zip(anchor);
+        let by_url = asked_from.map(|(start, booked)| first_start + Time::between(start, booked));
+        let shows = |&(period, shift): &(&Period, Time)| {
+            span.start + shift < end_of(period).unwrap_or(Time::MAX) && period.start <= span.end + shift
         };
-        let by_media = mpd.periods.iter().map(|period| (period, media_zero(period) - booked_zero));
-        let by_anchor = mpd.periods.iter().filter_map(|period| Some((period, by_time_of_day?)));
-        by_media.chain(by_anchor).find(|&(period, shift)| shows(period, shift)).map(|(_, shift)| shift)
+        let each = |shift: Option<Time>| mpd.periods.iter().filter_map(move |period| Some((period, shift?)));
+        let of_media = mpd.periods.iter().map(|period| (period, by_media(period)));
+        of_media.chain(each(by_anchor)).chain(each(by_url)).find(shows).map(|(_, shift)| shift)
+    }
+
+    fn is_blackout(&self) -> bool {
+        match &self.change {
+            Change::Added(booking) => booking.source == Source::Blackout,
+            Change::Blackout(_) => true,
+            Change::Cancelled(_) => false,
+        }
     }
 }
 
@@ -93,11 +129,11 @@ impl Schedule {
     /// With the related changes put on the timeline of `mpd`. `anchor` is its published one.
     pub fn on(&self, mpd: &Mpd, anchor: Option<Timestamp>) -> Self {
         let mut own = Self { related: Vec::new(), ..self.clone() };
-        for Related { timeline, change } in &self.related {
-            match change {
+        for related in &self.related {
+            match &related.change {
                 Change::Added(booking) => {
                     let end = booking.start + booking.length.unwrap_or_default();
-                    let Some(shift) = timeline.shift_to(mpd, anchor, booking.start, end) else { continue };
+                    let Some(shift) = related.shift_to(mpd, anchor, booking.start..end) else { continue };
                     own.added.push(Booking { start: booking.start + shift, ..booking.clone() });
                 }
                 Change::Blackout(order) => {
@@ -107,7 +143,7 @@ impl Schedule {
                     else {
                         continue;
                     };
-                    let Some(shift) = timeline.shift_to(mpd, anchor, *start, *start + *length) else {
+                    let Some(shift) = related.shift_to(mpd, anchor, *start..*start + *length) else {
                         continue;
                     };
                     *start += shift;
@@ -118,8 +154,12 @@ impl Schedule {
                 }
                 Change::Cancelled(id) => {
                     let start = Time::from_millis(id.0);
-                    let Some(shift) = timeline.shift_to(mpd, anchor, start, start) else { continue };
-                    own.cancelled.push(BreakId::at(start + shift));
+                    let Some(shift) = related.shift_to(mpd, anchor, start..start) else { continue };
+                    let id = BreakId::at(start + shift);
+                    // What is booked for this very stream stands.
+                    if self.added.iter().all(|booking| BreakId::at(booking.start) != id) {
+                        own.cancelled.push(id);
+                    }
                 }
             }
         }

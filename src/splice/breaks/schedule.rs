@@ -50,7 +50,7 @@ pub fn lay(mut all: Vec<Signal>, cancelled: &[BreakId], mode: Mode) -> (Vec<Sign
         // The length is then only what the ad server is told.
         all.iter_mut().filter(|signal| !signal.is_blackout()).for_each(|signal| signal.end = signal.start);
     }
-    all.sort_by_key(|signal| (signal.start, std::cmp::Reverse(rank(signal))));
+    all.sort_by_key(|signal| (BreakId::at(signal.start), std::cmp::Reverse(rank(signal))));
     let (mut laid, mut warnings) = (Vec::<Signal>::new(), Vec::new());
     for mut signal in all {
         if let Some(last) = laid.last_mut() {
@@ -73,6 +73,13 @@ pub fn lay(mut all: Vec<Signal>, cancelled: &[BreakId], mode: Mode) -> (Vec<Sign
                 }
                 last.end_by(signal.start);
             }
+        }
+        if rank(&signal) > 0 && signal.length != Length::Point {
+            // Cues and the rules' own breaks can overlap, so the last is not the only one that still runs.
+            let running = laid.iter_mut().rev().take_while(|earlier| rank(earlier) == 0);
+            running
+                .filter(|earlier| earlier.end > signal.start)
+                .for_each(|earlier| earlier.end_by(signal.start));
         }
         laid.push(signal);
     }

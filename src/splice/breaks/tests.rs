@@ -1,4 +1,5 @@
 use super::*;
+use crate::testing::Edit;
 use crate::testing::{Addressing, Origin, SECOND, URL, cue_in, cue_out, event};
 
 /// Each break's start and signalled length in seconds, and the warnings.
@@ -41,7 +42,7 @@ fn typed(second: i128, id: u32, type_id: u8, seconds: Option<u32>) -> String {
 
 #[test]
 fn the_length_is_the_events_else_the_payloads_and_a_cue_in_cuts_it_short() {
-    let stated = cue_out(1, 10_000, Some(30_000)).replace("<Event ", r#"<Event duration="20000" "#);
+    let stated = cue_out(1, 10_000, Some(30_000)).edit("<Event ", r#"<Event duration="20000" "#);
     let events = [
         stated,
         cue_out(2, 50_000, Some(30_000)),
@@ -92,8 +93,8 @@ fn a_cancel_withdraws_a_break_or_ends_it_and_spares_a_later_one_with_its_id() {
 
 #[test]
 fn a_bad_cue_costs_only_itself() {
-    let damaged = cue_out(1, 10_000, Some(30_000)).replace("/DA", "/DB");
-    let timeless = cue_out(2, 50_000, Some(30_000)).replace("50000", "soon");
+    let damaged = cue_out(1, 10_000, Some(30_000)).edit("/DA", "/DB");
+    let timeless = cue_out(2, 50_000, Some(30_000)).edit("50000", "soon");
     let (breaks, warnings) =
         found(&[damaged, timeless, event(70_000, "", "hello"), cue_out(3, 100_000, Some(8000))]);
     assert_eq!((breaks, warnings.len()), (vec![(100, Some(8))], 3));
@@ -105,7 +106,7 @@ fn every_spelling_of_the_scheme_is_read() {
         .on_demand(200 * SECOND);
     for scheme in ["2013:xml", "2013:bin", "2013a:xml", "2014:XML"] {
         assert_eq!(
-            found_in(&cued.replace("2014:xml+bin", scheme).replace("Binary>", "binary>")).0,
+            found_in(&cued.edit("2014:xml+bin", scheme).edit("Binary>", "binary>")).0,
             [(10, Some(8))]
         );
     }
@@ -113,7 +114,7 @@ fn every_spelling_of_the_scheme_is_read() {
         Origin { cues: event(10_000, r#"duration="8000""#, ""), ..Origin::plain(200, Addressing::Time) }
             .on_demand(200 * SECOND);
     assert_eq!(
-        found_in(&simple.replace("urn:scte:scte35:2014:xml+bin", "urn:com:adobe:dpi:simple:2015")).0,
+        found_in(&simple.edit("urn:scte:scte35:2014:xml+bin", "urn:com:adobe:dpi:simple:2015")).0,
         [(10, Some(8))]
     );
 }
@@ -123,7 +124,7 @@ fn the_time_is_the_events_or_its_periods_start_and_never_the_payloads() {
     let signal = r#"<TimeSignal><SpliceTime ptsTime="900000"/></TimeSignal><SegmentationDescriptor segmentationEventId="1" segmentationTypeId="52"/>"#;
     let timed = event(50_000, "", &format!("<SpliceInfoSection>{signal}</SpliceInfoSection>"));
     assert_eq!(found(std::slice::from_ref(&timed)).0, [(50, None)]);
-    assert_eq!(found(&[timed.replace(r#"presentationTime="50000""#, "")]).0, [(0, None)]);
+    assert_eq!(found(&[timed.edit(r#"presentationTime="50000""#, "")]).0, [(0, None)]);
 }
 
 #[test]
@@ -266,4 +267,47 @@ fn a_booking_ends_no_point_and_a_blackout_shortens_no_other() {
     let spans: Vec<_> = laid.iter().map(|signal| signal.start..signal.end).collect();
     assert_eq!(spans, [at(0)..at(0), at(300)..at(330), at(400)..at(420), at(420)..at(500)]);
     assert_eq!(warnings, ["the break at 310 s is left out: it is inside the one at 300 s"]);
+}
+
+#[test]
+fn an_identification_beside_a_start_leaves_it_the_events_duration() {
+    let beside = |other| {
+        found(&[message(r#"duration="6000""#, "<TimeSignal/>", &[(1, other, None), (2, 0x34, None)])]).0
+    };
+    assert_eq!([beside(0x01), beside(0x31), beside(0x11)], [[(10, Some(6))], [(10, Some(6))], [(10, None)]]);
+    assert_eq!(found(&[insert_with(r#"duration="6000""#, None, &[(1, 0x01, None)])]).0, [(10, Some(6))]);
+}
+
+#[test]
+fn no_other_breaks_cue_in_closes_a_point() {
+    for later in [
+        vec![cue_out(2, 100_000, Some(0)), cue_in(2, 100_000)],
+        vec![typed(100, 2, 0x30, None), typed(130, 2, 0x31, None), typed(130, 9, 0x35, None)],
+        vec![typed(100, 2, 0x38, None), cue_in(9, 130_000)],
+        vec![cue_in(2, 10_000), cue_out(3, 100_000, None), cue_in(4, 100_000)],
+    ] {
+        let events = [vec![cue_out(1, 10_000, None)], later].concat();
+        assert_eq!(found(&events).0[0], (10, None), "{events:?}");
+    }
+}
+
+#[test]
+fn a_blackout_hides_each_segment_that_it_touches_whatever_else_is_there() {
+    let text = Origin::plain(100, Addressing::Time).on_demand(100 * SECOND);
+    let mpd = Mpd::parse(text.as_bytes(), &URL.parse().unwrap()).unwrap();
+    let lasting = |micros: i64, millis, source| {
+        Signal::lasting(Time::from_nanos(micros * 1000), Time::from_millis(millis), source)
+    };
+    let signals = vec![
+        lasting(10_000_000, 40_000, Source::Rules),
+        lasting(20_000_000, 10_000, Source::Rules),
+        lasting(36_000_000, 10_000, Source::Blackout),
+        lasting(60_020_700, 10_000, Source::Rules),
+        lasting(60_021_000, 4000, Source::Blackout),
+        lasting(81_100_000, 1500, Source::Blackout),
+    ];
+    let (breaks, _) = on_demand(lay(signals, &[], Mode::Auto).0, Mode::Auto, &mpd, &Grid::of(&mpd, false));
+    let seconds = |at: &Break| (at.start().as_millis() / 1000, at.expected_end().as_millis() / 1000);
+    let hidden: Vec<_> = breaks.iter().filter(|at| at.is_blackout()).map(seconds).collect();
+    assert_eq!(hidden, [(36, 46), (60, 64), (80, 84)]);
 }

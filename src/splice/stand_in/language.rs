@@ -40,9 +40,16 @@ impl Tag {
                 ..Self::default()
             };
         };
+        let language = shortest(tag.extended_language().unwrap_or(tag.primary_language()));
+        // Chinese is mostly tagged by region alone, which implies the script.
+        let implied_script = match (language.as_deref(), tag.region()) {
+            (Some("zh"), Some("tw" | "hk" | "mo")) => Some("hant"),
+            (Some("zh"), Some("cn" | "sg")) => Some("hans"),
+            _ => None,
+        };
         Self {
-            language: shortest(tag.extended_language().unwrap_or(tag.primary_language())),
-            script: tag.script().map(str::to_owned),
+            language,
+            script: tag.script().or(implied_script).map(str::to_owned),
             region: tag.region().map(str::to_owned),
         }
     }

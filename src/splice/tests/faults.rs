@@ -7,6 +7,7 @@ use crate::splice::breaks::{Booking, Schedule, Source};
 use crate::splice::live::{Ledger, follow_clock};
 use crate::splice::plan::Fill;
 use crate::splice::{Body, Creative, CreativeSource, Offer, Options, Snapshot};
+use crate::testing::Edit;
 use crate::testing::{FaultJudge, Layout, Packager, SECOND, Seen, URL, ad_text, cue_out, read};
 use crate::{Content, Mode, Stitcher};
 
@@ -67,7 +68,7 @@ fn periods_numbered_by_position_keep_their_ids_and_links() {
             r#"<SupplementalProperty schemeIdUri="urn:mpeg:dash:period-connectivity:2015" value="0"/>"#;
         let mpd = live(0, now, &clips.collect::<Vec<_>>());
         let (before, after) = mpd.split_at(mpd.find(r#"<Period id="1""#).unwrap());
-        before.to_owned() + &after.replacen("<SegmentTemplate", &format!("{link}<SegmentTemplate"), 1)
+        before.to_owned() + &after.edit_first("<SegmentTemplate", &format!("{link}<SegmentTemplate"), 1)
     };
     let mut rig = Rig::new(false);
     assert_eq!(ids(&rig.watch(50..51, playlist)), ["0", "1", "2", "3"]);
@@ -103,7 +104,7 @@ fn a_rung_that_changes_its_codec_in_mid_break_leaves_the_ads_alone() {
     let origin = |now| live(0, now, &[cued(listed(now), 8)]);
     let mut rig = Rig::new(false);
     rig.watch(60..69, origin);
-    let seen = rig.watch(69..79, |now| origin(now).replace("avc1.64001f", "avc1.640028"));
+    let seen = rig.watch(69..79, |now| origin(now).edit("avc1.64001f", "avc1.640028"));
     assert_eq!(media(&seen), "c:48-66 a:66-70 b:70-74 c:74-78");
     let has_new_codec = |index: usize| seen.periods[index].element.to_string().contains("avc1.640028");
     assert_eq!((has_new_codec(0), has_new_codec(3)), (false, true));
@@ -114,7 +115,7 @@ fn a_replica_has_the_tracks_and_segments_that_the_origin_has_dropped() {
     let text = r#"<AdaptationSet contentType="text"><SegmentTemplate media="t-$Time$"><SegmentTimeline>
         <S t="40" d="20"/></SegmentTimeline></SegmentTemplate><Representation id="t"/></AdaptationSet></Period>"#;
     let mut rig = Rig::new(false);
-    rig.watch(60..61, |now| plain(now).replace("</Period>", text));
+    rig.watch(60..61, |now| plain(now).edit("</Period>", text));
     let seen = rig.watch(61..62, |now| live(0, now, &[Part { audio: listed(56), ..Part::of(listed(now)) }]));
     let ends = seen.periods[0].tracks.iter().map(|track| track.segments.last().unwrap().end / SECOND);
     assert_eq!(ends.collect::<Vec<_>>(), [60, 60, 60]);
@@ -213,7 +214,7 @@ fn a_timeline_listed_ahead_is_held_to_the_clock_so_a_cue_is_still_in_time() {
     let origin = |now: i64| {
         let starts = (now / 2 * 2 - 30..now + 29).step_by(2).collect();
         let part = if now < 63 { Part::of(starts) } else { cued(starts, 8) };
-        live(0, now, &[part]).replace("PT2S", "PT30S")
+        live(0, now, &[part]).edit("PT2S", "PT30S")
     };
     let mut rig = Rig::new(false);
     let seen = rig.watch(60..61, origin);
@@ -256,7 +257,7 @@ fn a_segment_of_no_length_keeps_its_number() {
     for (mark, taken) in [(r#"<S t="62" d="0"/>"#, 1), (r#"<S d="0" r="1"/>"#, 2)] {
         let origin = |now| {
             let mpd = live(0, now, &[cued((50..now - 1).step_by(2).collect(), 8)]);
-            mpd.replace("$Time$", "$Number$").replace(r#"<S t="62""#, &format!(r#"{mark}<S t="62""#))
+            mpd.edit("$Time$", "$Number$").replace(r#"<S t="62""#, &format!(r#"{mark}<S t="62""#))
         };
         let seen = Rig::new(false).watch(60..79, origin);
         assert_eq!(media(&seen), "c:50-66 a:66-70 b:70-74 c:74-78");
@@ -279,7 +280,7 @@ fn a_sliding_list_that_is_joined_late_counts_from_number_one() {
     assert_eq!(media(&rig.seen()), "run0:58-66 a:66-70 b:70-74 run0:74-78");
 
     // A list that does begin with its Period stays there.
-    let standard = packager.mpd(second(60)).replace(r#"start="PT0S""#, r#"start="PT40S""#);
+    let standard = packager.mpd(second(60)).edit(r#"start="PT0S""#, r#"start="PT40S""#);
     assert_eq!(media(&read(&Rig::new(false).refresh(&standard, second(60)).unwrap())), "run0:40-60");
 }
 

@@ -103,9 +103,9 @@ fn an_ad_is_as_long_as_its_shortest_track() {
 #[test]
 fn an_ad_whose_media_starts_late_is_offset_to_its_first_frame() {
     let late = ad_text(4000, 2000)
-        .replace(r#"<S t="0" d="180000""#, r#"<S t="90000" d="180000""#)
-        .replace(r#"<S t="0""#, r#"<S t="48000""#);
-    let seen = inserted(&film(Addressing::Time, ""), &late.replace("PT4.0", "PT5.0"));
+        .edit(r#"<S t="0" d="180000""#, r#"<S t="90000" d="180000""#)
+        .edit(r#"<S t="0""#, r#"<S t="48000""#);
+    let seen = inserted(&film(Addressing::Time, ""), &late.edit("PT4.0", "PT5.0"));
     assert_eq!(seen.outline(), "c@0 x@10000 c@14000");
     seen.periods[1].assert_covered(0);
 }
@@ -126,12 +126,12 @@ fn an_ad_that_the_contents_players_cannot_play_is_skipped_with_a_reason() {
     let silent =
         Origin::new(vec![Track::video(90_000, 180_000, 4 * SECOND)], Addressing::Time).on_demand(4 * SECOND);
     assert_eq!(skip_reason(&content, &silent), "missing_track");
-    assert_eq!(skip_reason(&content, &ad.replace("avc1.64001f", "hvc1.1.6.L93.B0")), "codec_mismatch");
+    assert_eq!(skip_reason(&content, &ad.edit("avc1.64001f", "hvc1.1.6.L93.B0")), "codec_mismatch");
     assert_eq!(
-        skip_reason(&content.replace("avc1.64001f", "resv.podv+erpv.avc1.64001f"), &ad),
+        skip_reason(&content.edit("avc1.64001f", "resv.podv+erpv.avc1.64001f"), &ad),
         "codec_mismatch"
     );
-    let locked = ad.replacen(
+    let locked = ad.edit_first(
         "<SegmentTemplate",
         r#"<ContentProtection schemeIdUri="urn:uuid:1"/><SegmentTemplate"#,
         1,
@@ -144,8 +144,8 @@ fn the_ad_stands_in_for_every_language_under_the_contents_ids() {
     let mut origin = Origin::plain(60, Addressing::Time);
     origin.tracks.insert(1, Track::audio_for(&origin.tracks[0], 48_000, "fr"));
     let role = r#"<Role schemeIdUri="urn:mpeg:dash:role:2011" value="dub"/>"#;
-    let content = origin.on_demand(60 * SECOND).replacen(r#"mp4a.40.2">"#, &format!(r#"ec-3">{role}"#), 1);
-    let seen = inserted(&content, &ad_text(4000, 2000).replace("avc1.64001f", "avc3.42c01e"));
+    let content = origin.on_demand(60 * SECOND).edit_first(r#"mp4a.40.2">"#, &format!(r#"ec-3">{role}"#), 1);
+    let seen = inserted(&content, &ad_text(4000, 2000).edit("avc1.64001f", "avc3.42c01e"));
     let sets: Vec<_> = seen.periods[1]
         .element
         .all("AdaptationSet")
@@ -161,12 +161,10 @@ fn the_ad_stands_in_for_every_language_under_the_contents_ids() {
 fn the_mpds_own_attributes_stay_true() {
     let head = r#"maxSegmentDuration="PT2S"><InitializationSet id="1"/><Period"#;
     let content = film(Addressing::Time, "")
-        .replacen("><Period", &format!(" {head}"), 1)
-        .replace("isoff-live:2011", "cmaf:2019");
-    let seen = inserted(
-        &content,
-        &ad_text(8000, 4000).replace(r#"minBufferTime="PT2S""#, r#"minBufferTime="PT6S""#),
-    );
+        .edit_first("><Period", &format!(" {head}"), 1)
+        .edit("isoff-live:2011", "cmaf:2019");
+    let seen =
+        inserted(&content, &ad_text(8000, 4000).edit(r#"minBufferTime="PT2S""#, r#"minBufferTime="PT6S""#));
     assert!(seen.duration("maxSegmentDuration").unwrap() >= 4 * SECOND);
     assert_eq!(seen.duration("minBufferTime"), Some(6 * SECOND));
     assert_eq!(seen.root.child("InitializationSet").unwrap().get("inAllPeriods"), Some("false"));
@@ -176,7 +174,7 @@ fn the_mpds_own_attributes_stay_true() {
 #[test]
 fn a_huge_label_is_not_copied_into_ads() {
     let labels = format!("<Label>short</Label><Label>{}</Label><SegmentTemplate", "x".repeat(2000));
-    let content = film(Addressing::Time, "").replacen("<SegmentTemplate", &labels, 1);
+    let content = film(Addressing::Time, "").edit_first("<SegmentTemplate", &labels, 1);
     let seen = inserted(&content, &ad_text(4000, 2000));
     assert_eq!(seen.periods[1].element.to_string().matches("<Label>").count(), 1);
 }

@@ -37,13 +37,13 @@ fn a_period_whose_start_slides_with_the_window_is_held_still() {
     for id in [r#"id="p0" "#, ""] {
         let slide = |mpd: String, now: i128| {
             let by = now - 30;
-            let mpd = mpd.replace(r#"id="p0" start="PT0.000000000S""#, &format!(r#"{id}start="PT{by}S""#));
-            let mpd = mpd.replace(
+            let mpd = mpd.edit(r#"id="p0" start="PT0.000000000S""#, &format!(r#"{id}start="PT{by}S""#));
+            let mpd = mpd.edit(
                 r#"presentationTime="56000""#,
                 &format!(r#"presentationTime="{}""#, 56_000 - by * 1000),
             );
             [90_000, 48_000].iter().fold(mpd, |mpd, rate| {
-                mpd.replace(
+                mpd.edit(
                     &format!(r#""{rate}" presentationTimeOffset="0""#),
                     &format!(r#""{rate}" presentationTimeOffset="{}""#, by * rate),
                 )
@@ -95,7 +95,7 @@ fn subtitles_that_drop_out_stay_in_their_period_and_new_ones_wait_for_the_next()
 fn an_origin_that_goes_back_is_refused_and_the_last_mpd_stands() {
     let (origin, mut stitcher) = (cued(Addressing::Time), Stitcher::new(Mode::Auto));
     let before = stitch(&mut stitcher, &origin.live(&[41 * SECOND, 43 * SECOND], DEPTH, &[]), 41.0).0;
-    for older in [at(&origin, 38), at(&origin, 38).replace("1970-01-01T00:00:00Z", "1970-01-01T00:00:01Z")] {
+    for older in [at(&origin, 38), at(&origin, 38).edit("1970-01-01T00:00:00Z", "1970-01-01T00:00:01Z")] {
         assert!(
             stitcher
                 .refresh(crate::Content::parse(older.as_bytes(), URL).unwrap(), std::time::UNIX_EPOCH)
@@ -111,7 +111,7 @@ fn an_origin_that_goes_back_is_refused_and_the_last_mpd_stands() {
 fn an_encoder_that_restarts_under_the_same_id_gets_a_new_period() {
     let (origin, mut stitcher) = (Origin::plain(100, Addressing::Time), Stitcher::new(Mode::Auto));
     refresh(&mut stitcher, &at(&origin, 40), 40);
-    let seen = refresh(&mut stitcher, &at(&origin, 4).replace("start=\"PT0.0", "start=\"PT42.0"), 46);
+    let seen = refresh(&mut stitcher, &at(&origin, 4).edit("start=\"PT0.0", "start=\"PT42.0"), 46);
     let periods: Vec<_> = seen.periods.iter().map(|period| (period.id.as_str(), period.start)).collect();
     assert_eq!(periods, [("p0", 0), ("p0_42000", 42 * SECOND)]);
 }
@@ -120,10 +120,9 @@ fn an_encoder_that_restarts_under_the_same_id_gets_a_new_period() {
 fn a_stream_that_turns_static_ends_on_the_same_timeline() {
     let (mut origin, mut stitcher) = (Origin::plain(60, Addressing::Time), with_ads(Mode::Auto, &[6000]));
     origin.cues = cue_out(1, 50_000, Some(6000));
-    let shifted = |mpd: String| mpd.replace("start=\"PT0.0", "start=\"PT1000.0");
+    let shifted = |mpd: String| mpd.edit("start=\"PT0.0", "start=\"PT1000.0");
     refresh(&mut stitcher, &shifted(at(&origin, 58)), 1058);
-    let seen =
-        refresh(&mut stitcher, &origin.on_demand(60 * SECOND).replace(r#"id="p""#, r#"id="p0""#), 1062);
+    let seen = refresh(&mut stitcher, &origin.on_demand(60 * SECOND).edit(r#"id="p""#, r#"id="p0""#), 1062);
     assert_eq!(seen.outline(), "c@1000000 a@1050000 c@1056000");
     assert_eq!(
         (seen.periods[2].end, seen.duration("mediaPresentationDuration")),
@@ -141,7 +140,7 @@ fn an_announced_period_is_held_back_but_its_cue_is_notice() {
     let mut stitcher = with_ads(Mode::Auto, &[6000]);
     let announced = origin
         .live(&[38 * SECOND], DEPTH, &[(40 * SECOND, cue_out(1, 0, Some(6000)))])
-        .replace("</MPD>", "<Period id=\"later\"/></MPD>");
+        .edit("</MPD>", "<Period id=\"later\"/></MPD>");
     let seen = refresh(&mut stitcher, &announced, 38);
     assert_eq!((seen.outline().as_str(), seen.periods[0].end), ("c@0", None));
     let cue_gone = origin.live(&[43 * SECOND], DEPTH, &[(40 * SECOND, String::new())]);
@@ -151,7 +150,7 @@ fn an_announced_period_is_held_back_but_its_cue_is_notice() {
 #[test]
 fn a_late_cue_moves_to_the_first_segment_not_yet_published() {
     let late = |mpd: String, now: i128| {
-        if now < 60 { mpd.replace(&cue_out(1, 56_000, Some(10_000)), "") } else { mpd }
+        if now < 60 { mpd.edit(&cue_out(1, 56_000, Some(10_000)), "") } else { mpd }
     };
     let origin = Origin { cues: cue_out(1, 56_000, Some(10_000)), ..Origin::plain(100, Addressing::Number) };
     assert_eq!(follow(&origin, late).outline(), "c@0 a@58000 c@64000");
@@ -162,8 +161,7 @@ fn low_latency_segments_are_listed_as_early_as_the_origin_offers_them() {
     let offset = r#"<SegmentTemplate availabilityTimeOffset="1.5" availabilityTimeComplete="false""#;
     let timing =
         r#"<UTCTiming schemeIdUri="urn:mpeg:dash:utc:direct:2014" value="1970-01-01T00:00:00Z"/></MPD>"#;
-    let content =
-        at(&cued(Addressing::Duration), 0).replace("<SegmentTemplate", offset).replace("</MPD>", timing);
+    let content = at(&cued(Addressing::Duration), 0).edit("<SegmentTemplate", offset).edit("</MPD>", timing);
     let mut stitcher = with_ads(Mode::Auto, &[6000]);
     let mut edge = |now: f64| read(&stitch(&mut stitcher, &content, now).0);
     let reach = |seen: &Seen| seen.periods.last().unwrap().tracks[0].segments.last().unwrap().end / SECOND;
@@ -196,7 +194,7 @@ fn with_top_rung(mpd: String, origin: &Origin, until: i128) -> String {
     let then = at(origin, until);
     let (from, to) = (then.find("<SegmentTemplate").unwrap(), then.find("<Representation").unwrap());
     let top = format!(r#"<Representation id="top">{}</Representation><Representation"#, &then[from..to]);
-    mpd.replacen("<Representation", &top, 1)
+    mpd.edit_first("<Representation", &top, 1)
 }
 
 #[test]
@@ -219,7 +217,7 @@ fn a_new_first_rung_opens_a_period_and_new_keys_do_not() {
     let (origin, mut stitcher) = (Origin::plain(100, Addressing::Time), Stitcher::new(Mode::Auto));
     refresh(&mut stitcher, &at(&origin, 30), 30);
     let key = r#"<ContentProtection schemeIdUri="urn:uuid:1" value="rotated"/><SegmentTemplate"#;
-    let seen = refresh(&mut stitcher, &at(&origin, 32).replacen("<SegmentTemplate", key, 1), 32);
+    let seen = refresh(&mut stitcher, &at(&origin, 32).edit_first("<SegmentTemplate", key, 1), 32);
     assert_eq!(seen.outline(), "c@0");
     assert!(seen.periods[0].element.to_string().contains("rotated"));
     let seen = refresh(&mut stitcher, &with_top_rung(at(&origin, 34), &origin, 34), 34);

@@ -32,9 +32,9 @@ fn protection_and_vendor_markup_go_into_every_content_piece_and_no_ad() {
     let drm = r#"<ContentProtection schemeIdUri="urn:uuid:1" cenc:default_KID="k"><cenc:pssh>AAAA</cenc:pssh></ContentProtection><v:x v:y="1"/>"#;
     let preselection = r#"<Preselection id="9" preselectionComponents="1"/>"#;
     let content = film(Addressing::Time, "")
-        .replacen("<SegmentTemplate", &format!("{drm}<SegmentTemplate"), 1)
-        .replace("</Period>", &format!("{preselection}</Period>"))
-        .replace("<MPD ", r#"<MPD xmlns:v="urn:vendor" "#);
+        .edit_first("<SegmentTemplate", &format!("{drm}<SegmentTemplate"), 1)
+        .edit("</Period>", &format!("{preselection}</Period>"))
+        .edit("<MPD ", r#"<MPD xmlns:v="urn:vendor" "#);
     let (_, seen) = with_break(Mode::Replace, &content);
     let has = |part: &str| {
         seen.periods.iter().map(|period| period.element.to_string().contains(part)).collect::<Vec<_>>()
@@ -47,8 +47,8 @@ fn protection_and_vendor_markup_go_into_every_content_piece_and_no_ad() {
 #[test]
 fn an_ad_period_declares_the_prefixes_that_it_uses() {
     let ad = ad_text(4000, 2000)
-        .replace("<MPD ", r#"<MPD xmlns:v="urn:ad" xmlns:unused="urn:u" "#)
-        .replace("<Representation ", r#"<Representation v:y="1" "#);
+        .edit("<MPD ", r#"<MPD xmlns:v="urn:ad" xmlns:unused="urn:u" "#)
+        .edit("<Representation ", r#"<Representation v:y="1" "#);
     let mut stitcher = Stitcher::new(Mode::Insert);
     stitcher.set_ads([custom_ad(&ad)]);
     stitcher.add_break(seconds(0.0), None);
@@ -63,7 +63,7 @@ fn nothing_of_the_contents_urls_reaches_an_ad() {
     let query = r#"<EssentialProperty schemeIdUri="urn:mpeg:dash:urlparam:2014"><up:UrlQueryInfo queryTemplate="$querypart$" queryString="k=s3cret&amp;p=$"/></EssentialProperty></MPD>"#;
     let (text, seen) = with_break(
         Mode::Replace,
-        &film(Addressing::Time, "").replacen("><Period", head, 1).replace("</MPD>", query),
+        &film(Addressing::Time, "").edit_first("><Period", head, 1).edit("</MPD>", query),
     );
     assert!(
         !text.contains("Location")
@@ -136,8 +136,8 @@ fn the_origins_links_are_repaired_when_their_target_is_cut_replaced_or_removed()
 fn a_remote_period_stays_remote_and_later_starts_are_left_to_the_player() {
     let remote = r#"<Period xlink:href="remote.xml" xlink:actuate="onLoad"/><Period id="o1""#;
     let content = linked_periods("urn:none")
-        .replace(r#"<Period id="o1""#, remote)
-        .replace("<MPD>", r#"<MPD mediaPresentationDuration="PT45S">"#);
+        .edit(r#"<Period id="o1""#, remote)
+        .edit("<MPD>", r#"<MPD mediaPresentationDuration="PT45S">"#);
     let mut stitcher = with_ads(Mode::Insert, &[4000]);
     stitcher.add_break(seconds(4.0), None);
     let root = crate::format::xml::parse(stitch(&mut stitcher, &content, 0.0).0.as_bytes()).unwrap();
@@ -153,7 +153,7 @@ fn a_remote_period_stays_remote_and_later_starts_are_left_to_the_player() {
 #[test]
 fn a_period_with_remote_parts_is_not_cut_whatever_stands_in_for_them() {
     for tag in ["<Period ", "<AdaptationSet "] {
-        let content = film(Addressing::Time, "").replacen(tag, &format!(r#"{tag}xlink:href="r.xml" "#), 1);
+        let content = film(Addressing::Time, "").edit_first(tag, &format!(r#"{tag}xlink:href="r.xml" "#), 1);
         assert_eq!(with_break(Mode::Insert, &content).1.outline(), "c@0", "{tag}");
     }
 }
@@ -162,10 +162,10 @@ fn a_period_with_remote_parts_is_not_cut_whatever_stands_in_for_them() {
 fn an_ad_brings_the_prefixes_of_its_segments_and_no_remote_link() {
     let ad = Origin::plain(4, Addressing::List)
         .on_demand(4 * SECOND)
-        .replace("<MPD ", r#"<MPD xmlns:s="urn:s" xmlns:u="urn:u" "#)
-        .replace("<Period ", r#"<Period xlink:href="other.xml" "#)
-        .replace("<S ", r#"<S s:x="1" "#)
-        .replace("<SegmentURL ", r#"<SegmentURL u:x="1" "#);
+        .edit("<MPD ", r#"<MPD xmlns:s="urn:s" xmlns:u="urn:u" "#)
+        .edit("<Period ", r#"<Period xlink:href="other.xml" "#)
+        .edit("<S ", r#"<S s:x="1" "#)
+        .edit("<SegmentURL ", r#"<SegmentURL u:x="1" "#);
     let mut stitcher = Stitcher::new(Mode::Insert);
     stitcher.set_ads([custom_ad(&ad)]);
     stitcher.add_break(seconds(0.0), None);
@@ -179,9 +179,9 @@ fn a_made_id_does_not_repeat_one_of_the_origins() {
     let content = film(Addressing::Time, "");
     let period = &content[content.find("<Period").unwrap()..content.find("</MPD>").unwrap()];
     let later = [("p-30000", 60), ("p-20000-ad1", 120)].map(|(id, start)| {
-        period.replace(r#"id="p" start="PT0."#, &format!(r#"id="{id}" duration="PT60S" start="PT{start}."#))
+        period.edit(r#"id="p" start="PT0."#, &format!(r#"id="{id}" duration="PT60S" start="PT{start}."#))
     });
-    let (_, seen) = with_break(Mode::Replace, &content.replace("</MPD>", &(later.concat() + "</MPD>")));
+    let (_, seen) = with_break(Mode::Replace, &content.edit("</MPD>", &(later.concat() + "</MPD>")));
     let ids: Vec<&str> = seen.periods.iter().map(|period| period.id.as_str()).collect();
     assert_eq!(ids[3..], ["p-30000", "p-20000-ad1"]);
     assert_eq!(ids.iter().collect::<std::collections::HashSet<_>>().len(), 5, "{ids:?}");

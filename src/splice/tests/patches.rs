@@ -1,5 +1,6 @@
 //! A player that refreshes by MPD Patch holds the session's MPD, whatever the packager does.
 
+use crate::testing::Edit;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -109,7 +110,7 @@ fn whole_mpds_cover_a_break_and_patches_return_after_it() {
 fn a_new_event_or_a_changed_root_is_left_to_a_whole_mpd() {
     let event = r#"<EventStream schemeIdUri="urn:x"><Event presentationTime="45"/></EventStream><Adapt"#;
     for (from, to) in [("<Adapt", event), (r#"Depth="PT30S""#, r#"Depth="PT32S""#), ("/c/", "/moved/")] {
-        let origin = |now| if now < 44 { plain(now) } else { plain(now).replacen(from, to, 1) };
+        let origin = |now| if now < 44 { plain(now) } else { plain(now).edit_first(from, to, 1) };
         let mut watch = Watch::new(false);
         assert_eq!(watch.follow(every_2_s(40, 44), origin), "Wpr", "{to}");
         let held = read(&watch.copy.as_ref().unwrap().text());
@@ -151,7 +152,7 @@ fn each_rung_with_a_timeline_of_its_own_is_lengthened() {
             </SegmentTimeline></SegmentTemplate></Representation></AdaptationSet>"#
         )
     };
-    let origin = |id: &'static str| move |now| plain(now).replacen("</AdaptationSet>", &own(now, id), 1);
+    let origin = |id: &'static str| move |now| plain(now).edit_first("</AdaptationSet>", &own(now, id), 1);
     assert_eq!(Watch::new(false).follow(every_2_s(40, 44), origin("hd")), "Wpp");
     assert_eq!(
         Watch::new(false).follow(every_2_s(40, 44), origin("video/hd")),
@@ -171,7 +172,7 @@ fn what_players_could_not_follow_gets_no_patch_location() {
     ];
     for (from, to) in changes {
         assert_eq!(
-            Watch::new(false).follow(every_2_s(40, 42), |now| plain(now).replace(from, to)),
+            Watch::new(false).follow(every_2_s(40, 42), |now| plain(now).edit(from, to)),
             "WW",
             "{to}"
         );
@@ -184,6 +185,6 @@ fn what_players_could_not_follow_gets_no_patch_location() {
 #[test]
 fn the_end_of_the_stream_comes_in_a_whole_mpd() {
     let origin =
-        |now| if now < 44 { plain(now) } else { plain(44).replace(r#"minimumUpdatePeriod="PT2S""#, "") };
+        |now| if now < 44 { plain(now) } else { plain(44).edit(r#"minimumUpdatePeriod="PT2S""#, "") };
     assert_eq!(Watch::new(false).follow(every_2_s(40, 48), origin), "WprWW");
 }

@@ -1,5 +1,6 @@
 //! Media times that start over, and what only looks like that.
 
+use crate::testing::Edit;
 use std::time::Duration;
 
 use super::rig::{Part, Rig, listed, live, media, plain, second};
@@ -132,7 +133,7 @@ fn an_anchor_that_moves_while_media_times_run_on_changes_nothing() {
     let drifting = |now| live((now - 64) * 300, now, &[Part::of(listed(now))]);
     let mislabelled = |now| live(3_600_000, now, &[Part::of(listed(now))]);
     let rebased = |now| live(20_000, now, &[Part { offset: 20, ..Part::of(listed(now)) }]);
-    let respelled = |now| plain(now).replacen("00:00:00Z", "01:00:00.000+01:00", 1);
+    let respelled = |now| plain(now).edit_first("00:00:00Z", "01:00:00.000+01:00", 1);
     let origins: [&dyn Fn(i64) -> String; 4] = [&drifting, &mislabelled, &rebased, &respelled];
     for origin in origins {
         let seen = running_until_64(false, "").watch(65..81, origin);
@@ -144,7 +145,7 @@ fn an_anchor_that_moves_while_media_times_run_on_changes_nothing() {
 #[test]
 fn the_anchor_keeps_its_spelling_when_the_stream_ends() {
     let mut rig = Rig::new(false);
-    rig.watch(20..21, |now| plain(now).replacen("00:00:00Z", "00:00:00.070Z", 1));
+    rig.watch(20..21, |now| plain(now).edit_first("00:00:00Z", "00:00:00.070Z", 1));
     let last = plain(22);
     let seen = rig.watch(22..23, |_| format!("<MPD{}", &last[last.find('>').unwrap()..]));
     assert_eq!(seen.root.get("availabilityStartTime"), Some("1970-01-01T00:00:00.070Z"));
@@ -199,7 +200,7 @@ fn each_layout_plays_on_through_restarts() {
 fn a_long_window_is_shortened_to_fit_the_ledger() {
     // No two segments make a run.
     let starts = |end: i64| (0..end).step_by(3).collect();
-    let deep = live(0, 60_000, &[Part::of(starts(60_000))]).replace("PT30S", "PT60000S");
+    let deep = live(0, 60_000, &[Part::of(starts(60_000))]).edit("PT30S", "PT60000S");
     let mut rig = Rig::new(false);
     rig.watch(60_000..60_001, |_| deep.clone());
     let seen = rig.watch(60_006..60_007, |now| run(60_004, now));

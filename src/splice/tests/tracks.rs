@@ -69,6 +69,7 @@ fn languages_are_compared_as_bcp_47_tags() {
         (&["es", "de", "fr", "he"][..], &["eng", "fre", "ger", "spa", "iw"][..], "spa ger fre iw"),
         (&["es-MX", "es-AR", "es-ES", "ES"], &["es-ES", "es-419", "es_mx", "es"], "es_mx es-419 es-ES es"),
         (&["zh-Hant", "zho", "pt-BR"], &["zh-Hans", "cmn-Hant", "pt-PT"], "cmn-Hant zh-Hans pt-PT"),
+        (&["zh-TW", "zh-CN"], &["zh-Hans", "zh-Hant"], "zh-Hant zh-Hans"),
         (&["fi", "not a tag"], &["en", "und"], "und und"),
     ] {
         assert_eq!(stand_ins(&audio(content), &audio(ad)), expected);
@@ -178,7 +179,7 @@ fn protection_references_are_written_out_in_content_and_in_ads() {
     let content =
         title(20, &[set("v", &format!(r#"xmlns:c="urn:c" {AVC}"#), &source("film")), set("a", AAC, refers)]);
     let ad = title(4, &[set("v", AVC, refers), set("a", AAC, refers)]);
-    let ad = ad.replacen("<MPD>", &format!(r#"<MPD xmlns:c="urn:c">{}"#, source("spot")), 1);
+    let ad = ad.edit_first("<MPD>", &format!(r#"<MPD xmlns:c="urn:c">{}"#, source("spot")), 1);
     let root = xml::parse(with_ad(&content, custom_ad(&ad)).0.as_bytes()).unwrap();
     let of_audio = |period: &Element| {
         let protection = period.all("AdaptationSet").nth(1).unwrap().child("ContentProtection").unwrap();

@@ -2,6 +2,8 @@
 
 pub mod contract;
 pub mod documents;
+#[path = "../../../src/testing/edit.rs"]
+mod edit;
 mod mpd;
 mod proxy;
 mod site;
@@ -12,6 +14,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 pub use documents::{Cue, clip, live, vast};
+pub use edit::Edit;
 pub use mpd::Mpd;
 pub use proxy::{Answer, Proxy, TOKEN, command};
 pub use site::{Reply, Site};

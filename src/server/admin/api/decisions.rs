@@ -204,6 +204,9 @@ impl PushedDecision {
         for (key, value) in self.audience.iter().flatten() {
             let matcher = Matcher::try_from(value.clone())
                 .map_err(|cause| Problem::bad_request(format!("match.{key}: {cause}")))?;
+            if matcher.matches_nothing() {
+                return Err(Problem::bad_request(format!("match.{key}: an empty list matches nobody")));
+            }
             audience.insert(key.clone(), scalar(value).unwrap_or_else(|| value.to_string()));
             if scalar(value).is_none() {
                 lists.0.insert(key.clone(), matcher);

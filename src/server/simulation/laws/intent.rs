@@ -50,7 +50,8 @@ impl Intent {
                 Kind::Decoy => Way::Cue,
             };
             let end = next + if kind == Kind::Point { 0 } else { random.i128(4..8) };
-            let jitter = if next > 0 && random.bool() { random.i128(-400..400) } else { 0 };
+            let jitter =
+                if next > 0 && kind != Kind::Blackout && random.bool() { random.i128(-400..400) } else { 0 };
             intents.push(Self { kind, way, segments: next..end, jitter });
             next = end + random.i128(4..14);
         }
