@@ -14,7 +14,7 @@ use super::stored::{Field, Fields};
 use super::visit::{SessionError, Visit};
 use super::write_back;
 use crate::channel::TitleId;
-use crate::channel::rules::{Action, BehindLiveEdge};
+use crate::channel::rules::{Action, BehindLiveEdge, OutputChoice};
 use crate::format::time::Time;
 use crate::platform::{clock, store};
 use crate::splice::Snapshot;
@@ -95,6 +95,7 @@ fn proposal(round: &Round<'_>, snapshot: &Snapshot) -> Joined {
     let policy = round.visit.viewing_policy(snapshot);
     let (rules, is_filled) = (&policy.settings.rules, policy.action == Action::Fill);
     let Some(window) = snapshot.window else {
+        let resume = resume.filter(|_| rules.output.allows(OutputChoice::Resume));
         let resumed_at = resume.filter(|&time| time > Time::ZERO).map(|time| snapshot.start() + time);
         // The only use of a call about a pre-roll that is left out is a VMAP in its answer.
         let may_get_vmap =
@@ -110,7 +111,8 @@ fn proposal(round: &Round<'_>, snapshot: &Snapshot) -> Joined {
         BehindLiveEdge::Content => window.edge,
     };
     let mut join = LiveJoin { epoch: view.epoch, ads_from, window_start: window.start, suppressed: None };
-    if let Some(suppression) = session.profile.suppression.as_ref().filter(|_| !is_guided) {
+    let may_suppress = !is_guided && rules.output.allows(OutputChoice::Suppression);
+    if let Some(suppression) = session.profile.suppression.as_ref().filter(|_| may_suppress) {
         suppression.apply(&mut join, &window);
     }
     let is_blacked_out = snapshot.blackouts.iter().any(|blackout| {

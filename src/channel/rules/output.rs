@@ -21,8 +21,8 @@ pub struct Output {
     /// Let players refresh a live MPD by MPD Patch between breaks. A session can choose with
     /// `splice.patch`.
     pub patch: bool,
-    /// The outputs that a viewer may turn on or off with `splice.*`. Default: all. A viewer who may
-    /// pick "guided" can shed the ads.
+    /// What a viewer may choose in the MPD's URL. Default: all. A viewer who may pick "guided",
+    /// "resume" or "suppression" can shed the ads.
     pub choices: Option<Vec<OutputChoice>>,
 }
 
@@ -33,6 +33,14 @@ pub enum OutputChoice {
     Guided,
     Patch,
     Svta,
+    Resume,
+    Suppression,
+}
+
+impl Output {
+    pub fn allows(&self, choice: OutputChoice) -> bool {
+        self.choices.as_ref().is_none_or(|allowed| allowed.contains(&choice))
+    }
 }
 
 impl Default for Output {

@@ -25,7 +25,7 @@ pub(super) fn form<'a>(rules: &Rules, pairs: impl Iterator<Item = &'a str>) -> R
             "patch" => (OutputChoice::Patch, &mut choices.patch),
             _ => continue,
         };
-        if !may_choose(rules, choice) {
+        if !rules.output.allows(choice) {
             continue;
         }
         *chosen = match value {
@@ -35,8 +35,4 @@ pub(super) fn form<'a>(rules: &Rules, pairs: impl Iterator<Item = &'a str>) -> R
         };
     }
     Ok(choices.into())
-}
-
-pub(super) fn may_choose(rules: &Rules, choice: OutputChoice) -> bool {
-    rules.output.choices.as_ref().is_none_or(|allowed| allowed.contains(&choice))
 }

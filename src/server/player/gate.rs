@@ -127,7 +127,7 @@ impl<'a> Gate<'a> {
         let Some(snapshot) = view.current() else { return Ok(profile) };
         let rules = &self.settings.resolve(&profile.facts, &snapshot.about, None).settings.rules;
         profile.form = choice::form(rules, address.of_kind(Parameter::Splice))?;
-        if is_pod && choice::may_choose(rules, OutputChoice::Guided) {
+        if is_pod && rules.output.allows(OutputChoice::Guided) {
             profile.form.shape = Shape::Guided;
         }
         Ok(profile)
