@@ -7,6 +7,7 @@ use compact_str::CompactString;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use utoipa::openapi::schema::{ArrayBuilder, ObjectBuilder, OneOfBuilder, SchemaType, Type};
 
 const EXPECTED: &str = "expected a value, a list of values, or { not = … }";
 
@@ -171,6 +172,21 @@ pub struct Conditions(pub BTreeMap<String, Matcher>);
 impl Conditions {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// As the API's OpenAPI document describes them.
+    pub fn api_schema(description: &str) -> ObjectBuilder {
+        let scalar = || {
+            ObjectBuilder::new().schema_type(SchemaType::from_iter([
+                Type::String,
+                Type::Number,
+                Type::Boolean,
+            ]))
+        };
+        let any = || OneOfBuilder::new().item(scalar()).item(ArrayBuilder::new().items(scalar()));
+        let matcher = any().item(ObjectBuilder::new().property("not", any()).required("not"));
+        let matcher = utoipa::openapi::RefOr::T(utoipa::openapi::Schema::OneOf(matcher.build()));
+        ObjectBuilder::new().additional_properties(Some(matcher)).description(Some(description))
     }
 
     pub fn hold(&self, facts: &Facts, absent: Absent) -> bool {

@@ -44,13 +44,16 @@ struct BlackoutDescription {
     /// That of its `[[blackout]]`. Null if it was booked.
     #[schema(required)]
     name: Option<String>,
-    /// The conditions on a viewer's facts.
-    #[schema(value_type = Object)]
+    #[schema(schema_with = viewer_schema)]
     viewer: Conditions,
     /// Without its query.
     #[schema(required)]
     alternate: Option<String>,
     replay: bool,
+}
+
+fn viewer_schema() -> utoipa::openapi::ObjectBuilder {
+    Conditions::api_schema("The conditions on a viewer's facts.")
 }
 
 /// Only events say `cancelled`.

@@ -137,8 +137,7 @@ pub struct NewBreak {
     #[serde(default)]
     #[schema(default = false)]
     blackout: bool,
-    /// Who the blackout is for: conditions on facts, as in a rule. Default: everyone.
-    #[schema(value_type = Option<Object>)]
+    #[schema(schema_with = viewer_schema)]
     viewer: Option<Conditions>,
     /// What the blackout plays: a path below the channel's origin, or a URL. Default: slate or black.
     alternate: Option<String>,
@@ -146,6 +145,10 @@ pub struct NewBreak {
     #[serde(default)]
     #[schema(default = false)]
     replay: bool,
+}
+
+fn viewer_schema() -> utoipa::openapi::ObjectBuilder {
+    Conditions::api_schema("Who the blackout is for: conditions on facts, as in a rule. Default: everyone.")
 }
 
 impl NewBreak {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::time::Instant;
 use utoipa::ToSchema;
-use utoipa::openapi::schema::{ObjectBuilder, SchemaType, Type};
+use utoipa::openapi::schema::ObjectBuilder;
 
 use super::errors::{
     AuthErrors, BadRequest, BodyErrors, Conflict, Full, NotFound, OriginErrors, StoreUnavailable,
@@ -57,11 +57,7 @@ pub struct PushedDecision {
 }
 
 fn audience_schema() -> ObjectBuilder {
-    let scalar =
-        SchemaType::from_iter([Type::String, Type::Number, Type::Boolean, Type::Array, Type::Object]);
-    ObjectBuilder::new()
-        .additional_properties(Some(ObjectBuilder::new().schema_type(scalar)))
-        .description(Some("The facts or player parameters that a session must all have, as in a rule."))
+    Conditions::api_schema("The facts or player parameters that a session must all have, as in a rule.")
 }
 
 #[derive(Deserialize, ToSchema)]
