@@ -123,7 +123,11 @@ impl Listing {
 
 impl CuePoint {
     fn read(value: &Value) -> Option<Self> {
-        let seconds = |value: &Value| Time::parse_seconds(&format!("{:.6}", value.as_f64()?)).ok();
+        let seconds = |value: &Value| {
+            // Many databases give their decimals as text.
+            let number = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok())?;
+            Time::parse_seconds(&format!("{number:.6}")).ok()
+        };
         let start = value.get("start").unwrap_or(value);
         let duration = match &value["duration"] {
             Value::Null => None,

@@ -2,8 +2,9 @@
 
 use super::document::Rules;
 use super::rule::Rule;
-use crate::format::conditions::Matcher;
+use crate::format::conditions::{Conditions, Matcher};
 use crate::format::vast;
+use crate::splice::breaks::CueCondition;
 
 /// The variables that have a fixed name, beside IAB's macros.
 const VARIABLES: &str = "session.id session.uuid session.correlator session.client_ip session.user_agent \
@@ -25,11 +26,21 @@ impl Rules {
                 warnings.push(format!("the rule {:?} can never match: {cause}", rule.name));
             }
         }
+        for blackout in &self.blackouts {
+            if is_empty([&blackout.viewer, &blackout.asset], &blackout.path, &blackout.cue) {
+                warnings.push(format!("the blackout {:?} has an empty list or range", blackout.name));
+            }
+        }
         for template in self.templates() {
             for name in template.split('[').skip(1).filter_map(|piece| Some(piece.split_once(']')?.0)) {
-                let Some(nearest) = self.meant_by(name) else { continue };
-                let warning =
-                    format!("[{name}] is no variable, so it gets no value; did you mean [{nearest}]?");
+                let cause = match self.meant_by(name) {
+                    Some(nearest) => format!("did you mean [{nearest}]?"),
+                    None if name.starts_with("viewer.") && self.viewer.facts.is_empty() => {
+                        "there is no [viewer.facts]".into()
+                    }
+                    None => continue,
+                };
+                let warning = format!("[{name}] is no variable, so it gets no value; {cause}");
                 if !warnings.contains(&warning) {
                     warnings.push(warning);
                 }
@@ -39,10 +50,7 @@ impl Rules {
     }
 
     fn why_never(&self, rule: &Rule, earlier: &[Rule]) -> Option<String> {
-        let mut matchers = rule.viewer.0.values().chain(rule.asset.0.values()).chain(&rule.path);
-        if matchers.any(Matcher::matches_nothing)
-            || rule.cue.as_ref().is_some_and(|cue| cue.holds_for_nothing())
-        {
+        if is_empty([&rule.viewer, &rule.asset], &rule.path, &rule.cue) {
             return Some("it has an empty list or range".into());
         }
         if !rule.asset.is_empty()
@@ -104,6 +112,12 @@ impl Rules {
         }
         known.iter().filter(is_of_family).min_by_key(|known| distance(known)).cloned()
     }
+}
+
+/// Whether one of the conditions holds for no value.
+fn is_empty(facts: [&Conditions; 2], path: &Option<Matcher>, cue: &Option<CueCondition>) -> bool {
+    facts.into_iter().flat_map(|conditions| conditions.0.values()).chain(path).any(Matcher::matches_nothing)
+        || cue.as_ref().is_some_and(CueCondition::holds_for_nothing)
 }
 
 fn covers(wide: &Rule, narrow: &Rule) -> bool {
