@@ -34,6 +34,22 @@ slate = "{site}/media/slate/index.mpd"
 
 [breaks]
 {breaks}
+
+# A real channel takes these from a signed pass and a CDN's header.
+[viewer.facts]
+tier = {{ parameter = "tier" }}
+country = {{ parameter = "country" }}
+
+[[rule]]
+name = "subscribers"
+viewer = {{ tier = "premium" }}
+action = "content"
+
+# It holds for a viewer whose country is unknown, so it leaves index.mpd open to any player.
+[[blackout]]
+name = "out of region"
+path = "regional.mpd"
+viewer = {{ country = {{ not = "GB" }} }}
 "#
         )
     };

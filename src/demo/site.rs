@@ -69,8 +69,12 @@ impl Site {
             ["player.js"] => (JAVASCRIPT, self.player_js.clone()?),
 
             ["time"] => ("text/plain", format!("{now:.3}").into()),
-            ["live", "index.mpd"] => (MPD, document(&manifest::live(&self.url, self.on_air, now)?)),
-            ["vod", "index.mpd"] => (MPD, document(&manifest::on_demand(&self.url, &PROGRAMME, 2)?)),
+            ["live", "index.mpd" | "regional.mpd"] => {
+                (MPD, document(&manifest::live(&self.url, self.on_air, now)?))
+            }
+            ["vod", "index.mpd" | "regional.mpd"] => {
+                (MPD, document(&manifest::on_demand(&self.url, &PROGRAMME, 2)?))
+            }
             ["media", clip, "index.mpd"] => {
                 (MPD, document(&manifest::on_demand(&self.url, Clip::named(clip)?, 1)?))
             }

@@ -43,7 +43,13 @@ async function open(t, token = "") {
   });
   const folder = await temporaryFolder();
   await writeFile(join(folder, "news.toml"), `origin.url = "${site.url}/live/"`);
-  await writeFile(join(folder, "series.toml"), `origin.url = "${site.url}/origin/"\nads.vast = "${vastUrl(site)}"\nads.timeout = "20s"`);
+  await writeFile(
+    join(folder, "series.toml"),
+    `origin.url = "${site.url}/origin/"
+    ads = { vast = "${vastUrl(site)}", timeout = "20s" }
+    viewer.facts.device = { parameter = "device" }
+    rule = [{ name = "televisions", viewer = { device = "tv" } }]`,
+  );
   // With no PATH there is no ffmpeg, and so no filler that may or may not be ready.
   const env = { PATH: "", DASHSPLICE_ADMIN_TOKEN: token };
   const args = ["serve", "--rules", folder, "--data-dir", join(folder, "data")];
@@ -99,7 +105,7 @@ test("a break crosses the live edge, and a failing origin shows", async (t) => {
 
 test("a session shows its Periods and skips, with outside text as text", async (t) => {
   const { page, policy, shows, watch, assertClean } = await open(t);
-  const mpd = await watch("series", `session=ann&ads.viewer=${encodeURIComponent(MARKUP)}`);
+  const mpd = await watch("series", `session=ann&ads.device=tv&ads.viewer=${encodeURIComponent(MARKUP)}`);
   await page.getByRole("link", { name: "series" }).click();
   await shows("#summary", /50%\s+4 s of ads in 8 s of breaks/);
 
@@ -109,6 +115,8 @@ test("a session shows its Periods and skips, with outside text as text", async (
 
   await page.getByLabel("Sessions on this replica").selectOption("ann");
   await shows("#session article", /media_unavailable\s+9 · .*404/);
+  await shows("#session article", /rule\s+televisions · fill/);
+  await shows("#session .heading", /viewer\.device=tv/);
   const periods = [...mpd.matchAll(/<Period[^>]* id="([^"]*)"/g)].map(([, id]) => id);
   assert.deepEqual(await page.locator("#session td code").allInnerTexts(), periods);
   assert.deepEqual(await page.locator("#session .span").allInnerTexts(), ["content", "ad", "content"]);

@@ -80,7 +80,7 @@ test("the page switches to each other player, and to each output", async (t) => 
   const steps = { RxPlayer: "rxplayer/usual", "video.js": "videojs/uniform", SVTA: "shaka/svta", Guided: "shaka/guided" };
   for (const [name, choice] of Object.entries(steps)) {
     await page.getByRole("link", { name }).click();
-    await page.locator(`nav[aria-label=Output] [aria-current=true][href="#vod/${choice}"]`).waitFor();
+    await page.locator(`nav[aria-label=Output] [aria-current=true][href="#vod/${choice}/ads"]`).waitFor();
     await eventually(`an ad for each viewer of ${choice}`, async () =>
       (await page.evaluate(clipsOnScreen)).every((number) => CLIPS.slice(1, 5).includes(CLIPS[number])),
     );
@@ -102,5 +102,30 @@ test("on demand: the pinned dash.js plays each viewer's pre-roll, then the progr
   const [a, b] = await watch(page, 2);
   assert.deepEqual([a[1], b[1]], ["programme", "programme"]);
   await assertShownOnPage(page, [a[0], b[0]]);
+  assert.deepEqual(errors, []);
+});
+
+test("the page switches viewer: a subscriber gets no ad, and one out of region no programme", async (t) => {
+  const { url, page, errors } = await openDemo(t, "--player-js", DASH_JS);
+  const periods = () =>
+    page.locator(".periods [data-clip]").evaluateAll((blocks) => [...new Set(blocks.map(({ dataset }) => dataset.clip))]);
+  async function assertShowsOnly(clip, query) {
+    await page.locator(`.mpd[href*='${query}']`).first().waitFor();
+    assert.deepEqual(await watch(page, 1), [[clip], [clip]]);
+    await page.locator(".periods [data-clip]").first().waitFor();
+    assert.deepEqual(await periods(), [clip]);
+  }
+  await page.goto(`${url}#vod/dashjs/usual/subscriber`);
+  await assertShowsOnly("programme", "tier=premium");
+  await page.getByRole("link", { name: "Out of region" }).click();
+  await assertShowsOnly("slate", "country=FR");
+  await page.getByRole("link", { name: "Live" }).click();
+  await assertShowsOnly("slate", "live/regional");
+
+  await page.getByRole("link", { name: "On demand" }).click();
+  await page.locator(".mpd[href*='/vod/']").first().waitFor();
+  await page.getByRole("link", { name: "Ad-supported" }).click();
+  await page.locator(".mpd[href*='tier=free']").first().waitFor();
+  await assertShownOnPage(page, (await watch(page, 1)).flat());
   assert.deepEqual(errors, []);
 });

@@ -4,7 +4,7 @@ import { PLAYERS } from "./players.js";
 
 /**
  * @typedef {{ id: string, clip: string, start: number, end: number }} Period
- * @typedef {{ stream: string, player: string, output: string }} Choice
+ * @typedef {{ stream: string, player: string, output: string, audience: string }} Choice
  * @typedef {{ ad: string, event: string, at: string }} Beacon
  */
 
@@ -26,6 +26,20 @@ const POLL_MS = 1000;
 
 /** @type {Record<string, { name: string }>} */
 const STREAMS = { live: { name: "Live" }, vod: { name: "On demand" } };
+/** @type {Record<string, { name: string, mpd: string, about: string }>} */
+const AUDIENCES = {
+  ads: { name: "Ad-supported", mpd: "index.mpd?ads.tier=free", about: "No rule matches, so each break is filled." },
+  subscriber: {
+    name: "Subscriber",
+    mpd: "index.mpd?ads.tier=premium",
+    about: "The rule “subscribers” leaves each break alone, and asks no ad server.",
+  },
+  abroad: {
+    name: "Out of region",
+    mpd: "regional.mpd?ads.country=FR",
+    about: "The blackout “out of region” puts slate in place of the programme.",
+  },
+};
 /** @type {Record<string, { name: string, query: string, about: string }>} */
 const OUTPUTS = {
   usual: { name: "Usual", query: "", about: "Each ad is a Period of the viewer's MPD, with its own ladder." },
@@ -180,13 +194,14 @@ async function get(url) {
  * @param {number} viewer
  * @returns {() => void} A function that ends it.
  */
-function watch({ stream, player, output }, viewer) {
+function watch({ stream, player, output, audience }, viewer) {
   const template = /** @type {HTMLTemplateElement} */ (find(document, "template"));
   const view = find(document.importNode(template.content, true), ".viewer");
   const video = /** @type {HTMLVideoElement} */ (find(view, "video"));
   const session = crypto.randomUUID();
   const proxy = document.documentElement.dataset.proxy;
-  const url = `${proxy}/v1/dash/${stream}/index.mpd?session=${session}&ads.viewer=${viewer}${OUTPUTS[output].query}`;
+  const query = `session=${session}&ads.viewer=${viewer}${OUTPUTS[output].query}`;
+  const url = `${proxy}/v1/dash/${stream}/${AUDIENCES[audience].mpd}&${query}`;
   find(view, "h2").textContent = `Viewer ${"AB"[viewer]}`;
   find(view, ".mpd").setAttribute("href", url);
   find(document, "main").append(view);
@@ -227,14 +242,19 @@ function watch({ stream, player, output }, viewer) {
 let stops = [];
 
 /**
- * The choice in the address, as in `#vod/shaka/guided`.
+ * The choice in the address, as in `#vod/shaka/guided/subscriber`.
  * @returns {Choice}
  */
 function readChoice() {
-  const [stream, name, output] = location.hash.slice(1).split("/");
+  const [stream, name, output, audience] = location.hash.slice(1).split("/");
   const player = Object.hasOwn(PLAYERS, name) ? name : "dashjs";
   const { outputs } = PLAYERS[player];
-  return { stream: stream === "vod" ? stream : "live", player, output: outputs.includes(output) ? output : outputs[0] };
+  return {
+    stream: stream === "vod" ? stream : "live",
+    player,
+    output: outputs.includes(output) ? output : outputs[0],
+    audience: Object.hasOwn(AUDIENCES, audience) ? audience : "ads",
+  };
 }
 
 /**
@@ -245,8 +265,8 @@ function readChoice() {
  */
 function drawChoices(label, options, current, choose) {
   const links = Object.entries(options).map(([key, { name }]) => {
-    const { stream, player, output } = choose(key);
-    const link = Object.assign(create("a", name), { href: `#${stream}/${player}/${output}` });
+    const { stream, player, output, audience } = choose(key);
+    const link = Object.assign(create("a", name), { href: `#${stream}/${player}/${output}/${audience}` });
     link.setAttribute("aria-current", String(key === current));
     return link;
   });
@@ -259,9 +279,10 @@ function show() {
   const playerFor = (/** @type {string} */ output) =>
     [choice.player, ...Object.keys(PLAYERS)].find((player) => PLAYERS[player].outputs.includes(output)) ?? "";
   drawChoices("Stream", STREAMS, choice.stream, (stream) => ({ ...choice, stream }));
+  drawChoices("Viewer", AUDIENCES, choice.audience, (audience) => ({ ...choice, audience }));
   drawChoices("Player", PLAYERS, choice.player, (player) => ({ ...choice, player }));
   drawChoices("Output", OUTPUTS, choice.output, (output) => ({ ...choice, player: playerFor(output), output }));
-  find(document, "#about").textContent = OUTPUTS[choice.output].about;
+  find(document, "#about").textContent = `${AUDIENCES[choice.audience].about} ${OUTPUTS[choice.output].about}`;
   stops.forEach((stop) => stop());
   stops = [0, 1].map((viewer) => watch(choice, viewer));
 }

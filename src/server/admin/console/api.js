@@ -36,6 +36,8 @@
  * @typedef {object} Outcome What became of a break for one session.
  * @property {string} status
  * @property {string | null} decided_by
+ * @property {string | null} rule
+ * @property {string | null} action
  * @property {string | null} asked
  * @property {{ad: string, title: string | null, duration: number}[]} played
  * @property {boolean} slate
@@ -47,6 +49,7 @@
  * @property {string} id
  * @property {string} started
  * @property {string} tracking
+ * @property {Record<string, string>} facts
  * @property {Record<string, string>} player_params
  * @property {(Break & Outcome)[]} breaks
  * @property {Period[]} periods

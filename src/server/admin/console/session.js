@@ -16,6 +16,7 @@ function outcome(at) {
     element("div.heading", element("b", `Break at ${when(at.start)}`), pill(at.status), element("span.dim", about.join(" · "))),
     element(
       "ul",
+      at.rule ? line(pill("rule"), at.rule, at.action ?? "") : null,
       ...at.played.map((ad) => line(pill("ad"), ad.title ?? "", ad.ad, seconds(ad.duration))),
       at.slate ? line(pill("slate"), "fills the rest") : null,
       // A reason keeps its exact name, to be searched for in logs and metrics.
@@ -35,6 +36,7 @@ function lane(path, periods, stream) {
 export function sessionReport(session, streams) {
   const { periods, breaks } = session;
   const parameters = Object.entries(session.player_params).map(([name, value]) => element("code.pill", `${name}=${value}`));
+  const facts = Object.entries(session.facts).map(([name, value]) => element("code.pill", `viewer.${name}=${value}`));
   const lanes = [...new Set(periods.map((period) => period.stream))].map((path) =>
     lane(path, periods.filter((period) => period.stream === path), streams.find((stream) => stream.path === path)),
   );
@@ -42,7 +44,7 @@ export function sessionReport(session, streams) {
   const outcomes = breaks.length ? [...breaks].sort(byUrgency).map(outcome) : [element("p.dim", "None at the moment.")];
   const about = `started ${when(session.started)} · ${session.tracking} tracking`;
   return [
-    element("div.heading", element("b", session.id), element("span.dim", about), ...parameters),
+    element("div.heading", element("b", session.id), element("span.dim", about), ...facts, ...parameters),
     element("div", ...session.warnings.map((warning) => element("p.error", warning))),
     element("div", ...lanes),
     element(
