@@ -12,6 +12,7 @@ mod origin;
 mod patches;
 mod process;
 mod rates;
+mod rules;
 mod scale;
 mod targets;
 mod upgrade;
@@ -29,6 +30,8 @@ enum Part {
     Viewers,
     /// Requests a second: against nginx, with gzip, with Redis, and of a peer
     Rates,
+    /// Live refreshes a second with 100 rules, a pass and two header facts, against none
+    Rules,
     /// The size and rate of MPD Patches on the two-hours workload
     Patches,
     /// p99 at half of peak load, across refreshes and a break's start
@@ -128,6 +131,9 @@ fn main() -> Result<()> {
         if wanted(Part::Latency) {
             rates::latency(&args, &origin, workload)?;
         }
+    }
+    if wanted(Part::Rules) {
+        rules::compare(&args, &origin)?;
     }
     if wanted(Part::Patches) {
         patches::refreshes(&args, &origin)?;

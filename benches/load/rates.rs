@@ -44,7 +44,7 @@ pub fn count_own_ads(body: &[u8], number: usize, length: u64) -> Result<usize> {
     Ok(count)
 }
 
-fn ads_in_window(workload: &Workload) -> usize {
+pub fn ads_in_window(workload: &Workload) -> usize {
     (workload.window / workload.every * workload.length / 16) as usize
 }
 
@@ -176,21 +176,27 @@ fn compare_tokens(args: &Args, origin: &Origin, workload: &Workload) -> Result<(
 
 /// Adds a channel like `bench` whose origin checks tokens, and gives `path` in it.
 fn add_protected_channel(proxy: &Server, origin: &Origin, path: &str) -> Result<String> {
-    let site = format!("http://{}", origin.address);
-    let rules = format!(
-        "origin.url = '{site}/'\nviewer.tokens = ['hdnts']\nbreaks.behind_live_edge = 'ads'\nads.timeout = '10s'
-         ads.vast = '{site}/vast?s=[session.id]&e=[scte.event_id]&d=[session.avail_duration_secs]'"
-    );
-    proxy.put("/v1/protected-bench.toml", rules.as_bytes())?;
     let path = path.replace("/bench/", "/protected-bench/");
     let first = request(proxy.address, &format!("{path}&{}", token(0)), 0, "");
+    add_channel(proxy, origin, ("protected-bench", "viewer.tokens = ['hdnts']"), &first)?;
+    Ok(path)
+}
+
+/// Adds a channel with the rules of `bench` and `more`, and waits until the request `first` succeeds.
+pub fn add_channel(proxy: &Server, origin: &Origin, (name, more): (&str, &str), first: &str) -> Result<()> {
+    let site = format!("http://{}", origin.address);
+    let rules = format!(
+        "origin.url = '{site}/'\nbreaks.behind_live_edge = 'ads'\nads.timeout = '10s'
+         ads.vast = '{site}/vast?s=[session.id]&e=[scte.event_id]&d=[session.avail_duration_secs]'\n{more}"
+    );
+    proxy.put(&format!("/v1/{name}.toml"), rules.as_bytes())?;
     for _ in 0..100 {
-        if fetch(proxy.address, &first).is_ok() {
-            return Ok(path);
+        if fetch(proxy.address, first).is_ok() {
+            return Ok(());
         }
         std::thread::sleep(Duration::from_millis(200));
     }
-    Err("the proxy did not load the protected channel".into())
+    Err(format!("the proxy did not load the channel {name}").into())
 }
 
 /// Fails unless the viewer has all their own ads, and no token but their own.
