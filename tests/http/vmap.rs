@@ -14,7 +14,7 @@ fn ad_break(rig: &Rig, offset: &str, ad: &str) -> String {
     )
 }
 
-fn scheduled(breaks: &[(&str, &str)]) -> Rig {
+pub fn scheduled(breaks: &[(&str, &str)]) -> Rig {
     let rig = Rig::new(&[VAST]);
     rig.origin.serve("/tv/film.mpd", clip("show", 40, &[]));
     let breaks: String = breaks.iter().map(|(offset, ad)| ad_break(&rig, offset, ad)).collect();
