@@ -3,6 +3,7 @@
 //! A [`Snapshot`] is one origin refresh, and a [`Pod`] is one viewer's answer to one break.
 //! [`Snapshot::plan`] lays them out as Periods, which `render` turns into text.
 
+mod alternate;
 pub mod breaks;
 mod creative;
 mod cut;
@@ -18,6 +19,7 @@ mod snapshot;
 mod stand_in;
 pub mod viewing;
 
+pub use alternate::{Alternate, AlternatePart, Feed, FeedState};
 pub use creative::{Asset, Creative, CreativeSource, HOSTED};
 pub use cut::{Cut, Extent};
 pub use fill::{Candidate, CreativeId, Offer, Role};

@@ -4,6 +4,7 @@
 //! `admission` says whether a request may reach a stream.
 
 mod admission;
+mod alternates;
 mod budget;
 mod build;
 mod built;

@@ -26,6 +26,10 @@ pub(super) fn turns_static(snapshot: &Snapshot, slots: &[Slot<'_>], shape: Shape
             let period = &snapshot.mpd.periods[period];
             period.sets.iter().any(|set| is_short(set, from - period.start))
         }
+        Body::Alternate { part, from, .. } => {
+            let period = &snapshot.alternate_part(part).period;
+            period.sets.iter().any(|set| is_short(set, from - period.start))
+        }
         Body::Ad { fitted, .. } => fitted.own_sets().any(|set| is_short(set, fitted.lead)),
     }
 }

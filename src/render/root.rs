@@ -6,7 +6,7 @@ use super::content_urls::ContentUrls;
 use super::hole::{RootHole, RootTemplate};
 use super::period::{LIVE_PROFILE, ON_DEMAND_PROFILE};
 use super::shape::{Document, Shape};
-use crate::format::mpd::{Addressing, Mpd, NAMESPACE, Representation, order};
+use crate::format::mpd::{Addressing, Mpd, NAMESPACE, Period, Representation, order};
 use crate::format::time::Time;
 use crate::format::xml::{Element, Node, escape_into};
 use crate::splice::{Body, Slot, Snapshot};
@@ -187,6 +187,9 @@ impl Totals {
         let mut totals =
             Self { with_ads: snapshot.may_fill, beyond_cmaf: snapshot.may_fill, ..Self::default() };
         for slot in slots {
+            if let Body::Alternate { part, .. } = slot.body {
+                totals.add_alternate(&snapshot.alternate_part(part).period, mpd);
+            }
             let Body::Ad { fitted, ad, .. } = slot.body else { continue };
             totals.with_ads = true;
             totals.longest_segment = totals.longest_segment.max(fitted.longest_segment);
@@ -216,6 +219,16 @@ impl Totals {
             (None, _) => Some(Time::ZERO),
         };
         totals
+    }
+
+    fn add_alternate(&mut self, period: &Period, mpd: &Mpd) {
+        let longest = period.main_tracks().filter_map(|track| track.segments.longest_duration()).max();
+        self.longest_segment = self.longest_segment.max(longest.unwrap_or_default());
+        (self.with_ads, self.beyond_cmaf) = (true, true);
+        let addressing = |period: &Period| period.reference().map(|track| track.segments.addressing);
+        if !mpd.dynamic && addressing(period) != mpd.periods.iter().find_map(addressing) {
+            (self.listed, self.mixed) = (true, false);
+        }
     }
 
     /// Only a session's own MPD can name the proxy's copies of subtitles.

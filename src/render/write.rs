@@ -41,10 +41,18 @@ struct Pieces {
     bytes: usize,
 }
 
-/// All that the text of a content Period depends on.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Source {
+    /// The index of the origin Period.
+    Origin(usize),
+    /// See [`Snapshot::alternate_part`].
+    Alternate((usize, usize)),
+}
+
+/// All that the text of a Period of content, or of an alternate, depends on.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Part {
-    period: usize,
+    period: Source,
     from: Time,
     to: Option<Time>,
     between: [Option<BreakId>; 2],
@@ -62,6 +70,8 @@ pub struct Renderer {
     pub snapshot: Arc<Snapshot>,
     /// The snapshot's Periods with the URLs that players get, if those are not the origin's.
     public_periods: Option<Vec<Period>>,
+    /// For alternates, whose Periods are given those URLs when a viewer first needs them.
+    alternate_urls: Option<ContentUrls>,
     events: events::Index,
     /// Without ads and with.
     roots: [Root; 2],
@@ -87,6 +97,7 @@ impl Renderer {
         Self {
             public_periods: urls
                 .map(|urls| mpd.periods.iter().map(|period| urls.period(period, &mpd.url)).collect()),
+            alternate_urls: urls.filter(|_| !snapshot.blackouts.is_empty()).cloned(),
             events: events::Index::of(mpd),
             roots: [false, true].map(|with_ads| Root::of(mpd, located, with_ads, urls)),
             guided_roots: [false, true].map(|with_ads| Root::guided(mpd, with_ads, urls)),
@@ -207,7 +218,7 @@ impl Renderer {
                 let has_copies = totals.copies_text && text::has_plain_text(origin);
                 let text_shift = has_copies.then(|| slot.start - (from - origin.start));
                 self.content(Part {
-                    period,
+                    period: Source::Origin(period),
                     from,
                     to,
                     between,
@@ -218,6 +229,17 @@ impl Renderer {
                     text_shift,
                 })
             }
+            Body::Alternate { part, from, to, .. } => self.content(Part {
+                period: Source::Alternate(part),
+                from,
+                to,
+                between: [None; 2],
+                links,
+                shape,
+                mixed: totals.mixed,
+                is_round: false,
+                text_shift: None,
+            }),
             Body::Ad { fitted, ad, from, length, .. } => {
                 let ladder =
                     if shape == Shape::Uniform { self.ladders.at(&self.snapshot, from) } else { None };
@@ -252,7 +274,11 @@ impl Renderer {
         if let Some(template) = self.pieces.read().by_part.get(&part) {
             return template.clone();
         }
-        let template = Arc::new(self.write_content(part).with_token_holes());
+        let template = match part.period {
+            Source::Origin(index) => self.write_content(index, part),
+            Source::Alternate(index) => self.write_alternate(index, part),
+        };
+        let template = Arc::new(template.with_token_holes());
         let mut pieces = self.pieces.write();
         if pieces.bytes < MAX_PIECE_BYTES {
             pieces.bytes += template.text.len();
@@ -261,9 +287,31 @@ impl Renderer {
         template
     }
 
-    fn write_content(&self, part: Part) -> PeriodTemplate {
+    fn write_alternate(&self, index: (usize, usize), part: Part) -> PeriodTemplate {
+        let Part { from, to, mut links, mixed, .. } = part;
+        let (snapshot, document) = (&*self.snapshot, &self.snapshot.mpd.url);
+        let own = &snapshot.alternate_part(index).period;
+        // Its BaseURLs are absolute, so any document will do.
+        let public = self.alternate_urls.as_ref().map(|urls| urls.period(own, document));
+        let mut period = public.map_or(Cow::Borrowed(own), Cow::Owned);
+        let extent = Extent { from: from - own.start, to: to.map(|to| to - own.start), limit: None };
+        if part.shape == Shape::Uniform
+            && let Some(ladder) = self.ladders.at(snapshot, from)
+        {
+            uniform::ad(period.to_mut(), document, None, &ladder, extent.from + text::UNKNOWN_LENGTH);
+            links = LinkKinds::default();
+        }
+        let notation = Notation {
+            live: snapshot.window.is_some(),
+            explicit: true,
+            ept_delta: snapshot.options.ept_delta,
+        };
+        PeriodText { period: &period, extent, notation, links, mixed, proxied: None }.write(|_| {})
+    }
+
+    fn write_content(&self, index: usize, part: Part) -> PeriodTemplate {
         let Part { from, to, between, shape, mixed, .. } = part;
-        let period = &self.periods()[part.period];
+        let period = &self.periods()[index];
         let extent = Extent {
             from: from - period.start,
             to: to.map(|to| to - period.start),
@@ -289,7 +337,7 @@ impl Renderer {
         };
         let (mut written, mut links) = (Cow::Borrowed(period), part.links);
         if let Some(shift) = part.text_shift {
-            text::use_copies(written.to_mut(), part.period, &extent, shift);
+            text::use_copies(written.to_mut(), index, &extent, shift);
         }
         if shape == Shape::Uniform
             && let Some(ladder) = self.ladders.at(&self.snapshot, from)
@@ -315,7 +363,7 @@ impl Renderer {
     fn write_timing(&self, slot: &Slot<'_>, id: &str, out: &mut String) {
         let origin = match slot.body {
             Body::Content { period, .. } => self.snapshot.mpd.periods.get(period),
-            Body::Ad { at, .. } => self
+            Body::Ad { at, .. } | Body::Alternate { at, .. } => self
                 .snapshot
                 .window
                 .is_none()

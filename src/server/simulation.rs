@@ -3,6 +3,7 @@
 //! One thread runs everything, on a clock that jumps to the next timer, and a seed picks every delay
 //! and fault. So a run takes a fraction of a second, and its seed replays it exactly.
 
+mod blackouts;
 mod broadcast;
 mod faults;
 mod hours;

@@ -121,7 +121,7 @@ async fn decide(round: &Round<'_>, subject: &BreakContext, deadline: Instant) ->
     }
     let policy = &policy;
     // With nothing to show instead, an audience's blackout is not decided, and its viewer gets no MPD.
-    let must_cover = subject.snapshot.find_blackout(id).is_some();
+    let must_cover = subject.snapshot.find_blackout(id).is_some_and(|own| subject.snapshot.needs_slate(own));
     let covered = |outcome: Arc<Outcome>| {
         let is_making_black =
             subject.ad_break.is_blackout() && outcome.reasons.contains(&Reason::Conditioning);

@@ -116,4 +116,5 @@ pub enum PeriodKind {
     Content,
     Ad,
     Slate,
+    Alternate,
 }

@@ -41,6 +41,7 @@ pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Explanation {
             periods.extend(viewing.plan(snapshot).iter().map(|slot| {
                 let kind = match slot.body {
                     Body::Content { .. } => PeriodKind::Content,
+                    Body::Alternate { .. } => PeriodKind::Alternate,
                     Body::Ad { ad: Some(_), .. } => PeriodKind::Ad,
                     Body::Ad { .. } => PeriodKind::Slate,
                 };

@@ -86,9 +86,15 @@ pub(super) async fn once_decided<T>(
     now: Timestamp,
     read: impl Fn(&Viewing<Playing>, &Renderer) -> T,
 ) -> Result<T, SessionError> {
+    let read = |viewing: &Viewing<Playing>, renderer: &Renderer| {
+        if viewing.has_nothing_to_show(&renderer.snapshot) {
+            return Err(SessionError::BlackedOut);
+        }
+        Ok(read(viewing, renderer))
+    };
     for _ in 0..2 {
-        if let Some(result) = if_decided(visit, sessions, now, &read) {
-            return Ok(result);
+        if let Some(result) = if_decided(visit, sessions, now, read) {
+            return result;
         }
         // On a task of its own, so that a viewer who hangs up leaves nothing half done.
         let deciding = visit
@@ -99,7 +105,7 @@ pub(super) async fn once_decided<T>(
             .spawn(Box::pin(decide_due_breaks(visit.clone(), sessions.clone())));
         deciding.await.map_err(|_| SessionError::Interrupted)??;
     }
-    if_decided(visit, sessions, now, &read).ok_or(SessionError::Interrupted)
+    if_decided(visit, sessions, now, read).ok_or(SessionError::Interrupted)?
 }
 
 /// Starts what the state machine wants done for coming breaks, and runs `read`. Gives `None` if

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::hash::BuildHasher;
 
-use super::{Body, Slot, Snapshot};
+use super::{AlternatePart, Body, Slot, Snapshot};
 use crate::format::mpd::{AdaptationSet, ContentType, LinkKind, Mpd, Period};
 use crate::format::time::{ROUNDING, Time};
 
@@ -101,6 +101,11 @@ impl Identity {
         all
     }
 
+    pub fn of_alternate(part: &AlternatePart) -> Vec<Self> {
+        let lineage = hash(&[part.feed.as_str(), &part.period.id].join(" "));
+        Self::of_sets(part.period.sets.iter().map(|set| (set.id.as_str(), set)), |_| (lineage, None))
+    }
+
     /// Headers decide where both are known. Otherwise only a shared lineage is evidence.
     fn is_compatible(&self, earlier: &Self) -> bool {
         let same = match (self.header, earlier.header) {
@@ -169,6 +174,9 @@ impl Snapshot {
         match slot.body {
             Body::Content { period, from, .. } => {
                 (&self.identities[period], from - self.mpd.periods[period].start)
+            }
+            Body::Alternate { part, from, .. } => {
+                (&self.alternate_identities[part.0][part.1], from - self.alternate_part(part).period.start)
             }
             Body::Ad { fitted, .. } => (&fitted.identities, fitted.lead),
         }

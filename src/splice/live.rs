@@ -21,4 +21,5 @@ mod window;
 pub use clock::{follow_clock, list_open_templates};
 pub use ledger::{Ledger, Refresh};
 pub use regression::{Regression, Suspicion};
+pub(super) use retained::extend_timeline;
 pub use window::Window;

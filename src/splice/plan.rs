@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{FittedAd, Pod, PodAd, Snapshot};
 use crate::format::mpd::Period;
 use crate::format::time::{ROUNDING, Time};
-use crate::splice::breaks::{Break, BreakId, Mode};
+use crate::splice::breaks::{Break, BreakId, Mode, SAME_INSTANT};
 
 /// The live edge is rounded, and must be clearly past a Period's start for that Period to open.
 const OPENING_MARGIN: Time = Time::from_millis(10);
@@ -63,6 +63,15 @@ pub enum Body<'a> {
         /// How much of it plays, as far as is known.
         length: Time,
     },
+    /// What a blackout plays in place of the content.
+    Alternate {
+        at: &'a Break,
+        /// See [`Snapshot::alternate_part`].
+        part: (usize, usize),
+        /// On the origin's timeline.
+        from: Time,
+        to: Option<Time>,
+    },
 }
 
 struct Planner<'a> {
@@ -94,10 +103,14 @@ impl Snapshot {
             last_filled: resume.map(|resume| resume.after).filter(|_| self.may_fill),
             shown: shown.clone(),
         };
-        fills.for_each(|fill| planner.cut(fill));
+        let mut has_blackout = false;
+        for fill in fills {
+            has_blackout |= self.alternate_of(fill.at).is_some();
+            planner.cut(fill);
+        }
         planner.content(Time::MAX, None);
         // An MPD has a Period, so a title that would be removed whole stays.
-        if planner.slots.is_empty() {
+        if planner.slots.is_empty() && !has_blackout {
             let period = self.mpd.periods.len().saturating_sub(1);
             let whole = |(period, own): (usize, &Period)| Slot {
                 start: own.start,
@@ -168,10 +181,17 @@ impl Snapshot {
         let resumed = match at.mode {
             _ if opened > start => None,
             Mode::Split => Some(at.end.filter(|&end| end <= start).unwrap_or(opened)),
+            _ if self.alternate_of(at).is_some() => at.end,
             _ if pod.is_empty() => None,
             _ => pod.resumes_at(opened, at.end, &self.grid).filter(|&resumed| resumed > opened + pod.delay),
         };
         resumed.filter(|&resumed| resumed <= start).map(|resumed| Resume { at: resumed, after: at.id })
+    }
+
+    /// Its index among the blackouts, if it is one with an alternate.
+    fn alternate_of(&self, at: &Break) -> Option<usize> {
+        let mut blackouts = self.blackouts.iter().filter(|_| at.is_blackout());
+        blackouts.position(|blackout| blackout.span.id == at.id && blackout.terms.alternate.is_some())
     }
 }
 
@@ -190,7 +210,13 @@ impl<'a> Planner<'a> {
 
     fn cut(&mut self, Fill { at, pod }: Fill<'a>) {
         let (Some(cursor), Some(opening)) = (self.cursor, &at.opening) else { return };
-        let start = opening.start;
+        // Whatever has gone before it, the rest of a blackout holds.
+        let is_cut_into = at.is_blackout() && at.end.is_none_or(|end| end > cursor);
+        let start = if is_cut_into { opening.start.max(cursor) } else { opening.start };
+        if let Some(blackout) = self.snapshot.alternate_of(at).filter(|_| start >= cursor) {
+            self.content(start, Some(at.id));
+            return self.alternate(Fill { at, pod }, blackout, start);
+        }
         let mode = if pod.is_removal && at.mode == Mode::Replace { Mode::Remove } else { at.mode };
         match mode {
             Mode::Split => {
@@ -252,43 +278,99 @@ impl<'a> Planner<'a> {
         self.cursor = Some(until);
     }
 
+    /// A blackout's alternate from `start`, as far as that is settled, with slate wherever it has nothing.
+    fn alternate(&mut self, Fill { at, pod }: Fill<'a>, blackout: usize, start: Time) {
+        let played = &self.snapshot.blackouts[blackout].played;
+        let settled = played.settled.unwrap_or(start).min(at.end.unwrap_or(Time::MAX));
+        let mut reached = played.front.map_or(start, |front| front.max(start));
+        let slate = |planner: &mut Self, from: Time, until: Option<Time>| {
+            // Each stretch counts its loops from its own millisecond, so no Period's id comes again.
+            let place = usize::try_from((from - start).as_millis()).unwrap_or_default() + 1;
+            if let Some(slate) = &pod.slate {
+                planner.loops(at, (slate, Time::ZERO), place, from, until);
+            }
+        };
+        for (index, part) in played.parts.iter().enumerate() {
+            let from = if pod.slate.is_some() { part.keyframe } else { part.from }.max(start);
+            let to = part.to.into_iter().chain(at.end).min();
+            if from + SAME_INSTANT >= to.unwrap_or(Time::MAX).min(settled) {
+                continue;
+            }
+            slate(self, reached, Some(from));
+            let body = Body::Alternate { at, part: (blackout, index), from, to };
+            self.slots.push(Slot { start: from + self.shift, end: to.map(|to| to + self.shift), body });
+            reached = to.unwrap_or(Time::MAX);
+        }
+        let is_at_edge = at.end.is_none() && settled >= self.snapshot.grid.edge();
+        if reached < settled {
+            slate(self, reached, (!is_at_edge).then_some(settled));
+        }
+        self.cursor = at.end.filter(|&end| end <= settled);
+    }
+
     /// The pod from `from`, then its slate or filler, up to `until` or else the live edge.
     fn ads(&mut self, at: &'a Break, pod: &'a Pod, mut from: Time, until: Option<Time>) {
         let grid = &self.snapshot.grid;
         let until = until.into_iter().chain(at.outage(grid).map(|outage| outage.start)).min();
-        let stop = until.unwrap_or(self.shown.end.min(grid.edge()));
-        let (shift, shown_from, slots) = (self.shift, self.shown.start, &mut self.slots);
-        let mut push =
-            |from: Time, place: usize, ad: Option<&'a PodAd>, fitted: &'a Arc<FittedAd>, length: Time| {
-                let end = until.filter(|&until| until <= from + length + ROUNDING).unwrap_or(from + length);
-                let body = Body::Ad { at, place, ad, fitted, from, length: end - from };
-                slots.push(Slot { start: from + shift, end: Some(end + shift), body });
-                end
-            };
         for (place, ad) in (1..).zip(&pod.ads) {
-            if from >= stop {
+            if from >= self.stop(until) {
                 return;
             }
-            from = push(from, place, Some(ad), &ad.fitted, ad.fitted.duration);
+            from = self.push_ad(at, place, (Some(ad), &ad.fitted), from..from + ad.fitted.duration, until);
         }
         // Filler is for a keyframe that is known to have been missed.
         let missed = grid.edge() > from + ROUNDING;
-        let Some(slate) = pod.slate.as_ref().or(pod.filler.as_ref().filter(|_| missed)) else { return };
-        let mut place = pod.ads.len() + 1;
+        if let Some(slate) = pod.slate.as_ref().or(pod.filler.as_ref().filter(|_| missed)) {
+            self.loops(at, (slate, pod.slate_trim), pod.ads.len() + 1, from, until);
+        }
+    }
+
+    /// Slate from `from`, whose first loop has that place in the break and loses `trim`.
+    fn loops(
+        &mut self,
+        at: &'a Break,
+        (slate, trim): (&'a Arc<FittedAd>, Time),
+        mut place: usize,
+        mut from: Time,
+        until: Option<Time>,
+    ) {
+        let stop = self.stop(until);
         if from < stop {
-            from = push(from, place, None, slate, slate.duration - pod.slate_trim);
+            from = self.push_ad(at, place, (None, slate), from..from + slate.duration - trim, until);
         }
         while from < stop {
             // Loops that have left the window, or that lie in a hole, are counted and not listed.
-            let hole_end = grid.hole_at(from + ROUNDING).map_or(Time::MIN, |hole| hole.end);
+            let hole_end = self.snapshot.grid.hole_at(from + ROUNDING).map_or(Time::MIN, |hole| hole.end);
             if hole_end >= stop {
                 return;
             }
-            let listed_from = hole_end.max(shown_from.min(stop) - slate.duration);
+            let listed_from = hole_end.max(self.shown.start.min(stop) - slate.duration);
             let skipped = ((listed_from - from).as_nanos() / slate.duration.as_nanos().max(1)).max(0);
             place += skipped as usize + 1;
-            from = push(from + slate.duration.scaled(skipped, 1), place, None, slate, slate.duration);
+            from += slate.duration.scaled(skipped, 1);
+            from = self.push_ad(at, place, (None, slate), from..from + slate.duration, until);
         }
+    }
+
+    /// No Period of a break starts here or later.
+    fn stop(&self, until: Option<Time>) -> Time {
+        until.unwrap_or(self.shown.end.min(self.snapshot.grid.edge()))
+    }
+
+    /// Gives where it ends: with `span`, or at `until` if that is sooner.
+    fn push_ad(
+        &mut self,
+        at: &'a Break,
+        place: usize,
+        (ad, fitted): (Option<&'a PodAd>, &'a Arc<FittedAd>),
+        span: std::ops::Range<Time>,
+        until: Option<Time>,
+    ) -> Time {
+        let (from, end) =
+            (span.start, until.filter(|&until| until <= span.end + ROUNDING).unwrap_or(span.end));
+        let body = Body::Ad { at, place, ad, fitted, from, length: end - from };
+        self.slots.push(Slot { start: from + self.shift, end: Some(end + self.shift), body });
+        end
     }
 }
 
@@ -310,7 +392,13 @@ impl Slot<'_> {
                 }
                 (period.id.as_str(), from.as_millis(), None)
             }
-            Body::Ad { at, place, .. } => {
+            Body::Ad { at, place, .. } => (
+                at.opening.as_ref().map_or("", |opening| &opening.period),
+                at.id.0,
+                Some(("-ad", place as i64)),
+            ),
+            Body::Alternate { at, from, .. } => {
+                let place = ("-alt", (from - at.start()).as_millis());
                 (at.opening.as_ref().map_or("", |opening| &opening.period), at.id.0, Some(place))
             }
         };
@@ -318,8 +406,8 @@ impl Slot<'_> {
         let (suffix, mut digits) = (out.len(), itoa::Buffer::new());
         out.push('-');
         out.push_str(digits.format(millis));
-        if let Some(place) = place {
-            out.push_str("-ad");
+        if let Some((kind, place)) = place {
+            out.push_str(kind);
             out.push_str(digits.format(place));
         }
         let taken = &snapshot.taken_ids;

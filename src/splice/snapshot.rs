@@ -90,6 +90,8 @@ pub struct Snapshot {
     /// A title's Period ids that the id of a part or an ad could repeat.
     pub(super) taken_ids: foldhash::HashSet<CompactString>,
     pub(super) identities: Vec<Vec<Identity>>,
+    /// By blackout, and by part of its alternate.
+    pub(super) alternate_identities: Vec<Vec<Vec<Identity>>>,
 }
 
 impl Snapshot {
@@ -193,7 +195,10 @@ impl Snapshot {
         ledger.finish(&mut mpd);
         let snapshot =
             Self::new(mpd, ledger.grid.clone(), ledger.window, ledger.breaks.clone(), warnings, options);
-        Self { publish_time: ledger.publish_time, blackouts: ledger.blackouts.clone(), ..snapshot }
+        let mut snapshot =
+            Self { publish_time: ledger.publish_time, blackouts: ledger.blackouts.clone(), ..snapshot };
+        snapshot.note_alternates();
+        snapshot
     }
 
     fn new(
@@ -223,6 +228,7 @@ impl Snapshot {
             kept_breaks: window.is_none().then(|| Arc::new(KeptBreaks::of(&breaks, grid.edge()))),
             about: About::default(),
             blackouts: Vec::new(),
+            alternate_identities: Vec::new(),
             options: options.clone(),
             mpd,
             grid,
@@ -265,7 +271,7 @@ impl Snapshot {
 
 impl Options {
     /// Run before `Ledger::advance`: retained Periods already have their queries.
-    fn resolve_url_parameters(&self, mpd: &mut Mpd) {
+    pub(super) fn resolve_url_parameters(&self, mpd: &mut Mpd) {
         if self.proxied || mpd.url.query().is_some() || mpd.has_shared_url_parameters() {
             let query = mpd.url.query().filter(|_| self.segment_query).map(str::to_owned);
             mpd.resolve_url_parameters(query.as_deref());

@@ -295,7 +295,13 @@ impl<D: Decided> Viewing<D> {
             };
             ad_break.start() <= window.start && !self.resume.is_some_and(is_noted)
         };
-        let passed = self.breaks(snapshot).map(|scoped| scoped.ad_break).filter(has_just_passed);
+        // A pre-roll that falls in a blackout does not play, so the content does not resume after it.
+        let plays = |scoped: &ScopedBreak<'_>| {
+            let start = scoped.ad_break.start();
+            scoped.scope == Scope::Stream || !self.is_hidden(snapshot, start..start + Time::EPSILON)
+        };
+        let passed =
+            self.breaks(snapshot).filter(plays).map(|scoped| scoped.ad_break).filter(has_just_passed);
         let resume = passed.filter_map(|ad_break| snapshot.left_window(self.fill(ad_break)?)).max();
         let has_moved = resume > self.resume;
         self.resume = self.resume.max(resume);

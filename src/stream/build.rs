@@ -1,17 +1,19 @@
 //! Making a view from an origin MPD, the ledger and the schedule.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use tokio::time::Instant;
 
+use super::alternates::{self, Alternates, Asker};
 use super::built::{Basis, Built, Recipe};
 use super::catalogue::{self, Listing};
 use super::error::OriginError;
 use super::heritage::Heritage;
 use super::inband::Follower;
-use super::record::StreamRecord;
+use super::record::{OriginMpd, StreamRecord};
 use super::view::View;
 use crate::channel::{BreakName, Channel, Identity, Settings, TitleId};
 use crate::format::mpd::{Mpd, TrackLayout};
@@ -27,6 +29,8 @@ use crate::splice::{About, Snapshot};
 const HEADER_WAIT: Duration = Duration::from_millis(250);
 /// An on-demand title whose headers or indexes did not all come is built again after this.
 const MEDIA_RETRY: Time = Time::from_secs(30);
+/// An on-demand title whose alternate has failed is built again after this.
+const ALTERNATE_RETRY: Time = Time::from_secs(5);
 
 /// Builds one stream's views.
 pub(super) struct Builder {
@@ -34,6 +38,7 @@ pub(super) struct Builder {
     identity: Identity,
     follower: Follower,
     catalogue: catalogue::Entry,
+    alternates: Alternates,
     /// The [`Ledger::origin_timeline`] that `follower` has read on.
     followed: (u32, Time),
     cookies: CookieJar,
@@ -48,6 +53,7 @@ impl Builder {
             identity,
             follower: Follower::default(),
             catalogue: catalogue::Entry::default(),
+            alternates: Alternates::default(),
             followed: Default::default(),
             cookies,
             heritage: None,
@@ -118,10 +124,19 @@ impl Builder {
                 due = Some(MEDIA_RETRY.after(now));
             }
         }
-        let (settings, ad_texts) = (settings.clone(), services.ad_texts.clone());
+        let ad_texts = services.ad_texts.clone();
         let due = due.into_iter().chain(catalogue.due().filter(|_| !mpd.dynamic)).min();
         let known = Known { schedule, about, catalogue, is_replay: self.identity.is_time_window() };
-        blocking(move || splice(mpd, recipe, known, settings, &ad_texts, due)).await
+        let is_first = recipe.previous.is_none() || !mpd.dynamic;
+        let (origin, own_settings) = (recipe.record.origin, settings.clone());
+        let draft = blocking(move || Draft::of(mpd, recipe, known, own_settings)).await?;
+        let asker = Asker { channel: &self.channel, settings, stream: &self.identity, origin, is_first };
+        let alternates = match draft.basis {
+            // What the fleet has published needs no fetch, and must not end one that is under way.
+            Basis::Adopted if draft.on_demand.is_none() => BTreeMap::new(),
+            _ => self.alternates.refresh(draft.wanted_alternates(), &asker).await,
+        };
+        blocking(move || Ok(draft.finish(&alternates, &ad_texts, due))).await
     }
 }
 
@@ -154,55 +169,90 @@ impl Known {
     }
 }
 
-fn splice(
-    mpd: Mpd,
-    Recipe { mpd: source, mut record, basis, previous }: Recipe,
+/// A view's snapshots, before their blackouts have their alternates.
+struct Draft {
+    on_demand: Option<Snapshot>,
+    live: Option<Snapshot>,
+    source: OriginMpd,
+    record: StreamRecord,
+    basis: Basis,
     known: Known,
     settings: Arc<Settings>,
-    ad_texts: &AdTexts,
-    due: Option<Timestamp>,
-) -> Result<Built, OriginError> {
-    let urls = settings.content_urls.as_ref();
-    let renderer = |mut snapshot: Snapshot| {
-        snapshot.about = known.about.clone();
-        snapshot.warnings.extend(known.catalogue.warning.clone());
-        Some(Arc::new(Renderer::with_urls(snapshot, ad_texts.clone(), urls)))
-    };
-    let mut view = View {
-        epoch: record.epoch,
-        restarted: record.restarted,
-        origin: record.origin,
-        bytes: source.body.len(),
-        ..View::default()
-    };
-    if !mpd.dynamic {
-        let schedule = known.schedule_on(&mpd, mpd.availability_start_time, &settings);
-        view.on_demand =
-            renderer(on_demand(mpd.clone(), schedule, known.catalogue.listing.as_deref(), &settings));
+}
+
+impl Draft {
+    fn of(mpd: Mpd, recipe: Recipe, known: Known, settings: Arc<Settings>) -> Result<Self, OriginError> {
+        let Recipe { mpd: source, mut record, basis, previous } = recipe;
+        let on_demand = (!mpd.dynamic).then(|| {
+            let schedule = known.schedule_on(&mpd, mpd.availability_start_time, &settings);
+            on_demand(mpd.clone(), schedule, known.catalogue.listing.as_deref(), &settings)
+        });
+        let mut live = None;
+        if mpd.dynamic || record.ledger.window.is_some() {
+            let previous = previous.as_ref().filter(|previous| previous.epoch == record.epoch);
+            let before =
+                (&record.ledger, previous.and_then(|previous| Some(&*previous.live.as_ref()?.snapshot)));
+            let snapshot = if basis == Basis::Adopted {
+                Snapshot::published(mpd, &settings.options, before)
+            } else {
+                let follow = if basis == Basis::Resumed { Snapshot::restarted } else { Snapshot::live };
+                let anchor = record.ledger.availability_start_time.or(mpd.availability_start_time);
+                let placed = known.schedule_on(&mpd, anchor, &settings);
+                let (snapshot, ledger) = follow(mpd, &settings.options, &placed, before, record.clock)?;
+                record.ledger = ledger;
+                snapshot
+            };
+            record.unshared.retain(|&id| snapshot.find_break(id).is_some());
+            live = Some(snapshot);
+        }
+        Ok(Self { on_demand, live, source, record, basis, known, settings })
     }
-    if mpd.dynamic || record.ledger.window.is_some() {
-        let previous = previous.as_ref().filter(|previous| previous.epoch == record.epoch);
-        let before = (&record.ledger, previous.and_then(|previous| Some(&*previous.live.as_ref()?.snapshot)));
-        let snapshot = if basis == Basis::Adopted {
-            Snapshot::published(mpd, &settings.options, before)
-        } else {
-            let follow = if basis == Basis::Resumed { Snapshot::restarted } else { Snapshot::live };
-            let placed = known.schedule_on(
-                &mpd,
-                record.ledger.availability_start_time.or(mpd.availability_start_time),
-                &settings,
-            );
-            let (snapshot, ledger) = follow(mpd, &settings.options, &placed, before, record.clock)?;
-            record.ledger = ledger;
-            snapshot
+
+    fn wanted_alternates(&self) -> BTreeSet<String> {
+        self.on_demand
+            .iter()
+            .chain(&self.live)
+            .flat_map(Snapshot::wanted_alternates)
+            .map(str::to_owned)
+            .collect()
+    }
+
+    fn finish(
+        self,
+        alternates: &BTreeMap<String, alternates::Known>,
+        ad_texts: &AdTexts,
+        mut due: Option<Timestamp>,
+    ) -> Built {
+        let Self { mut on_demand, mut live, source, mut record, basis, known, settings } = self;
+        let state_of = |name: &str| alternates.get(name).map(alternates::Known::state).unwrap_or_default();
+        if let Some(title) = &mut on_demand {
+            title.follow_alternates(state_of);
+            let retry = (!title.alternate_warnings().is_empty()).then(|| ALTERNATE_RETRY.after(record.clock));
+            due = due.into_iter().chain(retry).min();
+        }
+        if let Some(live) = live.as_mut().filter(|_| basis != Basis::Adopted) {
+            live.follow_alternates(state_of);
+            record.ledger.blackouts.clone_from(&live.blackouts);
+        }
+        let renderer = |mut snapshot: Snapshot| {
+            snapshot.about = known.about.clone();
+            snapshot.warnings.extend(known.catalogue.warning.clone());
+            snapshot.warnings.extend(snapshot.alternate_warnings());
+            Arc::new(Renderer::with_urls(snapshot, ad_texts.clone(), settings.content_urls.as_ref()))
         };
-        record.unshared.retain(|&id| snapshot.find_break(id).is_some());
-        view.live = renderer(snapshot);
+        let view = View {
+            live: live.map(renderer),
+            on_demand: on_demand.map(renderer),
+            epoch: record.epoch,
+            restarted: record.restarted,
+            unshared: record.unshared.clone(),
+            origin: record.origin,
+            bytes: source.body.len(),
+        };
+        // What this replica knows of the schedule may be newer than what was published.
+        let schedule = if basis == Basis::Adopted { Schedule::default() } else { known.schedule };
+        Built { view: Arc::new(view), record, mpd: source, settings, schedule, due }
     }
-    view.unshared.clone_from(&record.unshared);
-    // What this replica knows of the schedule may be newer than what was published.
-    let schedule = if basis == Basis::Adopted { Schedule::default() } else { known.schedule };
-    Ok(Built { view: Arc::new(view), record, mpd: source, settings, schedule, due })
 }
 
 /// Has fixed ads, pushed ads and filler ready before a break's first viewer needs them.

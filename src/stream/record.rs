@@ -55,11 +55,18 @@ impl StreamRecord {
         let from = later.start.max(later.edge - LONGEST_DIVERGENCE) - GRACE;
         let until = ours.edge.min(theirs.edge);
         let cuts = |record: &Self| -> Vec<(BreakId, Time, Time)> {
-            let published = record.ledger.breaks.iter().filter(|ad_break| ad_break.opening.is_some());
+            let blackouts = record.ledger.blackouts.iter().filter(|blackout| !blackout.is_always);
+            let all = record.ledger.breaks.iter().chain(blackouts.map(|blackout| &blackout.span));
+            let published = all.filter(|ad_break| ad_break.opening.is_some());
             let span =
                 |ad_break: &Break| (ad_break.id, ad_break.start(), ad_break.end.unwrap_or(until).min(until));
             published.map(span).filter(|&(_, start, end)| start < until && end > from).collect()
         };
-        self.epoch == other.epoch && cuts(self) != cuts(other)
+        let has_other_alternate = self.ledger.blackouts.iter().any(|ours| {
+            let theirs = other.ledger.blackouts.iter().find(|theirs| theirs.span.id == ours.span.id);
+            let span = later.start..until.min(ours.span.expected_end());
+            !span.is_empty() && theirs.is_some_and(|theirs| ours.played.contradicts(&theirs.played, span))
+        });
+        self.epoch == other.epoch && (cuts(self) != cuts(other) || has_other_alternate)
     }
 }

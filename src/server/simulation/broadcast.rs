@@ -75,6 +75,11 @@ pub struct Judge {
 
 impl Judge {
     pub fn judge(&mut self, mpd: &str) -> &Seen {
+        self.judge_behind(mpd, 0)
+    }
+
+    /// For a viewer whose last segment may end up to `lag` before the origin's.
+    pub fn judge_behind(&mut self, mpd: &str, lag: i128) -> &Seen {
         static ORIGIN: std::sync::LazyLock<Origin> = std::sync::LazyLock::new(origin);
         let edge = edge_of(mpd);
         assert!(edge >= self.edge, "an older view was served");
@@ -83,6 +88,6 @@ impl Judge {
             self.rules = LiveJudge::default();
         }
         self.edge = edge;
-        self.rules.judge(mpd, &ORIGIN, edge - DEPTH..edge, edge)
+        self.rules.judge(mpd, &ORIGIN, edge - DEPTH..edge, edge - lag)
     }
 }

@@ -10,6 +10,7 @@ use super::{Break, BreakId, Cue, CueCondition, Length, Mode, Signal, Source};
 use crate::format::conditions::{Absent, Conditions, Facts};
 use crate::format::mpd::Mpd;
 use crate::format::time::Time;
+use crate::splice::Alternate;
 
 /// How long an event with no length and no end is taken to last.
 pub const LONGEST_EVENT: Time = Time::from_secs(24 * 3600);
@@ -73,6 +74,9 @@ pub struct Blackout {
     /// It has no start or end of its own.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_always: bool,
+    /// What its alternate has played, and where.
+    #[serde(default, skip_serializing_if = "Alternate::is_empty")]
+    pub played: Alternate,
 }
 
 impl Blackout {
@@ -86,7 +90,7 @@ impl Blackout {
             When::Booked { id, .. } => id,
             _ => BreakId(span.id.0 + RULES_ID_OFFSET),
         };
-        Self { span, terms: order.terms.clone(), is_always }
+        Self { span, terms: order.terms.clone(), is_always, played: Alternate::default() }
     }
 
     pub fn is_same_as(&self, other: &Self) -> bool {

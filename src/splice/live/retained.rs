@@ -94,7 +94,7 @@ impl Retained {
         for track in closed.tracks_mut() {
             if let Some(now) = origin.tracks().find(|now| now.id() == track.id()) {
                 let until = track.segments.ticks(length);
-                extend(&mut track.segments, &now.segments, until);
+                extend_timeline(&mut track.segments, &now.segments, until);
             }
         }
     }
@@ -114,7 +114,7 @@ impl Retained {
 }
 
 /// Appends the segments before `until` that follow the last of `segments` in `later`.
-fn extend(segments: &mut Segments, later: &Segments, until: Ticks) {
+pub fn extend_timeline(segments: &mut Segments, later: &Segments, until: Ticks) {
     let (Some(own), Some(theirs)) = (&mut segments.timeline, &later.timeline) else { return };
     let Some(last) = own.last().filter(|last| last.t + last.d < until) else { return };
     let rest = theirs.window(Some(last.t + last.d), Some(until));

@@ -74,7 +74,7 @@ impl<D: Decided> Viewing<D> {
     /// After an outage this replica may have published that break its own way, and must keep to it.
     fn resume_as_told(&mut self, resume: Resume, snapshot: &Snapshot) {
         let oldest = snapshot.window.map_or(Time::MIN, |window| window.start - snapshot.options.memory);
-        let is_own_way = match snapshot.find_break(resume.after) {
+        let is_own_way = match snapshot.find_any_break(resume.after) {
             Some(ad_break) => self.joined_after(ad_break),
             None => resume.at >= oldest,
         };
@@ -109,6 +109,15 @@ impl<D: Decided> Viewing<D> {
     /// Whether the viewer's breaks are just those of the stream.
     pub fn has_usual_breaks(&self) -> bool {
         self.laid_breaks.is_none() && self.joined.resumed_at.is_none()
+    }
+
+    /// Whether the viewer is in a blackout whose alternate fails, and has no slate to stand in for it.
+    pub fn has_nothing_to_show(&self, snapshot: &Snapshot) -> bool {
+        let mut own = self.laid_breaks.iter().flatten().filter(|laid| laid.is_blackout());
+        own.any(|laid| {
+            self.decision(laid.id).is_some_and(|decision| decision.borrow().slate.is_none())
+                && snapshot.find_blackout(laid.id).is_some_and(|blackout| snapshot.needs_slate(blackout))
+        })
     }
 
     /// Whether a blackout hides any of that stretch from the viewer.

@@ -8,13 +8,16 @@ const HEAD_START = 20;
 /** Players' clocks are set over HTTP, and may run this far ahead. */
 const CLOCK_SKEW = 0.5;
 
-/** A cue with a `duration` leaves the programme, and one without returns to it. */
+/** A cue with a `duration` leaves the programme, and one without returns to it. One with a `type` is a segmentation event. */
 export function eventStream(cues) {
-  const events = cues.map(({ time, duration }) => {
+  const events = cues.map(({ time, duration, type }) => {
     const out = duration !== undefined;
+    const command = type
+      ? `<TimeSignal/><SegmentationDescriptor segmentationEventId="${time}" segmentationTypeId="${type}"/>`
+      : `<SpliceInsert spliceEventId="1" outOfNetworkIndicator="${out}" spliceImmediateFlag="true"><Program/></SpliceInsert>`;
     return `<Event id="${time}" presentationTime="${time}" ${out ? `duration="${duration}"` : ""}>
       <SpliceInfoSection xmlns="http://www.scte.org/schemas/35/2016">
-        <SpliceInsert spliceEventId="1" outOfNetworkIndicator="${out}" spliceImmediateFlag="true"><Program/></SpliceInsert>
+        ${command}
       </SpliceInfoSection></Event>`;
   });
   return `<EventStream schemeIdUri="urn:scte:scte35:2013:xml" timescale="1">${events.join("")}</EventStream>`;
@@ -65,14 +68,15 @@ function splitChunks(segment) {
 /**
  * A live channel. Each cue appears at its `announced` time, or from the start. With `chunk`, it is low-latency,
  * and `early` collects the numbers of the segments that players asked for before they were complete.
+ * `anchor` gives the millisecond at which it went on air, when its MPD is first asked for.
  */
-export function liveOrigin(clip, { cues, addressing = "timeline", chunk }) {
+export function liveOrigin(clip, { cues, addressing = "timeline", chunk, folder = "/origin/", anchor }) {
   let onAir;
   const now = () => (onAir === undefined ? 0 : (Date.now() - onAir) / 1000);
   const early = new Set();
 
   function mpd(url) {
-    onAir ??= Date.now() - HEAD_START * 1000;
+    onAir ??= anchor?.() ?? Date.now() - HEAD_START * 1000;
     const time = Math.floor(now());
     const sets = String(clip.read("index.mpd"))
       .match(/<AdaptationSet.*<\/AdaptationSet>/s)[0]
@@ -89,7 +93,7 @@ export function liveOrigin(clip, { cues, addressing = "timeline", chunk }) {
   }
 
   async function media(url, response) {
-    const name = url.pathname.slice("/origin/".length);
+    const name = url.pathname.slice(folder.length);
     if (name.endsWith("-init.mp4")) return clip.read(name);
     const number = Number(/-(\d+)\.m4s$/.exec(name)[1]);
     const start = (number - 1) * SEGMENT;
@@ -103,5 +107,6 @@ export function liveOrigin(clip, { cues, addressing = "timeline", chunk }) {
     return "";
   }
 
-  return { now, early, routes: { "/origin/index.mpd": mpd, "/origin/": media, "/time": () => new Date().toISOString() } };
+  const routes = { [`${folder}index.mpd`]: mpd, [folder]: media, "/time": () => new Date().toISOString() };
+  return { now, onAir: () => onAir, early, routes };
 }

@@ -50,14 +50,20 @@ export async function start(t, args, pattern, options = {}) {
   });
 }
 
+/** For simple values, JSON is TOML. */
+function tomlValue(value) {
+  if (typeof value !== "object" || Array.isArray(value)) return JSON.stringify(value);
+  return `{ ${tomlPairs(value).join(", ")} }`;
+}
+
+const tomlPairs = (table) => Object.entries(table).map(([key, value]) => `${key} = ${tomlValue(value)}`);
+
 /** Serves one channel, whose origin is the site's `/origin/`. `rules` holds the other TOML tables. */
 export async function startProxy(t, site, rules) {
   const folder = await temporaryFolder();
-  // For these simple values, JSON is TOML.
-  const toml = Object.entries({ origin: { url: `${site.url}/origin/` }, ...rules }).flatMap(([table, keys]) => [
-    `[${table}]`,
-    ...Object.entries(keys).map(([key, value]) => `${key} = ${JSON.stringify(value)}`),
-  ]);
+  const toml = Object.entries({ origin: { url: `${site.url}/origin/` }, ...rules }).flatMap(([name, table]) =>
+    Array.isArray(table) ? table.flatMap((one) => [`[[${name}]]`, ...tomlPairs(one)]) : [`[${name}]`, ...tomlPairs(table)],
+  );
   await writeFile(join(folder, "test.toml"), toml.join("\n"));
   const args = ["serve", "--rules", folder, "--data-dir", join(folder, "data"), "--log-format", "text"];
   const url = await start(t, args, /player\W+(http:\/\/[\d.:]+)/);

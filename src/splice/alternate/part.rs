@@ -1,0 +1,111 @@
+//! One Period of an alternate, on the timeline that it is spliced into.
+
+use compact_str::CompactString;
+use serde::{Deserialize, Serialize};
+
+use super::feed::{Placed, ready};
+use crate::format::mpd::{Addressing, Period, Segments};
+use crate::format::time::{Ticks, Time};
+use crate::splice::breaks::SAME_INSTANT;
+use crate::splice::live::extend_timeline;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AlternatePart {
+    /// The name of the feed that it is from.
+    pub feed: CompactString,
+    /// How far it has been moved from that feed's timeline.
+    pub(super) shift: Time,
+    /// Where it starts for a viewer who has no slate. That can be in mid-segment.
+    pub from: Time,
+    /// Where it starts for the others.
+    pub keyframe: Time,
+    /// `None` while it may grow, and if it lasts to the blackout's end.
+    pub to: Option<Time>,
+    /// With the segments that have been released, and are in the window.
+    pub period: Period,
+}
+
+impl AlternatePart {
+    /// Up to where each audio and video track has segments.
+    pub(super) fn reached(&self) -> Time {
+        ready(&self.period).unwrap_or(self.from)
+    }
+
+    /// No track runs a segment ahead of the others, since the part may have to end where they do.
+    pub(super) fn release_limit(&self, source: &Period, feed: &Placed<'_>, limit: Time) -> Time {
+        let is_growing = feed.is_live && feed.periods.last().is_some_and(|last| last.start == source.start);
+        let slack = if is_growing { SAME_INSTANT } else { Time::ZERO };
+        ready(source).map_or(self.from, |ready| limit.min(ready + self.shift - slack))
+    }
+
+    /// Keeps the segments from its start to `limit`.
+    pub(super) fn keep(&mut self, limit: Time) {
+        let (from, until) = (self.from - self.period.start, limit - self.period.start);
+        for track in self.period.tracks_mut() {
+            let segments = &mut track.segments;
+            // Each track keeps the segment that the part starts in, or else its first.
+            let first = segments
+                .timeline
+                .as_ref()
+                .and_then(|all| all.window(Some(segments.ticks(from)), None).first());
+            let until = segments.ticks(until).max(first.map_or(Ticks::ZERO, |first| first.t + Ticks(1)));
+            keep(segments, segments.ticks(from), until);
+        }
+    }
+
+    /// Adds the segments before `limit` that carry on from its own. Media times decide, not labels.
+    pub(super) fn extend(&mut self, feed: &Placed<'_>, limit: Time) {
+        let start = self.period.start;
+        let source = feed.periods.iter().find(|period| period.start + self.shift == start);
+        let Some(source) = source.filter(|_| *feed.name == self.feed) else { return };
+        let (from, until) = (self.from - start, self.release_limit(source, feed, limit) - start);
+        self.period.end = source.end.map(|end| end + self.shift);
+        for set in &mut self.period.sets {
+            let Some(same) = source.sets.iter().find(|other| other.id == set.id) else { continue };
+            for track in &mut set.representations {
+                let later = same.representations.iter().find(|other| other.id() == track.id());
+                let Some(later) = later.map(|later| &later.segments) else { continue };
+                let own = &mut track.segments;
+                let media = |segments: &Segments| segments.element.get("media").map(CompactString::from);
+                if own.timescale == later.timescale && media(own) == media(later) {
+                    extend(own, later, own.ticks(from), own.ticks(until));
+                }
+            }
+        }
+    }
+
+    pub(super) fn drop_before(&mut self, front: Time) {
+        let elapsed = front - self.period.start;
+        for track in self.period.tracks_mut() {
+            let segments = &mut track.segments;
+            // A track keeps its last segment, to carry on from.
+            let last = segments.timeline.as_ref().and_then(|timeline| timeline.last());
+            segments.keep(last.map(|last| last.t.min(segments.ticks(elapsed))), None);
+        }
+    }
+}
+
+/// As [`Segments::keep`], and a list loses the URLs that are not released.
+fn keep(segments: &mut Segments, from: Ticks, until: Ticks) {
+    segments.keep(Some(from), Some(until));
+    let count = segments.timeline.as_ref().map_or(0, |timeline| timeline.count());
+    if let Some(listed) = usize::try_from(count).ok().and_then(|count| segments.list.get(..count)) {
+        segments.list = listed.into();
+    }
+}
+
+fn extend(own: &mut Segments, later: &Segments, from: Ticks, until: Ticks) {
+    let ends = own.timeline.as_ref().and_then(|timeline| timeline.first().zip(timeline.last()));
+    let Some((first, last)) = ends else {
+        *own = later.clone();
+        return keep(own, from, until);
+    };
+    if own.addressing != Addressing::List {
+        return extend_timeline(own, later, until);
+    }
+    let known = later.timeline.as_ref().and_then(|timeline| timeline.last_before(last.t + Ticks(1)));
+    if last.t + last.d < until && known.is_some_and(|known| (known.t, known.d) == (last.t, last.d)) {
+        *own = later.clone();
+        keep(own, first.t, until);
+    }
+}
