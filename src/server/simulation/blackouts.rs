@@ -210,6 +210,30 @@ fn a_title_is_looped() {
 }
 
 #[test]
+fn a_title_keeps_its_loop_for_hours_however_rarely_the_stream_is_refreshed() {
+    let origin = Origin::plain(11_000, Addressing::Time);
+    let page = move |_: &Url| {
+        let edge = now() / SEGMENT * SEGMENT;
+        Some(origin.live(&[edge, edge + 100 * MS], 20 * SECOND, &[]))
+    };
+    with_fleet(CHANNEL, page, async |fleet| {
+        book(fleet, 120..10_920, "alternate", TITLE.into()).await;
+        for (turn, second) in (120..10_900).step_by(44).enumerate() {
+            sleep_until(second * SECOND + 200 * MS).await;
+            let seen = read(&fleet.replica(turn % 2).get(&path(ABROAD)).await.body);
+            assert_hidden(&seen, &(120..10_920));
+            for period in seen.periods.iter().filter(|_| turn > 0) {
+                for segment in &period.tracks[0].segments {
+                    let number = (segment.start - 120 * SECOND) % (9 * SECOND) / (3 * SECOND) + 1;
+                    assert_eq!(segment.url, format!("https://films.test/film/v/{number}.m4s"));
+                }
+                period.assert_covered((second - 20) * SECOND);
+            }
+        }
+    });
+}
+
+#[test]
 fn a_viewer_who_joins_in_a_blackout_gets_no_programme_after_a_preroll_would_have_ended() {
     let preroll = "[preroll]\npod = ['https://ads.test/short/index.mpd']\n";
     with_feed(&[CHANNEL, SLATE, preroll].concat(), 0..0, async |fleet| {
@@ -264,6 +288,9 @@ fn on_demand_a_title_is_looped_and_a_live_alternate_gives_slate() {
                 let seen = read(&replica.get(&path(ABROAD)).await.body);
                 assert_eq!(seen.outline(), expected);
                 assert_hidden(&seen, &(20..32));
+                let link = |index: usize| seen.periods[index].tracks[0].link.clone();
+                let to = |index: usize| Some(("connectivity".to_owned(), seen.periods[index].id.clone()));
+                assert_eq!([link(1), link(2), link(seen.periods.len() - 1)], [None, to(1), to(0)]);
                 seen.periods.iter().for_each(|period| period.assert_covered(0));
                 assert_eq!(read(&replica.get(&path(HOME)).await.body).outline(), "c@0");
             }
