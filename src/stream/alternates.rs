@@ -20,8 +20,9 @@ use crate::splice::{Feed, FeedState};
 
 /// How long a refresh waits for an alternate. A slower answer is used by the next refresh.
 const LIVE_WAIT: Duration = Duration::from_millis(250);
-/// How long a view that has none before it waits.
-const FIRST_WAIT: Duration = Duration::from_millis(1500);
+/// How long a view that has none before it waits. It is well under the second after which a request
+/// takes the old view, which lacks a new blackout.
+const FIRST_WAIT: Duration = Duration::from_millis(700);
 /// A live alternate's headers only decide links.
 const HEADER_WAIT: Duration = Duration::from_millis(100);
 const TITLE_AGE: Duration = Duration::from_secs(60);
@@ -66,16 +67,21 @@ pub(super) struct Asker<'a> {
 }
 
 impl Asker<'_> {
-    fn url(&self, alternate: &str) -> Result<Url, String> {
+    /// The alternate's URL, and the programme's.
+    fn urls(&self, alternate: &str) -> Result<(Url, Url), String> {
         let rules = &self.settings.rules.origin;
         let base = rules.urls().nth(self.origin).unwrap_or(&rules.url.0);
         let url = check_alternate(alternate)?.map_or_else(|| url_at(base, alternate), |url| url.0);
-        let own = url_at(base, &self.stream.name);
-        let is_own = url.origin() == own.origin()
-            && Identity::of(&url[Position::BeforePath..], None).name
-                == Identity::of(&own[Position::BeforePath..], None).name;
-        if is_own { Err("it is the programme itself".into()) } else { Ok(url) }
+        let programme = url_at(base, &self.stream.name);
+        check_is_other(&url, &programme)?;
+        Ok((url, programme))
     }
+}
+
+fn check_is_other(url: &Url, programme: &Url) -> Result<(), String> {
+    let name = |url: &Url| Identity::of(&url[Position::BeforePath..], None).name;
+    let is_same = url.origin() == programme.origin() && name(url) == name(programme);
+    if is_same { Err("it is the programme itself".into()) } else { Ok(()) }
 }
 
 impl Alternates {
@@ -102,13 +108,13 @@ impl Entry {
         if self.asked.is_some_and(|at| at.elapsed() < if is_title { TITLE_AGE } else { SHORTEST_AGE }) {
             return;
         }
-        let url = match asker.url(name) {
-            Ok(url) => url,
+        let (url, programme) = match asker.urls(name) {
+            Ok(urls) => urls,
             Err(cause) => return self.known = Known { feed: None, failure: Some(cause) },
         };
         let fetcher = self.fetcher.take().filter(|fetcher| fetcher.start == url);
         let fetcher = fetcher.unwrap_or_else(|| Fetcher::new(url, &OriginSession::default()));
-        let request = fetch(fetcher, asker.channel.clone(), asker.settings.clone());
+        let request = fetch(fetcher, programme, asker.channel.clone(), asker.settings.clone());
         (self.request, self.asked) =
             (Some(AbortOnDropHandle::new(tokio::spawn(request))), Some(Instant::now()));
         if !was_slow && !is_title {
@@ -129,12 +135,14 @@ impl Entry {
     }
 }
 
-async fn fetch(fetcher: Fetcher, channel: Arc<Channel>, settings: Arc<Settings>) -> Answer {
+async fn fetch(fetcher: Fetcher, programme: Url, channel: Arc<Channel>, settings: Arc<Settings>) -> Answer {
     const INTERRUPTED: &str = "it was not read to its end";
     let name = fetcher.start[Position::BeforeHost..Position::AfterPath].to_owned();
     let (mut fetcher, fetched) = fetcher.fetch(&channel.services.client, &settings).await;
     let read = async {
         let (source, now) = (fetched.map_err(|error| error.to_string())?, clock::now());
+        // An origin may redirect a channel that is off the air to another.
+        check_is_other(&source.url, &programme)?;
         let parsing = clock::off_thread(move || Mpd::parse(&source.body, &source.url));
         let parsed = parsing.await.ok_or(INTERRUPTED)?;
         let mut mpd = parsed.map_err(|error| format!("its MPD cannot be used: {error}"))?;

@@ -136,9 +136,9 @@ impl BlackoutRule {
 
 /// Gives the URL of an alternate that is not below the origin's.
 pub fn check_alternate(alternate: &str) -> Result<Option<HttpUrl>, String> {
-    if alternate.contains("://") {
+    let path = alternate.split_once('?').map_or(alternate, |(path, _)| path);
+    if path.contains("://") {
         return HttpUrl::parse(alternate).map(Some);
     }
-    let path = alternate.split_once('?').map_or(alternate, |(path, _)| path);
     crate::channel::check_path(path).map(|()| None).map_err(str::to_owned)
 }

@@ -1,5 +1,7 @@
 //! Blackouts with an alternate, and blackouts in start-over and catch-up.
 
+mod feeds;
+
 use std::ops::Range;
 use std::time::Duration;
 

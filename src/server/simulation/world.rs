@@ -44,6 +44,8 @@ pub struct World {
     pub pod: Box<dyn FnMut() -> Vec<&'static str> + Send>,
     /// Served in place of anything else, by URL less its query.
     pub files: BTreeMap<String, Vec<u8>>,
+    /// Where each URL that has moved now is.
+    pub redirects: BTreeMap<String, String>,
     pub origin: Condition,
     pub ad_server: Condition,
     /// Of a request, and of its answer.
@@ -61,6 +63,7 @@ impl World {
             mpd: Box::new(mpd),
             pod: Box::new(|| vec!["short", "d"]),
             files: BTreeMap::new(),
+            redirects: BTreeMap::new(),
             origin: Condition::Well,
             ad_server: Condition::Well,
             latency: Duration::from_millis(1)..Duration::from_millis(2),
@@ -135,6 +138,10 @@ impl Servers for Network {
     fn answer(self: Arc<Self>, url: Url, _: HeaderMap) -> BoxFuture<'static, Result<Response<Bytes>, Cause>> {
         Box::pin(async move {
             self.travel().await;
+            if let Some(location) = self.world.lock().redirects.get(url.as_str()) {
+                let moved = Response::builder().status(StatusCode::FOUND).header("location", location);
+                return Ok(moved.body(Bytes::new()).unwrap());
+            }
             let file = self.world.lock().files.get(&url[..url::Position::AfterPath]).cloned();
             let answer = match file {
                 Some(file) => (Condition::Well, Some(file)),

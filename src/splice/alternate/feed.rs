@@ -63,6 +63,10 @@ impl Feed {
             for set in &mut period.sets {
                 set.links.clear();
                 set.element.remove("initializationSetRef");
+                let tracks = set.representations.iter_mut().map(|track| &mut track.element);
+                for element in tracks.chain([&mut set.element]) {
+                    element.take(|e| e.name == "InbandEventStream");
+                }
             }
             // It is released segment by segment, so an index becomes a list.
             period.tracks_mut().for_each(|track| track.index_to_list());
@@ -70,6 +74,9 @@ impl Feed {
         }
         if mpd.periods.is_empty() {
             return Err("it lists no audio or video segments".into());
+        }
+        if !is_live {
+            close_gaps(&mut mpd.periods);
         }
         Ok(Self { name: name.into(), mpd })
     }
@@ -95,6 +102,17 @@ impl Feed {
             (opening.start - start, Some(length))
         };
         Ok(Placed { name: &self.name, periods, is_live: self.is_live(), shift, lap, layout })
+    }
+}
+
+/// Starts each of a title's Periods where the shortest track of the one before ends. Otherwise
+/// audio that is a little short would add up to a flash of slate.
+fn close_gaps(periods: &mut [Period]) {
+    let mut end = periods.first().map_or(Time::ZERO, |first| first.start);
+    for period in periods {
+        period.shift(end - period.start);
+        end = ready(period).unwrap_or(end);
+        period.end = Some(end);
     }
 }
 

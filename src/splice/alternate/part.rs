@@ -1,10 +1,12 @@
 //! One Period of an alternate, on the timeline that it is spliced into.
 
+use std::sync::Arc;
+
 use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 
 use super::feed::{Placed, ready};
-use crate::format::mpd::{Addressing, Period, Segments};
+use crate::format::mpd::{Addressing, Period, Representation, Segments};
 use crate::format::time::{Ticks, Time};
 use crate::splice::breaks::SAME_INSTANT;
 use crate::splice::live::extend_timeline;
@@ -56,21 +58,25 @@ impl AlternatePart {
     /// Adds the segments before `limit` that carry on from its own. Media times decide, not labels.
     pub(super) fn extend(&mut self, feed: &Placed<'_>, limit: Time) {
         let start = self.period.start;
-        let source = feed.periods.iter().find(|period| period.start + self.shift == start);
+        let same_start = feed.periods.iter().find(|period| period.start + self.shift == start);
+        // Some origins move a Period's start along with the window.
+        let has_slid = |period: &&Period| period.id == self.period.id && period.start + self.shift > start;
+        let source = same_start.or_else(|| feed.periods.iter().find(has_slid).filter(|_| feed.is_live));
         let Some(source) = source.filter(|_| *feed.name == self.feed) else { return };
         let (from, until) = (self.from - start, self.release_limit(source, feed, limit) - start);
         self.period.end = source.end.map(|end| end + self.shift);
+        let reached = self.reached();
         for set in &mut self.period.sets {
             let Some(same) = source.sets.iter().find(|other| other.id == set.id) else { continue };
             for track in &mut set.representations {
-                let later = same.representations.iter().find(|other| other.id() == track.id());
-                let Some(later) = later.map(|later| &later.segments) else { continue };
-                let own = &mut track.segments;
-                let media = |segments: &Segments| segments.element.get("media").map(CompactString::from);
-                if own.timescale == later.timescale && media(own) == media(later) {
-                    extend(own, later, own.ticks(from), own.ticks(until));
+                if let Some(later) = same.representations.iter().find(|other| other.id() == track.id()) {
+                    extend_track(track, later, from, until);
                 }
             }
+        }
+        // A token in the feed's URLs is renewed as it goes.
+        if self.reached() > reached {
+            self.period.base_urls.clone_from(&source.base_urls);
         }
     }
 
@@ -94,18 +100,45 @@ fn keep(segments: &mut Segments, from: Ticks, until: Ticks) {
     }
 }
 
+/// A track that grows takes the later one's signatures too.
+fn extend_track(track: &mut Representation, later: &Representation, from: Time, until: Time) {
+    let media =
+        |segments: &Segments| segments.element.get("media")?.split('?').next().map(CompactString::from);
+    let (own, theirs) = (&mut track.segments, &later.segments);
+    if own.timescale != theirs.timescale || media(own) != media(theirs) {
+        return;
+    }
+    let before = own.span();
+    extend(own, theirs, own.ticks(from), own.ticks(until));
+    if own.span() != before {
+        for name in ["media", "initialization"] {
+            if let Some(template) = theirs.element.get(name) {
+                own.element.set(name, template);
+            }
+        }
+        track.base.clone_from(&later.base);
+    }
+}
+
 fn extend(own: &mut Segments, later: &Segments, from: Ticks, until: Ticks) {
-    let ends = own.timeline.as_ref().and_then(|timeline| timeline.first().zip(timeline.last()));
-    let Some((first, last)) = ends else {
+    let Some(last) = own.timeline.as_ref().and_then(|timeline| timeline.last()) else {
         *own = later.clone();
         return keep(own, from, until);
     };
     if own.addressing != Addressing::List {
         return extend_timeline(own, later, until);
     }
-    let known = later.timeline.as_ref().and_then(|timeline| timeline.last_before(last.t + Ticks(1)));
-    if last.t + last.d < until && known.is_some_and(|known| (known.t, known.d) == (last.t, last.d)) {
-        *own = later.clone();
-        keep(own, first.t, until);
+    // The feed's window can be shorter than the programme's, so its list is appended.
+    let (end, mut number) = (last.t + last.d, last.number.saturating_add(1));
+    let rest = later.timeline.as_ref().filter(|_| end < until).map(|all| all.window(Some(end), Some(until)));
+    let rest = rest.filter(|rest| rest.first().is_some_and(|next| next.t == end));
+    let (Some(rest), Some(timeline)) = (rest, &mut own.timeline) else { return };
+    let urls = rest.segments().map(|segment| later.listed(segment.number).cloned());
+    let Some(urls) = urls.collect::<Option<Vec<_>>>() else { return };
+    own.list = own.list.iter().cloned().chain(urls).collect();
+    for mut run in rest.runs.iter() {
+        run.number = number;
+        number = number.saturating_add(run.count);
+        Arc::make_mut(timeline).push(run);
     }
 }
