@@ -66,9 +66,11 @@ fn report(mut mpd: Mpd, seams: bool) -> Value {
         CueRules::NONE,
     );
     let breaks = signals.iter().map(|signal| {
+        // An insertion point shows a length of zero only if its cue states that.
+        let stated_zero = signal.cue().and_then(|cue| cue.duration).filter(|&length| length == Time::ZERO);
         json!({
             "start": signal.start.as_secs_f64(),
-            "duration": signal.duration().map(Time::as_secs_f64),
+            "duration": signal.duration().or(stated_zero).map(Time::as_secs_f64),
             "cue": signal.cue().map(Cue::to_json),
         })
     });
@@ -190,6 +192,17 @@ Period p at 10 s for 90 s
   Alternative MPD (replace) at 68 s for 8 s: https://a.test/7.mpd
 Warning: an Alternative MPD event of Period p: Event: it has no ReplacePresentation";
         assert_eq!(text, expected);
+    }
+
+    #[test]
+    fn a_stated_length_of_zero_is_not_an_unknown_one() {
+        let text = described(
+            r#"<MPD type="static" mediaPresentationDuration="PT90S"><Period id="p">
+            <EventStream schemeIdUri="urn:com:adobe:dpi:simple:2015">
+              <Event presentationTime="10" duration="0"/><Event presentationTime="20"/>
+            </EventStream></Period></MPD>"#,
+        );
+        assert!(text.contains("at 10 s for 0 s") && text.contains("at 20 s, of unknown length"), "{text}");
     }
 
     #[test]

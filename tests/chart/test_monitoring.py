@@ -72,7 +72,10 @@ def test_the_docs_list_exactly_the_exported_metrics(scrape, exported):
     rows = re.findall(
         rf"^\| `({NAME})` \| (\w+) \|(.*?)\|", (ROOT / "docs/metrics.md").read_text(), re.MULTILINE
     )
-    assert {name: (kind, set(re.findall(r"\w+", labels))) for name, kind, labels in rows} == actual
+    documented = {name: (kind, set(re.findall(r"\w+", labels))) for name, kind, labels in rows}
+    # Its series are named after the operator's rules, and this pod has none. The HTTP tests read it.
+    del documented["dashsplice_rule_decisions_total"]
+    assert documented == actual
 
 
 def test_the_docs_have_a_section_for_each_alert(exported):
