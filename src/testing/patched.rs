@@ -77,9 +77,11 @@ impl PlayerCopy {
         let (ours, theirs) = (read(&self.text()), read(mpd));
         for theirs in &theirs.periods {
             let Some(ours) = ours.periods.iter().find(|ours| ours.id == theirs.id) else { continue };
+            // A player presents nothing past a Period's end, which the origin may tell late.
+            let end = theirs.end.unwrap_or(i128::MAX);
             for (ours, theirs) in ours.tracks.iter().zip(&theirs.tracks) {
                 let Some(front) = theirs.segments.first() else { continue };
-                let kept = ours.segments.iter().filter(|segment| segment.start >= front.start);
+                let kept = ours.segments.iter().filter(|segment| (front.start..end).contains(&segment.start));
                 let name = |url: &str| url.rsplit('/').next().map(str::to_owned);
                 for (index, segment) in kept.enumerate() {
                     let wanted = &theirs.segments[index];

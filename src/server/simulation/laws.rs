@@ -366,3 +366,8 @@ fn run(seed: u64) {
 fn no_cue_booking_or_ad_costs_programme() {
     run_all(seeds(0..120), run);
 }
+
+#[test]
+fn replicas_agree_on_subtitles_that_were_listed_past_a_late_period() {
+    run(4653);
+}

@@ -167,7 +167,8 @@ pub(super) fn restore(
     let mut supplement = None;
     if let Some(before) = before {
         let mut pairs = listed(before.sets).zip(period.tracks());
-        if !unchanged || before.growing && pairs.any(|(old, now)| has_gone_back(old.track, now)) {
+        let length = period.length();
+        if !unchanged || before.growing && pairs.any(|(old, now)| has_gone_back(old.track, now, length)) {
             drop(pairs);
             supplement = Some(merge(period, before));
         }
@@ -204,15 +205,16 @@ fn note_change(published: &mut Vec<PublishedTrack>, period: &Period, horizon: Ti
     }
 }
 
-/// A track with nothing in the window has not gone back.
-fn has_gone_back(old: &Representation, now: &Representation) -> bool {
+/// A track with nothing in the window has not gone back. Nor has one that reaches `length`, its
+/// Period's: subtitles are listed ahead, and so past an end that the origin tells late.
+fn has_gone_back(old: &Representation, now: &Representation, length: Option<Time>) -> bool {
     let ends = old.segments.span().zip(now.segments.span());
-    old.id() == now.id() && ends.is_some_and(|(old, now)| now.1 < old.1)
+    old.id() == now.id() && ends.is_some_and(|(old, now)| now.1 < old.1.min(length.unwrap_or(Time::MAX)))
 }
 
 /// Lays the Period's sets over those `before`. Returns the result, less the origin's own segments.
 fn merge(period: &mut Period, before: Before<'_>) -> Vec<AdaptationSet> {
-    let mut sets = before.sets.to_vec();
+    let (mut sets, length) = (before.sets.to_vec(), period.length());
     // The places in `sets` of the tracks that are as the origin lists them.
     let mut own = Vec::new();
     for mut set in std::mem::take(&mut period.sets) {
@@ -236,7 +238,7 @@ fn merge(period: &mut Period, before: Before<'_>) -> Vec<AdaptationSet> {
         let tracks = &mut sets[index].representations;
         for track in set.representations {
             match tracks.iter().position(|old| old.id() == track.id()) {
-                Some(place) if before.growing && has_gone_back(&tracks[place], &track) => {}
+                Some(place) if before.growing && has_gone_back(&tracks[place], &track, length) => {}
                 Some(place) => {
                     tracks[place] = track;
                     own.push((index, place));
