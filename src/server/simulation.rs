@@ -11,6 +11,7 @@ mod laws;
 mod packager_seeds;
 mod races;
 mod replica;
+mod runner;
 mod scenarios;
 mod seeds;
 mod world;

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use super::faults::Fleet;
 use super::replica::{RULES, SLATE};
-use super::seeds::ShowOnPanic;
+use super::runner::ShowOnPanic;
 use super::world::{ADS, World};
 use super::{simulate, sleep_until};
 use crate::testing::{Addressing, LiveJudge, MS, Origin, SECOND, Seen, Track, cue_in, cue_out, event, read};

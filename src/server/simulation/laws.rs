@@ -21,7 +21,7 @@ use self::programme::{Programme, SEGMENT_SECONDS};
 use super::broadcast::SEGMENT;
 use super::faults::Fleet;
 use super::replica::{HOST, RULES, Replica, SLATE};
-use super::seeds::{ShowOnPanic, run_all, seeds};
+use super::runner::{ShowOnPanic, run_all, seeds};
 use super::world::World;
 use super::{now, simulate, sleep_until};
 use crate::Mode;

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::faults::Fleet;
 use super::replica::{HOST, RULES, SLATE};
-use super::seeds::{ShowOnPanic, run_all, seeds};
+use super::runner::{ShowOnPanic, run_all, seeds};
 use super::world::World;
 use super::{now, simulate, sleep_until};
 use crate::platform::clock;

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 
 use super::faults::{Fault, Fleet, Kind};
 use super::replica::{HOST, RULES};
-use super::seeds::{ShowOnPanic, run_all, seeds};
+use super::runner::{ShowOnPanic, run_all, seeds};
 use super::world::World;
 use super::{now, simulate, sleep_until};
 use crate::testing::{Addressing, MS, Origin, SECOND, ad_url, read};

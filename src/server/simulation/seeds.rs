@@ -16,6 +16,7 @@ use serde_json::{Value, json};
 use super::broadcast::{Cued, Judge, SEGMENT, broadcast, edge_of};
 use super::faults::{Fault, Fleet, Kind};
 use super::replica::{HOST, RULES, Replica, SLATE};
+use super::runner::{ShowOnPanic, run_all, seeds};
 use super::world::World;
 use super::{now, simulate, sleep_until};
 use crate::testing::{MS, PlayerCopy, SECOND, Seen, read};
@@ -432,17 +433,6 @@ impl Run {
     }
 }
 
-/// Prints its text if the thread panics while it is held.
-pub struct ShowOnPanic<F: Fn() -> String>(pub F);
-
-impl<F: Fn() -> String> Drop for ShowOnPanic<F> {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            eprintln!("{}", self.0());
-        }
-    }
-}
-
 /// Returns a digest of the run, and how many breaks had to be filled.
 fn run(seed: u64) -> (u32, usize) {
     let _shown = ShowOnPanic(|| {
@@ -482,26 +472,6 @@ fn run(seed: u64) -> (u32, usize) {
         run.judge_beacons(&viewers).await;
         (run.trace.into_inner().finalize(), filled)
     })
-}
-
-/// The seeds that `SEEDS` names, else `usual`.
-pub fn seeds(usual: Range<u64>) -> Range<u64> {
-    let Ok(range) = std::env::var("SEEDS") else { return usual };
-    let (from, to) = range.split_once("..").expect("SEEDS is a range, such as 100..200");
-    from.parse().unwrap()..to.parse().unwrap()
-}
-
-/// Tries every seed, and fails at the end with those that failed.
-pub fn run_all<T>(seeds: Range<u64>, run: fn(u64) -> T) -> Vec<T> {
-    let (mut results, mut failed) = (Vec::new(), Vec::new());
-    for seed in seeds {
-        match std::panic::catch_unwind(|| run(seed)) {
-            Ok(result) => results.push(result),
-            Err(_) => failed.push(seed),
-        }
-    }
-    assert!(failed.is_empty(), "these seeds failed: {failed:?}");
-    results
 }
 
 #[test]
