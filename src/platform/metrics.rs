@@ -89,6 +89,10 @@ impl Metrics {
         };
         let mut registry = Registry::with_prefix("dashsplice");
         let r = &mut registry;
+        // A gauge, since Prometheus's older text format has no info type.
+        let build_info: Family<Labels, Gauge> =
+            plain(r, "build_info", "Always 1, with the release's version");
+        build_info.get_or_create(&labels([("version", env!("CARGO_PKG_VERSION"))])).set(1);
         let slow = Histogram::new([1.0, 5.0, 15.0, 30.0, 60.0, 120.0, 300.0, 600.0]);
         let metrics = Self {
             requests: plain(r, "requests", "Player requests, by route and status"),

@@ -12,6 +12,14 @@ fn metric(rig: &Rig, series: &str) -> f64 {
 }
 
 #[test]
+fn the_metrics_and_the_chart_have_the_crates_version() {
+    let version = env!("CARGO_PKG_VERSION");
+    assert_eq!(metric(&Rig::new(&[]), &format!(r#"dashsplice_build_info{{version="{version}"}}"#)), 1.0);
+    let chart = include_str!("../../helm/dashsplice/Chart.yaml");
+    assert!(chart.contains(&format!("\nversion: {version}\nappVersion: {version}\n")), "{chart}");
+}
+
+#[test]
 fn the_origin_in_use_is_shown() {
     let rig = Rig::new(&["origin.backups = ['{origin}/standby/']"]).film();
     let in_use = || metric(&rig, r#"dashsplice_origin_in_use{channel="tv"}"#);
