@@ -167,9 +167,8 @@ impl Alternate {
 impl Blackout {
     /// Its alternate, while that is worth fetching for a stream with that window.
     fn wanted_alternate(&self, window: Option<Window>) -> Option<&str> {
-        let is_withdrawn = self.span.opening.is_none() && self.span.signal.end <= self.span.signal.start;
         let is_near = window.is_none_or(|window| self.span.start() < window.edge + NOTICE);
-        let is_wanted = is_near && !is_withdrawn && !self.played.is_complete(&self.span);
+        let is_wanted = is_near && !self.span.is_withdrawn() && !self.played.is_complete(&self.span);
         self.terms.alternate.as_deref().filter(|_| is_wanted)
     }
 }

@@ -141,6 +141,11 @@ impl Break {
         self.signal.is_blackout()
     }
 
+    /// Whether it was called off before it began.
+    pub fn is_withdrawn(&self) -> bool {
+        self.opening.is_none() && self.signal.end <= self.signal.start
+    }
+
     /// The outage that ends it, should it last that long. A blackout outlasts any.
     pub fn outage<'a>(&self, grid: &'a Grid) -> Option<&'a Range<Time>> {
         if self.is_blackout() { None } else { grid.outage_after(self.start()) }

@@ -1,12 +1,10 @@
 //! One Period of an alternate, on the timeline that it is spliced into.
 
-use std::sync::Arc;
-
 use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 
 use super::feed::{Placed, ready};
-use crate::format::mpd::{Addressing, Period, Representation, Segments};
+use crate::format::mpd::{Period, Representation, Segments};
 use crate::format::time::{Ticks, Time};
 use crate::splice::breaks::SAME_INSTANT;
 use crate::splice::live::extend_timeline;
@@ -109,7 +107,13 @@ fn extend_track(track: &mut Representation, later: &Representation, from: Time, 
         return;
     }
     let before = own.span();
-    extend(own, theirs, own.ticks(from), own.ticks(until));
+    let (from, until) = (own.ticks(from), own.ticks(until));
+    if own.timeline.as_ref().and_then(|timeline| timeline.last()).is_some() {
+        extend_timeline(own, theirs, until);
+    } else {
+        *own = theirs.clone();
+        keep(own, from, until);
+    }
     if own.span() != before {
         for name in ["media", "initialization"] {
             if let Some(template) = theirs.element.get(name) {
@@ -117,28 +121,5 @@ fn extend_track(track: &mut Representation, later: &Representation, from: Time, 
             }
         }
         track.base.clone_from(&later.base);
-    }
-}
-
-fn extend(own: &mut Segments, later: &Segments, from: Ticks, until: Ticks) {
-    let Some(last) = own.timeline.as_ref().and_then(|timeline| timeline.last()) else {
-        *own = later.clone();
-        return keep(own, from, until);
-    };
-    if own.addressing != Addressing::List {
-        return extend_timeline(own, later, until);
-    }
-    // The feed's window can be shorter than the programme's, so its list is appended.
-    let (end, mut number) = (last.t + last.d, last.number.saturating_add(1));
-    let rest = later.timeline.as_ref().filter(|_| end < until).map(|all| all.window(Some(end), Some(until)));
-    let rest = rest.filter(|rest| rest.first().is_some_and(|next| next.t == end));
-    let (Some(rest), Some(timeline)) = (rest, &mut own.timeline) else { return };
-    let urls = rest.segments().map(|segment| later.listed(segment.number).cloned());
-    let Some(urls) = urls.collect::<Option<Vec<_>>>() else { return };
-    own.list = own.list.iter().cloned().chain(urls).collect();
-    for mut run in rest.runs.iter() {
-        run.number = number;
-        number = number.saturating_add(run.count);
-        Arc::make_mut(timeline).push(run);
     }
 }

@@ -51,9 +51,10 @@ pub(super) fn fix(
     let mut next_cut = None;
     known.retain_mut(|blackout| {
         let span = &mut blackout.span;
-        let is_withdrawn = span.opening.is_none() && span.signal.end <= span.signal.start;
-        if span.end.is_some() || is_withdrawn {
-            return !is_withdrawn || span.signal.start >= window.start;
+        if span.is_withdrawn() {
+            return span.signal.start >= window.start;
+        } else if span.end.is_some() {
+            return true;
         }
         let mut alone = vec![span.clone()];
         fixing::fix(&mut alone, grid, mpd, window, horizon);

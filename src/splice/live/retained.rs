@@ -117,18 +117,30 @@ impl Retained {
 pub fn extend_timeline(segments: &mut Segments, later: &Segments, until: Ticks) {
     let (Some(own), Some(theirs)) = (&mut segments.timeline, &later.timeline) else { return };
     let Some(last) = own.last().filter(|last| last.t + last.d < until) else { return };
-    let rest = theirs.window(Some(last.t + last.d), Some(until));
-    let follows = rest.first().is_some_and(|next| {
-        next.t == last.t + last.d && (later.uses_time() || next.number == last.number.saturating_add(1))
-    });
-    if follows && segments.addressing == Addressing::Template && segments.timescale == later.timescale {
-        let mut number = last.number.saturating_add(1);
-        for mut run in rest.runs.iter() {
-            // Under `$Time$` the origin counts from wherever its window starts.
-            run.number = if later.uses_time() { number } else { run.number };
-            number = number.saturating_add(run.count);
-            Arc::make_mut(own).push(run);
+    let (rest, mut number) =
+        (theirs.window(Some(last.t + last.d), Some(until)), last.number.saturating_add(1));
+    // Unless URLs are made from numbers, the origin counts from wherever its window starts.
+    let keeps_numbers = segments.addressing == Addressing::Template && !later.uses_time();
+    let follows = rest
+        .first()
+        .is_some_and(|next| next.t == last.t + last.d && (!keeps_numbers || next.number == number));
+    if !follows || segments.timescale != later.timescale {
+        return;
+    }
+    match segments.addressing {
+        Addressing::Template => {}
+        Addressing::List => {
+            let urls = rest.segments().map(|segment| later.listed(segment.number).cloned());
+            let Some(urls) = urls.collect::<Option<Vec<_>>>() else { return };
+            let listed = segments.list.iter().zip(segments.start_number..number).map(|(url, _)| url.clone());
+            segments.list = listed.chain(urls).collect();
         }
+        Addressing::Base | Addressing::File => return,
+    }
+    for mut run in rest.runs.iter() {
+        run.number = if keeps_numbers { run.number } else { number };
+        number = number.saturating_add(run.count);
+        Arc::make_mut(own).push(run);
     }
 }
 
@@ -143,5 +155,28 @@ fn link_unchanged_sets(closed: &Period, next: &mut Period) {
         if old.map(describe).eq(tracks::listed(std::slice::from_ref(set)).map(describe)) {
             set.links = vec![Link { kind: LinkKind::Continuity, period: closed.id.clone() }];
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{self, Origin, SECOND, URL};
+
+    #[test]
+    fn a_list_that_was_cut_short_goes_on_with_the_right_urls() {
+        let segments = |seconds: i128| {
+            let text = Origin::plain(seconds, testing::Addressing::List).on_demand(seconds * SECOND);
+            let mpd = Mpd::parse(text.as_bytes(), &URL.parse().unwrap()).unwrap();
+            mpd.periods[0].reference().unwrap().segments.clone()
+        };
+        let urls = |segments: &Segments| -> Vec<_> {
+            let all = segments.timeline.as_ref().unwrap().segments();
+            all.map(|segment| segments.listed(segment.number).unwrap().clone()).collect()
+        };
+        let (mut own, later) = (segments(10), segments(20));
+        own.keep(None, Some(own.ticks(Time::from_secs(4))));
+        extend_timeline(&mut own, &later, later.ticks(Time::from_secs(20)));
+        assert_eq!(urls(&own), urls(&later));
     }
 }
