@@ -50,8 +50,8 @@ pub(super) async fn decide_due_breaks(visit: Visit, sessions: Sessions) -> Resul
         }
     }
     let soon = Instant::now() + CREATIVE_WAIT;
-    let deadline =
-        if is_first_request || visit.view.live.is_none() { round.deadline(began).max(soon) } else { soon };
+    round.is_refresh = !is_first_request && visit.view.live.is_some();
+    let deadline = if round.is_refresh { soon } else { round.deadline(began).max(soon) };
     let mut due = round.due();
     due.sort_by_key(|subject| subject.ad_break.start());
     if due.iter().any(|subject| visit.policy(subject).settings.rules.ads.repeat_after.is_some()) {
@@ -131,7 +131,14 @@ async fn decide(round: &Round<'_>, subject: &BreakContext, deadline: Instant) ->
             Ok(outcome)
         }
     };
-    let work_out = |offered| {
+    // The ad server may have used up the time, so a push has its own. Pushes that keep coming share it.
+    let push_wait = if round.is_refresh { CREATIVE_WAIT } else { policy.settings.rules.ads.timeout.std() };
+    let mut push_deadline: Option<Instant> = None;
+    let mut work_out = |offered| {
+        let deadline = match offered {
+            Offered::Push(_) => *push_deadline.get_or_insert(deadline.max(Instant::now() + push_wait)),
+            _ => deadline,
+        };
         Decider { visit, policy, subject, opening, offered, deadline }.decide(round.sessions.memos())
     };
     let mut failure = round.unrestored.iter().find(|(other, _)| *other == id).map(|&(_, reason)| reason);

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use futures_util::future::join_all;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use tokio::time::Instant;
 
 use super::ad_call::Vmap;
@@ -28,6 +29,8 @@ pub(super) struct Round<'a> {
     pub stored: Fields,
     pub is_store_away: bool,
     pub unrestored: Unrestored,
+    /// The viewer is already playing a live stream, and must not be kept waiting.
+    pub is_refresh: bool,
 }
 
 impl<'a> Round<'a> {
@@ -40,6 +43,7 @@ impl<'a> Round<'a> {
             stored: Fields::default(),
             is_store_away: false,
             unrestored: Vec::new(),
+            is_refresh: false,
         }
     }
 
@@ -85,12 +89,21 @@ impl<'a> Round<'a> {
         self.unrestored = restore::restore_breaks(self.visit, &self.stored).await;
     }
 
-    /// Asks about those breaks at once. Returns a VMAP, if that was an answer on demand.
+    /// Asks about those breaks at once. Returns a VMAP as soon as that is an answer on demand.
     pub async fn ask(&self, ids: &[BreakId], waiting: Waiting) -> Option<Vmap> {
         let asker = Asker { visit: self.visit.clone(), waiting: Some(waiting) };
         let begun = ids.iter().filter_map(|&id| asker.take_next(id));
-        let calls: Vec<_> = begun.map(|(subject, action)| asker.clone().pursue(subject, action)).collect();
-        join_all(calls).await.into_iter().flatten().next()
+        let mut calls: FuturesUnordered<_> =
+            begun.map(|(subject, action)| asker.clone().pursue(subject, action)).collect();
+        while let Some(ended) = calls.next().await {
+            if ended.is_some() {
+                // It answers for every break, and needs the time that is left. Another replica with
+                // a VMAP of its own may be waiting for this one's answers.
+                tokio::spawn(calls.count());
+                return ended;
+            }
+        }
+        None
     }
 
     pub fn response(&self, id: BreakId) -> Option<Arc<AdResponse>> {

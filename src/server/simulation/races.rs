@@ -2,7 +2,6 @@
 //!
 //! The viewer then stays away until every cache has let go, and comes back.
 
-use crate::testing::Edit;
 use std::cell::RefCell;
 use std::time::Duration;
 
@@ -13,11 +12,11 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::faults::{Fault, Fleet, Kind};
-use super::replica::{HOST, RULES};
+use super::replica::{HOST, RULES, Replica};
 use super::runner::{ShowOnPanic, run_all, seeds};
-use super::world::World;
+use super::world::{Condition, World};
 use super::{now, simulate, sleep_until};
-use crate::testing::{Addressing, MS, Origin, SECOND, ad_url, read};
+use crate::testing::{Addressing, Edit, MS, Origin, SECOND, ad_url, read};
 
 const START: i128 = 100 * SECOND;
 /// The requests race at this time, and the viewer is back at that, in mid-title.
@@ -80,9 +79,29 @@ struct Run {
 }
 
 impl Run {
+    async fn start(script: Script) -> Self {
+        let title = Origin::plain(600, Addressing::Time).on_demand(600 * SECOND);
+        let world = World::new(move |_| Some(title.clone()));
+        world.lock().latency = Duration::from_millis(1)..Duration::from_millis(fastrand::u64(2..150));
+        world.lock().pod =
+            Box::new(|| [vec!["short", "d"], vec!["d"], vec!["a"]][fastrand::usize(..3)].clone());
+        world.lock().files.insert("https://ads.test/vmap".into(), vmap());
+        let server =
+            if script.viewer == Viewer::Vmap { RULES.edit("/vast?", "/vmap?") } else { RULES.into() };
+        let rules = format!("{server}[breaks]\nat = {:?}\n", BREAKS.map(|seconds| format!("{seconds}s")));
+        let fleet = Fleet::start(world, &rules, 3).await;
+        fleet.redis.set_latency(Duration::from_millis(1)..Duration::from_millis(fastrand::u64(2..30)));
+        let listed = fleet.replica(0).api(Method::GET, "breaks?stream=index.mpd", Value::Null).await.json();
+        let first_break = listed["breaks"][0]["id"].as_str().unwrap().to_owned();
+        Self { script, fleet, first_break, given: RefCell::default() }
+    }
+
     async fn ask(&self, at: i128) {
         sleep_until(at).await;
-        let replica = self.fleet.any_living();
+        self.ask_at(&self.fleet.any_living()).await;
+    }
+
+    async fn ask_at(&self, replica: &Replica) {
         let reply = match self.script.viewer {
             Viewer::Guided => replica.get("/v1/pod/tv/index.mpd/0.mpd?session=ann").await,
             _ => replica.mpd("ann").await,
@@ -168,21 +187,7 @@ fn run(seed: u64) {
     let pick = || Script::pick(&mut Rng::with_seed(seed));
     let _shown = ShowOnPanic(|| format!("{:?}\nSEEDS={seed}..{} replays this", pick(), seed + 1));
     simulate(seed, Timestamp::from_nanosecond(START).unwrap(), async {
-        let (script, title) = (pick(), Origin::plain(600, Addressing::Time).on_demand(600 * SECOND));
-        let world = World::new(move |_| Some(title.clone()));
-        world.lock().latency = Duration::from_millis(1)..Duration::from_millis(fastrand::u64(2..150));
-        world.lock().pod =
-            Box::new(|| [vec!["short", "d"], vec!["d"], vec!["a"]][fastrand::usize(..3)].clone());
-        world.lock().files.insert("https://ads.test/vmap".into(), vmap());
-        let server =
-            if script.viewer == Viewer::Vmap { RULES.edit("/vast?", "/vmap?") } else { RULES.into() };
-        let rules = format!("{server}[breaks]\nat = {:?}\n", BREAKS.map(|seconds| format!("{seconds}s")));
-        let fleet = Fleet::start(world, &rules, 3).await;
-        fleet.redis.set_latency(Duration::from_millis(1)..Duration::from_millis(fastrand::u64(2..30)));
-        let listed = fleet.replica(0).api(Method::GET, "breaks?stream=index.mpd", Value::Null).await.json();
-        let first_break = listed["breaks"][0]["id"].as_str().unwrap().to_owned();
-        let run = Run { script, fleet, first_break, given: RefCell::default() };
-
+        let run = Run::start(pick()).await;
         let requests = join_all(run.script.requests.iter().map(|after| run.ask(RACE + after)));
         let faults = join_all(run.script.faults.iter().map(|fault| fault.inflict(&run.fleet)));
         let (.., is_pushed) = tokio::join!(requests, faults, run.push());
@@ -199,4 +204,42 @@ fn run(seed: u64) {
 #[test]
 fn racing_requests_of_one_session_agree_under_random_faults() {
     run_all(seeds(0..60), run);
+}
+
+fn with_run(viewer: Viewer, push: Option<(Audience, i128)>, test: impl AsyncFnOnce(&Run)) {
+    simulate(1, Timestamp::from_nanosecond(START).unwrap(), async {
+        test(&Run::start(Script { viewer, requests: Vec::new(), push, faults: Vec::new() }).await).await
+    });
+}
+
+#[test]
+fn a_replica_with_a_vmap_does_not_wait_for_a_call_that_another_has_claimed() {
+    with_run(Viewer::Vmap, None, async |run| {
+        run.fleet.redis.set("session:tv:ann", &format!("{}:ask", run.first_break), b"mark");
+        run.ask(RACE).await;
+        run.judge(false);
+    });
+}
+
+#[test]
+fn a_pushed_ad_has_time_to_load_after_the_ad_server_has_hung() {
+    for viewer in [Viewer::Vast, Viewer::Vmap, Viewer::Guided] {
+        // The push comes before the request, or while that waits.
+        for push in [(Audience::Session, -SECOND), (Audience::Session, SECOND), (Audience::Everyone, SECOND)]
+        {
+            with_run(viewer, Some(push), async |run| {
+                run.fleet.world.lock().ad_server = Condition::Hangs;
+                run.fleet.world.lock().latency = Duration::from_millis(250)..Duration::from_millis(250);
+                // The push goes to the one replica that there is, and the viewer to one that has not loaded it.
+                (1..3).for_each(|index| run.fleet.replica(index).kill());
+                let other = Replica::start(&run.fleet.world, &run.fleet.redis, &run.fleet.rules).await;
+                let (is_pushed, ()) = tokio::join!(run.push(), async {
+                    sleep_until(RACE).await;
+                    run.ask_at(&other).await
+                });
+                assert!(is_pushed);
+                assert_eq!(run.given.borrow()[0][0].0, "https://ads.test/e/", "{viewer:?}, {push:?}");
+            });
+        }
+    }
 }
