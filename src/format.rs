@@ -3,6 +3,7 @@
 pub mod cmaf;
 pub mod conditions;
 pub mod digest;
+pub mod hls;
 pub mod mpd;
 pub mod reason;
 pub mod scte35;

@@ -8,9 +8,10 @@ use std::time::{Duration, SystemTime};
 use url::Url;
 
 use crate::conformance::{Media, Profiles, Report, tracks};
-use crate::format::cmaf::{Header, Segment, SegmentIndex};
+use crate::format::cmaf::{Header, Segment, SegmentIndex, cut, samples};
 use crate::format::mpd::Mpd;
 use crate::format::scte35::{SpliceInfoSection, encode};
+use crate::format::subtitles::{HlsSource, hls_segment};
 use crate::format::time::Time;
 use crate::format::vast::{self, Document};
 use crate::format::xml;
@@ -46,6 +47,11 @@ pub fn boxes(bytes: &[u8]) {
     let _ = black_box(SegmentIndex::parse(bytes, u64::MAX - u64::from(u32::MAX)));
     if let Ok(header) = Header::parse(bytes) {
         let _ = black_box((header.codecs(), header.family(), Segment::parse(bytes, &header)));
+        if let Ok(copy) = cut(bytes, bytes, 50_000..150_000) {
+            assert!(Segment::is_whole(&copy));
+            assert!(!samples(&copy, &header).expect("a cut copy is readable").is_empty());
+        }
+        let _ = black_box(hls_segment(HlsSource::Wvtt { header: bytes, segment: bytes }, 0..i64::MAX, 0));
     }
 }
 

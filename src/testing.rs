@@ -7,6 +7,7 @@ mod origin;
 mod packager;
 mod patched;
 mod player;
+mod workshop;
 
 use std::time::{Duration, SystemTime};
 
@@ -17,6 +18,7 @@ pub use origin::{Addressing, Origin, Track, cue_in, cue_out, event};
 pub use packager::{Fault, Layout, Packager};
 pub use patched::PlayerCopy;
 pub use player::{MS, SECOND, Seen, SeenPeriod, read};
+pub use workshop::{RAW_KEY, Workshop};
 
 use crate::{Ad, Content, Stitcher};
 

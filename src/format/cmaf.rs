@@ -1,20 +1,31 @@
-//! The parts of ISO BMFF that splicing depends on: headers, indexes, segment timing and events.
+//! The parts of ISO BMFF that splicing depends on: headers, indexes, segment timing, events and cuts.
 
 mod boxes;
+mod chunk;
 mod codecs;
+#[allow(dead_code)]
+mod cut;
 mod event;
 mod family;
 mod header;
 mod index;
+mod pssh;
 mod sample_entry;
 mod segment;
+mod webvtt;
+pub mod write;
 
 pub use boxes::FourCc;
+pub use chunk::samples;
+#[allow(unused_imports)]
+pub use cut::cut;
 pub use event::EventMessage;
 pub use header::Header;
 pub use index::{IndexPlace, IndexReader, SegmentIndex};
+pub use pssh::Pssh;
 pub use sample_entry::Media;
 pub use segment::Segment;
+pub use webvtt::{WebVttCue, webvtt_preamble};
 
 /// Why a header, index or segment could not be read.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

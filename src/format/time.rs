@@ -33,6 +33,11 @@ impl Time {
         Self(nanos)
     }
 
+    /// That many microseconds.
+    pub(crate) const fn from_micros(micros: i64) -> Self {
+        Self(micros.saturating_mul(1000))
+    }
+
     /// That many milliseconds.
     pub const fn from_millis(millis: i64) -> Self {
         Self(millis.saturating_mul(1_000_000))

@@ -108,7 +108,14 @@ fn boxes() {
         [(b"vide", video), (b"soun", build::aac_entry(1, &[0x11, 0x90]))].map(|(handler, entry)| {
             [build::header(handler, 1000, &entry, &[(5, -1), (0, 80)]), rest.clone()].concat()
         });
-    run(super::boxes, 20_000, &[&video, &audio]);
+    let vectors = build::table(b"senc", &[2, 2, 1, 1, 0, 0, 0]);
+    let groups = build::table(b"sbgp", &[0, 0, 1, 2, 1]);
+    let trun = build::table(b"trun", &[0x201, 2, 0, 4, 4]);
+    let traf =
+        build::boxed(b"traf", &[&build::table(b"tfhd", &[0, 1]), &build::tfdt(0), &trun, &groups, &vectors]);
+    let encrypted =
+        [audio.clone(), build::boxed(b"moof", &[&build::table(b"mfhd", &[0, 1]), &traf])].concat();
+    run(super::boxes, 20_000, &[&video, &audio, &encrypted]);
 }
 
 #[test]

@@ -3,6 +3,8 @@
 #[path = "../../src/format/cmaf/build.rs"]
 #[allow(dead_code, reason = "the unit tests use the rest")]
 mod build;
+#[path = "../../src/format/cmaf/write.rs"]
+mod write;
 
 use build::{avc_header, boxed, chunk, words};
 

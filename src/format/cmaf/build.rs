@@ -1,18 +1,6 @@
 //! Boxes for tests, laid out from the syntax of ISO/IEC 14496-12.
 
-pub fn boxed(kind: &[u8; 4], parts: &[&[u8]]) -> Vec<u8> {
-    let body = parts.concat();
-    [&(body.len() as u32 + 8).to_be_bytes(), kind, &body[..]].concat()
-}
-
-pub fn words(values: &[u32]) -> Vec<u8> {
-    values.iter().flat_map(|value| value.to_be_bytes()).collect()
-}
-
-/// A box of 32-bit fields.
-pub fn table(kind: &[u8; 4], values: &[u32]) -> Vec<u8> {
-    boxed(kind, &[&words(values)])
-}
+pub use super::write::{boxed, table, tfdt, words};
 
 pub fn video_entry(kind: &[u8; 4], (width, height): (u16, u16), children: &[&[u8]]) -> Vec<u8> {
     boxed(kind, &[&[0; 24], &width.to_be_bytes(), &height.to_be_bytes(), &[0; 50], &children.concat()])
@@ -59,7 +47,6 @@ pub fn avc_header(size: (u16, u16), edits: &[(u32, i32)]) -> Vec<u8> {
 
 /// A `moof` with one run, given as the words of its `trun`, and an `mdat`.
 pub fn chunk(decode_time: u64, trun: &[u32]) -> Vec<u8> {
-    let tfdt = boxed(b"tfdt", &[&[1, 0, 0, 0], &decode_time.to_be_bytes()]);
-    let traf = boxed(b"traf", &[&table(b"tfhd", &[0x2_0000, 1]), &tfdt, &table(b"trun", trun)]);
+    let traf = boxed(b"traf", &[&table(b"tfhd", &[0x2_0000, 1]), &tfdt(decode_time), &table(b"trun", trun)]);
     [boxed(b"moof", &[&table(b"mfhd", &[0, 1]), &traf]), boxed(b"mdat", &[&[0; 32]])].concat()
 }

@@ -22,6 +22,7 @@ pub struct Header {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct SampleDefaults {
     pub duration: u32,
+    pub size: u32,
     pub flags: u32,
 }
 
@@ -80,7 +81,11 @@ fn defaults(moov: Fields, track_id: u32) -> Result<SampleDefaults, CmafError> {
     for trex in mvex.all(b"trex") {
         let mut trex = trex?;
         if trex.skip(4)?.u32()? == track_id {
-            return Ok(SampleDefaults { duration: trex.skip(4)?.u32()?, flags: trex.skip(4)?.u32()? });
+            return Ok(SampleDefaults {
+                duration: trex.skip(4)?.u32()?,
+                size: trex.u32()?,
+                flags: trex.u32()?,
+            });
         }
     }
     Ok(SampleDefaults::default())

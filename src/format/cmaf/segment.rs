@@ -5,7 +5,7 @@ use super::header::SampleDefaults;
 use super::{CmafError, EventMessage, FourCc, Header};
 use crate::format::time::Ticks;
 
-const SAMPLE_IS_NON_SYNC: u32 = 0x1_0000;
+pub(super) const SAMPLE_IS_NON_SYNC: u32 = 0x1_0000;
 
 /// Times are in the header's timescale.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -97,7 +97,8 @@ fn chunk(
     let trafs = moof.all(b"traf").collect::<Result<Vec<_>, _>>()?;
     let mut samples = None;
     for traf in &trafs {
-        let (track_id, defaults) = fragment_header(traf.child(b"tfhd")?, header.defaults)?;
+        let TrackFragmentHeader { track_id, defaults, .. } =
+            TrackFragmentHeader::parse(traf.child(b"tfhd")?, header.defaults)?;
         // One header may serve a switching set whose tracks are numbered differently.
         if track_id != header.track_id && trafs.len() > 1 {
             continue;
@@ -121,17 +122,29 @@ fn chunk(
     Ok(samples)
 }
 
-fn fragment_header(mut tfhd: Fields, track: SampleDefaults) -> Result<(u32, SampleDefaults), CmafError> {
-    let (_, flags) = tfhd.version_and_flags()?;
-    let track_id = tfhd.u32()?;
-    tfhd.skip(if flags & 0x01 == 0 { 0 } else { 8 })?; // base_data_offset
-    let [_description, duration, _size, sample_flags] =
-        [0x02, 0x08, 0x10, 0x20].map(|flag| tfhd.flagged(flags, flag));
-    let defaults = SampleDefaults {
-        duration: duration?.unwrap_or(track.duration),
-        flags: sample_flags?.unwrap_or(track.flags),
-    };
-    Ok((track_id, defaults))
+/// A `tfhd`.
+#[derive(Clone, Copy)]
+pub(super) struct TrackFragmentHeader {
+    pub track_id: u32,
+    pub has_base_data_offset: bool,
+    pub sample_description_index: Option<u32>,
+    pub defaults: SampleDefaults,
+}
+
+impl TrackFragmentHeader {
+    pub fn parse(mut tfhd: Fields, track: SampleDefaults) -> Result<Self, CmafError> {
+        let (_, flags) = tfhd.version_and_flags()?;
+        let track_id = tfhd.u32()?;
+        let has_base_data_offset = flags & 0x01 != 0;
+        tfhd.skip(if has_base_data_offset { 8 } else { 0 })?;
+        let sample_description_index = tfhd.flagged(flags, 0x02)?;
+        let defaults = SampleDefaults {
+            duration: tfhd.flagged(flags, 0x08)?.unwrap_or(track.duration),
+            size: tfhd.flagged(flags, 0x10)?.unwrap_or(track.size),
+            flags: tfhd.flagged(flags, 0x20)?.unwrap_or(track.flags),
+        };
+        Ok(Self { track_id, has_base_data_offset, sample_description_index, defaults })
+    }
 }
 
 fn run(mut trun: Fields, start: Ticks, defaults: SampleDefaults) -> Result<Option<Samples>, CmafError> {

@@ -16,7 +16,9 @@ impl Excerpt {
     /// When a cue shows in the excerpt, if it does at all.
     pub(super) fn place(self, cue: Range<Time>) -> Option<Range<Time>> {
         let (start, end) = (cue.start.max(self.from), cue.end.min(self.to));
-        (start < end).then(|| start + self.shift..end + self.shift)
+        let shown = start + self.shift..end + self.shift;
+        // Times are written in milliseconds, and a cue must end after it starts.
+        (shown.start.as_millis() < shown.end.as_millis()).then_some(shown)
     }
 }
 
@@ -24,7 +26,7 @@ impl Excerpt {
 pub(super) fn read(text: &str) -> Option<Time> {
     let (minutes, seconds) = text.rsplit_once(':')?;
     let (hours, minutes) = minutes.split_once(':').unwrap_or(("0", minutes));
-    let minutes = 60 * i64::from(hours.parse::<u16>().ok()?) + i64::from(minutes.parse::<u16>().ok()?);
+    let minutes = 60 * i64::from(hours.parse::<u32>().ok()?) + i64::from(minutes.parse::<u16>().ok()?);
     Some(Time::from_secs(60 * minutes) + Time::parse_seconds(seconds).ok()?)
 }
 
