@@ -37,7 +37,7 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Check an MPD against the standards: exit 0 if clean, 1 on errors, 2 if it could not run
+    /// Check an MPD or an HLS playlist against the standards: exit 0 if clean, 1 on errors, 2 if it could not run
     Check(check::Args),
     /// Work with channel files
     #[command(subcommand)]

@@ -1,9 +1,10 @@
-//! Judges an MPD, its updates and its media. `docs/check.md` lists the rules.
+//! Judges an MPD, its updates and its media, and HLS playlists. `docs/check.md` lists the rules.
 
 mod cmaf_profile;
 mod continuous;
 mod coverage;
 mod guided;
+pub mod hls;
 mod links;
 mod media;
 mod periods;

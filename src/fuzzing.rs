@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use url::Url;
 
-use crate::conformance::{Media, Profiles, Report, tracks};
+use crate::conformance::{Media, Profiles, Report, hls, tracks};
 use crate::format::cmaf::{Header, Segment, SegmentIndex, cut, samples};
 use crate::format::mpd::Mpd;
 use crate::format::scte35::{SpliceInfoSection, encode};
@@ -74,8 +74,11 @@ pub fn vast(bytes: &[u8]) {
     }
 }
 
-/// An MPD through the checker. Whatever else is wrong with it, it is a legal update of itself.
+/// A playlist or an MPD through the checker. Whatever else is wrong with an MPD, it is a legal update of itself.
 pub fn check(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    black_box((hls::check_multivariant(&text), hls::check_media(&text)));
+    black_box((hls::check_renditions(&[&text, &text]), hls::check_refresh(&text, &text)));
     let Ok(mpd) = Mpd::parse(bytes, &ORIGIN) else { return };
     let media = Media { now: Time::from_secs(3600), ..Media::default() };
     for track in tracks(&mpd) {

@@ -1,6 +1,7 @@
 //! `dashsplice check`.
 
 mod patches;
+mod playlists;
 
 use std::collections::{HashMap, HashSet};
 use std::process::ExitCode;
@@ -14,6 +15,7 @@ use super::input::{Document, Reader};
 use crate::Error;
 use crate::conformance::{Media, Profiles, Report, Rule, Severity, Track, tracks};
 use crate::format::cmaf::{CmafError, Header, Segment, SegmentIndex};
+use crate::format::hls::read::is_playlist;
 use crate::format::mpd::{Mpd, MpdError, Resource};
 use crate::format::time::Time;
 use crate::platform::clock;
@@ -29,7 +31,7 @@ const REFRESH: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A path or a URL
+    /// The path or URL of an MPD or an HLS playlist
     mpd: String,
     /// Write JSON
     #[arg(long)]
@@ -37,7 +39,7 @@ pub struct Args {
     /// Also fetch headers, indexes, a few segments of each track, and the MPDs that a list imports
     #[arg(long)]
     media: bool,
-    /// Refresh a live MPD for this long, such as 2m, and judge each update or patch
+    /// Refresh a live MPD or playlist for this long, such as 2m, and judge each update or patch
     #[arg(long, value_name = "DURATION", value_parser = Time::parse_human)]
     follow: Option<Time>,
     /// Apply the DASH profile for CMAF, even if the MPD does not claim it
@@ -58,6 +60,17 @@ pub async fn run(args: Args) -> Result<ExitCode, Error> {
     let profiles = Profiles { cmaf: args.cmaf, continuous: args.continuous };
     let mut checker = Checker { reader: Reader::default(), profiles, report: Report::default() };
     let document = checker.reader.document(&args.mpd).await?;
+    if is_playlist(&document.bytes) {
+        if args.media || args.cmaf || args.continuous {
+            return Err(
+                document.refuse("it is a playlist, and --media, --cmaf and --continuous are for MPDs")
+            );
+        }
+        return conclude(
+            &playlists::check(&checker.reader, &args.mpd, &document, args.follow).await,
+            args.json,
+        );
+    }
     match Mpd::parse(&document.bytes, &document.url) {
         Ok(mpd) => {
             let media = if args.media { checker.media(&document, &mpd).await } else { Media::default() };
@@ -78,8 +91,11 @@ pub async fn run(args: Args) -> Result<ExitCode, Error> {
         }
         Err(error) => return Err(document.refuse(error)),
     }
-    let report = checker.report;
-    if args.json { super::print(format_args!("{:#}", report.to_json())) } else { super::print(&report) }?;
+    conclude(&checker.report, args.json)
+}
+
+fn conclude(report: &Report, as_json: bool) -> Result<ExitCode, Error> {
+    if as_json { super::print(format_args!("{:#}", report.to_json())) } else { super::print(report) }?;
     Ok(ExitCode::from(u8::from(report.findings(Severity::Error).next().is_some())))
 }
 
@@ -143,8 +159,7 @@ impl Checker {
     }
 
     async fn import(&self, list: &Document, url: &Url) -> Result<(Document, Mpd), Error> {
-        let may_read = matches!(url.scheme(), "http" | "https") || (list.local && url.scheme() == "file");
-        if !may_read {
+        if !list.may_name(url) {
             return Err(Error::new("its URL is not HTTP, and only a local MPD may name a file"));
         }
         let document = self.reader.document(url.as_str()).await?;

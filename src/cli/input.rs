@@ -33,6 +33,11 @@ impl Document {
         Error::new(format!("{}: {cause}", self.name))
     }
 
+    /// Whether a document that this one names may be read.
+    pub fn may_name(&self, url: &Url) -> bool {
+        matches!(url.scheme(), "http" | "https") || (self.local && url.scheme() == "file")
+    }
+
     pub fn mpd(&self) -> Result<Mpd, Error> {
         Mpd::parse(&self.bytes, &self.url).map_err(|error| self.refuse(error))
     }

@@ -1,7 +1,7 @@
 //! The rules, with their ids and clauses.
 //!
 //! "DASH" is ISO/IEC 23009-1, and "IOP" the DASH-IF Interoperability Points, version 5. Clause 5.16
-//! is new in DASH's 6th edition.
+//! is new in DASH's 6th edition. "HLS" is the draft of RFC 8216's second edition.
 
 macro_rules! rules {
     ($($name:ident $id:literal $clause:literal,)*) => {
@@ -67,4 +67,22 @@ rules! {
     ContinuousStart "continuous-start" "IOP 6.5.2.4.1",
     ContinuousEnd "continuous-end" "IOP 6.5.2.4.1",
     ContinuousLink "continuous-link" "IOP 6.5.2.4.1",
+    HlsSyntax "hls-syntax" "HLS 4",
+    HlsVersion "hls-version" "HLS 8",
+    HlsVariant "hls-variant" "HLS 4.4.6.2",
+    HlsRendition "hls-rendition" "HLS 4.4.6.1",
+    HlsTarget "hls-target" "HLS 4.4.3.1",
+    HlsWindow "hls-window" "HLS 6.2.2",
+    HlsDiscontinuity "hls-discontinuity" "HLS 6.2.2",
+    HlsMap "hls-map" "HLS 4.4.4.5",
+    HlsKey "hls-key" "HLS 4.4.4.4",
+    HlsDate "hls-date" "HLS 6.2.1",
+    HlsDateRange "hls-date-range" "HLS 4.4.5.1",
+    HlsDelta "hls-delta" "HLS 6.2.5.1",
+    HlsAgreeTags "hls-agree-tags" "HLS 6.2.4",
+    HlsAgreeTimeline "hls-agree-timeline" "HLS 6.2.4",
+    HlsUpdateTags "hls-update-tags" "HLS 6.2.1",
+    HlsUpdateWindow "hls-update-window" "HLS 6.2.2",
+    HlsUpdateSegment "hls-update-segment" "HLS 6.2.1",
+    HlsUpdateDateRange "hls-update-date-range" "HLS 6.2.2",
 }

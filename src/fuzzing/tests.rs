@@ -126,6 +126,11 @@ fn vast() {
 #[test]
 fn check() {
     run(super::check, 1000, &[MPD.as_bytes(), MPD.edit("static", "dynamic").as_bytes()]);
+    let playlist = "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXT-X-MEDIA-SEQUENCE:4\n#EXT-X-DISCONTINUITY-SEQUENCE:1\n\
+        #EXT-X-SKIP:SKIPPED-SEGMENTS=0\n#EXT-X-DATERANGE:ID=\"a\",START-DATE=\"2026-01-01T00:00:00Z\",DURATION=4\n\
+        #EXT-X-PROGRAM-DATE-TIME:2026-01-01T00:00:00Z\n#EXTINF:2,\n#EXT-X-BYTERANGE:5@6\na\n\
+        #EXT-X-DISCONTINUITY\n#EXTINF:2,\n#EXT-X-BYTERANGE:7\na\n";
+    run(super::check, 2000, &[playlist.as_bytes()]);
 }
 
 #[test]
