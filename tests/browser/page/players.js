@@ -1,5 +1,5 @@
 // Starts each player with its default settings, apart from what a test asks for.
-/* global dashjs, shaka, videojs */
+/* global dashjs, Hls, shaka, videojs */
 
 function loadScript(src) {
   return new Promise((onload, onerror) => {
@@ -44,6 +44,32 @@ async function dashJs(video, report) {
   };
 }
 
+async function hlsJs(video, report) {
+  await loadScript("/node_modules/hls.js/dist/hls.min.js");
+  return async ({ url, clearKey, subtitles, changeRungAt }) => {
+    const licence = clearKey && { keys: [{ kty: "oct", kid: base64url(clearKey.id), k: base64url(clearKey.key) }] };
+    const player = new Hls({
+      // It would take a starved CPU for a stall, and seek.
+      highBufferWatchdogPeriod: 60,
+      ...(subtitles && { subtitlePreference: { lang: subtitles } }),
+      ...(licence && {
+        emeEnabled: true,
+        requireKeySystemAccessOnStart: true,
+        drmSystems: { "org.w3.clearkey": { licenseUrl: `data:application/json,${JSON.stringify(licence)}` } },
+      }),
+    });
+    player.on(Hls.Events.ERROR, (_, { details, error }) => {
+      // The recorder sees stalls and jumps for itself.
+      if (!/^buffer(Stalled|Nudge|SeekOver)/.test(details)) report.error(`${details}: ${error.message}`);
+    });
+    if (changeRungAt) player.on(Hls.Events.MANIFEST_PARSED, () => (player.loadLevel = player.startLevel = 0));
+    player.attachMedia(video);
+    player.loadSource(url);
+    await video.play();
+    if (changeRungAt) await report.shown(changeRungAt).then(() => (player.loadLevel = 1));
+  };
+}
+
 async function shakaPlayer(video, report) {
   await loadScript("/node_modules/shaka-player/dist/shaka-player.compiled.js");
   shaka.polyfill.installAll();
@@ -52,7 +78,7 @@ async function shakaPlayer(video, report) {
   player.addEventListener("error", ({ detail }) => report.error(`${detail.code}: ${JSON.stringify(detail.data)}`));
   // It would take a starved CPU for a stall, and seek. A real stall now lasts until the test gives up.
   player.configure("streaming.stallEnabled", false);
-  return async ({ url, clearKey, language, subtitles, lowLatency, mediaTailor, cmcd, renewals }) => {
+  return async ({ url, clearKey, language, subtitles, lowLatency, mediaTailor, cmcd, renewals, changeRungAt }) => {
     if (cmcd) player.configure("cmcd", { enabled: true, version: 2 });
     if (renewals) {
       player.getNetworkingEngine().registerRequestFilter((type, request) => {
@@ -64,9 +90,14 @@ async function shakaPlayer(video, report) {
     if (language) player.configure("preferredAudio", [{ language }]);
     if (subtitles) player.configure("streaming.bufferingGoal", 60);
     if (lowLatency) player.configure("streaming.lowLatencyMode", true);
+    if (changeRungAt) player.configure("abr.restrictions.maxWidth", 1);
     await player.load(mediaTailor ? await startMediaTailorSession(player, url, mediaTailor, report) : url);
     if (subtitles) await selectSubtitles(player, video, subtitles);
     await video.play();
+    if (!changeRungAt) return;
+    await report.shown(changeRungAt);
+    player.configure("abr.enabled", false);
+    player.selectVariantTrack(player.getVariantTracks().find((track) => !track.active));
   };
 }
 
@@ -99,12 +130,22 @@ async function videoJs(video, report) {
   // With no style sheet, its other children would show as text.
   const player = videojs(video, { autoplay: true, children: ["mediaLoader"], html5: { nativeTextTracks: true } });
   player.on("error", () => report.error(player.error().message));
-  return ({ url, subtitles }) => {
+  return async ({ url, hls, subtitles, changeRungAt }) => {
     player.textTracks().on("addtrack", ({ track }) => {
       if (track.language === subtitles) setTimeout(() => (track.mode = "showing"));
     });
-    player.src({ src: url, type: "application/dash+xml" });
+    player.src({ src: url, type: hls ? "application/x-mpegURL" : "application/dash+xml" });
+    if (!changeRungAt) return;
+    // Its own way to change rung empties the buffer and seeks. This is the way of its adaptive logic.
+    let rung = 0;
+    const byBandwidth = (a, b) => a.attributes.BANDWIDTH - b.attributes.BANDWIDTH;
+    player.on("xhr-hooks-ready", () => {
+      const { vhs } = player.tech(true);
+      vhs.selectPlaylist = () => vhs.playlists.main.playlists.toSorted(byBandwidth)[rung];
+    });
+    await report.shown(changeRungAt);
+    rung = 1;
   };
 }
 
-export const players = { "dash.js": dashJs, Shaka: shakaPlayer, RxPlayer: rxPlayer, "video.js": videoJs };
+export const players = { "dash.js": dashJs, "hls.js": hlsJs, Shaka: shakaPlayer, RxPlayer: rxPlayer, "video.js": videoJs };

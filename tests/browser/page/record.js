@@ -1,5 +1,6 @@
 // Records what a player shows and does. Judging it is left to support/judge.js.
 import { readBarCode } from "./bar-code.js";
+import { watchAppends } from "./placed.js";
 import { players } from "./players.js";
 
 /** Playback that has not moved for this long is frozen, not slow. */
@@ -9,6 +10,11 @@ const video = document.querySelector("video");
 const recording = { frames: [], seeks: [], waits: [], holes: [], subtitles: [], ads: [], errors: [] };
 const started = () => recording.frames.length > 0;
 let start;
+
+function hasShown({ clip, frame }) {
+  const last = recording.frames.at(-1);
+  return last?.clip === clip && last.frame >= frame;
+}
 
 function onFrame(_, { mediaTime }) {
   video.requestVideoFrameCallback(onFrame);
@@ -20,7 +26,7 @@ function onFrame(_, { mediaTime }) {
   }
   // A late callback finds a newer picture than `mediaTime` describes. A VideoFrame holds its own time.
   const picture = new VideoFrame(video);
-  recording.frames.push({ time: picture.timestamp / 1e6, ...readBarCode(picture) });
+  recording.frames.push({ time: picture.timestamp / 1e6, width: picture.displayWidth, ...readBarCode(picture) });
   picture.close();
 }
 
@@ -77,12 +83,16 @@ window.recorder = {
     start = await players[player](video, {
       error: (message) => recording.errors.push(message),
       ad: (ad) => recording.ads.push(ad),
+      async shown(wanted) {
+        while (!hasShown(wanted)) await new Promise((resolve) => setTimeout(resolve, 100));
+      },
     });
   },
 
   /** Plays to the time `until`, or to a clip's frame if the time cannot be known. */
   async play({ until, untilFrame, patience = PATIENCE_SECONDS, screenshots = [], ...options }) {
     video.requestVideoFrameCallback(onFrame);
+    if (options.hls) recording.placed = watchAppends();
     Promise.resolve(start(options)).catch((error) => recording.errors.push(`${error} ${JSON.stringify(error)}`));
     let moved = { time: 0, at: performance.now() };
     while (recording.errors.length === 0 && performance.now() - moved.at < patience * 1000) {
@@ -90,8 +100,7 @@ window.recorder = {
       if (video.currentTime !== moved.time) moved = { time: video.currentTime, at: performance.now() };
       if (!started()) continue;
       sample();
-      const { clip, frame } = recording.frames.at(-1);
-      if (untilFrame ? clip === untilFrame.clip && frame >= untilFrame.frame : video.currentTime >= until) break;
+      if (untilFrame ? hasShown(untilFrame) : video.currentTime >= until) break;
       if (recording.frames.at(-1).time >= screenshots[0]) {
         screenshots.shift();
         await pauseAndPhotograph();

@@ -30,11 +30,12 @@ export function cached(...commands) {
 export const words = (text) => text.trim().split(/\s+/);
 
 /** An ffmpeg command that lacks only its output. */
-export function encode({ number, seconds, segment = 2, fps = 25, size = "160x90", bFrames = 3 }) {
+export function encode({ number, seconds, segment = 2, fps = 25, size = "160x90", bFrames = 3, noise = false }) {
   const bars = `geq='255*mod(floor((${number}*4096+N)/pow(2,X)),2)',scale=${size}:flags=neighbor,setsar=1`;
+  const sound = noise ? `anoisesrc=seed=${number}:a=0.1` : `sine=f=${220 * number}`;
   return words(`ffmpeg -nostdin -loglevel error
     -f lavfi -i color=s=16x2:r=${fps}:d=${seconds},format=gray,${bars}
-    -f lavfi -i sine=f=${220 * number}:r=48000:d=${seconds}
+    -f lavfi -i ${sound}:r=48000:d=${seconds}
     -c:v libx264 -preset veryfast -pix_fmt yuv420p -g ${segment * fps} -sc_threshold 0 -bf ${bFrames}
     -c:a aac -b:a 32k`);
 }
@@ -43,7 +44,7 @@ export function encode({ number, seconds, segment = 2, fps = 25, size = "160x90"
 export function describe({ number, seconds, fps = 25 }, folder, file) {
   const read = (name) => readFileSync(join(MEDIA, folder, name));
   const base = `/media/${folder}/`;
-  return { number, seconds, fps, slack: 0.1, read, base, path: base + file };
+  return { number, seconds, fps, slack: 0.1, folder, read, base, path: base + file };
 }
 
 /** A clip as ffmpeg packages it. `chunk` is the length of a CMAF chunk, in seconds. */

@@ -67,5 +67,5 @@ export async function startProxy(t, site, rules) {
   await writeFile(join(folder, "test.toml"), toml.join("\n"));
   const args = ["serve", "--rules", folder, "--data-dir", join(folder, "data"), "--log-format", "text"];
   const url = await start(t, args, /player\W+(http:\/\/[\d.:]+)/);
-  return { mpd: `${url}/v1/dash/test/index.mpd`, session: `${url}/v1/session/test/index.mpd` };
+  return { mpd: `${url}/v1/dash/test/index.mpd`, hls: `${url}/v1/hls/test/index.m3u8`, session: `${url}/v1/session/test/index.mpd` };
 }

@@ -8,7 +8,13 @@ import { fileURLToPath } from "node:url";
 import { MEDIA } from "./media.js";
 
 const ROOT = fileURLToPath(new URL("..", import.meta.url));
-const TYPES = { ".html": "text/html", ".js": "text/javascript", ".mpd": "application/dash+xml", ".vtt": "text/vtt" };
+const TYPES = {
+  ".html": "text/html",
+  ".js": "text/javascript",
+  ".m3u8": "application/vnd.apple.mpegurl",
+  ".mpd": "application/dash+xml",
+  ".vtt": "text/vtt",
+};
 
 async function sendFile(pathname, request, response) {
   const file = pathname.startsWith("/media/") ? join(MEDIA, pathname.slice("/media/".length)) : join(ROOT, pathname);
