@@ -4,6 +4,7 @@ mod check;
 mod demo;
 mod input;
 mod inspect;
+mod report;
 mod rules;
 mod serve;
 mod stitch;
@@ -39,6 +40,8 @@ enum Command {
     },
     /// Check an MPD or an HLS playlist against the standards: exit 0 if clean, 1 on errors, 2 if it could not run
     Check(check::Args),
+    /// Count journals' ads by day and channel, as CSV, or tell what one viewer was given
+    Report(report::Args),
     /// Work with channel files
     #[command(subcommand)]
     Rules(rules::Command),
@@ -86,6 +89,7 @@ impl Command {
                 let section = SpliceInfoSection::decode_text(&cue).map_err(Error::new)?;
                 if json { print(format_args!("{:#}", section.to_json())) } else { print(section) }
             }
+            Self::Report(args) => report::run(&args),
             Self::Rules(command) => rules::run(command),
         }
         .map(|()| ExitCode::SUCCESS)

@@ -37,6 +37,7 @@ mod watching;
 mod write_back;
 
 pub use beacons::{SegmentRequest, creative_at, follow_break};
+pub use context::session_uuid;
 pub use directory::{Limits, Refusal, Sessions};
 pub use explanation::{Explanation, Skipped};
 pub use profile::{Choices, Form, Profile, is_valid_id, new_id};

@@ -9,6 +9,7 @@ use super::visit::{BreakContext, Visit};
 use crate::ads::{Ad, Context};
 use crate::channel::Policy;
 use crate::format::reason::{Reason, Skip};
+use crate::format::vast::CONTENT_PATH;
 use crate::platform::metrics::{Stage, UNTRACKED};
 use crate::splice::Pod;
 
@@ -78,9 +79,12 @@ pub(super) fn note_decision(
 
 /// Adds the names that an ad server can be given too, and that give no access to the session.
 fn about(context: &Context, mut details: Value) -> Value {
-    for (name, variable) in
-        [("session", "session.uuid"), ("transaction", "TRANSACTIONID"), ("break", "avail.id")]
-    {
+    for (name, variable) in [
+        ("session", "session.uuid"),
+        ("transaction", "TRANSACTIONID"),
+        ("break", "avail.id"),
+        ("title", CONTENT_PATH),
+    ] {
         details[name] = context.variables.get(variable).map(String::as_str).into();
     }
     details
@@ -93,6 +97,7 @@ fn describe(decision: &Decision) -> Value {
         ads.push(json!({
             "ad": ad.id,
             "creative": ad.creative_id,
+            "ad_title": ad.title,
             "ad_serving_id": ad.serving_id,
             "duration": own.fitted.duration.as_secs_f64(),
             "tracked": tracked,

@@ -24,6 +24,11 @@ fn uuid(name: &str) -> String {
     format!("{}-{}-8{}-a{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..])
 }
 
+/// `[session.uuid]`, by which ad servers and the journal know a session.
+pub fn session_uuid(channel: &str, id: &str) -> String {
+    uuid(&format!("{channel}/{id}"))
+}
+
 /// The channel's own, for a break whose policy is not at hand.
 pub(super) fn usual_dialect(session: &Session) -> Dialect {
     session.channel.settings.load().rules.ads.dialect
@@ -43,7 +48,7 @@ pub(super) fn of_session(session: &Session, name: &BreakName, dialect: Dialect) 
         ..Context::default()
     };
     context.set("session.id", id);
-    context.set("session.uuid", uuid(&format!("{channel}/{id}")));
+    context.set("session.uuid", session_uuid(channel, id));
     context.set("TRANSACTIONID", uuid(&format!("{channel}/{id}/{name}")));
     context.set("avail.id", name);
     let is_mediatailor = dialect == Dialect::Mediatailor;

@@ -25,6 +25,12 @@ pub struct Beacon {
     pub event: CompactString,
     /// The ad's VAST id.
     pub ad: Option<CompactString>,
+    /// Its `Creative@id`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub creative: Option<CompactString>,
+    /// Which of the ad's URLs for this event it is, from 0. By this a report counts an event with several once.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub url_index: Option<u16>,
     /// How far into its break it is.
     pub position: Time,
     pub due: Timestamp,
@@ -65,11 +71,17 @@ impl BeaconMaker {
             describe_ad(&mut self.context, ad, moment.place, moment.playhead);
             self.context.set("TIMESTAMP", format_args!("{due:.3}"));
         }
-        let beacons = moment.events.iter().map(|tracking| Beacon {
+        let url_index = |index: usize| {
+            let earlier = moment.events[..index].iter();
+            u16::try_from(earlier.filter(|other| other.event == moment.events[index].event).count()).ok()
+        };
+        let beacons = moment.events.iter().enumerate().map(|(index, tracking)| Beacon {
             source: self.source.clone(),
             url: self.context.expand(&tracking.url).ok(),
             event: tracking.event.as_str().into(),
             ad: ad.id.as_deref().map(Into::into),
+            creative: ad.creative_id.as_deref().map(Into::into),
+            url_index: url_index(index),
             position: moment.position,
             due,
         });
@@ -140,7 +152,9 @@ pub fn reporter(metrics: Arc<Metrics>, journal: Journal) -> Report {
                 "session": source.session,
                 "transaction": source.transaction,
                 "ad": beacon.ad,
+                "creative": beacon.creative,
                 "event": beacon.event,
+                "url_index": beacon.url_index,
                 // The rest of the URL can hold the viewer's address, or a token.
                 "tracker": beacon.url.as_ref().and_then(Url::domain),
                 "due": beacon.due,

@@ -120,6 +120,8 @@ impl Beacons {
             url: context.expand(template).ok(),
             event: "error".into(),
             ad: None,
+            creative: None,
+            url_index: None,
             position: Time::ZERO,
             due: now,
         };

@@ -274,6 +274,7 @@ fn indexed_moments(ad: &Ad, place: AdPlace, of_break: &[Tracking]) -> Vec<(usize
 fn outline(ad: &Ad) -> Ad {
     Ad {
         id: ad.id.clone(),
+        creative_id: ad.creative_id.clone(),
         serving_id: ad.serving_id.clone(),
         universal_ad_id: ad.universal_ad_id.clone(),
         dash: ad.dash.clone(),

@@ -1,6 +1,7 @@
 //! Every beacon is accounted for, whatever becomes of the replica that fired it.
 
 use std::collections::BTreeMap;
+use std::process::Command;
 
 use futures_util::future::join_all;
 
@@ -95,6 +96,70 @@ async fn the_least_rights_give_each_beacon_once() {
         assert!(!replica.log().contains("queued only in memory"));
     }
     assert_eq!(arrivals(&fleet).into_values().collect::<Vec<_>>(), [1; 2 * BEACONS_EACH]);
+}
+
+/// The sums of `columns` in `dashsplice report`, by ad.
+fn report<const N: usize>(
+    fleet: &Fleet,
+    journals: [&str; 2],
+    columns: [&str; N],
+) -> BTreeMap<String, [usize; N]> {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_dashsplice"));
+    let output = command.arg("report").args(journals).current_dir(&fleet.folder).output().unwrap();
+    assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
+    let mut sums = BTreeMap::new();
+    for row in csv::Reader::from_reader(output.stdout.as_slice()).deserialize() {
+        let row: BTreeMap<String, String> = row.unwrap();
+        for (sum, column) in sums.entry(row["ad"].clone()).or_insert([0; N]).iter_mut().zip(columns) {
+            *sum += row[column].parse::<usize>().unwrap();
+        }
+    }
+    sums
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_report_agrees_with_the_trackers_log_though_a_replica_stops_in_mid_break() {
+    let redis = Redis::start("").await;
+    let fleet = Fleet::new(&redis.url()).await;
+    let journals = ["stopped.jsonl", "survivor.jsonl"];
+    let start = async |journal| Replica::start(&fleet, &[("DASHSPLICE_JOURNAL", journal)]).await;
+    let mut replicas = [start(journals[0]).await, start(journals[1]).await];
+    let viewers = viewers_of_a_break(&fleet, &replicas, 6).await;
+    let counted = || fleet.world.state().answered.iter().filter(|url| url.starts_with("/beacon")).count();
+    let journal =
+        |replica: usize| std::fs::read_to_string(fleet.folder.path().join(journals[replica])).unwrap();
+
+    // One viewer's impression is lost, one leaves in the first ad, and one never fetches an ad.
+    let [unlucky, leaver, _, stayers @ ..] = viewers.as_slice() else { unreachable!() };
+    fleet.world.state().tracker = Fault::Hangup;
+    unlucky.fetch_ad(0, 1, &replicas[0]).await;
+    until("the impression has failed", async || journal(0).contains(r#""failed""#)).await;
+    fleet.world.state().tracker = Fault::None;
+    join_all(stayers.iter().chain([leaver]).map(|viewer| viewer.fetch_ad(0, 1, &replicas[0]))).await;
+    until("the impressions have gone", async || counted() == stayers.len() + 1).await;
+
+    // The tracker is down while the first replica stops, so the second has to send what that one fired.
+    fleet.world.state().tracker = Fault::Error;
+    join_all(stayers.iter().map(|viewer| viewer.fetch_ads(&replicas[0]))).await;
+    replicas[0].terminate();
+    replicas[0].until_stopped().await;
+    fleet.world.state().tracker = Fault::None;
+    until("the rest have gone", async || counted() == stayers.len() * BEACONS_EACH + 1).await;
+    replicas[1].terminate();
+    replicas[1].until_stopped().await;
+    assert_eq!(journal(1).matches(r#""outcome":"sent""#).count(), stayers.len() * (BEACONS_EACH - 1));
+
+    let mut expected = BTreeMap::new();
+    for (Viewer { id, .. }, place) in viewers.iter().flat_map(|viewer| [(viewer, 1), (viewer, 2)]) {
+        let logged = |event: &str| {
+            let target = format!("/beacon?session={id}&ad={place}&{event}");
+            fleet.world.state().answered.iter().filter(|url| **url == target).count()
+        };
+        let failed = usize::from(*id == unlucky.id && place == 1);
+        expected.insert(format!("{id}-{place}"), [1, logged("impression"), logged("complete"), failed]);
+    }
+    assert_eq!(report(&fleet, journals, ["placed", "impressions", "completes", "failed"]), expected);
 }
 
 /// The video segments of the ads before an on-demand title.

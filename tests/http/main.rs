@@ -28,6 +28,7 @@ mod passes;
 mod patch;
 mod player;
 mod repeats;
+mod report;
 mod rules_command;
 mod startup;
 mod tokens;
