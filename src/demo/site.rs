@@ -65,6 +65,7 @@ impl Site {
             [""] => ("text/html; charset=utf-8", self.page.clone()),
             ["page.css"] => ("text/css", include_str!("page/page.css").into()),
             ["page.js"] => (JAVASCRIPT, include_str!("page/page.js").into()),
+            ["playback.js"] => (JAVASCRIPT, include_str!("page/playback.js").into()),
             ["players.js"] => (JAVASCRIPT, include_str!("page/players.js").into()),
             ["player.js"] => (JAVASCRIPT, self.player_js.clone()?),
 

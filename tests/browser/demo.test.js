@@ -1,5 +1,5 @@
 // `dashsplice demo`, through its own page.
-/* global document, VideoFrame, OffscreenCanvas */
+/* global document, MediaSource, VideoFrame, OffscreenCanvas */
 import assert from "node:assert/strict";
 import { readdir } from "node:fs/promises";
 import { test } from "node:test";
@@ -10,6 +10,8 @@ import { eventually, start, temporaryFolder } from "./support/proxy.js";
 import { RX_PLAYER } from "./support/rx-player.js";
 
 const DASH_JS = fileURLToPath(new URL("node_modules/dashjs/dist/modern/umd/dash.all.min.js", import.meta.url));
+const CDN = "https://cdn.jsdelivr.net/npm/**";
+const PLAYERS = { dashjs: "dash.js", shaka: "Shaka Player", rxplayer: "RxPlayer", videojs: "video.js" };
 /** By the number in their bar codes. */
 const CLIPS = ["programme", "coffee", "bikes", "travel", "radio", "slate"];
 
@@ -20,6 +22,16 @@ async function openDemo(t, ...args) {
   const errors = [];
   page.on("pageerror", (error) => errors.push(error.message));
   return { url, page, errors, folder };
+}
+
+/** The npm packages stand in for the CDN. */
+function servePlayers(page) {
+  const headers = { "access-control-allow-origin": "*", "content-type": "text/javascript" };
+  return page.route(CDN, (route) => {
+    const [, name, file] = /npm\/(.+)@[\d.]+\/(.+)/.exec(route.request().url());
+    const path = fileURLToPath(new URL(`node_modules/${name}/${file}`, import.meta.url));
+    return route.fulfill(name === "rx-player" ? { body: RX_PLAYER, headers } : { path, headers });
+  });
 }
 
 /** Runs in the page. The clip number is the last 4 of the 16 cells at the bottom left. */
@@ -69,12 +81,7 @@ test("live: two viewers see different ads, with their Periods and beacons, and n
 
 test("the page switches to each other player, and to each output", async (t) => {
   const { url, page, errors } = await openDemo(t, "--player-js", DASH_JS);
-  const headers = { "access-control-allow-origin": "*", "content-type": "text/javascript" };
-  await page.route("https://cdn.jsdelivr.net/npm/**", (route) => {
-    const [, name, file] = /npm\/(.+)@[\d.]+\/(.+)/.exec(route.request().url());
-    const path = fileURLToPath(new URL(`node_modules/${name}/${file}`, import.meta.url));
-    return route.fulfill(name === "rx-player" ? { body: RX_PLAYER, headers } : { path, headers });
-  });
+  await servePlayers(page);
   await page.goto(`${url}#vod`);
   // Guided comes last, since Shaka Player throws when it is destroyed in a pod.
   const steps = { RxPlayer: "rxplayer/usual", "video.js": "videojs/uniform", SVTA: "shaka/svta", Guided: "shaka/guided" };
@@ -128,4 +135,66 @@ test("the page switches viewer: a subscriber gets no ad, and one out of region n
   await page.locator(".mpd[href*='tier=free']").first().waitFor();
   await assertShownOnPage(page, (await watch(page, 1)).flat());
   assert.deepEqual(errors, []);
+});
+
+const firstPanel = (page) => page.locator(".viewer").first();
+const playerError = (page, hasText) => firstPanel(page).locator(".player-error").filter({ hasText }).waitFor();
+const hasFocus = (locator) => locator.evaluate((element) => element === document.activeElement);
+
+/** Presses the first viewer's button, by keyboard, and expects a picture. */
+async function assertRetryPlays(page) {
+  await firstPanel(page).getByRole("button", { name: "Try again" }).press("Enter");
+  assert.ok(await hasFocus(firstPanel(page)));
+  await eventually("a picture", async () => (await page.evaluate(clipsOnScreen))[0] !== undefined);
+  assert.equal(await firstPanel(page).locator(".player-error").textContent(), "");
+  assert.equal(await firstPanel(page).getByRole("button", { name: "Try again" }).count(), 0);
+}
+
+test("each player's failed load, then its missing segment, is told in words and can be tried again", async (t) => {
+  const { url, page } = await openDemo(t);
+  await servePlayers(page);
+  let isCdnDown = true;
+  let isSegmentMissing = true;
+  const missing = { status: 404, headers: { "access-control-allow-origin": "*" } };
+  await page.route(CDN, (route) => (isCdnDown ? route.abort() : route.fallback()));
+  await page.route("**/video/1.m4s", (route) => (isSegmentMissing ? route.fulfill(missing) : route.fallback()));
+  for (const [key, name] of Object.entries(PLAYERS)) {
+    isCdnDown = isSegmentMissing = true;
+    await page.goto(`${url}#vod/${key}/uniform/subscriber`);
+    await playerError(page, new RegExp(`^${name}: https://cdn.* did not load`));
+    isCdnDown = false;
+    await firstPanel(page).getByRole("button", { name: "Try again" }).click();
+    await playerError(page, new RegExp(`^${name}: .*(video/1.m4s|HTTP status)`));
+    isSegmentMissing = false;
+    await assertRetryPlays(page);
+  }
+});
+
+test("a browser with no H.264 is told so with each player, and a chosen link keeps the focus", async (t) => {
+  const { url, page, errors } = await openDemo(t, "--player-js", DASH_JS);
+  await page.addInitScript(() => (MediaSource.isTypeSupported = (type) => !type.includes("avc1")));
+  await page.goto(url);
+  for (const name of Object.values(PLAYERS)) {
+    const link = page.getByRole("link", { name });
+    await link.press("Enter");
+    await playerError(page, `${name}: this browser cannot play H.264`);
+    assert.ok(await hasFocus(link), name);
+  }
+  assert.deepEqual(errors, []);
+});
+
+test("a picture that stands still with no error is told of, until it moves", async (t) => {
+  const { url, page } = await openDemo(t, "--player-js", DASH_JS);
+  await page.clock.install();
+  await page.goto(`${url}#vod/dashjs/usual/subscriber`);
+  await watch(page, 1);
+  const setRate = (rate) => firstPanel(page).locator("video").evaluate((video, to) => (video.playbackRate = to), rate);
+  const told = () => firstPanel(page).locator(".player-error").textContent();
+  await setRate(0);
+  await eventually("the notice", async () => {
+    await page.clock.fastForward(5000);
+    return (await told()).includes("the picture has not moved");
+  });
+  await setRate(1);
+  await eventually("the notice to go", async () => (await told()) === "");
 });

@@ -1,5 +1,6 @@
 // Plays one stream for two viewers, and shows each one's Periods and beacons.
 
+import { play } from "./playback.js";
 import { PLAYERS } from "./players.js";
 
 /**
@@ -189,12 +190,24 @@ async function get(url) {
 }
 
 /**
- * Starts a new session in a new panel.
+ * Leaves text that has not changed, so that a screen reader says it once.
+ * @param {HTMLElement} alert
+ * @param {string} text
+ */
+function announce(alert, text) {
+  if (alert.textContent !== text) alert.textContent = text;
+}
+
+/** @type {{ view: HTMLElement, stop: () => void }[]} */
+const panels = [];
+
+/**
+ * Starts a new session in a new panel, in place of the viewer's last.
  * @param {Choice} choice
  * @param {number} viewer
- * @returns {() => void} A function that ends it.
  */
-function watch({ stream, player, output, audience }, viewer) {
+function watch(choice, viewer) {
+  const { stream, player, output, audience } = choice;
   const template = /** @type {HTMLTemplateElement} */ (find(document, "template"));
   const view = find(document.importNode(template.content, true), ".viewer");
   const video = /** @type {HTMLVideoElement} */ (find(view, "video"));
@@ -204,13 +217,21 @@ function watch({ stream, player, output, audience }, viewer) {
   const url = `${proxy}/v1/dash/${stream}/${AUDIENCES[audience].mpd}&${query}`;
   find(view, "h2").textContent = `Viewer ${"AB"[viewer]}`;
   find(view, ".mpd").setAttribute("href", url);
-  find(document, "main").append(view);
-  /** @type {import("./players.js").Playing | undefined} */
-  let playing;
-  const started = PLAYERS[player].start(video, url).then(
-    (result) => (playing = result),
-    (error) => void (find(view, ".player-error").textContent = error.message ?? `Player error ${error.code}`),
-  );
+
+  const former = panels[viewer];
+  const hadFocus = former?.view.contains(document.activeElement);
+  former?.stop();
+  if (former) former.view.replaceWith(view);
+  else find(document, "main").append(view);
+  if (hadFocus) view.focus();
+
+  const retry = find(view, ".retry");
+  retry.addEventListener("click", () => watch(choice, viewer));
+  const playing = play(PLAYERS[player], video, url, (fault) => {
+    announce(find(view, ".player-error"), fault);
+    if (!fault && document.activeElement === retry) view.focus();
+    retry.hidden = !fault;
+  });
 
   /** @type {Period[]} */
   let periods = [];
@@ -218,28 +239,25 @@ function watch({ stream, player, output, audience }, viewer) {
     try {
       periods = readPeriods(await (await get(url)).text());
       drawBeacons(view, await (await get(`beacons?session=${session}`)).json());
-      find(view, ".error").textContent = "";
+      announce(find(view, ".error"), "");
     } catch (error) {
-      find(view, ".error").textContent = `Is the demo still running? ${error}`;
+      announce(find(view, ".error"), `Is the demo still running? ${error}`);
     }
   }
   let time = 0;
   function draw() {
-    const now = playing ? playing.time() : 0;
+    const now = playing.time();
     time = now ?? time;
     drawTimeline(view, periods, time, { live: stream === "live", inPod: now === undefined });
   }
   poll();
   const timers = [setInterval(poll, POLL_MS), setInterval(draw, 100)];
-  return () => {
+  function stop() {
     timers.forEach(clearInterval);
-    started.then((result) => result?.stop());
-    view.remove();
-  };
+    playing.stop();
+  }
+  panels[viewer] = { view, stop };
 }
-
-/** @type {(() => void)[]} */
-let stops = [];
 
 /**
  * The choice in the address, as in `#vod/shaka/guided/subscriber`.
@@ -264,13 +282,14 @@ function readChoice() {
  * @param {(key: string) => Choice} choose
  */
 function drawChoices(label, options, current, choose) {
-  const links = Object.entries(options).map(([key, { name }]) => {
+  const nav = find(document, `nav[aria-label=${label}]`);
+  for (const [index, [key, { name }]] of Object.entries(options).entries()) {
     const { stream, player, output, audience } = choose(key);
-    const link = Object.assign(create("a", name), { href: `#${stream}/${player}/${output}/${audience}` });
+    // A link is made once, so that it keeps the keyboard's focus.
+    const link = nav.children[index] ?? nav.appendChild(create("a", name));
+    link.setAttribute("href", `#${stream}/${player}/${output}/${audience}`);
     link.setAttribute("aria-current", String(key === current));
-    return link;
-  });
-  find(document, `nav[aria-label=${label}]`).replaceChildren(...links);
+  }
 }
 
 function show() {
@@ -283,8 +302,7 @@ function show() {
   drawChoices("Player", PLAYERS, choice.player, (player) => ({ ...choice, player }));
   drawChoices("Output", OUTPUTS, choice.output, (output) => ({ ...choice, player: playerFor(output), output }));
   find(document, "#about").textContent = `${AUDIENCES[choice.audience].about} ${OUTPUTS[choice.output].about}`;
-  stops.forEach((stop) => stop());
-  stops = [0, 1].map((viewer) => watch(choice, viewer));
+  for (const viewer of [0, 1]) watch(choice, viewer);
 }
 
 addEventListener("hashchange", show);

@@ -8,7 +8,8 @@
  * @typedef {object} Player
  * @property {string} name
  * @property {string[]} outputs Those in which it shows ads and they are counted, the best first.
- * @property {(video: HTMLVideoElement, url: string) => Promise<Playing>} start
+ * @property {(video: HTMLVideoElement, url: string, report: (fault: string) => void) => Promise<Playing>} start
+ *   Rejects if the player's code cannot be loaded. Each later fault goes to `report`, in words.
  */
 
 const CDN = "https://cdn.jsdelivr.net/npm";
@@ -16,64 +17,100 @@ const globals = /** @type {any} */ (window);
 
 /** @type {Map<string, Promise<unknown>>} */
 const scripts = new Map();
+/** A browser remembers a module that failed to load, so each new try needs a URL of its own. */
+let failedImports = 0;
 
 /**
- * @param {string} path
+ * Loads a script once, or again if that failed.
+ * @param {string} src
  * @param {string} integrity That of the npm release.
  */
-function load(path, integrity) {
+function load(src, integrity) {
   const add = () =>
     new Promise((onload, reject) => {
-      const onerror = () => reject(new Error(`${CDN}/${path} did not load`));
-      const attributes = { src: `${CDN}/${path}`, integrity, crossOrigin: "anonymous", onload, onerror };
+      function onerror() {
+        scripts.delete(src);
+        reject(new Error(`${src} did not load`));
+      }
+      const attributes = { src, integrity, crossOrigin: "anonymous", onload, onerror };
       document.head.append(Object.assign(document.createElement("script"), attributes));
     });
-  if (!scripts.has(path)) scripts.set(path, add());
-  return scripts.get(path);
+  const loading = scripts.get(src) ?? add();
+  scripts.set(src, loading);
+  return loading;
 }
 
 /** @type {Player["start"]} */
-async function dashJs(video, url) {
+async function dashJs(video, url, report) {
   if (!globals.dashjs) {
-    throw new Error("dash.js did not load. With no internet access, start the demo with --player-js dash.all.min.js");
+    const { src, integrity } = /** @type {HTMLScriptElement} */ (document.querySelector("#dash-js"));
+    await load(src, integrity).catch(({ message }) => {
+      throw new Error(`${message}. With no internet access, start the demo with --player-js dash.all.min.js`);
+    });
   }
   const player = globals.dashjs.MediaPlayer().create();
+  player.on("error", (/** @type {{ error: Error }} */ { error }) => report(error.message));
   player.initialize(video, url, true);
   return { stop: () => player.destroy(), time: () => video.currentTime };
 }
 
+/**
+ * The compiled build's errors have a number and no message.
+ * @param {{ code?: number, data?: unknown[], message?: string }} error
+ */
+function describeShakaError({ code, data = [], message }) {
+  const codes = globals.shaka.util.Error.Code;
+  const name = Object.keys(codes).find((name) => codes[name] === code);
+  if (!name) return String(message);
+  const details = data.slice(0, 2).filter((item) => typeof item === "string" || typeof item === "number");
+  return `${name.toLowerCase().replaceAll("_", " ")} (error ${code}) ${details.join(" ")}`.trim();
+}
+
 /** @type {Player["start"]} */
-async function shakaPlayer(video, url) {
+async function shakaPlayer(video, url, report) {
   await load(
-    "shaka-player@5.2.12/dist/shaka-player.compiled.js",
+    `${CDN}/shaka-player@5.2.12/dist/shaka-player.compiled.js`,
     "sha384-dC+HTy8lAr0Y9PZngIX8OfKQQ3JnR04Xs2ut3jQ1jxUXT1TZ23BTbPbTjM2cj4H0",
   );
   globals.shaka.polyfill.installAll();
   const player = new globals.shaka.Player();
+  player.addEventListener("error", (/** @type {CustomEvent} */ { detail }) => report(describeShakaError(detail)));
   await player.attach(video);
   video.autoplay = true;
-  await player.load(url);
+  player.load(url).catch((/** @type {Error} */ error) => report(describeShakaError(error)));
   return { stop: () => player.destroy(), time: () => (player.getAssetUri() === url ? video.currentTime : undefined) };
 }
 
 /** @type {Player["start"]} */
-async function rxPlayer(video, url) {
+async function rxPlayer(video, url, report) {
   // It is published only as modules, which the CDN bundles.
-  const { default: RxPlayer } = await import(`${CDN}/rx-player@4.5.0/+esm`);
+  const src = `${CDN}/rx-player@4.5.0/+esm`;
+  const { default: RxPlayer } = await import(`${src}#${failedImports}`).catch(() => {
+    failedImports += 1;
+    throw new Error(`${src} did not load`);
+  });
   const player = new RxPlayer({ videoElement: video });
+  player.addEventListener("error", (/** @type {Error} */ error) => report(error.message));
   player.loadVideo({ url, transport: "dash", autoPlay: true });
   return { stop: () => player.dispose(), time: () => video.currentTime };
 }
 
 /** @type {Player["start"]} */
-async function videoJs(video, url) {
+async function videoJs(video, url, report) {
   await load(
-    "video.js@8.24.1/dist/video.min.js",
+    `${CDN}/video.js@8.24.1/dist/video.min.js`,
     "sha384-9LtdENn4aCK5YUSBEw9zQT/tT1eCah4K4BlWimkvqqCaURKD4rBN00ZHMe26ny2O",
   );
   // With none of its own controls, it needs no style sheet.
   globals.VIDEOJS_NO_DYNAMIC_STYLE = true;
   const player = globals.videojs(video, { autoplay: true, children: ["mediaLoader"] });
+  player.on("error", () => report(player.error().message));
+  // It asks for a missing segment for ever, and raises no error.
+  player.on("xhr-hooks-ready", () =>
+    player.tech(true).vhs.xhr.onResponse((/** @type {XMLHttpRequest & { uri: string }} */ { status, uri }) => {
+      if (status >= 400) report(`${status} from ${uri}`);
+    }),
+  );
   player.src({ src: url, type: "application/dash+xml" });
   player.ready(() => (video.controls = true));
   // It counts time from the first segment that it was told of.
