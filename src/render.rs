@@ -1,4 +1,4 @@
-//! A plan as MPD text. What viewers share is written once, as templates with holes for the rest.
+//! A plan as MPD text, or as HLS playlists. What viewers share is written once, as templates with holes for the rest.
 
 mod absolute;
 mod ad_period;
@@ -8,6 +8,7 @@ mod ending;
 mod events;
 mod guide;
 mod gzip;
+pub mod hls;
 mod hole;
 mod ladder;
 mod patch;

@@ -10,6 +10,7 @@ mod cut;
 mod fill;
 mod fitted_ad;
 mod guided;
+pub mod hls;
 mod link;
 pub mod live;
 mod media_facts;
@@ -27,8 +28,8 @@ pub use fitted_ad::FittedAd;
 pub use guided::GuidedBreak;
 pub use link::{LinkKinds, Seam};
 pub use media_facts::MediaFacts;
-pub use plan::{Body, EMPTY_POD, Fill, Resume, Slot};
-pub use pod::{MAX_TRIM, Pod, PodAd};
+pub use plan::{Body, EMPTY_POD, Fill, Slot};
+pub use pod::{MAX_TRIM, Pod, PodAd, holds_moment};
 pub use snapshot::{About, Options, Snapshot};
 pub use stand_in::{Preference, StandIn};
 

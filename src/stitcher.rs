@@ -84,7 +84,7 @@ fn within_limit(mpd: &[u8]) -> Result<&[u8], Error> {
 /// ```
 pub struct Stitcher {
     options: Options,
-    offer: Offer,
+    offer: Offer<'static>,
     points: Vec<(Time, Option<Time>)>,
     ledger: Ledger,
     suspicion: Suspicion,

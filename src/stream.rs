@@ -9,6 +9,7 @@ mod budget;
 mod build;
 mod built;
 mod catalogue;
+mod copies;
 mod current;
 mod directory;
 mod driver;
@@ -32,6 +33,7 @@ mod view;
 
 pub use admission::{Admission, Claim};
 pub use budget::Caller;
+pub use copies::Copies;
 pub use current::Health;
 pub use directory::Streams;
 pub use error::{NotAdmitted, OriginError};

@@ -5,6 +5,7 @@ mod breaks;
 mod document;
 mod facts;
 mod folder;
+mod hls;
 mod origin;
 mod output;
 mod overrides;

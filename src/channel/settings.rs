@@ -10,6 +10,7 @@ use crate::platform::rate_limit::RateLimit;
 use crate::render::ContentUrls;
 use crate::splice::Options;
 use crate::splice::breaks::CueRules;
+use crate::splice::hls::{HlsOptions, TargetDuration};
 
 pub struct Settings {
     pub rules: Rules,
@@ -20,6 +21,8 @@ pub struct Settings {
     /// `guard`, with the credential for the ad server, and for the second one.
     pub ad_server_guard: Guard,
     pub backfill_guard: Guard,
+    /// `guard`, with what any rule allows.
+    pub ad_media_guard: Guard,
     pub options: Options,
     /// `None` if players get the origin's URLs as they are.
     pub content_urls: Option<ContentUrls>,
@@ -65,12 +68,21 @@ impl Settings {
             segment_query: rules.origin.segment_query,
             memory: services.store_ttl().into(),
             as_listed: false,
+            hls: HlsOptions {
+                target_duration: rules
+                    .hls
+                    .target_duration
+                    .map(|seconds| TargetDuration(seconds.get().into())),
+                fairplay_uri: rules.hls.fairplay_uri.clone(),
+                seal: rules.origin.url.0[..url::Position::AfterPath].to_owned(),
+            },
         };
         Self {
             guard: rules.guard(),
             origin_guard: rules.origin.add_credentials(rules.guard()),
             ad_server_guard: rules.ad_server_guard(),
             backfill_guard: rules.backfill_guard(),
+            ad_media_guard: rules.ad_media_guard(),
             options,
             content_urls: rules.content_urls(),
             rate_limit: None,

@@ -85,6 +85,7 @@ impl Channel {
             ladder: &settings.rules.ads.ladder,
             content: None,
             needs_tracking: false,
+            hls: None,
             deadline,
         }
     }

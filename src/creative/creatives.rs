@@ -103,6 +103,7 @@ impl Creatives {
             if must_track && !fitted.is_trackable() {
                 return Err(Reason::Untrackable.into());
             }
+            options.hls.map_or(Ok(()), |fit| fit.check(&fitted))?;
         }
         Ok(creative)
     }
@@ -184,6 +185,14 @@ impl Creatives {
             }
         }
         self.registry.intern(source)
+    }
+
+    /// `None` unless the URL is that of a file that the proxy itself serves.
+    pub async fn hosted_file(&self, url: &Url) -> Option<Result<Bytes, String>> {
+        let path = url.as_str().strip_prefix(HOSTED)?.strip_prefix(ROUTE)?;
+        let response = self.conditioner.as_ref()?.serve(path, &HeaderMap::new(), false).await;
+        let status = response.status();
+        Some(if status.is_success() { Ok(response.into_body()) } else { Err(format!("{path}: {status}")) })
     }
 
     /// Makes sure that other replicas can [`Creatives::recall`] it while a session with that `ttl` lasts.

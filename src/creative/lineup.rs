@@ -88,10 +88,16 @@ impl<'a> BreakLoader<'a> {
     }
 
     /// Fills the break with the lineup, and with what else `offer` holds.
-    pub async fn fill(self, mut lineup: Lineup<'a>, opening: &'a Opening, mut offer: Offer) -> Placed<'a> {
+    pub async fn fill(
+        self,
+        mut lineup: Lineup<'a>,
+        opening: &'a Opening,
+        mut offer: Offer<'a>,
+    ) -> Placed<'a> {
         let filled = loop {
             offer.candidates = lineup.entries.iter().map(|(_, candidate)| candidate.clone()).collect();
             offer.failed = lineup.failed;
+            offer.hls = self.options.hls;
             let filled = self.snapshot.fill(self.ad_break, opening, &offer);
             let replaceable = filled.skips.iter().find_map(|(index, skip)| {
                 let has_fallback = !lineup.entries[(*index)?].0.fallback.is_empty();
@@ -135,6 +141,9 @@ impl Audition for BreakLoader<'_> {
             let Ok(fitted) = creative.and_then(|creative| creative.fitted_to(&layout, None)) else {
                 return false;
             };
+            if self.options.hls.is_some_and(|fit| fit.check(&fitted).is_err()) {
+                return false;
+            }
             ad_break.mode == Mode::Insert
                 || fitted.duration <= ad_break.expected_end() - ad_break.start() + MAX_TRIM
         })

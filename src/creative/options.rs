@@ -7,6 +7,7 @@ use tokio::time::Instant;
 use super::ladder::FixedLadder;
 use crate::format::mpd::Mpd;
 use crate::platform::fetch::Guard;
+use crate::splice::hls::Fit;
 
 #[derive(Clone, Copy)]
 pub struct LoadOptions<'a> {
@@ -19,4 +20,6 @@ pub struct LoadOptions<'a> {
     pub content: Option<&'a Mpd>,
     /// Beacons are sent only as an ad's segments pass through the proxy.
     pub needs_tracking: bool,
+    /// `None` for a DASH session.
+    pub hls: Option<Fit<'a>>,
 }

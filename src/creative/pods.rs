@@ -18,8 +18,8 @@ pub struct Pods(Cache<Key, Arc<Pod>, foldhash::fast::RandomState>);
 /// Fitted ads are named by their addresses, which the kept pod keeps from being used again.
 #[derive(PartialEq, Eq, Hash)]
 struct Key {
-    /// Each with whether it is tracked, and whether its audio is direct.
-    ads: Vec<(usize, bool, bool)>,
+    /// Each with whether it is tracked, whether its audio is direct, and its moments.
+    ads: Vec<(usize, bool, bool, Box<[Time]>)>,
     loops: [Option<usize>; 2],
     trims: [Time; 2],
     is_removal: bool,
@@ -46,7 +46,10 @@ impl Pods {
             return Arc::new(pod);
         }
         let key = Key {
-            ads: ads.iter().map(|ad| (address(&ad.fitted), ad.tracked, ad.direct_audio)).collect(),
+            ads: ads
+                .iter()
+                .map(|ad| (address(&ad.fitted), ad.tracked, ad.direct_audio, ad.moments.clone()))
+                .collect(),
             loops: [slate, filler].map(|looped| looped.as_ref().map(address)),
             trims: [*delay, *slate_trim],
             is_removal: *is_removal,

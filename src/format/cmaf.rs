@@ -3,7 +3,6 @@
 mod boxes;
 mod chunk;
 mod codecs;
-#[allow(dead_code)]
 mod cut;
 mod event;
 mod family;
@@ -17,7 +16,6 @@ pub mod write;
 
 pub use boxes::FourCc;
 pub use chunk::samples;
-#[allow(unused_imports)]
 pub use cut::cut;
 pub use event::EventMessage;
 pub use header::Header;

@@ -50,6 +50,7 @@ reasons! {
     TranscoderFailed "transcoder_failed" None, "ffmpeg failed through no fault of the ad, and is tried again";
     MissingTrack "missing_track" Some(403), "the ad lacks a media type that the content has";
     CodecMismatch "codec_mismatch" Some(403), "the ad is not in the content's codec family or projection";
+    SegmentTooLong "segment_too_long" Some(403), "the ad has a segment that is longer than an HLS session's target duration";
     DrmMismatch "drm_mismatch" Some(403), "the ad is encrypted for a key system that the content does not use";
     Untrackable "untrackable" Some(405), "the ad has beacons for the proxy to send, and its segments cannot be listed to pass through it";
     DoesNotFit "does_not_fit" Some(202), "the ad is longer than what is left of the break";

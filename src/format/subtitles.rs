@@ -1,9 +1,7 @@
 //! Sidecar subtitles, cut to a span and moved in time. All but the times stays as it is written.
 
 mod clock;
-#[allow(dead_code)]
 pub mod empty;
-#[allow(dead_code)]
 mod hls;
 #[cfg(test)]
 mod tests;
@@ -12,9 +10,7 @@ mod webvtt;
 mod wvtt;
 
 pub use clock::Excerpt;
-#[allow(unused_imports)]
 pub use empty::{empty_imsc_header, empty_imsc_segment};
-#[allow(unused_imports)]
 pub use hls::{HlsSource, hls_segment};
 
 /// The most that is read of one file.

@@ -56,6 +56,11 @@ impl ContentUrls {
         period
     }
 
+    /// One file of the content, named in full.
+    pub(super) fn file(&self, url: &Url) -> String {
+        self.reference(url.as_str(), UrlKind::File, &[BaseUrl { origin: url.clone(), public: url.clone() }])
+    }
+
     /// A child of the MPD that may name the origin: a clock, a steering server or the next MPD.
     pub(super) fn root_child(&self, element: &Element, mpd_url: &Url) -> Element {
         let document = [BaseUrl { origin: mpd_url.clone(), public: mpd_url.clone() }];

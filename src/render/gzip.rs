@@ -1,14 +1,15 @@
-//! gzip (RFC 1952) for XML, fast enough to run on each response.
+//! gzip (RFC 1952) for MPDs and playlists, fast enough to run on each response.
 //!
 //! An MPD repeats itself attribute by attribute and Period by Period. So a repeat is looked for only
-//! at a quotation mark, and is then followed both ways for as long as it lasts.
+//! at a quotation mark, and is then followed both ways for as long as it lasts. A playlist repeats
+//! itself line by line, so there the mark is the line feed.
 
 mod block;
 
 use block::{Block, MIN_MATCH, WINDOW};
 
 const HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
-/// How much text is hashed at a quotation mark.
+/// How much text is hashed at a mark.
 const KEY_BYTES: usize = 24;
 const SLOTS: usize = 1024;
 
@@ -33,7 +34,8 @@ pub fn compress(text: &[u8]) -> Vec<u8> {
     let mut block = Block::new(out);
     let mut seen = Seen { short: [0; SLOTS], long: [0; SLOTS] };
     let (mut written, mut searched) = (0, 0);
-    while let Some((quote, key)) = next_key(text, searched) {
+    let mark = if text.starts_with(b"#EXTM3U") { b'\n' } else { b'"' };
+    while let Some((quote, key)) = next_key(text, searched, mark) {
         let mut best = Repeat::default();
         for earlier in seen.replace(key, quote) {
             let distance = quote.wrapping_sub(earlier as usize);
@@ -74,12 +76,12 @@ fn word(bytes: &[u8; 8]) -> u64 {
     u64::from_le_bytes(*bytes)
 }
 
-/// The next quotation mark, and the text that starts with it.
-fn next_key(text: &[u8], mut from: usize) -> Option<(usize, &[u8; KEY_BYTES])> {
+/// The next mark, and the text that starts with it.
+fn next_key(text: &[u8], mut from: usize, mark: u8) -> Option<(usize, &[u8; KEY_BYTES])> {
     const ONES: u64 = u64::from_le_bytes([1; 8]);
     loop {
-        // Each quotation mark becomes a zero byte, and the first of those borrows in the subtraction.
-        let eight = word(text.get(from..)?.first_chunk()?) ^ (ONES * u64::from(b'"'));
+        // Each mark becomes a zero byte, and the first of those borrows in the subtraction.
+        let eight = word(text.get(from..)?.first_chunk()?) ^ (ONES * u64::from(mark));
         let zeros = eight.wrapping_sub(ONES) & !eight & (ONES << 7);
         if zeros != 0 {
             let quote = from + zeros.trailing_zeros() as usize / 8;

@@ -2,6 +2,7 @@
 
 use std::fmt::{self, Write};
 
+use super::hls::HlsFile;
 use crate::splice::breaks::BreakId;
 
 /// The path of a request, in its parts.
@@ -9,6 +10,8 @@ use crate::splice::breaks::BreakId;
 pub enum Route<'a> {
     /// `/v1/dash/{channel}/{path}`
     Manifest { channel: &'a str, path: &'a str },
+    /// `/v1/hls/{channel}/{path}`, where `path` is a multivariant playlist's, or an MPD's and then a file's name.
+    Hls { channel: &'a str, path: &'a str },
     /// `/v1/session/{channel}/{path}`
     Session { channel: &'a str, path: &'a str },
     /// `/v1/tracking/{channel}/{session}`
@@ -32,6 +35,7 @@ impl<'a> Route<'a> {
         let (channel, path) = split(below);
         match kind {
             "dash" => Some(Self::Manifest { channel, path }),
+            "hls" => Some(Self::Hls { channel, path }),
             "session" => Some(Self::Session { channel, path }),
             "tracking" => Some(Self::Tracking { channel, session: path }),
             "segment" => Some(Self::Segment { channel, path }),
@@ -47,6 +51,12 @@ impl<'a> Route<'a> {
     pub fn name(self) -> &'static str {
         match self {
             Self::Manifest { .. } => "manifest",
+            Self::Hls { path, .. } => match HlsFile::split(path) {
+                None => "hls_multivariant",
+                Some((_, name)) if name.ends_with(".m3u8") => "hls_playlist",
+                Some((_, name)) if name.ends_with(".json") => "hls_pod",
+                Some(_) => "hls_segment",
+            },
             Self::Session { .. } => "session",
             Self::Tracking { .. } => "tracking",
             Self::Segment { .. } => "segment",
@@ -60,6 +70,7 @@ impl<'a> Route<'a> {
     pub fn channel(self) -> Option<&'a str> {
         match self {
             Self::Manifest { channel, .. }
+            | Self::Hls { channel, .. }
             | Self::Session { channel, .. }
             | Self::Text { channel, .. }
             | Self::Tracking { channel, .. }
@@ -75,6 +86,7 @@ impl fmt::Display for Route<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Manifest { channel, path } => write!(f, "/v1/dash/{channel}/{path}"),
+            Self::Hls { channel, path } => write!(f, "/v1/hls/{channel}/{path}"),
             Self::Session { channel, path } => write!(f, "/v1/session/{channel}/{path}"),
             Self::Tracking { channel, session } => write!(f, "/v1/tracking/{channel}/{session}"),
             Self::Segment { channel, path } => write!(f, "/v1/segment/{channel}/{path}"),

@@ -13,6 +13,7 @@ use super::content_urls::ContentUrls;
 use super::ending::turns_static;
 use super::events;
 use super::guide::PeriodPlace;
+use super::hls::{ContentLines, Playlists};
 use super::hole::{PeriodHole, PeriodTemplate, RootHole};
 use super::patch::{Patches, PlayerVersion, Unpatchable, Version};
 use super::period::PeriodText;
@@ -70,8 +71,9 @@ pub struct Renderer {
     pub snapshot: Arc<Snapshot>,
     /// The snapshot's Periods with the URLs that players get, if those are not the origin's.
     public_periods: Option<Vec<Period>>,
-    /// For alternates, whose Periods are given those URLs when a viewer first needs them.
-    alternate_urls: Option<ContentUrls>,
+    /// For alternates and playlists, which are given those URLs when a viewer first needs them.
+    content_urls: Option<ContentUrls>,
+    content_lines: ContentLines,
     events: events::Index,
     /// Without ads and with.
     roots: [Root; 2],
@@ -97,7 +99,8 @@ impl Renderer {
         Self {
             public_periods: urls
                 .map(|urls| mpd.periods.iter().map(|period| urls.period(period, &mpd.url)).collect()),
-            alternate_urls: urls.filter(|_| !snapshot.blackouts.is_empty()).cloned(),
+            content_urls: urls.cloned(),
+            content_lines: ContentLines::default(),
             events: events::Index::of(mpd),
             roots: [false, true].map(|with_ads| Root::of(mpd, located, with_ads, urls)),
             guided_roots: [false, true].map(|with_ads| Root::guided(mpd, with_ads, urls)),
@@ -196,6 +199,11 @@ impl Renderer {
         )
     }
 
+    pub fn playlists(&self) -> Playlists<'_> {
+        let Self { snapshot, content_urls, content_lines, .. } = self;
+        Playlists { snapshot, content_urls: content_urls.as_ref(), content_lines }
+    }
+
     fn periods(&self) -> &[Period] {
         self.public_periods.as_ref().unwrap_or(&self.snapshot.mpd.periods)
     }
@@ -292,7 +300,7 @@ impl Renderer {
         let (snapshot, document) = (&*self.snapshot, &self.snapshot.mpd.url);
         let own = &snapshot.alternate_part(index).period;
         // Its BaseURLs are absolute, so any document will do.
-        let public = self.alternate_urls.as_ref().map(|urls| urls.period(own, document));
+        let public = self.content_urls.as_ref().map(|urls| urls.period(own, document));
         let mut period = public.map_or(Cow::Borrowed(own), Cow::Owned);
         let extent = Extent { from: from - own.start, to: to.map(|to| to - own.start), limit: None };
         if part.shape == Shape::Uniform

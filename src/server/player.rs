@@ -3,11 +3,13 @@
 mod address;
 mod choice;
 mod cookie;
+mod copy;
 mod cors;
 mod facts;
 mod forwarded;
 mod gate;
 mod guided;
+mod hls;
 mod manifest;
 mod patch;
 mod segment;
@@ -51,7 +53,9 @@ pub(super) async fn handle<B: RequestBody>(peer: &Peer, request: Request<B>) -> 
             Problem::new(StatusCode::URI_TOO_LONG, format!("the URL is longer than {MAX_URL_BYTES} bytes")),
         ),
         _ if request.method == Method::OPTIONS => Ok(cors::preflight(&request)),
-        None => Err(Problem::not_found("there is no such route; an MPD is at /v1/dash/{channel}/{path}")),
+        None => Err(Problem::not_found(
+            "there is no such route; an MPD is at /v1/dash/{channel}/{path}, and HLS at /v1/hls/",
+        )),
         Some(route) => dispatch(peer, route, channel.as_ref(), &request, body, began).await,
     };
     let mut route = parsed.map_or("other", Route::name);
@@ -118,6 +122,7 @@ async fn dispatch<B: RequestBody>(
         (Route::Manifest { path, .. }, Some(gate)) => {
             manifest::manifest(gate, path, Wanted::Mpd, began).await
         }
+        (Route::Hls { path, .. }, Some(gate)) => Box::pin(hls::handle(gate, path, began)).await,
         (Route::Patch { path, .. }, Some(gate)) => patch::handle(gate, path, began).await,
         (Route::Pod { path, .. }, Some(gate)) => {
             let pod = PodPath::parse(path).ok_or_else(|| Problem::not_found("there is no such pod"))?;
@@ -125,9 +130,7 @@ async fn dispatch<B: RequestBody>(
         }
         (Route::Session { path, .. }, Some(gate)) => Box::pin(start::handle(gate, path, body)).await,
         (Route::Tracking { session, .. }, Some(gate)) => Box::pin(tracking(gate, session, body)).await,
-        (Route::Segment { path, .. }, Some(gate)) => {
-            Box::pin(segment::handle(peer, gate.channel, path, request)).await
-        }
+        (Route::Segment { path, .. }, Some(gate)) => Box::pin(segment::handle(gate, path)).await,
         (Route::Text { path, .. }, Some(gate)) => Box::pin(text::handle(gate, path, began)).await,
         (Route::Creative { path }, _) => Box::pin(creative(peer, path, request)).await,
         (_, None) => Err(Problem::no_channel(route.channel().unwrap_or_default())),

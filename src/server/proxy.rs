@@ -23,7 +23,7 @@ use crate::platform::rate_limit::RateLimit;
 use crate::platform::store::Store;
 use crate::render::AdTexts;
 use crate::session::Sessions;
-use crate::stream::{Admission, Sidecars, Streams};
+use crate::stream::{Admission, Copies, Sidecars, Streams};
 use crate::tracking::{self, Beacons};
 
 /// Ad server calls a second that leave a core most of its time for manifests.
@@ -41,6 +41,7 @@ pub struct Proxy {
     pub streams: Streams,
     pub admission: Admission,
     pub sidecars: Sidecars,
+    pub copies: Copies,
     pub sessions: Sessions,
     pub notices: Notices,
     /// What `/readyz` reports.
@@ -70,6 +71,7 @@ impl Proxy {
             admission: Admission::new(streams.clone(), config.caps.sessions),
             streams,
             sidecars: Sidecars::default(),
+            copies: Copies::default(),
             sessions: Sessions::new(config.session_limits(), beacons),
             notices: Notices::new(),
             ready: AtomicBool::new(true),

@@ -4,12 +4,13 @@ use bytes::Bytes;
 use http_body_util::{Either, Full};
 use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
-use hyper::{Method, StatusCode, Version};
+use hyper::{HeaderMap, Method, StatusCode, Version};
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::channel::BoardError;
 use crate::platform::store::StoreError;
+use crate::render;
 use crate::session::{Refusal, SessionError};
 use crate::stream::OriginError;
 
@@ -17,6 +18,8 @@ use crate::stream::OriginError;
 pub(super) type Body = Either<Full<Bytes>, axum::body::Body>;
 pub(super) type Response = hyper::Response<Body>;
 
+pub(super) const MPD: &str = "application/dash+xml";
+pub(super) const PATCH: &str = "application/dash-patch+xml";
 pub(super) const PROBLEM_JSON: &str = "application/problem+json";
 const MAX_METHOD_BYTES: usize = 16;
 const MAX_REQUEST_ID_BYTES: usize = 64;
@@ -35,19 +38,34 @@ pub(super) fn whole(status: StatusCode, content_type: &'static str, body: impl I
     response
 }
 
-pub(super) fn mpd(body: Vec<u8>, is_gzip: bool) -> Response {
-    with_encoding(whole(StatusCode::OK, "application/dash+xml", body), is_gzip)
-}
-
-pub(super) fn patch(body: impl Into<Bytes>, is_gzip: bool) -> Response {
-    with_encoding(whole(StatusCode::OK, "application/dash-patch+xml", body), is_gzip)
-}
-
-fn with_encoding(mut response: Response, is_gzip: bool) -> Response {
+/// An MPD, a patch or a playlist, with gzip if the request accepts that.
+pub(super) fn text(media_type: &'static str, text: String, request: &HeaderMap) -> Response {
+    let is_gzip = accepts_gzip(request);
+    let body = if is_gzip { render::gzip(text.as_bytes()) } else { text.into_bytes() };
+    let mut response = whole(StatusCode::OK, media_type, body);
     response.headers_mut().insert(header::VARY, const { HeaderValue::from_static("Accept-Encoding") });
     if is_gzip {
         response.headers_mut().insert(header::CONTENT_ENCODING, const { HeaderValue::from_static("gzip") });
     }
+    response
+}
+
+pub(super) fn accepts_gzip(headers: &HeaderMap) -> bool {
+    let codings =
+        headers.get_all(header::ACCEPT_ENCODING).into_iter().filter_map(|value| value.to_str().ok());
+    codings.flat_map(|list| list.split(',')).any(|coding| {
+        let (name, weight) = coding.split_once(';').unwrap_or((coding, ""));
+        let refused =
+            weight.trim().split_once('=').is_some_and(|(_, q)| q.trim_matches(['0', '.']).is_empty());
+        name.trim().eq_ignore_ascii_case("gzip") && !refused
+    })
+}
+
+/// For a file that never changes. A cache in front would hand a guarded one to viewers whose right
+/// to it nobody has checked.
+pub(super) fn kept(mut response: Response, is_guarded: bool) -> Response {
+    let lifetime = if is_guarded { "private, max-age=3600" } else { "public, max-age=3600" };
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static(lifetime));
     response
 }
 
@@ -119,7 +137,11 @@ impl Problem {
 
     /// Only the log learns the origin's address.
     pub fn for_player(error: &OriginError) -> Self {
-        Self { logged: Some(error.to_string().into()), ..Self::new(error.status(), error.without_address()) }
+        Self::new(error.status(), error.without_address()).logged_as(error)
+    }
+
+    pub fn logged_as(self, cause: impl ToString) -> Self {
+        Self { logged: Some(cause.to_string().into()), ..self }
     }
 
     pub fn conflict(detail: impl ToString) -> Self {

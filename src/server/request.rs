@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Body;
-use hyper::{HeaderMap, StatusCode, header};
+use hyper::StatusCode;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -46,17 +46,6 @@ where
     serde_path_to_error::deserialize(value).map_err(|error| match error.path().to_string().as_str() {
         "." => Problem::bad_request(error.inner()),
         field => Problem::bad_request(format!("{field}: {}", error.inner())),
-    })
-}
-
-pub(super) fn accepts_gzip(headers: &HeaderMap) -> bool {
-    let codings =
-        headers.get_all(header::ACCEPT_ENCODING).into_iter().filter_map(|value| value.to_str().ok());
-    codings.flat_map(|list| list.split(',')).any(|coding| {
-        let (name, weight) = coding.split_once(';').unwrap_or((coding, ""));
-        let refused =
-            weight.trim().split_once('=').is_some_and(|(_, q)| q.trim_matches(['0', '.']).is_empty());
-        name.trim().eq_ignore_ascii_case("gzip") && !refused
     })
 }
 

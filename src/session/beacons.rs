@@ -34,6 +34,10 @@ const LONGEST_WAIT: Duration = Duration::from_secs(2);
 /// The longest that a break's first redirect on a replica waits to learn of an early return.
 const STREAM_WAIT: Duration = Duration::from_millis(500);
 
+/// How often an interstitial's beacons look at the live edge, and for how long if it stands still.
+const EDGE_POLL: Duration = Duration::from_millis(500);
+const LONGEST_STALL: Duration = Duration::from_secs(30);
+
 /// A request for a segment of a session's break.
 #[derive(Clone, Copy)]
 pub struct SegmentRequest<'a> {
@@ -69,12 +73,53 @@ impl SegmentRequest<'_> {
         let watch = self.watch().await?;
         let lead = self.ad_in(&watch).filter(|own| own.is_tracked)?.timing.lead;
         let fetched = Fetched { place: self.segment.place, from: span.start - lead, to: span.end - lead };
+        let form = self.session.profile.form;
+        if form.is_hls && form.is_guided() && self.fire_when_played(&watch, fetched).is_some() {
+            return Some(());
+        }
+        let fetched = if form.is_hls { watch.schedule.up_to_next_moment(fetched) } else { fetched };
         let end = self.session.with_title(&self.name.title, |title| {
             // Only a live break can return early.
             title.viewing.joined.live?;
             end_of(title, self.name.id, &*self.view_at_hand(title)?)
         });
         timeout(LONGEST_WAIT, self.sessions.beacons().fire(&watch, Some(fetched), end.flatten())).await.ok()
+    }
+
+    /// A player fetches an interstitial whole, before a live break can return early. So the beacons
+    /// wait until the live edge has passed the segment. Gives `None` if they need not.
+    fn fire_when_played(self, watch: &Arc<Watch>, fetched: Fetched) -> Option<()> {
+        let (stream, ads_start) = self.session.with_title(&self.name.title, |title| {
+            let view = self.view_at_hand(title)?;
+            let snapshot = &title.renderer(&view)?.snapshot;
+            let ad_break = title.viewing.find_break(snapshot, self.name.id)?.ad_break;
+            let is_open = ad_break.end.is_none()
+                && snapshot.expected_span(ad_break).start + watch.schedule.end_of(fetched)
+                    > snapshot.window?.edge;
+            is_open.then(|| {
+                (
+                    self.streams.open(&self.session.channel, &title.target),
+                    snapshot.expected_span(ad_break).start,
+                )
+            })
+        })??;
+        let (watch, id) = (watch.clone(), self.name.id);
+        let (streams, beacons) = (self.streams.clone(), self.sessions.beacons().clone());
+        let (played_at, mut end) = (ads_start + watch.schedule.end_of(fetched), None);
+        let deadline = Instant::now() + watch.schedule.end_of(fetched).to_std() + LONGEST_STALL;
+        self.session.channel.services.tasks.spawn(async move {
+            while Instant::now() < deadline && !stream.channel.services.tasks.is_closed() {
+                tokio::time::sleep(EDGE_POLL).await;
+                let Ok(view) = streams.view(&stream, Instant::now()).await else { continue };
+                let Some(snapshot) = view.live.as_ref().map(|live| &live.snapshot) else { break };
+                end = snapshot.find_break(id).and_then(|ad_break| Some(ad_break.end? - ads_start));
+                if end.is_some() || snapshot.window.is_some_and(|window| window.edge > played_at) {
+                    break;
+                }
+            }
+            beacons.fire(&watch, Some(watch.schedule.up_to_next_moment(fetched)), end).await
+        });
+        Some(())
     }
 
     fn ad_in(self, watch: &Watch) -> Option<&ScheduledAd> {

@@ -74,6 +74,8 @@ struct MemoKey {
     /// The policy's rule, its action, and the address of its settings.
     policy: (Option<Arc<str>>, Action, usize),
     reporter: Reporter,
+    /// For an HLS session, whether it is guided.
+    hls: Option<bool>,
     second: i64,
 }
 
@@ -134,7 +136,8 @@ impl Decider<'_> {
 
     /// `None` if the decision is the session's own.
     fn memo_key(&self) -> Option<MemoKey> {
-        let has_own_events = self.reporter() == Reporter::Callbacks || self.visit.session.profile.form.svta;
+        let form = self.visit.session.profile.form;
+        let has_own_events = self.reporter() == Reporter::Callbacks || form.svta;
         let has_history = self.policy.settings.rules.ads.repeat_after.is_some();
         if has_own_events || has_history || self.subject.scope != Scope::Stream {
             return None;
@@ -155,6 +158,7 @@ impl Decider<'_> {
             missing,
             policy: (self.policy.rule.clone(), self.policy.action, Arc::as_ptr(&self.policy.settings).addr()),
             reporter: self.reporter(),
+            hls: form.is_hls.then_some(form.is_guided()),
             second: clock::now().as_second(),
         })
     }
@@ -309,6 +313,8 @@ impl Decider<'_> {
             let moments = tracking::moments(ad, place, &record.tracking);
             own.tracked = reporter == Reporter::Server && !moments.is_empty() && own.fitted.is_trackable();
             own.direct_audio = own.tracked && own.fitted.can_have_direct_audio(ad.dash.as_ref());
+            own.moments =
+                if own.tracked { moments.iter().map(|moment| moment.time).collect() } else { [].into() };
             own.fitted = own.fitted.signed_for(ad.dash.as_ref(), own.tracked);
             let context = || self.visit.context(self.subject, self.policy);
             if form.svta {

@@ -14,7 +14,7 @@ use crate::format::time::Time;
 use crate::format::vast::Tracking;
 use crate::platform::store::{self, StoreError};
 use crate::splice::{Asset, Creative, FittedAd, Pod, PodAd};
-use crate::tracking::Playout;
+use crate::tracking::{self, AdPlace, Playout};
 
 pub(super) struct Decision {
     pub pod: Arc<Pod>,
@@ -135,11 +135,16 @@ impl Decision {
     ) -> Result<Self, RestoreError> {
         let record: DecisionRecord = store::unpack(packed)?;
         let mut ads = Vec::with_capacity(record.ads.len());
-        for Played { creative, asset, tracked, direct_audio, callbacks, ad } in record.ads {
+        let of = record.ads.len();
+        for (place, Played { creative, asset, tracked, direct_audio, callbacks, ad }) in (1..).zip(record.ads)
+        {
             let creative = creatives.recall(&creative).await?;
             let fitted =
                 creative.fitted_as_decided(layout, asset.as_ref()).map_err(RestoreError::Unsuited)?;
+            let moments =
+                tracking::moments(&ad, AdPlace { place, of, duration: fitted.duration }, &record.tracking);
             ads.push(PodAd {
+                moments: moments.iter().filter(|_| tracked).map(|moment| moment.time).collect(),
                 fitted: fitted.signed_for(ad.dash.as_ref(), tracked),
                 tracked,
                 direct_audio,

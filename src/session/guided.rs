@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use tokio::time::Instant;
 
+use super::decision::Decision;
 use super::directory::Sessions;
 use super::due::decide_pod;
 use super::policies;
@@ -20,7 +22,7 @@ use crate::platform::clock;
 use crate::render::{Document, Guide, PodUrls, Renderer, Shape, Viewer};
 use crate::splice::breaks::{Break, BreakId};
 use crate::splice::viewing::Viewing;
-use crate::splice::{Body, EMPTY_POD, Fill, Slot, Snapshot};
+use crate::splice::{Body, EMPTY_POD, Fill, GuidedBreak, Slot, Snapshot};
 use crate::stream::Streams;
 
 /// A player asks for a pod this long before its break, and the ad server's time more.
@@ -48,24 +50,41 @@ pub async fn manifest(
     pods: &PodUrls,
 ) -> Result<GuidedMpd, SessionError> {
     let lead = lead(visit);
+    let write = |viewing: &Viewing<Playing>, renderer: &Renderer, breaks| {
+        renderer.write(
+            Document::Guided(&Guide { breaks, pods, lead }),
+            viewing.plan(&renderer.snapshot),
+            viewer,
+        )
+    };
+    let (text, max_age) = shared(visit, sessions, viewer.now, write).await?;
+    Ok(GuidedMpd { text, max_age })
+}
+
+/// What `write` makes of the viewing that guided viewers share, and of the breaks left to their
+/// players. With it comes for how long that is true for every viewer of the stream.
+pub(super) async fn shared<T>(
+    visit: &Visit,
+    sessions: &Sessions,
+    now: Timestamp,
+    write: impl Fn(&Viewing<Playing>, &Renderer, Vec<GuidedBreak>) -> T,
+) -> Result<(T, Option<Duration>), SessionError> {
     let write = |viewing: &Viewing<Playing>, renderer: &Renderer| {
         let snapshot = &renderer.snapshot;
         let mut breaks = viewing.guided_breaks(snapshot);
         breaks.retain(|guided| !is_spared(&visit.session, viewing, snapshot, guided.id));
-        let guide = Guide { breaks, pods, lead };
-        let text = renderer.write(Document::Guided(&guide), viewing.plan(snapshot), viewer);
         let is_current = visit.view.current().is_some_and(|current| Arc::ptr_eq(current, snapshot));
-        GuidedMpd {
-            text,
-            max_age: if is_current && viewing.has_usual_breaks() { max_age(snapshot) } else { None },
-        }
+        (
+            write(viewing, renderer, breaks),
+            max_age(snapshot).filter(|_| is_current && viewing.has_usual_breaks()),
+        )
     };
     let on_demand = |viewing: &Viewing<Playing>, renderer: &Renderer| {
         renderer.snapshot.window.is_none().then(|| write(viewing, renderer))
     };
-    match once_decided(visit, sessions, viewer.now, on_demand).await? {
-        Some(mpd) => Ok(mpd),
-        None => once_decided(&audience(visit, sessions).await?, sessions, viewer.now, write).await,
+    match once_decided(visit, sessions, now, on_demand).await? {
+        Some(written) => Ok(written),
+        None => once_decided(&audience(visit, sessions).await?, sessions, now, write).await,
     }
 }
 
@@ -104,7 +123,10 @@ async fn audience(visit: &Visit, sessions: &Sessions) -> Result<Visit, SessionEr
     let Visit { session, stream, view, .. } = visit;
     // No viewer's id has this character.
     let mut id = format!("{}!{}", digest::hex(stream.target.as_bytes(), 16), view.epoch);
-    let facts = &session.profile.facts;
+    let (facts, is_hls) = (&session.profile.facts, session.profile.form.is_hls);
+    if is_hls {
+        id.push_str("!hls");
+    }
     if !facts.is_empty() {
         id = format!("{id}!{}", digest::hex(&serde_json::to_vec(facts).unwrap_or_default(), 16));
     }
@@ -120,7 +142,7 @@ async fn audience(visit: &Visit, sessions: &Sessions) -> Result<Visit, SessionEr
                 target: None,
                 facts: facts.clone(),
                 suppression: None,
-                form: Form { shape: Shape::Guided, svta: false },
+                form: Form { shape: Shape::Guided, svta: false, is_hls },
             };
             let opening = Box::pin(sessions.open(&session.channel, &id, profile, false));
             opening.await.map_err(|_| SessionError::Interrupted)?
@@ -137,23 +159,9 @@ pub async fn pod(
     id: BreakId,
     viewer: &Viewer<'_>,
 ) -> Result<Option<String>, SessionError> {
-    let Some(subject) = once_decided(visit, sessions, viewer.now, |v, r| find(v, r, id)).await? else {
+    let Some((_, decision)) = decided(visit, sessions, id, viewer.now).await? else {
         return once_decided(visit, sessions, viewer.now, |v, r| withdrawn(v, r, id, viewer)).await;
     };
-    let name = visit.stream.break_name(id);
-    if visit.session.decision(&name).is_none() {
-        // On a task of its own, so that a viewer who hangs up leaves nothing half done.
-        let deciding = Box::pin(decide_pod(visit.clone(), sessions.clone(), subject));
-        visit
-            .session
-            .channel
-            .services
-            .tasks
-            .spawn(deciding)
-            .await
-            .map_err(|_| SessionError::Interrupted)??;
-    }
-    let decision = visit.session.decision(&name).ok_or(SessionError::Interrupted)?;
     let visit = if decision.pod.is_empty() { once_listed(visit, streams, id).await } else { visit.clone() };
     let write = |viewing: &Viewing<Playing>, renderer: &Renderer| {
         let Some(subject) = find(viewing, renderer, id) else {
@@ -163,6 +171,32 @@ pub async fn pod(
         write_pod(viewing, renderer, slots, viewer)
     };
     once_decided(&visit, sessions, viewer.now, write).await
+}
+
+/// The break and the session's decision, which is made now if need be. `None` if there is no such break.
+pub(super) async fn decided(
+    visit: &Visit,
+    sessions: &Sessions,
+    id: BreakId,
+    now: Timestamp,
+) -> Result<Option<(BreakContext, Arc<Decision>)>, SessionError> {
+    let Some(subject) = once_decided(visit, sessions, now, |v, r| find(v, r, id)).await? else {
+        return Ok(None);
+    };
+    let name = visit.stream.break_name(id);
+    if visit.session.decision(&name).is_none() {
+        // On a task of its own, so that a viewer who hangs up leaves nothing half done.
+        let deciding = Box::pin(decide_pod(visit.clone(), sessions.clone(), subject.clone()));
+        visit
+            .session
+            .channel
+            .services
+            .tasks
+            .spawn(deciding)
+            .await
+            .map_err(|_| SessionError::Interrupted)??;
+    }
+    Ok(Some((subject, visit.session.decision(&name).ok_or(SessionError::Interrupted)?)))
 }
 
 /// A pod can hold some of the content. `None` if a blackout hides that from the viewer.

@@ -7,6 +7,8 @@ use super::suppression::Suppression;
 use crate::ads::Device;
 use crate::format::conditions::Facts;
 use crate::render::Shape;
+use crate::splice::Snapshot;
+use crate::splice::hls::Fit;
 
 /// What a session is started with. It never changes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -37,6 +39,8 @@ pub struct Form {
     pub shape: Shape,
     /// Ad Periods carry SVTA 2053 signalling, from which the player sends the beacons.
     pub svta: bool,
+    /// It was started for HLS, so its ads must fit its playlists.
+    pub is_hls: bool,
 }
 
 /// A [`Form`] as the rules, the `splice.` parameters and the store spell it.
@@ -48,6 +52,8 @@ pub struct Choices {
     pub svta: bool,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub patch: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub hls: bool,
 }
 
 impl From<Choices> for Form {
@@ -55,21 +61,24 @@ impl From<Choices> for Form {
     fn from(choices: Choices) -> Self {
         let shape = match choices {
             Choices { guided: true, .. } => Shape::Guided,
+            Choices { hls: true, .. } => Shape::Stitched,
             Choices { uniform: true, .. } => Shape::Uniform,
             Choices { patch: true, .. } => Shape::Patched,
             _ => Shape::Stitched,
         };
-        Self { shape, svta: choices.svta }
+        // In HLS only an asset list has room for SVTA's signalling.
+        Self { shape, svta: choices.svta && (choices.guided || !choices.hls), is_hls: choices.hls }
     }
 }
 
 impl From<Form> for Choices {
-    fn from(Form { shape, svta }: Form) -> Self {
+    fn from(Form { shape, svta, is_hls }: Form) -> Self {
         Self {
             uniform: shape == Shape::Uniform,
             guided: shape == Shape::Guided,
             svta,
             patch: shape == Shape::Patched,
+            hls: is_hls,
         }
     }
 }
@@ -77,6 +86,10 @@ impl From<Form> for Choices {
 impl Form {
     pub fn is_guided(self) -> bool {
         self.shape == Shape::Guided
+    }
+
+    pub(super) fn hls_fit(self, snapshot: &Snapshot) -> Option<Fit<'_>> {
+        self.is_hls.then_some(Fit { snapshot, is_guided: self.is_guided() })
     }
 
     fn is_usual(&self) -> bool {

@@ -38,6 +38,7 @@ pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Explanation {
             all.sort_by_key(|ad_break| ad_break.start());
             breaks.extend(all.into_iter().map(|ad_break| explain_break(&visit, ad_break, viewing, snapshot)));
             problems.extend(snapshot.warnings.iter().chain(&viewing.joined.warnings).cloned());
+            problems.extend(viewing.tally.iter().flat_map(|_| crate::render::hls::warnings(snapshot)));
             periods.extend(viewing.plan(snapshot).iter().map(|slot| {
                 let kind = match slot.body {
                     Body::Content { .. } => PeriodKind::Content,

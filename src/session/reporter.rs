@@ -22,9 +22,10 @@ impl Reporter {
             Self::TrackingJson
         } else if profile.form.svta {
             Self::Svta
-        } else if rules.callbacks {
+        } else if rules.callbacks && !profile.form.is_hls {
             Self::Callbacks
-        } else if rules.server {
+        } else if rules.server || rules.callbacks {
+            // HLS has no callback events, so the proxy sends what the player would have.
             Self::Server
         } else {
             Self::Nobody

@@ -16,9 +16,8 @@ use crate::creative::{LoadOptions, RecallError};
 use crate::format::mpd::TrackLayout;
 use crate::format::reason::Reason;
 use crate::platform::store::{self, StoreError};
-use crate::splice::Resume;
 use crate::splice::breaks::{Break, BreakId};
-use crate::splice::viewing::{Attempt, Event, Joined, TitleEvent, Viewing};
+use crate::splice::viewing::{Attempt, Event, Joined, Resumed, TitleEvent, Viewing};
 use crate::stream::{Stream, Streams};
 
 /// How long a stored decision waits for a creative that the store has lost to be fetched again.
@@ -96,7 +95,7 @@ pub(super) fn restore_title(visit: &Visit, fields: &Fields) {
     {
         visit.session.history.lock().merge(history);
     }
-    let resume = fields.get(resume).and_then(|packed| stored.unpack::<Resume>(resume, packed));
+    let resume = fields.get(resume).and_then(|packed| stored.unpack::<Resumed>(resume, packed));
     if visit.with_title(|_| ()).is_none()
         && let Some(joined) = fields.get(joined).and_then(|packed| stored.unpack(joined, packed))
     {

@@ -14,6 +14,7 @@ use super::gates::Gates;
 use super::history::History;
 use super::policies::Policies;
 use super::profile::Profile;
+use super::renewals::Renewals;
 use super::stored::{Field, Stored};
 use super::watching::{FiredMoments, Watching};
 use crate::channel::{BreakName, Channel, Settings, TitleId};
@@ -85,6 +86,7 @@ pub(super) struct Title {
     pub stream: Weak<Stream>,
     pub viewing: Viewing<Playing>,
     pub policies: Policies,
+    pub renewals: Option<Box<Renewals>>,
     pub served: Timestamp,
 }
 

@@ -120,6 +120,9 @@ impl Visit {
 
     pub(super) fn begin(&self, mut viewing: Viewing<Playing>) {
         viewing.is_guided = self.session.profile.form.is_guided();
+        if self.session.profile.form.is_hls {
+            viewing.keep_tally();
+        }
         self.session.add_title(Title {
             id: self.stream.title.clone(),
             target: self.stream.target.clone(),
@@ -127,6 +130,7 @@ impl Visit {
             stream: Weak::new(),
             viewing,
             policies: Policies::default(),
+            renewals: None,
             served: clock::now(),
         });
     }
@@ -153,6 +157,7 @@ impl Visit {
         let options = LoadOptions {
             content: Some(&subject.snapshot.mpd),
             needs_tracking: Reporter::of(&self.session.profile, tracking) == Reporter::Server,
+            hls: self.session.profile.form.hls_fit(&subject.snapshot),
             ..channel.load_options(&policy.settings, deadline)
         };
         BreakLoader {

@@ -78,7 +78,7 @@ pub(super) fn save_target(session: &Arc<Session>, title: &Title) {
 
 /// Stores where the content last resumed, then drops the breaks that this makes needless.
 pub(super) fn save_resume(session: &Arc<Session>, title: &Title, forgotten: Vec<BreakId>) {
-    let (title, resume) = (title.id.clone(), title.viewing.resume);
+    let (title, resume) = (title.id.clone(), title.viewing.resumed());
     in_background(session, |session| async move {
         let stored = session.stored();
         if let Some(resume) = resume {
@@ -129,7 +129,7 @@ fn fields_of(title: &Title) -> Vec<(String, Vec<u8>)> {
     }
     let mut fields = answers(title);
     fields.push((Field::Joined(&title.id).name(), store::pack(&title.viewing.joined)));
-    if let Some(resume) = &title.viewing.resume {
+    if let Some(resume) = &title.viewing.resumed() {
         fields.push((Field::Resume(&title.id).name(), store::pack(resume)));
     }
     for (id, progress) in title.viewing.all_progress() {

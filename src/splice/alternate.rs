@@ -179,7 +179,7 @@ impl Snapshot {
         self.blackouts.iter().filter_map(|blackout| blackout.wanted_alternate(self.window))
     }
 
-    /// Gives each blackout what its alternate has for it. A live stream's ledger must then keep `blackouts`.
+    /// Gives each blackout what its alternate has for it. A live stream's ledger must then [`super::live::Ledger::keep_alternates`].
     pub fn follow_alternates<'a>(&mut self, state_of: impl Fn(&str) -> FeedState<'a>) {
         let host =
             Host { window: self.window, anchor: self.mpd.availability_start_time, step: self.grid.step() };
@@ -196,6 +196,7 @@ impl Snapshot {
             }
         }
         self.note_alternates();
+        self.count_alternates();
     }
 
     /// Works out what follows from the blackouts' alternates.

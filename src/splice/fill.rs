@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::hls::Fit;
 use super::pod::MAX_TRIM;
 use super::{Asset, Creative, FittedAd, Pod, PodAd, Snapshot};
 use crate::format::reason::{Reason, Skip};
@@ -42,8 +43,8 @@ impl CreativeId {
     }
 }
 
-#[derive(Clone, Debug, Default)]
-pub struct Offer {
+#[derive(Clone, Default)]
+pub struct Offer<'a> {
     /// In the order of their roles.
     pub candidates: Vec<Candidate>,
     /// Ads that failed before they came this far. Each leaves room for a spare.
@@ -59,6 +60,8 @@ pub struct Offer {
     pub filler: Option<Arc<Creative>>,
     /// If the ads leave more than this unfilled, the break stays as it is.
     pub max_unfilled: Option<Time>,
+    /// `None` for a DASH session.
+    pub hls: Option<Fit<'a>>,
 }
 
 pub struct Filled {
@@ -71,15 +74,15 @@ pub struct Filled {
 
 impl Snapshot {
     /// Fills a break whose start is fixed.
-    pub fn fill(&self, at: &Break, opening: &Opening, offer: &Offer) -> Filled {
+    pub fn fill(&self, at: &Break, opening: &Opening, offer: &Offer<'_>) -> Filled {
         let start = opening.start;
         let end = at.end.unwrap_or_else(|| self.grid.forecast_nearest(at.signal.end)).max(start);
         let room = if at.mode == Mode::Insert { Time::MAX } else { end - start + MAX_TRIM };
-        let fitted: Vec<_> = offer
-            .candidates
-            .iter()
-            .map(|c| c.creative.fitted_to(&opening.layout, c.asset.as_ref()))
-            .collect();
+        let fit = |candidate: &Candidate| {
+            let fitted = candidate.creative.fitted_to(&opening.layout, candidate.asset.as_ref())?;
+            offer.hls.map_or(Ok(()), |fit| fit.check(&fitted)).map(|()| fitted)
+        };
+        let fitted: Vec<_> = offer.candidates.iter().map(fit).collect();
         let mut filled = Some(choose(offer, &fitted, room, true))
             .filter(|filled| {
                 filled
@@ -102,8 +105,14 @@ impl Snapshot {
             return filled;
         }
 
-        let mut loopable = |creative: &Option<Arc<Creative>>| {
+        let mut loopable = |creative: &Option<Arc<Creative>>, is_last_resort: bool| {
             let fitted = creative.as_ref()?.fitted_to(&opening.layout, None).and_then(|slate| {
+                match offer.hls {
+                    // A blackout holds, even if it has to break a rule of HLS.
+                    Some(_) if is_last_resort && at.is_blackout() => Fit::check_format(&slate)?,
+                    Some(fit) => fit.check(&slate)?,
+                    None => {}
+                }
                 // Only the loops in a live window are listed, and a blackout can last for days.
                 let is_unbounded = at.is_blackout() && self.window.is_some();
                 let too_short = slate.duration <= MAX_TRIM
@@ -116,7 +125,7 @@ impl Snapshot {
             });
             fitted.map_err(|skip| filled.skips.push((None, skip.of("slate")))).ok()
         };
-        let (slate, filler) = (loopable(&offer.slate), loopable(&offer.filler));
+        let (slate, filler) = (loopable(&offer.slate, offer.filler.is_none()), loopable(&offer.filler, true));
         let pod = &mut filled.pod;
         pod.slate = slate.or_else(|| filler.clone().filter(|_| at.is_blackout() || offer.hides_content));
         let rest = end - ads_end;
@@ -149,7 +158,7 @@ impl Snapshot {
 }
 
 /// Whole ads, in order, while they fit. One that does not is passed over for a shorter one.
-fn choose(offer: &Offer, fitted: &[Result<Arc<FittedAd>, Skip>], room: Time, bumpers: bool) -> Filled {
+fn choose(offer: &Offer<'_>, fitted: &[Result<Arc<FittedAd>, Skip>], room: Time, bumpers: bool) -> Filled {
     let is_bumper = |role: Role| matches!(role, Role::OpeningBumper | Role::ClosingBumper);
     let all = || {
         offer.candidates.iter().zip(fitted).enumerate().filter(|(_, (c, _))| bumpers || !is_bumper(c.role))
@@ -201,7 +210,13 @@ fn choose(offer: &Offer, fitted: &[Result<Arc<FittedAd>, Skip>], room: Time, bum
         match admitted {
             Ok(fitted) => {
                 spares_wanted -= usize::from(candidate.role == Role::Spare);
-                ads.push(PodAd { fitted, tracked: false, direct_audio: false, beacons: None });
+                ads.push(PodAd {
+                    fitted,
+                    tracked: false,
+                    direct_audio: false,
+                    moments: [].into(),
+                    beacons: None,
+                });
                 played.push(index);
             }
             Err(skip) => {

@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use url::Url;
 
+use super::hls::AdTracks;
 use super::link::Identity;
 use super::stand_in::{self, StandIn};
 use super::{Asset, Creative};
 use crate::format::mpd::{
-    AdaptationSet, Addressing, ContentType, Representation, Rung, TrackLayout, codec_family,
+    AdaptationSet, Addressing, ContentType, Representation, Rung, Segments, TrackLayout, codec_family,
 };
 use crate::format::reason::{Reason, Skip};
 use crate::format::svta;
@@ -29,6 +30,9 @@ pub struct FittedAd {
     /// How far into the creative every track has begun.
     pub lead: Time,
     pub longest_segment: Time,
+    /// The same of only its audio and video.
+    pub(super) longest_media_segment: Time,
+    pub(super) hls_tracks: AdTracks,
     pub(super) identities: Vec<Identity>,
     /// In the order of the content's sets.
     pub sets: Arc<[StandIn]>,
@@ -87,6 +91,7 @@ impl FittedAd {
         let identities = Identity::of_sets(named, |_| {
             (foldhash::fast::FixedState::default().hash_one((&creative.key, places.next())), None)
         });
+        let longest_media_segment = main().filter_map(Segments::longest_duration).max().unwrap_or_default();
         let addressing = main().next().map(|segments| segments.addressing);
         Ok(Self {
             creative,
@@ -94,6 +99,8 @@ impl FittedAd {
             duration,
             lead,
             longest_segment,
+            longest_media_segment,
+            hls_tracks: AdTracks::default(),
             identities,
             sets: stand_ins.into(),
             is_live: layout.live,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::hls::{AdSlot, Stretch};
 use super::{FittedAd, Pod, PodAd, Snapshot};
 use crate::format::mpd::Period;
 use crate::format::time::{ROUNDING, Time};
@@ -84,6 +85,8 @@ struct Planner<'a> {
     last_filled: Option<BreakId>,
     /// The part of the timeline that the MPD shows.
     shown: std::ops::Range<Time>,
+    /// The same plan as HLS has it, if that is wanted.
+    course: Option<Vec<Stretch<'a>>>,
 }
 
 impl Snapshot {
@@ -93,16 +96,9 @@ impl Snapshot {
         resume: Option<Resume>,
         fills: impl Iterator<Item = Fill<'a>>,
     ) -> Vec<Slot<'a>> {
-        let shown =
-            self.window.map_or(Time::MIN..Time::MAX, |window| window.start..window.ready - OPENING_MARGIN);
-        let mut planner = Planner {
-            snapshot: self,
-            slots: Vec::with_capacity(self.mpd.periods.len() + 5 * fills.size_hint().1.unwrap_or_default()),
-            cursor: Some(resume.map_or(Time::MIN, |resume| resume.at)),
-            shift: Time::ZERO,
-            last_filled: resume.map(|resume| resume.after).filter(|_| self.may_fill),
-            shown: shown.clone(),
-        };
+        let mut planner = Planner::from_resume(self, resume);
+        planner.slots.reserve(self.mpd.periods.len() + 5 * fills.size_hint().1.unwrap_or_default());
+        let shown = planner.shown.clone();
         let mut has_blackout = false;
         for fill in fills {
             has_blackout |= self.alternate_of(fill.at).is_some();
@@ -141,6 +137,19 @@ impl Snapshot {
             }
         }
         slots
+    }
+
+    /// The plan as HLS has it, from `resume` on.
+    pub fn course<'a>(
+        &'a self,
+        resume: Option<Resume>,
+        fills: impl Iterator<Item = Fill<'a>>,
+    ) -> Vec<Stretch<'a>> {
+        let mut planner =
+            Planner { course: Some(Vec::with_capacity(8)), ..Planner::from_resume(self, resume) };
+        fills.for_each(|fill| planner.cut(fill));
+        planner.content(Time::MAX, None);
+        planner.course.unwrap_or_default()
     }
 
     /// One break alone, from time zero, for a player that puts it in its place.
@@ -196,6 +205,16 @@ impl Snapshot {
 }
 
 impl<'a> Planner<'a> {
+    fn from_resume(snapshot: &'a Snapshot, resume: Option<Resume>) -> Self {
+        let shown = snapshot.window.map(|window| window.start..window.ready - OPENING_MARGIN);
+        Self {
+            cursor: Some(resume.map_or(Time::MIN, |resume| resume.at)),
+            last_filled: resume.map(|resume| resume.after).filter(|_| snapshot.may_fill),
+            shown: shown.unwrap_or(Time::MIN..Time::MAX),
+            ..Self::from_zero(snapshot, Time::ZERO)
+        }
+    }
+
     /// For an output whose time zero is `start` on the origin's timeline.
     fn from_zero(snapshot: &'a Snapshot, start: Time) -> Self {
         Self {
@@ -205,6 +224,7 @@ impl<'a> Planner<'a> {
             shift: Time::ZERO - start,
             last_filled: None,
             shown: Time::MIN..Time::MAX,
+            course: None,
         }
     }
 
@@ -249,6 +269,11 @@ impl<'a> Planner<'a> {
         let between = [self.last_filled, filled];
         self.last_filled = filled.or(self.last_filled);
         let Some(cursor) = self.cursor.filter(|&cursor| cursor < until) else { return };
+        self.cursor = Some(until);
+        if self.course.is_some() {
+            let title_end = self.snapshot.ladder().reached().filter(|_| self.snapshot.window.is_none());
+            return self.push_periods(None, cursor..until.min(title_end.unwrap_or(Time::MAX)));
+        }
         let mpd = &self.snapshot.mpd;
         let first = mpd.periods.partition_point(|period| period.start < cursor).saturating_sub(1);
         for (index, period) in
@@ -275,14 +300,27 @@ impl<'a> Planner<'a> {
                 });
             }
         }
-        self.cursor = Some(until);
+    }
+
+    /// A split is no discontinuity, so Periods that carry on from the last stretch join it.
+    fn push_periods(&mut self, blackout: Option<BreakId>, span: std::ops::Range<Time>) {
+        let (Some(course), shift) = (&mut self.course, self.shift) else { return };
+        match course.last_mut() {
+            Some(Stretch::Periods { blackout: source, span: last, shift: by })
+                if (*source, last.end, *by) == (blackout, span.start, shift) =>
+            {
+                last.end = span.end;
+            }
+            _ => course.push(Stretch::Periods { blackout, span, shift }),
+        }
     }
 
     /// A blackout's alternate from `start`, as far as that is settled, with slate wherever it has nothing.
     fn alternate(&mut self, Fill { at, pod }: Fill<'a>, blackout: usize, start: Time) {
         let played = &self.snapshot.blackouts[blackout].played;
         let settled = played.settled.unwrap_or(start).min(at.end.unwrap_or(Time::MAX));
-        let mut reached = played.front.map_or(start, |front| front.max(start));
+        let is_hls = self.course.is_some();
+        let mut reached = played.front.filter(|_| !is_hls).map_or(start, |front| front.max(start));
         let slate = |planner: &mut Self, from: Time, until: Option<Time>| {
             // Each stretch counts its loops from its own millisecond, so no Period's id comes again.
             let place = usize::try_from((from - start).as_millis()).unwrap_or_default() + 1;
@@ -290,7 +328,13 @@ impl<'a> Planner<'a> {
                 planner.loops(at, (slate, Time::ZERO), place, from, until);
             }
         };
-        for (index, part) in played.parts.iter().enumerate() {
+        let spans = if is_hls { self.snapshot.ladder().alternate_spans(at.id) } else { &[] };
+        for span in spans.iter().filter(|span| span.end > start) {
+            slate(self, reached, Some(span.start));
+            reached = span.end.min(at.end.unwrap_or(Time::MAX));
+            self.push_periods(Some(at.id), span.start.max(start)..reached);
+        }
+        for (index, part) in played.parts.iter().enumerate().filter(|_| !is_hls) {
             let from = if pod.slate.is_some() { part.keyframe } else { part.from }.max(start);
             let to = part.to.into_iter().chain(at.end).min();
             if from + SAME_INSTANT >= to.unwrap_or(Time::MAX).min(settled) {
@@ -340,12 +384,17 @@ impl<'a> Planner<'a> {
         }
         while from < stop {
             // Loops that have left the window, or that lie in a hole, are counted and not listed.
-            let hole_end = self.snapshot.grid.hole_at(from + ROUNDING).map_or(Time::MIN, |hole| hole.end);
+            // HLS has no way to leave a hole, so there the slate plays on.
+            let hole = self.snapshot.grid.hole_at(from + ROUNDING).filter(|_| self.course.is_none());
+            let hole_end = hole.map_or(Time::MIN, |hole| hole.end);
             if hole_end >= stop {
                 return;
             }
             let listed_from = hole_end.max(self.shown.start.min(stop) - slate.duration);
             let skipped = ((listed_from - from).as_nanos() / slate.duration.as_nanos().max(1)).max(0);
+            if let Some(course) = self.course.as_mut().filter(|_| skipped > 0) {
+                course.push(Stretch::Loops { slate, count: skipped.unsigned_abs() });
+            }
             place += skipped as usize + 1;
             from += slate.duration.scaled(skipped, 1);
             from = self.push_ad(at, place, (None, slate), from..from + slate.duration, until);
@@ -368,6 +417,11 @@ impl<'a> Planner<'a> {
     ) -> Time {
         let (from, end) =
             (span.start, until.filter(|&until| until <= span.end + ROUNDING).unwrap_or(span.end));
+        if let Some(course) = &mut self.course {
+            let (span, shift) = (from..end, self.shift);
+            course.push(Stretch::Ad(AdSlot { break_id: at.id, place, ad, fitted, span, shift }));
+            return end;
+        }
         let body = Body::Ad { at, place, ad, fitted, from, length: end - from };
         self.slots.push(Slot { start: from + self.shift, end: Some(end + self.shift), body });
         end

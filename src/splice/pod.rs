@@ -10,6 +10,9 @@ use crate::splice::breaks::Grid;
 /// An ad loses no more of its tail than this to fit.
 pub const MAX_TRIM: Time = Time::from_millis(500);
 
+/// A segment that starts no later than this is the ad's first.
+const FIRST_SEGMENT: Time = Time::from_millis(100);
+
 /// Fixed before any of it is published. An empty one leaves the break uncut.
 #[derive(Clone, Debug, Default)]
 pub struct Pod {
@@ -33,8 +36,24 @@ pub struct PodAd {
     pub tracked: bool,
     /// Though it is tracked, its audio comes straight from the ad's host. Its video fires the beacons.
     pub direct_audio: bool,
+    /// When in the ad the proxy fires beacons, in order.
+    pub moments: Box<[Time]>,
     /// Those that the player sends.
     pub beacons: Option<Box<PlayerBeacons>>,
+}
+
+impl PodAd {
+    /// Whether a request for the segment with that span of the ad fires a beacon.
+    pub fn has_moment_in(&self, span: &std::ops::Range<Time>) -> bool {
+        self.moments.iter().any(|&moment| holds_moment(span, self.fitted.duration, moment))
+    }
+}
+
+/// Whether the segment with that span of an ad of that `duration` stands for the moment.
+pub fn holds_moment(span: &std::ops::Range<Time>, duration: Time, moment: Time) -> bool {
+    // The last half second may be trimmed away, so the segment before it also ends the ad.
+    let (is_first, is_last) = (span.start <= FIRST_SEGMENT, span.end >= duration - MAX_TRIM);
+    (is_first || span.start <= moment) && (is_last || moment < span.end)
 }
 
 impl Pod {

@@ -1,10 +1,11 @@
 //! One origin refresh: its Periods and its breaks, the same for every viewer.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use compact_str::CompactString;
 use jiff::Timestamp;
 
+use super::hls::{HlsOptions, Ladder};
 use super::link::Identity;
 use crate::format::conditions::Facts;
 use crate::format::mpd::{ContentType, Mpd};
@@ -38,6 +39,7 @@ pub struct Options {
     pub memory: Time,
     /// Keep the segments that are listed ahead of the clock, since no refresh will follow.
     pub as_listed: bool,
+    pub hls: HlsOptions,
 }
 
 impl Default for Options {
@@ -54,6 +56,7 @@ impl Default for Options {
             segment_query: false,
             memory: Time::ZERO,
             as_listed: false,
+            hls: HlsOptions::default(),
         }
     }
 }
@@ -92,6 +95,7 @@ pub struct Snapshot {
     pub(super) identities: Vec<Vec<Identity>>,
     /// By blackout, and by part of its alternate.
     pub(super) alternate_identities: Vec<Vec<Vec<Identity>>>,
+    pub(super) ladder: OnceLock<Arc<Ladder>>,
 }
 
 impl Snapshot {
@@ -195,8 +199,12 @@ impl Snapshot {
         ledger.finish(&mut mpd);
         let snapshot =
             Self::new(mpd, ledger.grid.clone(), ledger.window, ledger.breaks.clone(), warnings, options);
-        let mut snapshot =
-            Self { publish_time: ledger.publish_time, blackouts: ledger.blackouts.clone(), ..snapshot };
+        let mut snapshot = Self {
+            publish_time: ledger.publish_time,
+            blackouts: ledger.blackouts.clone(),
+            ladder: ledger.ladder.clone().into(),
+            ..snapshot
+        };
         snapshot.note_alternates();
         snapshot
     }
@@ -229,6 +237,7 @@ impl Snapshot {
             about: About::default(),
             blackouts: Vec::new(),
             alternate_identities: Vec::new(),
+            ladder: OnceLock::new(),
             options: options.clone(),
             mpd,
             grid,

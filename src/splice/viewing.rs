@@ -16,10 +16,11 @@ use jiff::Timestamp;
 pub use joined::{Joined, LiveJoin, Scope, Suppressed, insertion_point};
 pub use kept::KeptBreaks;
 pub use progress::{Action, Attempt, Event, Progress};
-pub use title::{Standing, TitleEvent};
+pub use title::{Resumed, Standing, TitleEvent};
 
 use super::breaks::{Break, BreakId, Mode, Source};
 use super::guided::GuidedBreak;
+use super::hls::{Stretch, Tally};
 use super::plan::{Fill, Resume, Slot};
 use super::pod::Pod;
 use super::snapshot::Snapshot;
@@ -44,6 +45,8 @@ type ProgressOf<D> = Progress<D, <D as Decided>::Answer>;
 pub struct Viewing<D: Decided> {
     pub joined: Joined,
     pub resume: Option<Resume>,
+    /// The HLS numbers at `resume`. `None` if they are not kept.
+    pub tally: Option<Box<Tally>>,
     /// Only blackouts are cut. Another break is decided when the player asks for its pod.
     pub is_guided: bool,
     standing: Standing,
@@ -115,6 +118,7 @@ impl<D: Decided> Viewing<D> {
         Self {
             joined,
             resume: None,
+            tally: None,
             is_guided: false,
             standing: Standing::Agreed,
             laid_breaks: None,
@@ -263,15 +267,27 @@ impl<D: Decided> Viewing<D> {
     }
 
     pub fn plan<'a>(&'a self, snapshot: &'a Snapshot) -> Vec<Slot<'a>> {
-        if self.joined.own_breaks.is_empty() {
-            return snapshot.plan(
-                self.resume,
-                self.stream_breaks(snapshot).iter().filter_map(|ad_break| self.fill(ad_break)),
-            );
+        snapshot.plan(self.resume, self.fills(snapshot))
+    }
+
+    /// The plan as HLS has it, from `resume` on.
+    pub fn course<'a>(&'a self, snapshot: &'a Snapshot) -> Vec<Stretch<'a>> {
+        snapshot.course(self.resume, self.fills(snapshot))
+    }
+
+    /// Where [`Viewing::course`] begins.
+    pub fn course_start(&self) -> Time {
+        self.resume.map_or(Time::MIN, |resume| resume.at)
+    }
+
+    /// In order. Most viewers have no breaks of their own, and then nothing is sorted.
+    fn fills<'a>(&'a self, snapshot: &'a Snapshot) -> impl Iterator<Item = Fill<'a>> {
+        let (mut merged, mut usual) = (Vec::new(), self.stream_breaks(snapshot));
+        if !self.joined.own_breaks.is_empty() {
+            merged.extend(self.joined.own_breaks.iter().chain(std::mem::take(&mut usual)));
+            merged.sort_by_key(|ad_break| ad_break.start());
         }
-        let mut breaks: Vec<&Break> = self.breaks(snapshot).map(|scoped| scoped.ad_break).collect();
-        breaks.sort_by_key(|ad_break| ad_break.start());
-        snapshot.plan(self.resume, breaks.into_iter().filter_map(|ad_break| self.fill(ad_break)))
+        merged.into_iter().chain(usual).filter_map(|ad_break| self.fill(ad_break))
     }
 
     /// Lets go of what has left a live window. Returns the breaks forgotten, if anything changed.
@@ -304,6 +320,10 @@ impl<D: Decided> Viewing<D> {
             self.breaks(snapshot).filter(plays).map(|scoped| scoped.ad_break).filter(has_just_passed);
         let resume = passed.filter_map(|ad_break| snapshot.left_window(self.fill(ad_break)?)).max();
         let has_moved = resume > self.resume;
+        if let Some((tally, next)) = self.tally.as_ref().zip(resume).filter(|_| has_moved) {
+            let moved = tally.after(snapshot, &self.course(snapshot), self.course_start()..next.at);
+            self.tally = Some(Box::new(moved));
+        }
         self.resume = self.resume.max(resume);
 
         let oldest = window.start - snapshot.options.memory;

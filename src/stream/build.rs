@@ -109,7 +109,8 @@ impl Builder {
             asset: catalogue.listing.as_ref().map(|listing| listing.asset.clone()).unwrap_or_default(),
             is_asset_known: catalogue.listing.is_some() || catalogue.warning.is_none(),
         };
-        if may_be_cut(&mpd, &recipe.record.ledger, &schedule, settings) {
+        let has_indexes = mpd.representations().any(|track| track.index().is_some());
+        if has_indexes || may_be_cut(&mpd, &recipe.record.ledger, &schedule, settings) {
             let wait = match (mpd.dynamic, &recipe.previous) {
                 (false, _) => settings.rules.origin.timeout.std(),
                 (true, None) => HEADER_WAIT,
@@ -232,7 +233,7 @@ impl Draft {
         }
         if let Some(live) = live.as_mut().filter(|_| basis != Basis::Adopted) {
             live.follow_alternates(state_of);
-            record.ledger.blackouts.clone_from(&live.blackouts);
+            record.ledger.keep_alternates(live);
         }
         let renderer = |mut snapshot: Snapshot| {
             snapshot.about = known.about.clone();
@@ -325,7 +326,7 @@ fn on_demand(mpd: Mpd, mut schedule: Schedule, listing: Option<&Listing>, settin
     Snapshot::on_demand(mpd, &settings.options, &schedule)
 }
 
-/// Only then are the content's headers and indexes worth fetching.
+/// Only then are the content's headers worth fetching. HLS needs its indexes even if it is not cut.
 fn may_be_cut(mpd: &Mpd, ledger: &Ledger, schedule: &Schedule, settings: &Settings) -> bool {
     let rules = &settings.rules;
     let by_rule = if !rules.rules.is_empty() || !rules.blackouts.is_empty() || !schedule.blackouts.is_empty()

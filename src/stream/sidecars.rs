@@ -33,7 +33,7 @@ impl Sidecars {
         let deadline = Instant::now() + settings.rules.origin.timeout.std();
         let fetch = || {
             let client = channel.services.client.clone();
-            let guard = settings.origin_guard.with_cookies(&stream.cookies);
+            let guard = stream.guard(settings);
             let request = Request::new(url.clone(), &guard, subtitles::MAX_BYTES, deadline);
             async move {
                 client.get(request).await.map(|file| file.body_to_keep()).map_err(|error| error.to_string())

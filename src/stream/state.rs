@@ -12,8 +12,9 @@ use super::current::{Current, Health};
 use super::driver::Driver;
 use super::error::OriginError;
 use super::view::View;
-use crate::channel::{BreakName, Channel, Identity, TitleId};
-use crate::platform::fetch::CookieJar;
+use crate::channel::{BreakName, Channel, Identity, Settings, TitleId};
+use crate::platform::fetch::{CookieJar, Guard};
+use crate::render::hls;
 use crate::splice::breaks::BreakId;
 
 /// How long viewers wait for a refresh when there is an MPD to give them instead.
@@ -36,6 +37,8 @@ pub struct Stream {
     /// When the refresh under way began.
     refreshing: Mutex<Option<Instant>>,
     refreshed: Notify,
+    /// What has been logged of it as HLS.
+    hls_warnings: Mutex<Vec<String>>,
 }
 
 /// The right to run a stream's refresh. Dropping it wakes those who wait, however the refresh ended.
@@ -58,6 +61,7 @@ impl Stream {
             driver: driver.into(),
             refreshing: Mutex::new(None),
             refreshed: Notify::new(),
+            hls_warnings: Mutex::default(),
             channel,
             target,
             title: identity.title.clone(),
@@ -67,6 +71,20 @@ impl Stream {
 
     pub fn break_name(&self, id: BreakId) -> BreakName {
         BreakName { title: self.title.clone(), id }
+    }
+
+    /// The origin's guard, with the cookies that it has set for this stream.
+    pub fn guard(&self, settings: &Settings) -> Guard {
+        settings.origin_guard.with_cookies(&self.cookies)
+    }
+
+    /// Logs what is new. Only a stream that is asked for as HLS has these to answer for.
+    pub fn note_hls_warnings(&self, view: &View) {
+        let warnings = view.current().map(|snapshot| hls::warnings(snapshot)).unwrap_or_default();
+        let logged = std::mem::replace(&mut *self.hls_warnings.lock(), warnings.clone());
+        for warning in warnings.iter().filter(|warning| !logged.contains(warning)) {
+            tracing::warn!(channel = %self.channel.name, stream = self.identity.plain_path(), "{warning}");
+        }
     }
 
     pub fn health(&self) -> Health {

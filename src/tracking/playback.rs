@@ -9,10 +9,7 @@ use super::schedule::{AdPlace, MAX_MOMENTS, moments};
 use crate::ads::Ad;
 use crate::format::time::Time;
 use crate::format::vast::Tracking;
-use crate::splice::{MAX_TRIM, Pod, PodAd};
-
-/// A segment that starts no later than this is the ad's first.
-const FIRST_SEGMENT: Time = Time::from_millis(100);
+use crate::splice::{MAX_TRIM, Pod, PodAd, holds_moment};
 
 /// What a break's beacons need to know of its stream. It is stored with the decision, so that any replica
 /// can fire them without the origin.
@@ -184,6 +181,16 @@ impl BreakSchedule {
         schedule
     }
 
+    /// With the segments after it that hold no moment, which an HLS player fetches from the ad's host.
+    pub fn up_to_next_moment(&self, fetched: Fetched) -> Fetched {
+        let Some(own) = self.ads.get(fetched.place - 1) else { return fetched };
+        let later =
+            self.moments.iter().find(|moment| moment.place == fetched.place && moment.playhead >= fetched.to);
+        let before_last = own.timing.duration - MAX_TRIM - Time::EPSILON;
+        let to = later.map_or(own.timing.duration, |moment| moment.playhead.min(before_last));
+        Fetched { to: to.max(fetched.to), ..fetched }
+    }
+
     /// Where a segment ends, from the start of the first ad.
     pub fn end_of(&self, fetched: Fetched) -> Time {
         self.ads.get(fetched.place - 1).map_or(Time::ZERO, |own| own.start + fetched.to)
@@ -194,10 +201,8 @@ impl BreakSchedule {
         let Fetched { place, from, to } = fetched;
         let holds = move |moment: &ScheduledMoment| {
             let own = &self.ads[moment.place - 1];
-            // The last half second may be trimmed away, so the segment before it also ends the ad.
-            let (is_first, is_last) = (from <= FIRST_SEGMENT, to >= own.timing.duration - MAX_TRIM);
             let is_cut_off = end.is_some_and(|end| own.is_cut_by(end) && end <= moment.position);
-            !is_cut_off && (is_first || from <= moment.playhead) && (is_last || moment.playhead < to)
+            !is_cut_off && holds_moment(&(from..to), own.timing.duration, moment.playhead)
         };
         (0..self.moments.len())
             .filter(move |&index| self.moments[index].place == place && holds(&self.moments[index]))

@@ -6,6 +6,7 @@ use url::Url;
 
 use super::ads::{Ads, Preroll};
 use super::breaks::Breaks;
+use super::hls::Hls;
 use super::origin::Origin;
 use super::output::Output;
 use super::overrides;
@@ -40,6 +41,8 @@ pub struct Rules {
     pub tracking: Tracking,
     #[serde(default)]
     pub output: Output,
+    #[serde(default)]
+    pub hls: Hls,
     #[serde(default, rename = "rule")]
     pub rules: Vec<Rule>,
     #[serde(default, rename = "blackout")]
@@ -80,6 +83,7 @@ impl Rules {
             preroll: rule.preroll.clone().or_else(|| self.preroll.clone()),
             tracking: rule.tracking.unwrap_or(self.tracking),
             output: rule.output.as_ref().unwrap_or(&self.output).clone(),
+            hls: self.hls.clone(),
             rules: Vec::new(),
             blackouts: self.blackouts.clone(),
         }
@@ -115,7 +119,15 @@ impl Rules {
 
     /// Allows the hosts that the rules name to have private addresses.
     pub fn guard(&self) -> Guard {
-        let mut guard = Guard::default();
+        self.allowing(Guard::default())
+    }
+
+    /// [`Rules::guard`] for an ad's files, whichever rule has brought the ad.
+    pub fn ad_media_guard(&self) -> Guard {
+        self.rules.iter().fold(self.guard(), |guard, rule| self.under(rule).allowing(guard))
+    }
+
+    fn allowing(&self, mut guard: Guard) -> Guard {
         let templates = self.ad_servers().chain(self.ads.backfill.iter().map(|backfill| &backfill.vast));
         let named =
             self.creatives().chain(self.origin.urls()).chain(templates.map(|template| &template.example));

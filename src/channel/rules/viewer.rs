@@ -59,8 +59,8 @@ pub enum Parameter {
     Ads,
     /// `splice.*`, a session's choice of output.
     Splice,
-    /// The player's report on itself (CTA-5004), which differs in each request.
-    Cmcd,
+    /// The player's report on itself (CTA-5004) or an HLS delivery directive, which differ in each request.
+    Passing,
     Other,
 }
 
@@ -81,8 +81,8 @@ impl Parameter {
             Self::Ads
         } else if name.starts_with("splice.") || name.starts_with("aws.availSuppression") {
             Self::Splice
-        } else if CMCD.iter().any(|cmcd| name.eq_ignore_ascii_case(cmcd)) {
-            Self::Cmcd
+        } else if CMCD.iter().any(|cmcd| name.eq_ignore_ascii_case(cmcd)) || name.starts_with("_HLS_") {
+            Self::Passing
         } else {
             Self::Other
         }

@@ -18,7 +18,7 @@ const CLEAR_KEY: [&str; 2] =
 /// What would end a quoted string or its line, or begin a variable.
 const UNQUOTABLE: &AsciiSet = &CONTROLS.add(b'"').add(b' ').add(b'{');
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Keys {
     /// The attribute list of each `EXT-X-KEY` or `EXT-X-SESSION-KEY`. None for clear media.
     pub attributes: Vec<String>,

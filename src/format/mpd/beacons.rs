@@ -68,6 +68,11 @@ impl PlayerBeacons {
         Some(Self::new(scheme, stream.elements().map(event).collect::<Option<_>>()?))
     }
 
+    /// The JSON, if it is SVTA signalling.
+    pub fn svta_message(&self) -> Option<&str> {
+        self.events.first().filter(|_| self.scheme == BeaconScheme::Svta).map(|event| event.message.as_str())
+    }
+
     pub fn as_event_stream(&self) -> &str {
         self.written.get_or_init(|| {
             let stream = Element::new("EventStream");

@@ -25,7 +25,7 @@ const RESUME: &str = "splice.resume";
 pub(super) struct Address<'a> {
     /// The stream: the path with no token, and the parameters that go to the origin.
     pub target: Cow<'a, str>,
-    /// As they came, less CMCD and any token that a later one of its name renews.
+    /// As they came, less CMCD, `_HLS_` directives and any token that a later one of its name renews.
     pairs: Vec<Pair<'a>>,
     path_token: &'a str,
     query_tokens: Cow<'a, str>,
@@ -60,7 +60,7 @@ impl<'a> Address<'a> {
                 let separator = if target.len() == path.len() { "?" } else { "&" };
                 target.to_mut().extend([separator, text]);
             }
-            if kind != Parameter::Cmcd {
+            if kind != Parameter::Passing {
                 pairs.push(Pair { text, kind, token });
             }
         }

@@ -9,12 +9,17 @@ const PREFIX: &str = "splice.";
 
 /// The channel's output, changed by each `name=value` that is a choice. The last one counts,
 /// and one that `output.choices` does not allow is ignored.
-pub(super) fn form<'a>(rules: &Rules, pairs: impl Iterator<Item = &'a str>) -> Result<Form, Problem> {
+pub(super) fn form<'a>(
+    rules: &Rules,
+    is_hls: bool,
+    pairs: impl Iterator<Item = &'a str>,
+) -> Result<Form, Problem> {
     let mut choices = Choices {
         uniform: rules.output.uniform,
         guided: rules.output.guided,
         svta: rules.tracking.svta,
         patch: rules.output.patch,
+        hls: is_hls,
     };
     for choice in pairs.filter_map(|pair| pair.strip_prefix(PREFIX)) {
         let (name, value) = choice.split_once('=').unwrap_or((choice, ""));

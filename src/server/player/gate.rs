@@ -12,7 +12,7 @@ use super::choice;
 use crate::channel::rules::{Check, OutputChoice, Parameter};
 use crate::channel::{Channel, Settings};
 use crate::platform::clock;
-use crate::render::{Shape, Tokens};
+use crate::render::{Route, Shape, Tokens};
 use crate::server::peer::Peer;
 use crate::server::reply::Problem;
 use crate::session::{self, Profile, Refusal, Session};
@@ -31,6 +31,13 @@ pub(super) struct Gate<'a> {
 impl<'a> Gate<'a> {
     pub fn new(peer: &'a Peer, channel: &'a Arc<Channel>, request: &'a Parts) -> Self {
         Self { peer, channel, settings: channel.settings.load_full(), request }
+    }
+
+    pub fn is_for_hls(&self) -> bool {
+        match Route::parse(self.request.uri.path()) {
+            Some(Route::Session { path, .. }) => path.ends_with(".m3u8"),
+            route => matches!(route, Some(Route::Hls { .. })),
+        }
     }
 
     /// Every request proves its own right. A `known` session only queues in a better lane.
@@ -107,7 +114,7 @@ impl<'a> Gate<'a> {
             started: clock::now(),
             facts: self.facts(address, &params).await?,
             suppression: address.suppression()?.map(Box::new),
-            form: choice::form(rules, address.of_kind(Parameter::Splice))?,
+            form: choice::form(rules, self.is_for_hls(), address.of_kind(Parameter::Splice))?,
             params,
             device,
             client_tracking: false,
@@ -126,7 +133,7 @@ impl<'a> Gate<'a> {
     ) -> Result<Profile, Problem> {
         let Some(snapshot) = view.current() else { return Ok(profile) };
         let rules = &self.settings.resolve(&profile.facts, &snapshot.about, None).settings.rules;
-        profile.form = choice::form(rules, address.of_kind(Parameter::Splice))?;
+        profile.form = choice::form(rules, self.is_for_hls(), address.of_kind(Parameter::Splice))?;
         if is_pod && rules.output.allows(OutputChoice::Guided) {
             profile.form.shape = Shape::Guided;
         }

@@ -40,7 +40,7 @@ pub(super) fn cacheable(mut response: Response, max_age: Option<Duration>) -> Re
 }
 
 /// A token or a pass is written into a pod's URL as it came, with the parameters that name the stream.
-fn own_query(address: &Address<'_>) -> Option<String> {
+pub(super) fn own_query(address: &Address<'_>) -> Option<String> {
     let pass = address.pass().map(|pass| format!("splice.pass={pass}"));
     let own = [address.tokens().query, pass.as_deref().unwrap_or_default()];
     let tokens = own.into_iter().filter(|own| !own.is_empty()).collect::<Vec<_>>().join("&");
@@ -52,8 +52,8 @@ fn own_query(address: &Address<'_>) -> Option<String> {
 }
 
 /// Whether all who ask with this URL, less its session, may have a guided MPD and would get one.
-fn is_for_anyone(gate: &Gate<'_>, address: &Address<'_>) -> bool {
-    let chosen = choice::form(&gate.settings.rules, address.of_kind(Parameter::Splice));
+pub(super) fn is_for_anyone(gate: &Gate<'_>, address: &Address<'_>) -> bool {
+    let chosen = choice::form(&gate.settings.rules, gate.is_for_hls(), address.of_kind(Parameter::Splice));
     let viewer = &gate.settings.rules.viewer;
     // A cache cannot tell one audience from another.
     !viewer.has_own_credential()

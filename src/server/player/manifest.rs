@@ -7,10 +7,10 @@ use super::address::{Address, with_session};
 use super::cookie::{Cookie, with_cookie};
 use super::gate::Gate;
 use super::guided;
+use super::hls::{self, Playlist};
 use crate::platform::clock;
-use crate::render::{self, PlayerVersion, Route, SegmentPath, Shape, Viewer};
-use crate::server::reply::{self, Problem, Response};
-use crate::server::request::accepts_gzip;
+use crate::render::{PlayerVersion, Route, SegmentPath, Shape, Viewer};
+use crate::server::reply::{self, MPD, PATCH, Problem, Response};
 use crate::session::{self, Visit};
 use crate::splice::breaks::BreakId;
 
@@ -22,6 +22,7 @@ pub(super) enum Wanted<'a> {
     Pod(BreakId),
     /// What is new since the version that the player holds.
     Patch(&'a PlayerVersion),
+    Hls(Playlist),
 }
 
 /// `path` is the MPD's.
@@ -36,10 +37,15 @@ pub(super) async fn manifest(
     let (public_url, id) = (gate.peer.public_url(request)?, address.session()?);
     let location = match wanted {
         Wanted::Patch(_) if id.is_none() => return Err(Problem::bad_request("a patch needs a session")),
+        Wanted::Hls(Playlist::Media(..) | Playlist::AssetList(_)) if id.is_none() => {
+            return Err(Problem::bad_request(
+                "this needs the session that the multivariant playlist gives it",
+            ));
+        }
         Wanted::Patch(_) => address.location(&Route::Manifest { channel: &channel.name, path }.to_string()),
         _ => address.location(request.uri.path()),
     };
-    let is_pod = matches!(wanted, Wanted::Pod(_));
+    let is_pod = matches!(wanted, Wanted::Pod(_) | Wanted::Hls(Playlist::AssetList(_)));
     let held = id.and_then(|id| proxy.sessions.held(channel, id, began));
     gate.check(&address, held.as_deref(), began).await?;
     let cookie = Cookie::new(&location, &request.headers);
@@ -53,7 +59,7 @@ pub(super) async fn manifest(
     let view = proxy.streams.view(&stream, began).await.map_err(|error| Problem::for_player(&error))?;
     if is_pod && request.method == Method::HEAD {
         // Only a viewer who is about to watch costs a call to the ad server.
-        return Ok(reply::mpd(Vec::new(), false));
+        return Ok(reply::whole(StatusCode::OK, MPD, ""));
     }
     let session = match held {
         Some(session) => session,
@@ -84,24 +90,23 @@ pub(super) async fn manifest(
         now: clock::now(),
     };
     let visit = Visit { session, stream, view, resume: address.resume()? };
-    let is_gzip = accepts_gzip(&request.headers);
-    let body = |text: String| if is_gzip { render::gzip(text.as_bytes()) } else { text.into_bytes() };
+    let reply = |media_type, text| reply::text(media_type, text, &request.headers);
     match wanted {
-        Wanted::Pod(id) => {
-            let pod = Box::pin(guided::pod(gate, id, &visit, &viewer)).await?;
-            Ok(reply::mpd(body(pod), is_gzip))
-        }
+        Wanted::Pod(id) => Ok(reply(MPD, Box::pin(guided::pod(gate, id, &visit, &viewer)).await?)),
         Wanted::Patch(held) => {
             let patch = session::patch(&visit, &proxy.sessions, &viewer, held).await?;
-            Ok(reply::patch(body(patch.map_err(Problem::conflict)?), is_gzip))
+            Ok(reply(PATCH, patch.map_err(Problem::conflict)?))
+        }
+        Wanted::Hls(playlist) => {
+            Box::pin(hls::respond(gate, (&address, path), playlist, &visit, &viewer)).await
         }
         Wanted::Mpd if viewer.shape == Shape::Guided => {
             let mpd = Box::pin(guided::manifest(gate, &address, path, &visit, &viewer)).await?;
-            Ok(guided::cacheable(reply::mpd(body(mpd.text), is_gzip), mpd.max_age))
+            Ok(guided::cacheable(reply(MPD, mpd.text), mpd.max_age))
         }
         Wanted::Mpd => {
             let mpd = session::manifest(&visit, &proxy.sessions, &viewer).await;
-            let response = reply::mpd(body(mpd.map_err(|error| cookie.problem(error))?), is_gzip);
+            let response = reply(MPD, mpd.map_err(|error| cookie.problem(error))?);
             Ok(with_cookie(response, cookie.on_manifest(id, visit.view.live.is_some())))
         }
     }

@@ -22,5 +22,5 @@ pub(super) fn mismatch(problem: Problem) -> Result<Response, Problem> {
         return Err(problem);
     }
     tracing::debug!("a patch is refused: {}", problem.detail);
-    Ok(reply::patch(MISMATCH, false))
+    Ok(reply::whole(StatusCode::OK, reply::PATCH, MISMATCH))
 }

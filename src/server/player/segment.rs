@@ -3,24 +3,21 @@
 use std::sync::Arc;
 
 use hyper::Method;
-use hyper::http::request::Parts;
 use tokio::time::Instant;
 use url::Url;
 
+use super::copy;
+use super::gate::Gate;
 use crate::channel::{BreakName, Channel, TitleId};
 use crate::render::SegmentPath;
-use crate::server::peer::Peer;
+use crate::render::hls::HlsFile;
 use crate::server::proxy::Proxy;
 use crate::server::reply::{self, Problem, Response};
 use crate::session::{self, SegmentRequest, Session};
 use crate::splice::{Creative, HOSTED};
 
-pub(super) async fn handle(
-    peer: &Peer,
-    channel: &Arc<Channel>,
-    path: &str,
-    request: &Parts,
-) -> Result<Response, Problem> {
+pub(super) async fn handle(gate: &Gate<'_>, path: &str) -> Result<Response, Problem> {
+    let Gate { peer, channel, request, .. } = *gate;
     let (proxy, unknown) = (&peer.proxy, || Problem::not_found("there is no such ad segment"));
     let (segment, name) = parse(path).ok_or_else(unknown)?;
     let is_played = request.method == Method::GET;
@@ -37,6 +34,12 @@ pub(super) async fn handle(
             channel.services.tasks.spawn(finding).await.ok().flatten().ok_or_else(unknown)?
         }
     };
+    // An HLS segment that is cut at a seam has no other place than the proxy.
+    let named =
+        request.uri.query().unwrap_or_default().split('&').find_map(|pair| pair.strip_prefix("copy="));
+    if let Some(HlsFile::Copy(copy, seal)) = named.and_then(HlsFile::parse) {
+        return copy::of_ad(gate, (&copy, &seal), &creative, offered.as_ref()).await;
+    }
     let url = locate(&segment, &creative)
         .map(|url| creative.signed_for(url, offered.as_ref()))
         .filter(|url| matches!(url.scheme(), "http" | "https"))

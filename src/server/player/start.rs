@@ -12,7 +12,7 @@ use url::form_urlencoded;
 use super::address::{Address, CARRIED, with_query, with_session};
 use super::gate::Gate;
 use crate::channel::rules::Parameter;
-use crate::render::Route;
+use crate::render::{Route, hls};
 use crate::server::reply::{self, Problem, Response};
 use crate::server::request::{MAX_URL_BYTES, RequestBody, read_json, scalar};
 use crate::session::Profile;
@@ -131,8 +131,11 @@ pub(super) async fn handle<B: RequestBody>(
     let mut start: Start = read_json(body, MAX_BODY_BYTES).await?;
     let own = start.absorb(gate.request.uri.query().unwrap_or_default());
     let query = format!("{own}&{}", start.pairs(&rules.viewer.tokens)?.join("&"));
-    let address = Address::parse(path, &query, rules)?;
-    let manifest = address.location_of_started(&Route::Manifest { channel, path }.to_string());
+    let mpd = hls::mpd_path(path);
+    let address = Address::parse(&mpd, &query, rules)?;
+    let route =
+        if gate.is_for_hls() { Route::Hls { channel, path } } else { Route::Manifest { channel, path } };
+    let manifest = address.location_of_started(&route.to_string());
     if address.target.len() > MAX_URL_BYTES / 2 || manifest.len() > MAX_URL_BYTES * 3 / 4 {
         return Err(Problem::bad_request("the parameters for the origin are too long"));
     }

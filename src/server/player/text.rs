@@ -1,7 +1,6 @@
 //! Subtitles that the proxy serves: a part of a sidecar file, or no cues at all.
 
 use hyper::StatusCode;
-use hyper::header::{self, HeaderValue};
 use tokio::time::Instant;
 
 use super::address::Address;
@@ -10,16 +9,12 @@ use crate::platform::clock;
 use crate::render::{TextFile, empty_text};
 use crate::server::reply::{self, Problem, Response};
 
-const SHARED: HeaderValue = HeaderValue::from_static("public, max-age=3600");
-/// A cache in front would hand it to viewers whose right to it nobody has checked.
-const PRIVATE: HeaderValue = HeaderValue::from_static("private, max-age=3600");
-
 /// `path` is an MPD's and then the file's name. The request is let in as one for that MPD would be.
 pub(super) async fn handle(gate: &Gate<'_>, path: &str, began: Instant) -> Result<Response, Problem> {
     let unknown = || Problem::not_found("the MPD has no such subtitles");
     let (manifest, name) = path.rsplit_once('/').ok_or_else(unknown)?;
     if let Some((media_type, bytes)) = empty_text(name) {
-        return Ok(cached(reply::whole(StatusCode::OK, media_type, bytes), SHARED));
+        return Ok(reply::kept(reply::whole(StatusCode::OK, media_type, bytes), false));
     }
     let file = TextFile::parse(name).ok_or_else(unknown)?;
     let (proxy, rules) = (&gate.peer.proxy, &gate.settings.rules);
@@ -38,8 +33,8 @@ pub(super) async fn handle(gate: &Gate<'_>, path: &str, began: Instant) -> Resul
     };
     match part {
         Ok(text) => {
-            let lifetime = if rules.viewer.has_own_credential() { PRIVATE } else { SHARED };
-            Ok(cached(reply::whole(StatusCode::OK, file.syntax.media_type(), text), lifetime))
+            let response = reply::whole(StatusCode::OK, file.syntax.media_type(), text);
+            Ok(reply::kept(response, rules.viewer.has_own_credential()))
         }
         // An error would stop the programme in Shaka Player.
         Err(cause) => {
@@ -47,9 +42,4 @@ pub(super) async fn handle(gate: &Gate<'_>, path: &str, began: Instant) -> Resul
             Ok(reply::whole(StatusCode::OK, file.syntax.media_type(), file.syntax.empty()))
         }
     }
-}
-
-fn cached(mut response: Response, lifetime: HeaderValue) -> Response {
-    response.headers_mut().insert(header::CACHE_CONTROL, lifetime);
-    response
 }

@@ -1,5 +1,7 @@
 //! The ledger: a stream's timeline, Periods and breaks, fixed once for every viewer and replica.
 
+use std::sync::Arc;
+
 use compact_str::{CompactString, ToCompactString};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -14,9 +16,11 @@ use super::window::{self, Window};
 use super::{blackouts, clock, fixing};
 use crate::format::mpd::{Mpd, Period};
 use crate::format::time::Time;
+use crate::splice::Snapshot;
 use crate::splice::breaks::{
     self, Blackout, Break, Cue, CueReader, Grid, LONGEST_EVENT, Lengths, Mode, SAME_INSTANT, Schedule,
 };
+use crate::splice::hls::Ladder;
 
 /// Players are about this far behind the edge, and need the segments there to stay listed.
 const LATENCY: Time = Time::from_secs(10);
@@ -55,6 +59,9 @@ pub struct Ledger {
     /// See [`Restoring::ids_repeat`].
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     ids_repeat: bool,
+    /// The HLS renditions, with their segments counted.
+    #[serde(default)]
+    pub ladder: Arc<Ladder>,
 }
 
 /// What a refresh brings beside its MPD.
@@ -94,6 +101,7 @@ impl Ledger {
         let is_same_timeline = next.origin_timeline() == self.origin_timeline();
         let warnings = next.read_cues(mpd, arrival.announced, &window, is_same_timeline, refresh);
         next.fix_breaks(mpd, window);
+        next.count_segments(mpd, &window, refresh.memory);
         next.publish_time = self.next_publish_time(mpd.publish_time, refresh.now);
         Ok((next, warnings))
     }
@@ -134,6 +142,12 @@ impl Ledger {
                 stream.events.retain(|event| event.time.is_none_or(|time| time + SAME_INSTANT >= from));
             }
         }
+    }
+
+    /// Keeps what [`Snapshot::follow_alternates`] has given the snapshot that follows from this ledger.
+    pub fn keep_alternates(&mut self, snapshot: &Snapshot) {
+        self.blackouts.clone_from(&snapshot.blackouts);
+        self.ladder = snapshot.ladder().clone();
     }
 
     /// Changes when the times in the origin's MPD take on another meaning. In-band cues that were
@@ -389,6 +403,13 @@ impl Ledger {
         let bound = window.limit.unwrap_or(Time::MAX).min(window.edge + step.scaled(2, 1));
         self.horizon = Some(horizon.max(listed.min(bound)));
         self.window = Some(window);
+    }
+
+    /// A session's numbers after a break follow from the count at that break's start.
+    fn count_segments(&mut self, mpd: &Mpd, window: &Window, memory: Time) {
+        let breaks = self.breaks.iter().chain(self.blackouts.iter().map(|blackout| &blackout.span));
+        let keep_from = breaks.map(Break::start).fold(window.start - memory, Time::min);
+        Arc::make_mut(&mut self.ladder).follow(mpd, window, self.grid.step(), keep_from - LATENCY);
     }
 
     /// The origin's own when that has risen; it need not, as with an `@duration` template.

@@ -109,12 +109,30 @@ impl Preference {
         matches!(self.dynamic_range, Some(DynamicRange::Pq | DynamicRange::Hlg))
     }
 
-    pub(super) fn is_main(&self) -> bool {
+    pub fn is_main(&self) -> bool {
         self.is_main
     }
 
+    pub fn is_forced(&self) -> bool {
+        self.purposes.contains(&Purpose::ForcedSubtitles)
+    }
+
+    /// Its `CHARACTERISTICS` in HLS (RFC 8216bis, 4.4.6.1).
+    pub fn characteristics(&self) -> Vec<&'static str> {
+        let known = [
+            (self.is_captions, "public.accessibility.transcribes-spoken-dialog"),
+            (self.is_captions, "public.accessibility.describes-music-and-sound"),
+            (self.purposes.contains(&Purpose::Description), "public.accessibility.describes-video"),
+            (
+                self.purposes.contains(&Purpose::ClearSpeech),
+                "public.accessibility.enhances-speech-intelligibility",
+            ),
+        ];
+        known.into_iter().filter_map(|(holds, name)| holds.then_some(name)).collect()
+    }
+
     /// Whether a viewer who chose either would be content with the other.
-    pub(super) fn is_like(&self, other: &Self) -> bool {
+    pub fn is_like(&self, other: &Self) -> bool {
         self.language == other.language && self.purposes == other.purposes
     }
 }

@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Attempt, Decided, Event, Joined, Progress, Viewing};
 use crate::format::conditions::Facts;
 use crate::format::time::Time;
 use crate::splice::breaks::{Break, BreakId, lay_over};
+use crate::splice::hls::Tally;
 use crate::splice::plan::Resume;
 use crate::splice::snapshot::Snapshot;
 
@@ -31,7 +34,22 @@ pub enum TitleEvent<A> {
     JoinWon,
     JoinLost(Joined),
     /// Where the content last resumed, by another replica's account.
-    Resumed(Resume),
+    Resumed(Resumed),
+}
+
+/// All that a viewing keeps of the breaks that have left the window.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Resumed {
+    at: Time,
+    after: BreakId,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    tally: Option<Box<Tally>>,
+}
+
+impl Resumed {
+    fn resume(&self) -> Resume {
+        Resume { at: self.at, after: self.after }
+    }
 }
 
 impl<D: Decided> Viewing<D> {
@@ -41,8 +59,18 @@ impl<D: Decided> Viewing<D> {
     }
 
     /// One that another replica began.
-    pub fn restored(joined: Joined, resume: Option<Resume>) -> Self {
-        Self { resume, ..Self::new(joined) }
+    pub fn restored(joined: Joined, resumed: Option<Resumed>) -> Self {
+        let resume = resumed.as_ref().map(Resumed::resume);
+        Self { resume, tally: resumed.and_then(|resumed| resumed.tally), ..Self::new(joined) }
+    }
+
+    pub fn resumed(&self) -> Option<Resumed> {
+        self.resume.map(|Resume { at, after }| Resumed { at, after, tally: self.tally.clone() })
+    }
+
+    /// Keeps the HLS numbers from now on.
+    pub fn keep_tally(&mut self) {
+        self.tally.get_or_insert_default();
     }
 
     pub fn standing(&self) -> Standing {
@@ -51,7 +79,7 @@ impl<D: Decided> Viewing<D> {
 
     pub fn hear(&mut self, event: TitleEvent<D::Answer>, snapshot: &Snapshot) {
         match event {
-            TitleEvent::Resumed(resume) => self.resume_as_told(resume, snapshot),
+            TitleEvent::Resumed(resumed) => self.resume_as_told(resumed, snapshot),
             _ if self.standing == Standing::Agreed => {}
             TitleEvent::Scheduled { added, answers, warnings } => {
                 self.joined.add_vmap(added);
@@ -72,14 +100,16 @@ impl<D: Decided> Viewing<D> {
     }
 
     /// After an outage this replica may have published that break its own way, and must keep to it.
-    fn resume_as_told(&mut self, resume: Resume, snapshot: &Snapshot) {
+    fn resume_as_told(&mut self, resumed: Resumed, snapshot: &Snapshot) {
+        let resume = resumed.resume();
         let oldest = snapshot.window.map_or(Time::MIN, |window| window.start - snapshot.options.memory);
         let is_own_way = match snapshot.find_any_break(resume.after) {
             Some(ad_break) => self.joined_after(ad_break),
             None => resume.at >= oldest,
         };
-        if !is_own_way && self.decision(resume.after).is_none() {
-            self.resume = self.resume.max(Some(resume));
+        if !is_own_way && self.decision(resume.after).is_none() && Some(resume) > self.resume {
+            self.resume = Some(resume);
+            self.tally = resumed.tally.or(self.tally.take());
         }
     }
 
