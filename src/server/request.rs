@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use http_body_util::{BodyExt, LengthLimitError, Limited};
-use hyper::body::Body;
 use hyper::StatusCode;
+use hyper::body::Body;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 

@@ -6,6 +6,8 @@
 mod blackouts;
 mod broadcast;
 mod faults;
+mod hls;
+mod hls_player;
 mod hours;
 mod laws;
 mod packager_seeds;

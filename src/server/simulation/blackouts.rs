@@ -12,6 +12,7 @@ use url::Url;
 
 use super::broadcast::{Judge, SEGMENT, broadcast};
 use super::faults::Fleet;
+use super::hls_player::{HlsPlayer, is_content};
 use super::replica::SLATE;
 use super::world::World;
 use super::{now, simulate, sleep_until};
@@ -86,6 +87,9 @@ fn assert_hidden(seen: &Seen, hidden: &Range<i128>) {
 async fn watch(fleet: &Fleet, hidden: Range<i128>, seconds: i128) -> (String, Vec<i128>) {
     let (mut home, mut abroad) = (Judge::default(), Judge::default());
     let (mut periods, mut refusals) = (Vec::new(), Vec::new());
+    let mut hls = HlsPlayer::new(&ABROAD.edit("abroad", "hls"));
+    // The alternate has longer segments than the programme, and no rule has made room for them.
+    hls.excused = vec!["EXT-X-TARGETDURATION has", "EXT-X-SERVER-CONTROL has"];
     for turn in 0.. {
         sleep_until((now() / SEGMENT + 1) * SEGMENT + 200 * MS).await;
         let (first, second) = (fleet.replica(turn % 2), fleet.replica(1 - turn % 2));
@@ -93,6 +97,7 @@ async fn watch(fleet: &Fleet, hidden: Range<i128>, seconds: i128) -> (String, Ve
         let other = second.get(&path(ABROAD)).await;
         assert_eq!(reply.status, other.status);
         assert_eq!(home.judge(&second.get(&path(HOME)).await.body).outline(), "c@0");
+        assert_eq!(hls.refresh(&first).await.err().map_or(200, |refusal| refusal.status), reply.status);
         if reply.status == 503 {
             refusals.push(now() / SECOND);
             continue;
@@ -118,6 +123,12 @@ async fn watch(fleet: &Fleet, hidden: Range<i128>, seconds: i128) -> (String, Ve
         if now() >= seconds * SECOND {
             break;
         }
+    }
+    let shown = hls.video().filter(|(_, segment)| is_content(segment)).map(|(date, _)| date / SECOND);
+    assert!(shown.into_iter().all(|second| !hidden.contains(&second)), "HLS shows what the blackout hides");
+    for name in ["feed", "film", "slate"] {
+        let is_in_hls = hls.video().any(|(_, segment)| segment.uri.contains(name));
+        assert_eq!(is_in_hls, periods.iter().any(|period| period.starts_with(name)), "{name}");
     }
     (periods.join(" "), refusals)
 }

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use serde_json::Value;
 
 use super::faults::Fleet;
+use super::hls_player::HlsPlayer;
 use super::replica::{RULES, SLATE};
 use super::runner::ShowOnPanic;
 use super::world::{ADS, World};
@@ -141,6 +142,7 @@ impl Channel {
         let (replica, other) = (fleet.replica(0), fleet.replica(1));
         let (mut watchers, mut tally, mut has_slate) = (Vec::<Watcher>::new(), Tally::default(), false);
         let (mut now, mut reached) = (50 * SECOND, vec![0; self.origin.tracks.len()]);
+        let mut hls = HlsPlayer::new("session=hls");
         while now < self.length - 20 * SECOND {
             now += random.i128(1500..2500) * MS;
             sleep_until(now).await;
@@ -183,6 +185,9 @@ impl Channel {
                 spans.iter().map(|span| span.1).min().unwrap(),
             );
             let asks_both = random.u8(..20) == 0;
+            if tally.refreshes % 24 == 0 {
+                hls.must_refresh(if tally.refreshes % 96 == 0 { &other } else { &replica }).await;
+            }
             for watcher in &mut watchers {
                 let mpd = replica.mpd(&watcher.id).await.body;
                 assert!(!asks_both || other.mpd(&watcher.id).await.body == mpd, "a replica differs at {now}");

@@ -20,6 +20,7 @@ use self::intent::{Intent, Kind, Way};
 use self::programme::{Programme, SEGMENT_SECONDS};
 use super::broadcast::SEGMENT;
 use super::faults::Fleet;
+use super::hls_player::HlsPlayer;
 use super::replica::{HOST, RULES, Replica, SLATE};
 use super::runner::{ShowOnPanic, run_all, seeds};
 use super::world::World;
@@ -270,7 +271,29 @@ impl Run {
         }
     }
 
+    /// Every other run has a second viewer, who has the same choices in HLS.
+    fn hls_player(&self) -> Option<HlsPlayer> {
+        self.seed
+            .is_multiple_of(2)
+            .then(|| HlsPlayer::new(&self.script.query().edit("session=ann", "session=hal")))
+    }
+
+    /// The same laws, for all that an HLS viewer has been given. No rendition lacks a segment.
+    fn judge_hls(&self, player: &HlsPlayer, programme: std::ops::Range<i128>) {
+        let _shown = ShowOnPanic(|| player.held[0].clone());
+        let item =
+            |(_, segment)| self.script.programme.index_of(segment).map_or(Item::AdOrSlate, Item::Segment);
+        self.script.judge(&player.video().map(item).collect::<Vec<_>>(), programme);
+        assert!(player.given.iter().flat_map(BTreeMap::values).all(|segment| !segment.is_gap));
+    }
+
     async fn watch_title(&self) {
+        if let Some(mut player) = self.hls_player() {
+            for replica in [0, 1] {
+                player.must_refresh(&self.fleet.replica(replica)).await;
+            }
+            self.judge_hls(&player, 0..self.script.programme.segments);
+        }
         let (first, mut items) = (self.mpd(0).await, BTreeMap::new());
         let _shown = ShowOnPanic(|| first.clone());
         self.keep("title", &first);
@@ -299,6 +322,7 @@ impl Run {
 
     async fn watch_live(&self) {
         let (mut items, mut copy) = (BTreeMap::new(), None::<PlayerCopy>);
+        let mut player = self.hls_player();
         for edge in LIVE_RUN {
             sleep_until(edge * SEGMENT + 700 * MS).await;
             let patch_url = copy.as_ref().and_then(PlayerCopy::patch_url);
@@ -312,6 +336,9 @@ impl Run {
                 _ => copy = self.script.output.contains("patch").then(|| PlayerCopy::of(&mpd)),
             }
             self.script.note(&read(&mpd), &mut items);
+            if let Some(player) = &mut player {
+                player.must_refresh(&self.fleet.replica(usize::from(edge % 10 == 9))).await;
+            }
             if edge % 10 == 9 {
                 self.keep(&format!("edge{edge}"), &mpd);
                 self.judge_pods(&mpd).await;
@@ -319,6 +346,7 @@ impl Run {
             }
         }
         self.script.judge(&items.into_values().collect::<Vec<_>>(), LIVE_RUN.start - 5..LIVE_RUN.end - 2);
+        player.inspect(|player| self.judge_hls(player, LIVE_RUN.start - 5..LIVE_RUN.end - 2));
     }
 }
 

@@ -10,6 +10,7 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use super::faults::Fleet;
+use super::hls_player::HlsPlayer;
 use super::replica::{HOST, RULES, SLATE};
 use super::runner::{ShowOnPanic, run_all, seeds};
 use super::world::World;
@@ -47,6 +48,20 @@ async fn watch(fleet: &Fleet, packager: &Mutex<Packager>, id: &str, joins_at: i1
     ad_starts
 }
 
+/// A packager that restarts has a short window, and one whose track stalls leaves it behind the others.
+async fn watch_hls(fleet: &Fleet) {
+    let mut player = HlsPlayer::new("session=hal");
+    player.excused = vec!["three target", "from where the first playlist does", "no EXT-X-MAP applies"];
+    sleep_until(8 * SECOND).await;
+    while now() < LENGTH {
+        let replica = fleet.any_living();
+        if let Err(reply) = player.refresh(&replica).await {
+            assert!(replica.is_dead() || reply.status == 503, "{}", reply.body);
+        }
+        sleep_until(now() + 4 * SECOND).await;
+    }
+}
+
 /// Returns the faults that were put in. Now and then a replica is replaced too.
 async fn disturb(fleet: &Fleet, packager: &Mutex<Packager>, random: &mut Rng) -> Vec<Fault> {
     let mut faults = Vec::new();
@@ -82,7 +97,8 @@ fn run(seed: u64) -> (Vec<Fault>, usize) {
         let fleet = Fleet::start(world, &[RULES, if random.bool() { SLATE } else { "" }].concat(), 2).await;
         let joins = [("ann", 3 * SECOND), ("bob", random.i128(3000..100_000) * MS)];
         let watching = join_all(joins.map(|(id, joins_at)| watch(&fleet, &packager, id, joins_at)));
-        let (ad_starts, faults) = tokio::join!(watching, disturb(&fleet, &packager, &mut random));
+        let (ad_starts, faults, ()) =
+            tokio::join!(watching, disturb(&fleet, &packager, &mut random), watch_hls(&fleet));
         (faults, ad_starts.iter().map(BTreeSet::len).sum())
     })
 }

@@ -15,6 +15,7 @@ use serde_json::{Value, json};
 
 use super::broadcast::{Cued, Judge, SEGMENT, broadcast, edge_of};
 use super::faults::{Fault, Fleet, Kind};
+use super::hls_player::{HlsPlayer, is_content};
 use super::replica::{HOST, RULES, Replica, SLATE};
 use super::runner::{ShowOnPanic, run_all, seeds};
 use super::world::World;
@@ -51,6 +52,8 @@ enum Watching {
     Subscriber,
     /// Stitched, for a viewer to whom each cued break is a blackout.
     Abroad,
+    /// Stitched, as HLS.
+    Hls,
 }
 
 /// All that a seed picks before the run begins.
@@ -92,14 +95,9 @@ impl Script {
         let watching = watchings[random.usize(..5)];
         viewers.push((RUN.start + random.i128(0..70_000) * MS, routings[random.usize(..4)], watching));
         let faults = Fault::pick(random, RUN.start + 5 * SECOND..RUN.end - 25 * SECOND);
-        Self {
-            replicas: random.usize(2..4),
-            has_slate: random.bool() || watching == Watching::Abroad,
-            cues,
-            booking,
-            faults,
-            viewers,
-        }
+        let (replicas, has_slate) = (random.usize(2..4), random.bool() || watching == Watching::Abroad);
+        viewers.push((RUN.start + random.i128(0..40_000) * MS, routings[random.usize(..3)], Watching::Hls));
+        Self { replicas, has_slate, cues, booking, faults, viewers }
     }
 
     fn has_fault(&self, span: Range<i128>, is_of_kind: impl Fn(Kind) -> bool) -> bool {
@@ -129,6 +127,7 @@ struct Viewer {
     agreed_ads: BTreeMap<i128, String>,
     /// A patched viewer's MPD.
     copy: Option<PlayerCopy>,
+    hls: Option<HlsPlayer>,
     /// Each pod that a guided viewer has asked for, with the first ad in it.
     pods: BTreeMap<String, Option<String>>,
     /// The start of each of the programme's video segments that it has been given.
@@ -152,7 +151,7 @@ impl Run {
                 self.patch(&mut viewer, index).await;
             }
             let query = match watching {
-                Watching::Stitched => format!("{}&ads.country=GB", viewer.id),
+                Watching::Stitched | Watching::Hls => format!("{}&ads.country=GB", viewer.id),
                 Watching::Patched => format!("{}&splice.patch=1", viewer.id),
                 Watching::Subscriber => format!("{}&ads.tier=premium", viewer.id),
                 Watching::Abroad => format!("{}&ads.country=FR", viewer.id),
@@ -164,7 +163,11 @@ impl Run {
                     self.fleet.any_living().mpd(&query).await;
                 }
             };
-            tokio::join!(twin, self.refresh(&mut viewer, index, &query));
+            if watching == Watching::Hls {
+                self.refresh_hls(&mut viewer, index, &query).await;
+            } else {
+                tokio::join!(twin, self.refresh(&mut viewer, index, &query));
+            }
             sleep_until(now() + SEGMENT + fastrand::i128(0..100) * MS).await;
         }
         viewer
@@ -287,28 +290,53 @@ impl Run {
         self.fetch_new_ads(viewer, &seen, &replica).await;
     }
 
+    async fn refresh_hls(&self, viewer: &mut Viewer, index: usize, query: &str) {
+        let (script, replica) = (&self.script, self.fleet.replica(index));
+        let had_outage = || script.has_fault(RUN.start..now() + 6 * SECOND, Kind::is_outage);
+        let player = viewer.hls.get_or_insert_with(|| HlsPlayer::new(&format!("session={query}")));
+        if viewer.replica.replace(index) != Some(index) && had_outage() {
+            player.held.clear();
+        }
+        if let Err(reply) = player.refresh(&replica).await {
+            return assert!(replica.is_dead() || had_outage(), "{}", reply.body);
+        }
+        self.trace.borrow_mut().update(player.held.concat().as_bytes());
+        viewer
+            .programme
+            .extend(player.video().filter(|(_, segment)| is_content(segment)).map(|(date, _)| date));
+        let firsts: Vec<(i128, String)> =
+            player.ad_starts().map(|(date, path)| (date, path.into())).collect();
+        for (start, path) in firsts {
+            viewer.ad_starts.insert(start);
+            // The ads' host has no media here, so no cut copy can be made.
+            self.fetch_ad(viewer, path.split('?').next().unwrap(), &replica).await;
+        }
+    }
+
     /// Fetches the first segment of each ad, twice over as a player that retries does.
     async fn fetch_new_ads(&self, viewer: &mut Viewer, seen: &Seen, replica: &Replica) {
         for period in &seen.periods {
             let Some(path) = period.tracks[0].segments[0].url.strip_prefix(HOST) else { continue };
-            if !viewer.fetched.insert(path.to_owned()) {
-                continue;
-            }
-            let statuses = [replica.get(path).await.status, self.fleet.any_living().get(path).await.status];
-            if replica.is_dead() {
-                continue;
-            }
-            assert_eq!(statuses[0], 302, "{path}");
-            assert!(
-                statuses[1] == 302
-                    || self.script.has_fault(RUN.start..now(), |kind| kind.is_outage() || kind == Kind::Kill),
-                "{path}"
-            );
-            let [.., name, place, _creative, _track, _file] = path.split('/').collect::<Vec<_>>()[..] else {
-                panic!("{path}")
-            };
-            viewer.impressions.insert(format!("session={}&break={name}&place={place}", viewer.id));
+            self.fetch_ad(viewer, path, replica).await;
         }
+    }
+
+    async fn fetch_ad(&self, viewer: &mut Viewer, path: &str, replica: &Replica) {
+        if !viewer.fetched.insert(path.to_owned()) {
+            return;
+        }
+        let statuses = [replica.get(path).await.status, self.fleet.any_living().get(path).await.status];
+        if replica.is_dead() {
+            return;
+        }
+        assert_eq!(statuses[0], 302, "{path}");
+        let is_excused =
+            self.script.has_fault(RUN.start..now(), |kind| kind.is_outage() || kind == Kind::Kill);
+        assert!(statuses[1] == 302 || is_excused, "{path}");
+        let [.., name, place, _creative, _track, _file] = path.split('/').collect::<Vec<_>>()[..] else {
+            panic!("{path}")
+        };
+        viewer.impressions.insert(format!("session={}&break={name}&place={place}", viewer.id));
     }
 
     async fn book(&self) {

@@ -39,7 +39,9 @@ pub struct AdSegment {
 
 /// What has been worked out for a fitted ad.
 #[derive(Clone, Debug, Default)]
-pub struct AdTracks(Arc<Mutex<Vec<(Rendition, Option<Arc<AdTrack>>)>>>);
+pub struct AdTracks(Arc<Mutex<Vec<Choice>>>);
+
+type Choice = (Rendition, Option<Arc<AdTrack>>);
 
 /// What an HLS session asks of an ad, since its playlists were begun before any ad was known.
 #[derive(Clone, Copy)]
@@ -102,7 +104,7 @@ impl FittedAd {
     /// `None` if it is not known where its segments are.
     pub fn track_for(&self, rendition: &Rendition) -> Option<Arc<AdTrack>> {
         let mut known = self.hls_tracks.0.lock();
-        let is_this = |(own, _): &&(Rendition, _)| own.id == rendition.id && own == rendition;
+        let is_this = |(own, _): &&Choice| own.id == rendition.id && own == rendition;
         if let Some((_, track)) = known.iter().find(is_this) {
             return track.clone();
         }

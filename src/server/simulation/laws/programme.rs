@@ -5,11 +5,14 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
+use crate::format::hls::read::Segment;
 use crate::testing::{Addressing, SECOND, SeenPeriod, Track};
 
 pub const SEGMENT_SECONDS: i128 = 2;
 /// The live window, in segments.
 const DEPTH: i128 = 10;
+const WIDEVINE: &str = r#"<ContentProtection schemeIdUri="urn:uuid:edef8ba9-79d6-4ace-a3c8-27dcd51d21ed">
+    <cenc:pssh>AAAAIHBzc2gAAAAA7e+LqXnWSs6jyCfc1R0h7QAAAAA=</cenc:pssh></ContentProtection>"#;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Subtitles {
@@ -111,7 +114,7 @@ impl Programme {
     pub fn mpd(&self, events: &[(i128, String)], edge: i128) -> String {
         let seconds = |segments: i128| segments * SEGMENT_SECONDS;
         let mut text = String::from(
-            r#"<MPD xmlns="urn:mpeg:dash:schema:mpd:2011" profiles="urn:mpeg:dash:profile:full:2011" minBufferTime="PT2S" "#,
+            r#"<MPD xmlns="urn:mpeg:dash:schema:mpd:2011" xmlns:cenc="urn:mpeg:cenc:2013" profiles="urn:mpeg:dash:profile:full:2011" minBufferTime="PT2S" "#,
         );
         let listed = if self.is_live { edge - DEPTH..edge } else { 0..self.segments };
         if self.is_live {
@@ -172,7 +175,7 @@ impl Programme {
         if self.is_protected && track.kind != "text" {
             let link = if defines_key { r#"refId="key""# } else { r#"ref="key""# };
             text += &format!(
-                r#"<ContentProtection schemeIdUri="urn:mpeg:dash:mp4protection:2011" value="cenc" {link}/>"#
+                r#"<ContentProtection schemeIdUri="urn:mpeg:dash:mp4protection:2011" value="cenc" {link}/>{WIDEVINE}"#
             );
         }
         let mut ids = vec![(track.id.as_str(), "")];
@@ -191,9 +194,12 @@ impl Programme {
     }
 
     fn segment_information(&self, id: &str, track: &Track, first: i128, shown: Range<usize>) -> String {
+        let header = format!(r#"<Initialization sourceURL="{id}/i.mp4"/>"#);
         let Some(addressing) = self.addressing else {
             let last_byte = 31 + 12 * (track.bounds.len() - 1);
-            return format!(r#"<BaseURL>{id}.mp4</BaseURL><SegmentBase indexRange="0-{last_byte}"/>"#);
+            return format!(
+                r#"<BaseURL>{id}.mp4</BaseURL><SegmentBase indexRange="0-{last_byte}">{header}</SegmentBase>"#
+            );
         };
         let offset = track.offset + first * SEGMENT_SECONDS * track.timescale;
         let times = format!(r#"timescale="{}" presentationTimeOffset="{offset}""#, track.timescale);
@@ -221,8 +227,21 @@ impl Programme {
             Addressing::List => {
                 let urls: String =
                     shown.map(|index| format!(r#"<SegmentURL media="{id}/{}.m4s"/>"#, index + 1)).collect();
-                format!("<SegmentList {times} {number}>{timeline}{urls}</SegmentList>")
+                format!("<SegmentList {times} {number}>{header}{timeline}{urls}</SegmentList>")
             }
+        }
+    }
+
+    /// The index of a video segment in an HLS playlist, if it is this content's.
+    pub fn index_of(&self, segment: &Segment) -> Option<i128> {
+        if let Some(fields) = segment.uri.strip_prefix("splice-copy_c_") {
+            return Some(fields.split('_').nth(1)?.parse::<i128>().ok()? / (SEGMENT_SECONDS * 1000));
+        }
+        match (self.addressing, &segment.range) {
+            (Some(addressing), _) => {
+                self.video().index_of(&segment.uri, addressing).map(|index| index as i128)
+            }
+            (None, range) => Some((i128::from(range.as_ref()?.start) - 32 - 12 * self.segments) / 1000),
         }
     }
 
