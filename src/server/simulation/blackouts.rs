@@ -89,7 +89,7 @@ async fn watch(fleet: &Fleet, hidden: Range<i128>, seconds: i128) -> (String, Ve
     let (mut periods, mut refusals) = (Vec::new(), Vec::new());
     let mut hls = HlsPlayer::new(&ABROAD.edit("abroad", "hls"));
     // The alternate has longer segments than the programme, and no rule has made room for them.
-    hls.excused = vec!["EXT-X-TARGETDURATION has", "EXT-X-SERVER-CONTROL has"];
+    hls.excused = vec!["EXT-X-TARGETDURATION has", "EXT-X-SERVER-CONTROL has", "three target"];
     for turn in 0.. {
         sleep_until((now() / SEGMENT + 1) * SEGMENT + 200 * MS).await;
         let (first, second) = (fleet.replica(turn % 2), fleet.replica(1 - turn % 2));

@@ -51,7 +51,7 @@ async fn watch(fleet: &Fleet, packager: &Mutex<Packager>, id: &str, joins_at: i1
 /// A packager that restarts has a short window, and one whose track stalls leaves it behind the others.
 async fn watch_hls(fleet: &Fleet) {
     let mut player = HlsPlayer::new("session=hal");
-    player.excused = vec!["three target", "from where the first playlist does", "no EXT-X-MAP applies"];
+    player.excused = vec!["three target", "from where the first playlist does"];
     sleep_until(8 * SECOND).await;
     while now() < LENGTH {
         let replica = fleet.any_living();

@@ -60,6 +60,8 @@ impl Kind {
         };
         if track.segments.timeline.is_none() {
             return Err("it is not known where its segments are".into());
+        } else if is_mp4 && track.initialization().is_none() {
+            return Err("it has no Initialization Segment".into());
         }
         Ok(kind)
     }

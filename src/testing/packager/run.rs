@@ -107,7 +107,11 @@ pub(super) fn write_set(
     let timing = format!(r#"timescale="1000" presentationTimeOffset="{offset}""#);
     let indexes: Vec<i128> = listed.clone().filter(|&index| run.has(index, is_video)).collect();
     let number = run.number(indexes.first().copied().unwrap_or(listed.start), is_video);
-    let template = |name| format!(r#"<SegmentTemplate {timing} media="$RepresentationID$/${name}$.m4s""#);
+    let template = |name| {
+        format!(
+            r#"<SegmentTemplate {timing} initialization="$RepresentationID$/i.mp4" media="$RepresentationID$/${name}$.m4s""#
+        )
+    };
     match run.layout {
         Layout::Time => {
             write!(text, "{}>{}</SegmentTemplate>", template("Time"), timeline(run, &indexes, is_video))
@@ -124,6 +128,7 @@ pub(super) fn write_set(
         write!(text, r#"<Representation id="{id}" bandwidth="1000">"#).unwrap();
         if run.layout == Layout::List {
             write!(text, r#"<SegmentList {timing} duration="2000" startNumber="{number}">"#).unwrap();
+            text.push_str(r#"<Initialization sourceURL="i.mp4"/>"#);
             for index in &indexes {
                 write!(text, r#"<SegmentURL media="{id}/{}.m4s"/>"#, index + 1).unwrap();
             }

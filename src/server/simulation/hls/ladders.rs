@@ -113,7 +113,7 @@ fn a_key_ends_before_a_clear_ad_and_is_stated_again_after_it() {
         assert_eq!((keys.len(), keys[1], keys[2]), (3, "#EXT-X-KEY:METHOD=NONE", keys[0]));
         assert!(keys[0].contains(r#"METHOD=SAMPLE-AES,URI="skd://00112233-4455-6677-8899-aabbccddeeff""#));
     });
-    with_title(&sets, "", async |fleet| {
+    with_title(&sets.map(|set| set.replace("cbcs", "cens")), "", async |fleet| {
         let refusal = fleet.replica(0).get(MULTIVARIANT).await;
         assert_eq!(refusal.status, 422);
         assert!(refusal.body.contains("Representation v"), "{}", refusal.body);
