@@ -94,9 +94,10 @@ fn each_bad_line_is_named_and_the_rest_are_counted() {
         &good[..40],
         &good,
         &format!("{}\n", "x".repeat(5 << 20)),
-        &line(json!({"kind": "of a later release", "ads": 7})),
+        &line(json!({"kind": "of_a_later_release", "ads": 7})),
         "{\"timestamp\":\"2026-03-01T12:00:00Z\",\"level\":\"INFO\",\"message\":\"listening\"}\n",
         "{\"time\":\"2026-03-01T12:00:00Z\",\"kind\":\"beacon\"}\n",
+        &line(json!({"kind": "Beacon "})),
         &good,
     ];
     let packed = gzip(SECOND_RELEASE);
@@ -108,8 +109,9 @@ fn each_bad_line_is_named_and_the_rest_are_counted() {
         "error: 1:4: the first 40 bytes are not a whole line",
         "error: 1:5: the line is over 4 MiB",
         "error: 1:8: missing field `channel` at column 47",
+        "error: 1:9: \"Beacon \" is not a kind of line",
         "error: 2:4: the file cannot be read from here on: unexpected end of file",
-        "error: the report leaves out the 6 places named above",
+        "error: the report leaves out the 7 places named above",
     ];
     assert_eq!((report.code, report.said.lines().collect::<Vec<_>>()), (1, expected.to_vec()));
 }

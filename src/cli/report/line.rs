@@ -138,7 +138,8 @@ impl Line {
                 due: fields.due,
                 outcome: fields.outcome.ok_or_else(|| missing("outcome"))?,
             }),
-            _ => return Ok(None),
+            other if is_other_kind(other) => return Ok(None),
+            other => return Err(format!("{other:?} is not a kind of line")),
         };
         let Fields { time, channel, session, transaction, break_id, title, .. } = fields;
         Ok(Some(Self { time, channel, session, transaction, break_id, title, entry }))
@@ -153,6 +154,12 @@ fn is_about_something_else(text: &[u8]) -> bool {
         level: Option<IgnoredAny>,
     }
     let Ok(head) = serde_json::from_slice::<Head>(text) else { return false };
-    let is_other_kind = head.kind.is_some_and(|kind| !matches!(&*kind, "ad_call" | "decision" | "beacon"));
-    is_other_kind || head.level.is_some()
+    head.kind.as_deref().is_some_and(is_other_kind) || head.level.is_some()
+}
+
+/// A later release may add kinds. One that no release would spell so is damage, and must not pass in silence.
+fn is_other_kind(kind: &str) -> bool {
+    let is_snake_case =
+        !kind.is_empty() && kind.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_');
+    is_snake_case && !matches!(kind, "ad_call" | "decision" | "beacon")
 }
