@@ -10,6 +10,7 @@ mod path;
 mod policy;
 pub mod rules;
 pub mod services;
+mod session_ids;
 mod settings;
 mod state;
 
@@ -20,5 +21,6 @@ pub use notices::{BreakDescription, ModeName, Notice, Notices, describe};
 pub use passes::{Claims, PassError};
 pub use path::check_path;
 pub use policy::Policy;
+pub use session_ids::SessionSample;
 pub use settings::Settings;
 pub use state::Channel;

@@ -4,6 +4,9 @@ mod admin;
 mod caps;
 mod config;
 mod connection;
+mod figures;
+mod fleet;
+mod health;
 mod peer;
 mod player;
 mod probes;
@@ -39,6 +42,9 @@ use crate::platform::metrics::Metrics;
 use crate::platform::store::Store;
 use crate::platform::task;
 
+/// How long a start waits to learn which creatives are blocked.
+const ORDERS_PATIENCE: Duration = Duration::from_secs(2);
+
 /// A proxy whose ports are bound.
 pub struct Server {
     proxy: Arc<Proxy>,
@@ -56,6 +62,13 @@ impl Server {
                 "the admin port may listen on {address} only with DASHSPLICE_ADMIN_TOKEN set; without a token it stays on loopback"
             )));
         }
+        if config.read_token.is_some()
+            && config.admin_token.as_ref().is_none_or(|token| Some(token) == config.read_token.as_ref())
+        {
+            return Err(Error::new(
+                "DASHSPLICE_READ_TOKEN needs DASHSPLICE_ADMIN_TOKEN, set to another value",
+            ));
+        }
         let metrics = Arc::new(Metrics::new());
         let client = Client::new().map_err(Error::new)?;
         let store = open_store(&config.store, metrics.clone()).await?;
@@ -66,6 +79,7 @@ impl Server {
         let (player, player_address) = listen(config.listen)?;
         let (admin, admin_address) = listen(config.admin_listen)?;
         let proxy = Arc::new(Proxy::new(config, store, client, metrics, conditioner, channels));
+        let _ = tokio::time::timeout(ORDERS_PATIENCE, proxy.services.creatives.read_orders()).await;
         Ok(Self { proxy, player, admin, player_address, admin_address })
     }
 
@@ -101,6 +115,9 @@ impl Server {
         keep_running("rules reload", &proxy, reload::watch);
         keep_running("session sweep", &proxy, upkeep::tend_sessions);
         keep_running("channel sweep", &proxy, upkeep::tend_channels);
+        keep_running("creative orders", &proxy, upkeep::read_orders);
+        keep_running("creative follow-up", &proxy, upkeep::follow_up_creatives);
+        keep_running("figures", &proxy, upkeep::share_figures);
         keep_running("log report", &proxy, upkeep::report_log_gaps);
 
         let delay = stop.await;
@@ -115,6 +132,7 @@ impl Server {
             let _ = tokio::time::timeout_at(deadline - DRAIN / 3, tasks.wait()).await;
         }
         proxy.sessions.beacons().drain(deadline).await;
+        fleet::publish(&proxy, false).await;
         proxy.services.journal.flush();
         admin_closing.cancel();
         tracing::info!("stopped");

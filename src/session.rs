@@ -39,7 +39,6 @@ mod watching;
 mod write_back;
 
 pub use beacons::{SegmentRequest, creative_at, follow_break};
-pub use context::session_uuid;
 pub use directory::{Limits, Refusal, Sessions};
 pub use explanation::{Explanation, Skipped};
 pub use profile::{Choices, Form, Profile, is_valid_id, new_id};
@@ -47,5 +46,6 @@ pub use report::explain;
 pub use restore::{last_target, watched_streams};
 pub use serve::{manifest, patch, tracking};
 pub use state::Session;
+pub use state::session_uuid;
 pub use suppression::Suppression;
 pub use visit::{SessionError, Visit};

@@ -6,6 +6,7 @@ mod outbox;
 mod playback;
 mod schedule;
 mod svta;
+mod undelivered;
 
 pub use beacon::reporter;
 pub use json::{TrackedBreak, to_json};
@@ -15,3 +16,4 @@ pub use playback::{
 };
 pub use schedule::{AdPlace, callbacks, moments};
 pub use svta::SignaledAd;
+pub use undelivered::FailedBeacons;

@@ -81,6 +81,11 @@ impl Notices {
         ad_break: &Break,
         description: BreakDescription,
     ) {
+        match description.state {
+            BreakState::Cancelled => metrics.funnel.note_cancelled(&description.id),
+            BreakState::Current | BreakState::Past => metrics.funnel.note_begun(&description.id),
+            BreakState::Coming | BreakState::OnDemand => {}
+        }
         let key = (channel.clone(), description.id.clone());
         let said = self.said.get(&key);
         if said.as_deref() == Some(&description) {

@@ -14,6 +14,7 @@ use super::keys::KeySet;
 use super::notices::Notices;
 use super::rules::Rules;
 use super::services::Services;
+use super::session_ids::SessionIds;
 use super::settings::Settings;
 use crate::creative::LoadOptions;
 use crate::platform::metrics::ChannelMetrics;
@@ -25,6 +26,8 @@ pub struct Channel {
     pub services: Arc<Services>,
     pub settings: ArcSwap<Settings>,
     pub metrics: ChannelMetrics,
+    /// Those of the sessions that this replica holds.
+    pub session_ids: SessionIds,
     pub board: Board,
     pub notices: Notices,
     pub(super) key_set: KeySet,
@@ -42,6 +45,7 @@ impl Channel {
             name: name.into(),
             settings: Settings::new(rules, &services).into(),
             metrics: ChannelMetrics::new(&services.metrics, name),
+            session_ids: SessionIds::new(services.store.is_shared()),
             board: Board::new(name, services.store.clone(), services.metrics.clone()),
             speaks_vmap: AtomicBool::new(false),
             has_heard_ad_server: AtomicBool::new(false),

@@ -89,13 +89,13 @@ pub struct Ports {
 }
 
 impl Ports {
-    /// The defaults, with these ports and the admin token.
+    /// The defaults, with these ports and the API's tokens.
     pub fn config(&self) -> Config {
+        let token =
+            |name| Some(std::env::var(name).ok()?.trim().to_owned()).filter(|token| !token.is_empty());
         Config {
-            admin_token: std::env::var("DASHSPLICE_ADMIN_TOKEN")
-                .ok()
-                .map(|token| token.trim().to_owned())
-                .filter(|token| !token.is_empty()),
+            admin_token: token("DASHSPLICE_ADMIN_TOKEN"),
+            read_token: token("DASHSPLICE_READ_TOKEN"),
             ..Config::new(self.listen, self.admin_listen)
         }
     }

@@ -25,6 +25,8 @@ pub use conditioner::{Conditioner, JobOutcome, ListedCreative, Settings};
 pub use frame_rate::FrameRate;
 pub use job::Offered;
 pub use ladder::{AudioRendition, Ladder, LadderError, VideoRung};
+pub use store::DataStoreError;
+pub use transcode::Loudness;
 
 #[cfg(test)]
 mod tests;

@@ -14,8 +14,11 @@ use super::identity::Identity;
 use super::ladder::ladder;
 use super::media::Media;
 use super::options::LoadOptions;
+use super::orders::Orders;
 use super::pods::Pods;
 use super::registry::{self, RecallError, Registry};
+use super::seen::Seen;
+use super::sighting::{Loaded, Sighting};
 use crate::ads::Ad;
 use crate::format::mpd::TrackLayout;
 use crate::format::reason::{Reason, Skip};
@@ -33,6 +36,8 @@ const MAX_BYTES: u64 = 64 << 20;
 pub struct Creatives {
     pub pods: Pods,
     pub conditioner: Option<Conditioner>,
+    pub(super) seen: Arc<Seen>,
+    pub(super) orders: Arc<Orders>,
     registry: Registry,
     dash: DashAds,
     conditioned: Fetched<Url, Arc<Creative>, Skip>,
@@ -40,14 +45,21 @@ pub struct Creatives {
     held: Cache<(String, Vec<String>), Arc<Creative>>,
 }
 
+/// The folder that a conditioned creative is served from.
+fn conditioned_key(creative: &Creative) -> Option<&str> {
+    creative.source.url.as_str().strip_prefix(HOSTED)?.strip_prefix(ROUTE)?.split('/').next()
+}
+
 impl Creatives {
     pub fn new(client: Client, media: Media, store: Store, conditioner: Option<Conditioner>) -> Self {
-        let registry = Registry::new(store);
+        let registry = Registry::new(store.clone());
         let held = Cache::builder()
             .max_capacity(MAX_BYTES)
             .weigher(|_, creative| registry::weight(creative).try_into().unwrap_or(u32::MAX))
             .time_to_idle(KEPT_FOR);
         Self {
+            seen: Seen::new(store.clone()).into(),
+            orders: Orders::new(store, conditioner.clone()).into(),
             conditioner,
             dash: DashAds::new(client, media, registry.clone()),
             pods: Pods::new(),
@@ -64,8 +76,45 @@ impl Creatives {
         layout: &Arc<TrackLayout>,
         options: LoadOptions<'_>,
     ) -> Result<Arc<Creative>, Skip> {
+        let sighting = self.seen.of(ad);
+        sighting.note_offer(ad, layout, options);
+        let standing = self.orders.standing(&sighting.names);
+        if standing.is_blocked {
+            return Err(Reason::Blocked.into());
+        }
+        self.load(&sighting, standing.edition, ad, layout, options).await
+    }
+
+    /// Loads that edition of the ad, and notes what came of it.
+    pub(super) async fn load(
+        &self,
+        sighting: &Sighting,
+        edition: u64,
+        ad: &Ad,
+        layout: &Arc<TrackLayout>,
+        options: LoadOptions<'_>,
+    ) -> Result<Arc<Creative>, Skip> {
+        let result = self.choose(ad, edition, layout, options).await;
+        let loaded = match &result {
+            Ok(creative) => Loaded::Ready(creative, conditioned_key(creative)),
+            Err(skip) if skip.reason == Reason::MediaTimeout || *skip == Reason::Conditioning.into() => {
+                Loaded::Pending
+            }
+            Err(skip) => Loaded::Failed(skip),
+        };
+        sighting.note_load(edition, loaded);
+        result
+    }
+
+    async fn choose(
+        &self,
+        ad: &Ad,
+        edition: u64,
+        layout: &Arc<TrackLayout>,
+        options: LoadOptions<'_>,
+    ) -> Result<Arc<Creative>, Skip> {
         let own = match &ad.dash {
-            Some(url) => self.own(ad, url, layout, options).await,
+            Some(url) => self.own(ad, url, edition, layout, options).await,
             None => Err(Reason::NoMediaFile.into()),
         };
         let (Err(skip), Some(source)) = (&own, &ad.source) else { return own };
@@ -76,7 +125,7 @@ impl Creatives {
             };
         };
         let offered = Offered {
-            identity: Identity::of(ad, source),
+            identity: Identity::of(ad, source).in_edition(edition),
             url: source.clone(),
             fallbacks: ad.other_sources.clone(),
             guard: options.guard.clone(),
@@ -91,10 +140,13 @@ impl Creatives {
         &self,
         ad: &Ad,
         url: &Url,
+        edition: u64,
         layout: &Arc<TrackLayout>,
         options: LoadOptions<'_>,
     ) -> Result<Arc<Creative>, Skip> {
-        let creative = self.dash.get(url, Identity::of_mpd(ad, url), options).await?;
+        let name = Identity::of_mpd(ad, url);
+        let name = if edition == 0 { name } else { format!("{edition} {name}") };
+        let creative = self.dash.get(url, name, options).await?;
         let creative = self.hold(creative, options)?;
         let must_track = options.needs_tracking && ad.has_beacons();
         // Fitting it to the content is left to the fill, unless the answer is needed here.

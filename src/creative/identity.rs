@@ -20,6 +20,12 @@ impl Name {
     pub fn new(parts: &[&str]) -> Self {
         Self { parts: parts.iter().map(|&part| part.to_owned()).collect(), marks: Vec::new() }
     }
+
+    /// A creative that is made again is stored apart, since viewers may still be playing the old one.
+    pub fn in_edition(mut self, edition: u64) -> Self {
+        self.parts.extend((edition > 0).then(|| format!("edition {edition}")));
+        self
+    }
 }
 
 /// What is known of the creative that an ad offers at one URL.
@@ -33,6 +39,8 @@ pub struct Identity {
     pub labels: Vec<String>,
     /// A digest of all those labels together, for an ad that an ad server offers with no id.
     pub anonymous: Option<String>,
+    /// 0 until an operator has it made again.
+    pub edition: u64,
 }
 
 impl Identity {
@@ -73,7 +81,13 @@ impl Identity {
             by_url: Name::new(&["url", plain.as_str()]),
             by_id,
             universal_ad_id,
+            edition: 0,
         }
+    }
+
+    pub fn in_edition(self, edition: u64) -> Self {
+        let by_id = self.by_id.into_iter().map(|name| name.in_edition(edition)).collect();
+        Self { by_id, by_url: self.by_url.in_edition(edition), edition, ..self }
     }
 
     /// What all the URLs of the ad's MPD have in common. One creative can have several MPDs, so ids

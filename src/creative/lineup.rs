@@ -111,13 +111,18 @@ impl<'a> BreakLoader<'a> {
             Placed { pod: filled.pod, played: Vec::new(), skips: lineup.skips, slate_skips: Vec::new() };
         for (index, skip) in filled.skips {
             match index {
-                Some(index) => placed.skips.push((lineup.entries[index].0, skip)),
+                Some(index) => {
+                    let ad = lineup.entries[index].0;
+                    self.creatives.seen.of(ad).note_skip(&skip);
+                    placed.skips.push((ad, skip));
+                }
                 None => placed.slate_skips.push(skip),
             }
         }
         // An ad is chosen whole, and then plays as a Period for each of its own.
         let mut periods = Vec::new();
         for (own, index) in placed.pod.ads.iter().zip(filled.played) {
+            self.creatives.seen.of(lineup.entries[index].0).note_play();
             let parts = own.fitted.periods();
             let lengths: Vec<Time> = parts.iter().map(|part| part.duration).collect();
             placed.played.extend(lineup.entries[index].0.as_played(&lengths));

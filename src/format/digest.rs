@@ -10,3 +10,9 @@ pub fn hex(bytes: &[u8], digits: usize) -> String {
     }
     text
 }
+
+/// A UUID of version 8 that is the same wherever it is worked out.
+pub fn uuid(name: &str) -> String {
+    let hex = hex(name.as_bytes(), 32);
+    format!("{}-{}-8{}-a{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..])
+}

@@ -46,6 +46,7 @@ reasons! {
     MediaUnavailable "media_unavailable" Some(401), "the ad's media could not be fetched";
     MediaTimeout "media_timeout" Some(402), "the ad's media did not arrive in time";
     Unplayable "unplayable" Some(405), "the ad's media is corrupt, or its MPD is not static";
+    Blocked "blocked" Some(200), "an operator has blocked the creative";
     Conditioning "conditioning" Some(407), "the ad is still being transcoded";
     TranscoderFailed "transcoder_failed" None, "ffmpeg failed through no fault of the ad, and is tried again";
     MissingTrack "missing_track" Some(403), "the ad lacks a media type that the content has";

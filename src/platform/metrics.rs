@@ -2,6 +2,7 @@
 
 mod funnel;
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -15,7 +16,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::{Metric, Registry};
 
-pub use self::funnel::{Funnel, Stage, UNTRACKED};
+pub use self::funnel::{ASKED_AGAIN, Funnel, JOINED_LATE, PUSHED_OVER, Stage, UNTRACKED};
 use crate::format::reason::Reason;
 use crate::format::time::Time;
 
@@ -242,6 +243,17 @@ impl Metrics {
         let counter = self.beacons.get_or_create_owned(&labels([("channel", channel), ("outcome", outcome)]));
         counter.inc();
         self.beacon_handles.write().entry(channel.into()).or_default().insert(outcome.into(), counter);
+    }
+
+    /// How many of the channel's beacons have had each outcome.
+    pub fn beacons_of(&self, channel: &str) -> BTreeMap<String, u64> {
+        let handles = self.beacon_handles.read();
+        handles
+            .get(channel)
+            .into_iter()
+            .flatten()
+            .map(|(outcome, count)| (outcome.clone(), count.get()))
+            .collect()
     }
 
     pub fn conditioning(&self, outcome: &str, took: Duration) {

@@ -10,12 +10,12 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use axum::body::Body;
-use http_body_util::Either;
+use http_body_util::{Either, Full};
 use hyper::http::request::Parts;
 use hyper::{Method, Request, StatusCode};
 
 use self::api::Api;
-use self::streams::WATCHED;
+use super::health::WATCHED;
 use super::probes;
 use super::proxy::Proxy;
 use super::reply::{self, Problem, Response};
@@ -39,24 +39,32 @@ impl Admin {
         let result = if request.uri.path().starts_with("/api/") {
             self.call_api(&request, body).await
         } else {
-            self.serve_page(&request)
+            self.serve_page(&request).await
         };
         reply::finish(&request, "admin", "", result)
     }
 
     async fn call_api(&self, request: &Parts, body: Body) -> Result<Response, Problem> {
         let is_public = request.method == Method::GET && request.uri.path() == api::DOCUMENT_PATH;
+        let mut call = Request::from_parts(request.clone(), body);
         if !is_public {
-            auth::authorize(self.proxy.config.admin_token.as_deref(), request)?;
+            call.extensions_mut().insert(auth::authorize(&self.proxy.config, request)?);
         }
-        let response = self.api.call(Request::from_parts(request.clone(), body)).await?;
+        let response = self.api.call(call).await?;
         Ok(response.map(Either::Right))
     }
 
-    /// Probes, metrics and the console's files, which need no token.
-    fn serve_page(&self, request: &Parts) -> Result<Response, Problem> {
+    /// Probes, metrics, the console's files and conditioned creatives, which need no token.
+    async fn serve_page(&self, request: &Parts) -> Result<Response, Problem> {
         if !matches!(request.method, Method::GET | Method::HEAD) {
             return Err(Problem::method("GET, HEAD"));
+        }
+        // They are as public as on the player port, which the console may be unable to reach.
+        if let Some(path) = request.uri.path().strip_prefix("/v1/creative/")
+            && let Some(conditioner) = &self.proxy.services.creatives.conditioner
+        {
+            let response = conditioner.serve(path, &request.headers, request.method == Method::HEAD).await;
+            return Ok(response.map(|body| Either::Left(Full::new(body))));
         }
         match request.uri.path() {
             "/healthz" => probes::liveness(),

@@ -18,6 +18,8 @@ pub struct Config {
     pub listen: SocketAddr,
     pub admin_listen: SocketAddr,
     pub admin_token: Option<String>,
+    /// A second token, which can only read.
+    pub read_token: Option<String>,
     /// How players reach the proxy. Without it, each request's `Host` is believed.
     pub public_url: Option<Url>,
     /// Peers whose `X-Forwarded-*` headers are believed.
@@ -46,6 +48,7 @@ impl Config {
             listen,
             admin_listen,
             admin_token: None,
+            read_token: None,
             public_url: None,
             trusted_proxies: Vec::new(),
             store: "memory".into(),

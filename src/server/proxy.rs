@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, LazyLock};
 
 use arc_swap::ArcSwap;
 use tokio_util::sync::CancellationToken;
@@ -34,6 +34,8 @@ const WRITE_BACKS_PER_CORE: u32 = 2000;
 /// What every request can reach.
 pub struct Proxy {
     pub config: Config,
+    /// Names this process to other replicas.
+    pub replica: LazyLock<String>,
     /// `config.public_url` with no slash at its end.
     pub public_url: Option<String>,
     pub services: Arc<Services>,
@@ -67,6 +69,7 @@ impl Proxy {
         let streams = Streams::new(services.store_ttl(), config.caps.stream_cache_bytes as u64);
         let proxy = Self {
             public_url: public_url.map(|url| url.trim_end_matches('/').to_owned()),
+            replica: LazyLock::new(|| format!("{:016x}", fastrand::u64(..))),
             channels: ArcSwap::default(),
             admission: Admission::new(streams.clone(), config.caps.sessions),
             streams,

@@ -1,13 +1,15 @@
-//! Housekeeping that waits for no disk and no network: expired sessions, memory, and word of gaps in the log.
+//! Housekeeping. Each task is apart, so that one which waits for a disk or the network holds up no other.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::fleet;
 use super::proxy::Proxy;
 use crate::platform::{log, machine};
 
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 const TEND_CHANNELS_EVERY: Duration = Duration::from_secs(10);
+const TEND_CREATIVES_EVERY: Duration = Duration::from_secs(1);
 const REPORT_EVERY: Duration = Duration::from_secs(10);
 
 /// Frees expired sessions, and keeps new ones out while memory is short.
@@ -35,6 +37,30 @@ pub(super) async fn sweep_channels(proxy: &Proxy) {
     proxy.streams.sweep();
     for channel in proxy.channels.load_full().values() {
         channel.board.drop_expired().await;
+    }
+}
+
+/// Learns of the blocks that other replicas were told of.
+pub(super) async fn read_orders(proxy: Arc<Proxy>) {
+    while proxy.closing.run_until_cancelled(tokio::time::sleep(TEND_CREATIVES_EVERY)).await.is_some() {
+        proxy.services.creatives.read_orders().await;
+    }
+}
+
+pub(super) async fn follow_up_creatives(proxy: Arc<Proxy>) {
+    while proxy.closing.run_until_cancelled(tokio::time::sleep(TEND_CREATIVES_EVERY)).await.is_some() {
+        proxy.services.creatives.follow_up().await;
+    }
+}
+
+/// Tells other replicas what their consoles show of this one.
+pub(super) async fn share_figures(proxy: Arc<Proxy>) {
+    // Each start adds a report, so each clears the old ones.
+    fleet::others(&proxy).await;
+    while !proxy.closing.is_cancelled() {
+        fleet::publish(&proxy, true).await;
+        proxy.sessions.beacons().undelivered().share(&proxy.replica).await;
+        tokio::time::sleep(fleet::PUBLISH_EVERY).await;
     }
 }
 

@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::decision::{Decision, Played};
+use super::decision::{DecidedBy, Decision, Played};
 use super::visit::{BreakContext, Visit};
 use crate::ads::{Ad, Context};
 use crate::channel::Policy;
 use crate::format::reason::{Reason, Skip};
 use crate::format::vast::CONTENT_PATH;
-use crate::platform::metrics::{Stage, UNTRACKED};
+use crate::platform::metrics::{ASKED_AGAIN, PUSHED_OVER, Stage, UNTRACKED};
 use crate::splice::Pod;
+use crate::splice::viewing::{Attempt, Progress};
 
 /// What a decision adds to the funnel.
 #[derive(Default)]
@@ -39,6 +40,34 @@ impl Tally {
         }
         tally
     }
+}
+
+/// The ad server is about to be asked. In a live stream, the viewer may never reach the break.
+pub(super) fn note_attempt(visit: &Visit, subject: &BreakContext, attempt: Attempt) {
+    let funnel = &visit.session.channel.metrics.funnel;
+    if attempt == Attempt::Second {
+        funnel.lose(Stage::Offered, ASKED_AGAIN, 1);
+    } else if subject.snapshot.window.is_some() {
+        let is_coming = subject.ad_break.opening.is_none() && !visit.session.profile.form.is_guided();
+        funnel.open_call(is_coming.then(|| visit.stream.break_name(subject.ad_break.id).to_string()));
+    }
+}
+
+/// Whether some replica has called the ad server about a break that is yet to be decided.
+pub(super) fn was_asked(visit: &Visit, subject: &BreakContext) -> bool {
+    let is_claimed = visit.with_title(|title| {
+        !matches!(title.viewing.progress(subject.ad_break.id), None | Some(Progress::Unclaimed { .. }))
+    });
+    is_claimed == Some(true)
+}
+
+/// A break that was asked about has been decided.
+pub(super) fn note_reached(visit: &Visit, subject: &BreakContext, decision: &Decision) {
+    let funnel = &visit.session.channel.metrics.funnel;
+    if subject.snapshot.window.is_some() {
+        funnel.close_call();
+    }
+    funnel.lose(Stage::Offered, PUSHED_OVER, usize::from(decision.record().source == DecidedBy::Push));
 }
 
 /// `outcome` is as the metrics name it.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::accounts;
 use super::ad_call::{AdCall, Called, Vmap, has_failed};
 use super::decision::AdResponse;
 use super::stored::Field;
@@ -57,10 +58,13 @@ impl Asker {
                     }
                     self.claim(&subject, attempt).await
                 }
-                Action::Call { attempt, is_early } => match self.call(&subject, &policy).await {
-                    Called::Ads(response) => self.share(&subject, attempt, is_early, response).await,
-                    Called::Vmap(vmap) => return Some(vmap),
-                },
+                Action::Call { attempt, is_early } => {
+                    accounts::note_attempt(&self.visit, &subject, attempt);
+                    match self.call(&subject, &policy).await {
+                        Called::Ads(response) => self.share(&subject, attempt, is_early, response).await,
+                        Called::Vmap(vmap) => return Some(vmap),
+                    }
+                }
                 Action::Await(attempt) => {
                     _claim = None;
                     self.await_answer(&subject, &policy, attempt).await

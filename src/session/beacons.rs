@@ -19,7 +19,7 @@ use super::visit::Visit;
 use crate::channel::BreakName;
 use crate::format::reason::Reason;
 use crate::format::time::Time;
-use crate::platform::metrics::{Funnel, Stage};
+use crate::platform::metrics::{Funnel, JOINED_LATE, Stage};
 use crate::render::SegmentPath;
 use crate::splice::Creative;
 use crate::splice::breaks::{BreakId, Mode};
@@ -73,6 +73,7 @@ impl SegmentRequest<'_> {
         let watch = self.watch().await?;
         let lead = self.ad_in(&watch).filter(|own| own.is_tracked)?.timing.lead;
         let fetched = Fetched { place: self.segment.place, from: span.start - lead, to: span.end - lead };
+        self.note_entry(&watch, fetched);
         let form = self.session.profile.form;
         if form.is_hls && form.is_guided() && self.fire_when_played(&watch, fetched).is_some() {
             return Some(());
@@ -120,6 +121,29 @@ impl SegmentRequest<'_> {
             beacons.fire(&watch, Some(watch.schedule.up_to_next_moment(fetched)), end).await
         });
         Some(())
+    }
+
+    /// A viewer who joins in a break never starts the ads before their first segment of it.
+    fn note_entry(self, watch: &Watch, fetched: Fetched) {
+        let (id, (periods, ads)) = (self.name.id, watch.schedule.missed_before(fetched));
+        let is_first = self.session.with_title(&self.name.title, |title| {
+            title.viewing.joined.live.filter(|join| BreakId::at(join.edge) > id)?;
+            let fired = &mut title.viewing.decision_mut(id)?.fired;
+            fired.missed.is_none().then(|| fired.missed = periods.try_into().ok())
+        });
+        if is_first.flatten().is_none() {
+            return;
+        }
+        let (session, name) = (self.session.clone(), self.name.clone());
+        self.session.channel.services.tasks.spawn(async move {
+            if session.claim(Field::Entered(&name)).await.unwrap_or(true) {
+                session.channel.metrics.funnel.lose(Stage::Started, JOINED_LATE, ads);
+            } else {
+                session.with_title(&name.title, |title| {
+                    title.viewing.decision_mut(id).map(|playing| playing.fired.missed = Some(0))
+                });
+            }
+        });
     }
 
     fn ad_in(self, watch: &Watch) -> Option<&ScheduledAd> {
@@ -230,11 +254,10 @@ impl SegmentRequest<'_> {
             fired,
             began,
             on_fired: Box::new(move |moment, began| {
+                let missed =
+                    viewer.upgrade().and_then(|session| remember(&session, &own_name, moment, began));
                 if began.is_some() {
-                    count(&channel.metrics.funnel, moment);
-                }
-                if let Some(session) = viewer.upgrade() {
-                    remember(&session, &own_name, moment, began);
+                    count(&channel.metrics.funnel, moment, missed.unwrap_or(0).into());
                 }
             }),
         };
@@ -276,18 +299,26 @@ fn end_of(title: &Title, id: BreakId, view: &View) -> Option<Time> {
 }
 
 /// Keeps the moment from being fired again once its watch has gone, even if the store loses it.
-fn remember(session: &Session, name: &BreakName, moment: &ScheduledMoment, began: Option<Timestamp>) {
+/// Gives how many of the break's Periods the viewer joined too late for.
+fn remember(
+    session: &Session,
+    name: &BreakName,
+    moment: &ScheduledMoment,
+    began: Option<Timestamp>,
+) -> Option<u16> {
     session.with_title(&name.title, |title| {
-        if let Some(playing) = title.viewing.decision_mut(name.id) {
-            playing.fired.add(moment.id);
-            playing.fired.began = began.or(playing.fired.began);
-        }
-    });
+        let fired = &mut title.viewing.decision_mut(name.id)?.fired;
+        fired.add(moment.id);
+        fired.began = began.or(fired.began);
+        fired.missed
+    })?
 }
 
-fn count(funnel: &Funnel, moment: &ScheduledMoment) {
+fn count(funnel: &Funnel, moment: &ScheduledMoment, missed: usize) {
     funnel.reach(Stage::Started, moment.starts_ad.into());
     funnel.reach(Stage::Completed, moment.completes_ad.into());
     funnel.lose(Stage::Started, Reason::BreakShortened.name(), moment.ads_unplayed);
-    funnel.lose(Stage::Completed, Reason::BreakShortened.name(), moment.ads_cut);
+    if moment.place > missed {
+        funnel.lose(Stage::Completed, Reason::BreakShortened.name(), moment.ads_cut);
+    }
 }

@@ -18,17 +18,6 @@ use crate::splice::viewing::{Scope, ScopedBreak};
 /// What ad servers are told of a break with no length, as MediaTailor does.
 const UNKNOWN_LENGTH: Time = Time::from_secs(300);
 
-/// A UUID of version 8 that is the same wherever it is worked out.
-fn uuid(name: &str) -> String {
-    let hex = digest::hex(name.as_bytes(), 32);
-    format!("{}-{}-8{}-a{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..])
-}
-
-/// `[session.uuid]`, by which ad servers and the journal know a session.
-pub fn session_uuid(channel: &str, id: &str) -> String {
-    uuid(&format!("{channel}/{id}"))
-}
-
 /// The channel's own, for a break whose policy is not at hand.
 pub(super) fn usual_dialect(session: &Session) -> Dialect {
     session.channel.settings.load().rules.ads.dialect
@@ -48,8 +37,8 @@ pub(super) fn of_session(session: &Session, name: &BreakName, dialect: Dialect) 
         ..Context::default()
     };
     context.set("session.id", id);
-    context.set("session.uuid", session_uuid(channel, id));
-    context.set("TRANSACTIONID", uuid(&format!("{channel}/{id}/{name}")));
+    context.set("session.uuid", session.uuid());
+    context.set("TRANSACTIONID", digest::uuid(&format!("{channel}/{id}/{name}")));
     context.set("avail.id", name);
     let is_mediatailor = dialect == Dialect::Mediatailor;
     if is_mediatailor {

@@ -20,6 +20,7 @@ use super::{accounts, join, policies, restore, write_back};
 use crate::channel::rules::Action;
 use crate::channel::{BreakName, Policy};
 use crate::format::reason::Reason;
+use crate::splice::breaks::Source;
 use crate::splice::viewing::{Event, Progress, Scope, Wait};
 
 /// How long a decision waits for a creative that is not at hand, once the ad server's time is up.
@@ -43,7 +44,11 @@ pub(super) async fn decide_due_breaks(visit: Visit, sessions: Sessions) -> Resul
         join::join(&mut round, began).await?;
     } else if !is_ready {
         round.restore_breaks().await;
-        let waits = |subject: &BreakContext| visit.policy(subject).settings.rules.ads.wait_without_notice;
+        // A break that an operator starts now has no notice either.
+        let waits = |subject: &BreakContext| {
+            subject.ad_break.signal.source == Source::Scheduled
+                || visit.policy(subject).settings.rules.ads.wait_without_notice
+        };
         if round.due().iter().any(waits) {
             let waiting = Waiting { wait: Wait::StreamBreaks, deadline: round.deadline(began) };
             round.ask(&round.due_ids(), waiting).await;
@@ -144,6 +149,7 @@ async fn decide(round: &Round<'_>, subject: &BreakContext, deadline: Instant) ->
     let mut failure = round.unrestored.iter().find(|(other, _)| *other == id).map(|&(_, reason)| reason);
     let mut own_push: Option<PackedPush> = round.stored.get(Field::Push(&name)).map(Into::into);
     let board = &visit.session.channel.board;
+    let was_asked = accounts::was_asked(visit, subject);
     for _ in 0..MAX_TRIES {
         if failure.is_some() {
             break;
@@ -159,7 +165,7 @@ async fn decide(round: &Round<'_>, subject: &BreakContext, deadline: Instant) ->
         let (packed, play) = (|| outcome.decision.packed(), || play(round, subject, &outcome));
         match round.sessions.pushes().decide(&visit.session, &name, own_push.as_deref(), packed, play).await {
             Verdict::Won => {
-                report(round, subject, policy, &outcome);
+                report(round, subject, policy, &outcome, was_asked);
                 return Ok(());
             }
             Verdict::Pushed(push) => own_push = push,
@@ -173,7 +179,7 @@ async fn decide(round: &Round<'_>, subject: &BreakContext, deadline: Instant) ->
     // A stored decision stands for other replicas. This one keeps the programme playing, and says why.
     let outcome = covered(work_out(Offered::Missing(failure.unwrap_or(Reason::DecisionLate))).await)?;
     play(round, subject, &outcome);
-    report(round, subject, policy, &outcome);
+    report(round, subject, policy, &outcome, was_asked);
     Ok(())
 }
 
@@ -223,8 +229,11 @@ fn play(round: &Round<'_>, subject: &BreakContext, outcome: &Outcome) {
 }
 
 /// Counts a decision that this replica made, and tells the ad server of the ads that cannot play.
-fn report(round: &Round<'_>, subject: &BreakContext, policy: &Policy, outcome: &Outcome) {
+fn report(round: &Round<'_>, subject: &BreakContext, policy: &Policy, outcome: &Outcome, was_asked: bool) {
     let (visit, channel) = (round.visit, &round.visit.session.channel);
+    if was_asked {
+        accounts::note_reached(visit, subject, &outcome.decision);
+    }
     channel.metrics.decided(outcome.seconds);
     accounts::note_decision(visit, subject, policy, &outcome.decision, &outcome.tally);
     for &reason in &outcome.reasons {

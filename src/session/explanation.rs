@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 use super::decision::DecidedBy;
 use crate::channel::BreakDescription;
 use crate::format::reason::{ReasonName, Skip};
+use crate::tracking::FailedBeacons;
 
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = Session)]
@@ -23,6 +24,10 @@ pub struct Explanation {
     #[schema(value_type = BTreeMap<String, String>)]
     pub facts: Map<String, Value>,
     pub breaks: Vec<SessionBreak>,
+    /// For how many seconds a live break stays in `breaks` after it has left its stream's window.
+    pub looks_back: f64,
+    /// Those that the proxy could not deliver in the last hour.
+    pub failed_beacons: Vec<FailedBeacons>,
     /// Those of its MPD.
     #[schema(inline)]
     pub periods: Vec<SessionPeriod>,
@@ -30,11 +35,15 @@ pub struct Explanation {
     pub warnings: Vec<String>,
 }
 
+/// Who sends its beacons: the proxy, the app, the player from SVTA signalling or callback events, or nobody.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum TrackedBy {
     Server,
     Client,
+    Svta,
+    Callbacks,
+    None,
 }
 
 #[derive(Debug, Serialize, ToSchema)]

@@ -110,7 +110,13 @@ fn proposal(round: &Round<'_>, snapshot: &Snapshot) -> Joined {
         BehindLiveEdge::Ads => window.start,
         BehindLiveEdge::Content => window.edge,
     };
-    let mut join = LiveJoin { epoch: view.epoch, ads_from, window_start: window.start, suppressed: None };
+    let mut join = LiveJoin {
+        epoch: view.epoch,
+        ads_from,
+        window_start: window.start,
+        edge: window.edge,
+        suppressed: None,
+    };
     let may_suppress = !is_guided && rules.output.allows(OutputChoice::Suppression);
     if let Some(suppression) = session.profile.suppression.as_ref().filter(|_| may_suppress) {
         suppression.apply(&mut join, &window);

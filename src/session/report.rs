@@ -8,6 +8,7 @@ use super::decision::{AdResponse, Decision, label};
 use super::explanation::{
     BreakStatus, Explanation, PeriodKind, PlayedAd, SessionBreak, SessionPeriod, Skipped, TrackedBy,
 };
+use super::reporter::Reporter;
 use super::restore::{restore, watched_streams};
 use super::state::{Playing, Session};
 use super::visit::Visit;
@@ -18,9 +19,16 @@ use crate::splice::breaks::{Break, Mode};
 use crate::splice::viewing::{Progress, Viewing};
 use crate::splice::{Body, Snapshot};
 use crate::stream::Streams;
+use crate::tracking::FailedBeacons;
 
 /// Looking decides nothing: a break that the session has not been served yet is shown as waiting.
-pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Explanation {
+pub async fn explain(
+    session: &Arc<Session>,
+    streams: &Streams,
+    failed_beacons: Vec<FailedBeacons>,
+) -> Explanation {
+    let (profile, settings) = (&session.profile, session.channel.settings.load_full());
+    let mut reporter = Reporter::of(profile, &settings.rules.tracking);
     let (mut breaks, mut periods, mut problems) = (Vec::new(), Vec::new(), Vec::new());
     for stream in watched_streams(session, streams).await {
         let view = match streams.view(&stream, Instant::now()).await {
@@ -34,6 +42,7 @@ pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Explanation {
         let visit = Visit::new(session.clone(), stream, view);
         restore(&visit).await;
         visit.with_viewing(|viewing, snapshot| {
+            reporter = Reporter::of(profile, &visit.viewing_policy(snapshot).tracking);
             let mut all: Vec<&Break> = viewing.breaks(snapshot).map(|scoped| scoped.ad_break).collect();
             all.sort_by_key(|ad_break| ad_break.start());
             breaks.extend(all.into_iter().map(|ad_break| explain_break(&visit, ad_break, viewing, snapshot)));
@@ -57,12 +66,17 @@ pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Explanation {
             }));
         });
     }
-    let profile = &session.profile;
     Explanation {
         id: session.id.to_string(),
         channel: session.channel.name.to_string(),
         started: profile.started,
-        tracking: if profile.client_tracking { TrackedBy::Client } else { TrackedBy::Server },
+        tracking: match reporter {
+            Reporter::Server => TrackedBy::Server,
+            Reporter::TrackingJson => TrackedBy::Client,
+            Reporter::Svta => TrackedBy::Svta,
+            Reporter::Callbacks => TrackedBy::Callbacks,
+            Reporter::Nobody => TrackedBy::None,
+        },
         player_params: profile.params().map(|(key, value)| (key.into_owned(), value.into())).collect(),
         facts: profile
             .facts
@@ -71,6 +85,8 @@ pub async fn explain(session: &Arc<Session>, streams: &Streams) -> Explanation {
             .map(|(name, value)| (name.to_owned(), value.into()))
             .collect(),
         breaks,
+        looks_back: settings.options.memory.as_secs_f64(),
+        failed_beacons,
         periods,
         warnings: problems,
     }

@@ -19,6 +19,7 @@ use super::stored::{Field, Stored};
 use super::watching::{FiredMoments, Watching};
 use crate::channel::{BreakName, Channel, Settings, TitleId};
 use crate::format::conditions::Facts;
+use crate::format::digest;
 use crate::platform::store::{Slot, StoreError};
 use crate::render::Renderer;
 use crate::splice::viewing::{Decided, Viewing};
@@ -134,6 +135,7 @@ impl Session {
     pub(super) fn new(channel: &Arc<Channel>, id: &str, profile: Profile, is_stored: bool) -> Self {
         let slot = Stored::new(channel, id).slot();
         channel.metrics.sessions.inc();
+        channel.session_ids.add(id);
         Self {
             id: id.into(),
             channel: channel.clone(),
@@ -150,6 +152,10 @@ impl Session {
             written_in: WrittenIn::new(is_stored.then(|| channel.services.store.generation(slot))),
             claim_mark: fastrand::u32(..),
         }
+    }
+
+    pub fn uuid(&self) -> String {
+        session_uuid(&self.channel.name, &self.id)
     }
 
     /// Its stream of that target, which saves a look-up on each refresh.
@@ -244,5 +250,11 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.channel.metrics.sessions.dec();
+        self.channel.session_ids.remove(&self.id);
     }
+}
+
+/// `[session.uuid]`, by which ad servers and the journal know a session. Unlike its id, it gives no access.
+pub fn session_uuid(channel: &str, id: &str) -> String {
+    digest::uuid(&format!("{channel}/{id}"))
 }

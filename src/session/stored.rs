@@ -32,6 +32,8 @@ pub(super) enum Field<'a> {
     Decision(&'a BreakName),
     /// The mark of the replica that made the decision, and so counts it.
     Winner(&'a BreakName),
+    /// Whoever writes it counts the ads that the viewer joined too late for.
+    Entered(&'a BreakName),
     /// Whoever writes it sends the beacons of that moment of the ad at that place.
     Fired {
         name: &'a BreakName,
@@ -55,6 +57,7 @@ impl Field<'_> {
             Self::Push(name) => format!("{name}:push"),
             Self::Decision(name) => format!("{name}:decision"),
             Self::Winner(name) => format!("{name}:winner"),
+            Self::Entered(name) => format!("{name}:entered"),
             Self::Fired { name, place, moment } => fired_field(name, MomentId { place, index: moment }),
         }
     }

@@ -15,6 +15,8 @@ pub(super) struct FiredMoments {
     bits: Box<[u64]>,
     /// When the break began to play, going by the beacons so far.
     pub began: Option<Timestamp>,
+    /// If the viewer joined in the break: how many of its Periods had begun where they came in.
+    pub missed: Option<u16>,
 }
 
 impl FiredMoments {

@@ -41,10 +41,6 @@ pub struct Streams {
 pub struct ByChannel(foldhash::HashMap<usize, Vec<Arc<Stream>>>);
 
 impl ByChannel {
-    pub fn streams(&self) -> impl Iterator<Item = &Arc<Stream>> {
-        self.0.values().flatten()
-    }
-
     pub fn take(&mut self, channel: &Arc<Channel>) -> Vec<Arc<Stream>> {
         self.0.remove(&Arc::as_ptr(channel).addr()).unwrap_or_default()
     }

@@ -34,6 +34,7 @@ use self::sender::Sender;
 use self::takeover::Takeover;
 use super::beacon::{Beacon, Report, Source};
 use super::playback::Fetched;
+use super::undelivered::Undelivered;
 use crate::ads::{Context, ErrorSink};
 use crate::format::time::Time;
 use crate::platform::clock;
@@ -67,7 +68,9 @@ impl Beacons {
         let (tasks, stopped) = (TaskTracker::new(), CancellationToken::new());
         let rooms = Rooms::new(limits, metrics.beacon_queue_bytes.clone());
         let books = Books::new(store.clone(), stopped.clone());
-        let sender = Sender::new(client, rooms, metrics.clone(), report, tasks.clone(), stopped.clone());
+        let undelivered = Undelivered::new(store.clone());
+        let sender =
+            Sender::new(client, rooms, metrics.clone(), report, undelivered, tasks.clone(), stopped.clone());
         let firing = Firing::new(books.clone(), sender.clone(), tasks.clone());
         let takeover = Takeover::new(books.clone(), sender.clone(), metrics);
         let (tending, of_books, of_streams) = (firing.clone(), takeover.clone(), takeover.clone());
@@ -92,6 +95,10 @@ impl Beacons {
     /// Each channel's guard, for the beacons that are taken over from other replicas.
     pub fn set_guards(&self, guards: BTreeMap<String, Guard>) {
         self.0.takeover.set_guards(guards);
+    }
+
+    pub fn undelivered(&self) -> &Undelivered {
+        &self.0.sender.undelivered
     }
 
     /// Begins to follow a session's break. The outbox keeps the watch for as long as the viewer is in the break.

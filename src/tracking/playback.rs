@@ -191,6 +191,13 @@ impl BreakSchedule {
         Fetched { to: to.max(fetched.to), ..fetched }
     }
 
+    /// For a viewer whose first segment of the break is that one: how many of its Periods had begun
+    /// before it, and how many tracked ads those are.
+    pub fn missed_before(&self, fetched: Fetched) -> (usize, usize) {
+        let periods = fetched.place - usize::from(fetched.from <= FIRST_SEGMENT);
+        (periods, self.ads.iter().take(periods).filter(|own| own.is_tracked && !own.ad.continues).count())
+    }
+
     /// Where a segment ends, from the start of the first ad.
     pub fn end_of(&self, fetched: Fetched) -> Time {
         self.ads.get(fetched.place - 1).map_or(Time::ZERO, |own| own.start + fetched.to)

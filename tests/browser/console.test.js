@@ -1,40 +1,20 @@
-// The admin console, against the real proxy. Nothing plays, so these tests wait on no clock but the polling.
+// The admin console, against the real proxy.
 import assert from "node:assert/strict";
 import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { test } from "node:test";
 
 import { adServer, vastUrl } from "./support/ad-server.js";
-import { openPage } from "./support/browser.js";
+import { openConsole, steppedOrigin } from "./support/console.js";
 import { AD, CONTENT } from "./support/media.js";
 import { onDemandOrigin } from "./support/origin.js";
-import { eventually, start, temporaryFolder } from "./support/proxy.js";
+import { start, temporaryFolder } from "./support/proxy.js";
 import { startSite } from "./support/site.js";
 
 const MARKUP = "<img src=x>";
 
-/** A live channel whose edge, in seconds, moves only when the test moves it. */
-function steppedOrigin() {
-  const onAir = new Date(Date.now() - 3600_000).toISOString();
-  const origin = { edge: 40, down: false };
-  origin.mpd = (_, response) => {
-    if (origin.down) return void response.writeHead(500).end();
-    return `<MPD xmlns="urn:mpeg:dash:schema:mpd:2011" profiles="urn:mpeg:dash:profile:isoff-live:2011" type="dynamic"
-      availabilityStartTime="${onAir}" minimumUpdatePeriod="PT2S" minBufferTime="PT2S"><Period id="p" start="PT0S">
-      <EventStream schemeIdUri="urn:scte:scte35:2013:xml"><Event id="1" presentationTime="50" duration="10">
-        <SpliceInfoSection xmlns="http://www.scte.org/schemas/35/2016">
-          <SpliceInsert spliceEventId="7" outOfNetworkIndicator="true"><Program/></SpliceInsert>
-        </SpliceInfoSection></Event></EventStream>
-      <AdaptationSet mimeType="video/mp4" codecs="avc1.64000b" startWithSAP="1">
-        <SegmentTemplate initialization="init.mp4" media="$Number$.m4s">
-          <SegmentTimeline><S t="0" d="2" r="${origin.edge / 2 - 1}"/></SegmentTimeline></SegmentTemplate>
-        <Representation id="v" bandwidth="100000"/></AdaptationSet></Period></MPD>`;
-  };
-  return origin;
-}
-
 async function open(t, token = "") {
-  const origin = steppedOrigin();
+  const origin = steppedOrigin([{ time: 50, duration: 10 }]);
   const vast = adServer(AD, { ...AD, number: 9, path: "/missing.mpd" })["/vast"];
   const site = await startSite(t, {
     ...onDemandOrigin(CONTENT, [{ time: 2, duration: 8 }]),
@@ -51,30 +31,17 @@ async function open(t, token = "") {
     rule = [{ name = "televisions", viewer = { device = "tv" } }]`,
   );
   // With no PATH there is no ffmpeg, and so no filler that may or may not be ready.
-  const env = { PATH: "", DASHSPLICE_ADMIN_TOKEN: token };
+  const env = { PATH: "", DASHSPLICE_ADMIN_TOKEN: token, DASHSPLICE_READ_TOKEN: token && "onlooker" };
   const args = ["serve", "--rules", folder, "--data-dir", join(folder, "data")];
   const { player, admin } = JSON.parse(await start(t, args, /^(.*"listening".*)$/m, { env }));
 
-  const page = await openPage(t, { width: 1280, height: 900 });
-  const [errors, requested] = [[], []];
-  page.on("pageerror", (error) => errors.push(error.message));
-  page.on("console", (message) => /Content.Security.Policy/i.test(message.text()) && errors.push(message.text()));
-  page.on("request", (request) => requested.push(new URL(request.url()).origin));
-  const response = await page.goto(admin);
   return {
-    page,
+    ...(await openConsole(t, admin)),
     origin,
-    policy: response.headers()["content-security-policy"],
-    shows: (selector, pattern) =>
-      eventually(`${pattern} in ${selector}`, async () => pattern.test((await page.locator(selector).allInnerTexts()).join("\n"))),
     async watch(channel, query) {
       const answer = await fetch(`${player}/v1/dash/${channel}/index.mpd?${query}`);
       assert.equal(answer.status, 200);
       return answer.text();
-    },
-    assertClean() {
-      assert.deepEqual(errors, []);
-      assert.deepEqual([...new Set(requested)], [admin]);
     },
   };
 }
@@ -91,13 +58,13 @@ test("a break crosses the live edge, and a failing origin shows", async (t) => {
 
   await watch("news", "session=ann");
   await shows("nav", /news\s+ok\s+1 session/);
-  await shows("#breaks tbody", /^coming\s.*UTC\s+10 s\s+replace\s+splice_insert 7/);
+  await shows("#breaks tbody", /^coming\s.*UTC\s+10 s\s+replace\s+splice_insert 1/);
   assert.equal(await shareBehindEdge(), -1);
   origin.edge = 54;
   await shows("#breaks tbody", /^current/);
   assert.equal(await shareBehindEdge(), 0.4);
 
-  origin.down = true;
+  origin.status = 500;
   await shows("nav", /news\s+failing/);
   await shows("#breaks .error", /500/);
   assertClean();
@@ -128,7 +95,7 @@ test("a session shows its Periods and skips, with outside text as text", async (
   assertClean();
 });
 
-test("the token is asked for and kept, and a lost proxy is told of", async (t) => {
+test("the token is asked for and kept, the read token gets no buttons, and a lost proxy is told of", async (t) => {
   const { page, shows, assertClean } = await open(t, "right");
   async function signIn(token) {
     await page.getByLabel("Admin token").fill(token);
@@ -137,8 +104,13 @@ test("the token is asked for and kept, and a lost proxy is told of", async (t) =
   await signIn("wrong");
   await shows("#refusal", /refused/);
   assert.equal(await page.locator("nav").isVisible(), false);
+  await signIn("onlooker");
+  await shows("#status", /read only/);
+  await shows("#breaks", /No player/);
+  assert.equal(await page.locator("#breaks button").count(), 0);
+  await page.getByRole("button", { name: "Sign out" }).click();
   await signIn("right");
-  await shows("nav", /news/);
+  await shows("#breaks button", /Start break/);
   await page.reload();
   await shows("nav", /news/);
 

@@ -136,7 +136,11 @@ fn a_malformed_break_names_the_field() {
         (json!({ "stream": FILM, "start": instant(30) }), "start"),
         (json!({ "stream": LIVE, "start": 30, "duration": 4 }), "start"),
         (json!({ "stream": LIVE, "start": "soon", "duration": 4 }), "start"),
-        (json!({ "stream": LIVE, "start": instant(30) }), "duration"),
+        (json!({ "stream": LIVE, "start": instant(30), "duration": 0 }), "duration"),
+        (json!({ "stream": LIVE, "start": "9999-12-30T00:00:00Z", "duration": 86_400 }), "a year ahead"),
+        (json!({ "stream": LIVE, "start": "end" }), "start"),
+        (json!({ "stream": FILM, "start": "now" }), "start"),
+        (json!({ "stream": FILM, "start": 1, "blackout": true }), "duration"),
         (json!({ "stream": LIVE, "start": instant(30), "duration": -4 }), "duration"),
         (json!({ "stream": LIVE, "start": instant(30), "duration": "4" }), "duration"),
         (json!({ "stream": LIVE, "start": instant(30), "duration": 1e9 }), "duration"),
@@ -149,11 +153,6 @@ fn a_malformed_break_names_the_field() {
     for id in ["x", "0123456789ab-1", "0123456789ab-9223372036854775807"] {
         rig.proxy.api("DELETE", &format!("{BREAKS}/{id}"), Value::Null).problem(404, id);
     }
-    rig.proxy.api(
-        "POST",
-        BREAKS,
-        json!({ "stream": LIVE, "start": "9999-12-30T00:00:00Z", "duration": 86_400 }),
-    );
 }
 
 #[test]

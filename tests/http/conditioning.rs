@@ -87,6 +87,28 @@ fn a_corrupt_file_fails_with_its_reason() {
 
 #[test]
 #[ignore = "needs ffmpeg"]
+fn a_file_that_failed_for_viewers_plays_once_it_is_mended_and_prepared() {
+    let with_ids = |site: &str, url: &str| inline(site, "mp4", url);
+    let with_none = |site: &str, url: &str| {
+        with_ids(site, url).edit(r#" id="creative-mp4""#, "").edit("ID-mp4", "unknown")
+    };
+    for ad in [&with_ids as &dyn Fn(&str, &str) -> String, &with_none] {
+        let rig = Rig::with(&[VAST], WITH_FFMPEG).film();
+        let url = format!("{}/ad.mp4", rig.ads.url);
+        rig.ads.serve("/ad.mp4", "no media");
+        rig.ads.serve("/vast", vast(&ad(&rig.ads.url, &url)));
+        rig.mpd(FILM, "early");
+        await_creative(&rig, "failed");
+        rig.ads.serve("/ad.mp4", mp4(&rig));
+        until("the file to be ready", || {
+            rig.proxy.api("POST", "/creatives", json!({ "url": url })).status == 200
+        });
+        until("it to play", || rig.mpd(FILM, &fastrand::u64(..).to_string()).text.contains("/v1/creative/"));
+    }
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
 fn a_blackout_with_no_slate_is_black() {
     let rig = Rig::with(&[], WITH_FFMPEG);
     rig.step(20, &[]);

@@ -22,6 +22,7 @@ mod machine;
 mod media;
 mod monitoring;
 mod openapi;
+mod operators;
 mod origin;
 mod outputs;
 mod passes;

@@ -13,9 +13,12 @@ fn every_operation_answers_as_documented_and_no_other_method_does() {
     rig.mpd(FILM, "s");
     assert_eq!(rig.read("/openapi.json"), *DOCUMENT);
     let id = each(&rig.read(BREAKS)["breaks"], "id").remove(0);
+    rig.warm(&["b"]);
+    let creative = each(&rig.read("/creatives/seen")["creatives"], "id").remove(0);
     let mut calls = Vec::new();
     for (template, item) in DOCUMENT["paths"].as_object().unwrap() {
         let path = template.replace("{channel}", "tv").replace("{break}", &id).replace("{session}", "s");
+        let path = path.replace("{creative}", &creative);
         calls.extend(METHODS.map(|method| (method, path.clone(), item)));
     }
     calls.sort_by_key(|call| call.0 == "DELETE");

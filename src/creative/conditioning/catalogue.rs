@@ -19,7 +19,7 @@ use super::ladder::Ladder;
 use super::provenance::Provenance;
 use super::queue::Queue;
 use super::store::{DataStore, DataStoreError, Published};
-use crate::creative::identity::{self, Name};
+use crate::creative::identity::{self, Identity, Name};
 use crate::format::reason::Skip;
 
 /// A decision waits on this look-up.
@@ -79,6 +79,7 @@ pub struct Catalogue {
     pub notes: moka::sync::Cache<Key, Note>,
     published: moka::future::Cache<Key, Arc<Published>>,
     stand_bys: moka::future::Cache<Key, Option<State>>,
+    repairs: moka::future::Cache<Key, Option<State>>,
 }
 
 impl Catalogue {
@@ -101,6 +102,7 @@ impl Catalogue {
                 .max_capacity(1024)
                 .time_to_live(STAND_BY_LIFETIME)
                 .build(),
+            repairs: moka::future::Cache::builder().max_capacity(1024).time_to_live(BRIEFLY).build(),
         }
     }
 
@@ -140,6 +142,9 @@ impl Catalogue {
         let mut free = None;
         for name in by_id.iter().chain([last]) {
             match self.under(name, &ladder).await {
+                UnderName::Known(failed @ State::Failed(_)) => {
+                    return Found::Known(self.repaired(name, &source, &ladder).await.unwrap_or(failed));
+                }
                 UnderName::Known(state) => return Found::Known(state),
                 UnderName::AnotherAd => {}
                 UnderName::Free(key) => {
@@ -157,6 +162,29 @@ impl Catalogue {
             Ok(None) => Found::Missing(Box::new(job)),
             Err(skip) => Found::Known(self.note(&job, State::Failed(skip), BRIEFLY)),
         }
+    }
+
+    /// What the operator has prepared of an ad that failed under `name`.
+    async fn repaired(&self, name: &Name, source: &Footage, ladder: &Ladder) -> Option<State> {
+        let identity = source.identity()?;
+        let parts: Vec<String> = name.parts.iter().chain(&name.marks).cloned().collect();
+        let look_up = async {
+            self.as_prepared(identity, ladder).await.filter(|state| matches!(state, State::Ready { .. }))
+        };
+        self.repairs.get_with(Key::of_variant(&parts, ladder, 0), Box::pin(look_up)).await
+    }
+
+    /// The operator prepares a creative under its UniversalAdId, or its URL.
+    async fn as_prepared(&self, identity: &Identity, ladder: &Ladder) -> Option<State> {
+        let prepared =
+            identity.universal_ad_id.as_ref().map(|id| identity::prepared(id).in_edition(identity.edition));
+        for name in prepared.iter().chain([&identity.by_url]) {
+            match self.under(name, ladder).await {
+                UnderName::Known(State::Failed(_)) | UnderName::Free(_) | UnderName::AnotherAd => {}
+                UnderName::Known(state) => return Some(state),
+            }
+        }
+        None
     }
 
     async fn under(&self, name: &Name, ladder: &Ladder) -> UnderName {
@@ -207,14 +235,10 @@ impl Catalogue {
             let key = Key::new(&["filler"], exact);
             return Ok(self.published(key).await?.map(|entry| State::ready(key, &entry)));
         };
-        let prepared = offered.identity.universal_ad_id.as_ref().map(identity::prepared);
-        for name in prepared.iter().chain([&offered.identity.by_url]) {
-            match self.under(name, &job.ladder).await {
-                UnderName::Known(State::Failed(_)) | UnderName::Free(_) | UnderName::AnotherAd => {}
-                UnderName::Known(state) => return Ok(Some(state)),
-            }
+        if let Some(state) = self.as_prepared(&offered.identity, &job.ladder).await {
+            return Ok(Some(state));
         }
-        let Some(exact) = first_read else { return Ok(None) };
+        let Some(exact) = first_read.filter(|_| offered.identity.edition == 0) else { return Ok(None) };
         self.stored_by_first_release(offered, exact).await
     }
 

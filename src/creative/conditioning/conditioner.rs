@@ -9,6 +9,7 @@ use hyper::{HeaderMap, Response, StatusCode};
 use serde::Serialize;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
+use url::Url;
 use utoipa::ToSchema;
 
 use super::catalogue::{BRIEFLY, Catalogue, Found, LOOK_UP_TIMEOUT, PUBLISHED_LIFETIME, State};
@@ -19,14 +20,16 @@ use super::ladder::Ladder;
 use super::queue::MAX_JOBS;
 use super::serve::{self, FilePath, MPD};
 use super::store::{DataStore, DataStoreError};
+use super::transcode::Loudness;
 use crate::format::reason::{Reason, ReasonName, Skip};
 use crate::platform::clock;
-use crate::platform::fetch::Client;
+use crate::platform::fetch::{Client, redact};
 
 const MAX_LISTED: usize = 1000;
 /// How long a failure is remembered: when the file is at fault, and when a server may recover.
 const AFTER_BAD_MEDIA: Duration = Duration::from_secs(600);
 const AFTER_OUTAGE: Duration = Duration::from_secs(30);
+const AFTER_TELLING: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum JobOutcome {
@@ -159,6 +162,27 @@ impl Conditioner {
     /// Whether this replica has ffmpeg.
     pub fn can_transcode(&self) -> bool {
         self.0.ffmpeg.is_some()
+    }
+
+    pub fn data_store(&self) -> &DataStore {
+        &self.0.catalogue.store
+    }
+
+    /// That of the creative which is served from the folder `key`.
+    pub async fn loudness(&self, key: &str) -> Result<Option<Loudness>, Skip> {
+        let Some(key) = key.split('-').next().and_then(Key::parse) else { return Ok(None) };
+        Ok(self.0.catalogue.published(key).await?.and_then(|entry| entry.loudness))
+    }
+
+    /// Soon forgets that the file at `url` has failed.
+    pub fn retry_soon(&self, url: &Url) {
+        let (notes, source, until) = (&self.0.catalogue.notes, redact(url), Instant::now() + AFTER_TELLING);
+        for (key, mut note) in notes.iter() {
+            if note.source == source && note.until > until && matches!(note.state, State::Failed(_)) {
+                note.until = until;
+                notes.insert(*key, note);
+            }
+        }
     }
 
     /// The creative on that ladder. Starts the job if need be, and does not wait for it.

@@ -164,6 +164,7 @@ impl Job {
             bytes: tracks.all().map(|track| track.bytes).sum(),
             mpd: manifest::write(&self.ladder, tracks),
             provenance: self.provenance.clone(),
+            loudness: tracks.loudness,
         };
         let full = DataStoreError::Full { max_bytes: tools.max_bytes };
         let Some(room) = tools.max_bytes.checked_sub(entry.bytes) else { return Err(full) };

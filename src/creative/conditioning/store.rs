@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! format.json                     {"version": 1}
+//! orders.json                     blocks and editions, if there is no Redis
 //! creatives/{key}/claim           while a replica works on it
 //! creatives/{key}/{encode}/{file} headers and segments
 //! creatives/{key}/ready.json      written last, and never overwritten
@@ -27,6 +28,7 @@ use tokio::sync::OnceCell;
 
 use super::key::{EncodeId, Key};
 use super::provenance::Provenance;
+use super::transcode::Loudness;
 use crate::format::reason::{Reason, Skip};
 use crate::format::time::Time;
 use crate::platform::fetch::{ObjectStoreConnector, StartError};
@@ -37,6 +39,7 @@ pub const CLAIM_LIFETIME: Duration = Duration::from_secs(12);
 /// For a job's download, transcode and upload together.
 pub const JOB_TIME_LIMIT: Duration = Duration::from_secs(600);
 pub const CREATIVES: &str = "creatives";
+const ORDERS: &str = "orders.json";
 pub const READY: &str = "ready.json";
 pub const SCRATCH_PREFIX: &str = "dashsplice-job-";
 
@@ -103,6 +106,9 @@ pub struct Published {
     pub mpd: String,
     #[serde(default)]
     pub provenance: Provenance,
+    /// `None` for silence, and in what the first two releases made.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub loudness: Option<Loudness>,
 }
 
 pub struct DataStore {
@@ -180,6 +186,15 @@ impl DataStore {
         name: &str,
     ) -> Result<Option<Bytes>, DataStoreError> {
         self.read(&path(key, &format!("{encode}/{name}"))).await
+    }
+
+    pub async fn orders<T: DeserializeOwned + Default>(&self) -> Result<T, DataStoreError> {
+        Ok(self.read_json(&ORDERS.into()).await?.unwrap_or_default())
+    }
+
+    pub async fn write_orders(&self, orders: &impl Serialize) -> Result<(), DataStoreError> {
+        let damaged = |source| DataStoreError::Damaged { path: ORDERS.into(), source };
+        self.write(&ORDERS.into(), serde_json::to_vec(orders).map_err(damaged)?).await
     }
 
     pub async fn mark_used(&self, key: Key) -> Result<(), DataStoreError> {

@@ -84,6 +84,7 @@ async fn publish(store: &DataStore, key: Key, segment: &[u8]) -> String {
     let file = scratch.path().join("v0-1.m4s");
     std::fs::write(&file, segment).unwrap();
     let entry = Published {
+        loudness: None,
         encode: key::EncodeId::random(),
         source: "test".into(),
         bytes: 0,

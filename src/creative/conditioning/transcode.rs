@@ -2,6 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
 use super::encoding::{self, Levelled};
 use super::ffmpeg::{Ffmpeg, FfmpegError, Input};
 use super::ladder::{AudioRendition, Ladder, LadderError};
@@ -89,11 +92,22 @@ pub struct EncodedTrack {
     pub bytes: u64,
 }
 
+/// Integrated loudness (ITU-R BS.1770), in LUFS.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Loudness {
+    /// As measured in the ad's file.
+    pub source: f64,
+    /// That, with the gain that it was given.
+    pub conditioned: f64,
+}
+
 /// In the ladder's order.
 #[derive(Debug, Default)]
 pub struct EncodedTracks {
     pub video: Vec<EncodedTrack>,
     pub audio: Vec<EncodedTrack>,
+    /// That of the first rendition. `None` for silence.
+    pub loudness: Option<Loudness>,
 }
 
 impl EncodedTracks {
@@ -117,6 +131,8 @@ pub struct Transcoder<'a> {
 struct Measured {
     /// Meets the loudness target without clipping. One gain for the whole ad leaves its mix as it was made.
     gain_db: f64,
+    /// `None` for silence.
+    lufs: Option<f64>,
     length: Time,
 }
 
@@ -151,7 +167,10 @@ impl Transcoder<'_> {
         }
 
         let video = self.video(&video_input, assumed_matrix, length).await?;
-        let mut tracks = EncodedTracks { video, audio: Vec::new() };
+        let loudness = measures.first().and_then(|measured| {
+            measured.lufs.map(|source| Loudness { source, conditioned: source + measured.gain_db })
+        });
+        let mut tracks = EncodedTracks { video, audio: Vec::new(), loudness };
         let duration = tracks.duration();
         for (index, rendition) in self.ladder.audio.iter().enumerate() {
             let (input, levelled) = match (&sound, measures.get(index)) {
@@ -197,13 +216,14 @@ impl Transcoder<'_> {
         let meter = encoding::mix(sound, rendition, "ebur128=peak=true:framelog=verbose");
         let log = self.run(input, &format!("{meter} -f null -")).await?;
         let figure = |name| last_figure(&log, name)?.parse::<f64>().ok();
-        let gain_db = match (figure(" I:"), figure(" Peak:")) {
-            (Some(loudness), Some(peak)) if loudness > SILENCE_LUFS => {
+        let lufs = figure(" I:").filter(|&loudness| loudness > SILENCE_LUFS);
+        let gain_db = match (lufs, figure(" Peak:")) {
+            (Some(loudness), Some(peak)) => {
                 (f64::from(self.ladder.loudness_lufs) - loudness).min(MAX_TRUE_PEAK_DB - peak)
             }
             _ => 0.0,
         };
-        Ok(Measured { gain_db, length: time_written(&log).unwrap_or_default() })
+        Ok(Measured { gain_db, lufs, length: time_written(&log).unwrap_or_default() })
     }
 
     pub async fn filler(&self) -> Result<EncodedTracks, TranscodeError> {
@@ -214,7 +234,8 @@ impl Transcoder<'_> {
         };
         let count = Ticks(FILLER_DURATION.as_nanos().into()).covered_by(Ticks(segment.as_nanos().into()));
         let length = segment.scaled(count as i64, 1);
-        let mut tracks = EncodedTracks { video: self.video(BLACK, None, length).await?, audio: Vec::new() };
+        let mut tracks =
+            EncodedTracks { video: self.video(BLACK, None, length).await?, ..EncodedTracks::default() };
         let duration = tracks.duration().or(Some(length));
         for (index, rendition) in ladder.audio.iter().enumerate() {
             tracks.audio.push(self.audio(index, rendition, SILENCE, AS_IT_IS, duration).await?);

@@ -3,6 +3,7 @@
 //! A handler's `#[utoipa::path]` gives both its route and its entry in the OpenAPI document. The doc
 //! comments of handlers, and of the types that they take and return, are published there.
 
+mod actions;
 mod breaks;
 mod channels;
 mod creatives;
@@ -12,7 +13,9 @@ mod events;
 mod extract;
 mod json;
 mod locate;
+mod seen;
 mod sessions;
+mod start;
 
 use std::sync::{Arc, LazyLock};
 
@@ -65,6 +68,9 @@ fn operations() -> OpenApiRouter<Arc<Proxy>> {
         routes!(sessions::list),
         routes!(sessions::explain),
         routes!(creatives::list, creatives::prepare),
+        routes!(seen::list),
+        routes!(seen::block, seen::unblock),
+        routes!(seen::remake),
     ];
     resources.into_iter().fold(OpenApiRouter::with_openapi(preamble()), add_resource)
 }
@@ -114,7 +120,7 @@ fn preamble() -> OpenApi {
         info(
             title = "dashsplice API",
             version = "1",
-            description = "What ad-decision servers call, on the admin port. Every call can be repeated safely. \
+            description = "What ad-decision servers and the console call, on the admin port. Every call can be repeated safely. \
                            Lengths are in seconds. Answers may gain fields.",
             license(name = "MIT OR Apache-2.0", identifier = "MIT OR Apache-2.0"),
         ),
@@ -126,7 +132,7 @@ fn preamble() -> OpenApi {
 
     let mut token = Http::new(HttpAuthScheme::Bearer);
     token.description =
-        Some("DASHSPLICE_ADMIN_TOKEN. With none set, the API answers only to localhost.".into());
+        Some("DASHSPLICE_ADMIN_TOKEN, or for a GET DASHSPLICE_READ_TOKEN. With none set, the API answers only to localhost.".into());
     let mut document = <Preamble as utoipa::OpenApi>::openapi();
     let components = document.components.get_or_insert_default();
     components.add_security_scheme("token", SecurityScheme::Http(token));

@@ -1,7 +1,6 @@
 //! The streams that admin calls look at.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::join_all;
 use hyper::StatusCode;
@@ -14,8 +13,6 @@ use crate::splice::Snapshot;
 use crate::splice::breaks::Break;
 use crate::stream::{OriginError, Stream};
 
-/// A stream that nobody has asked for in this long says nothing of its origin.
-pub const WATCHED: Duration = Duration::from_secs(30);
 /// The most streams or sessions that one list shows.
 pub const MAX_LISTED: usize = 200;
 

@@ -303,6 +303,28 @@ async fn a_channel_that_is_refused_from_the_start_is_failing_and_says_why() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_title_that_has_worked_tells_a_made_up_path_from_an_origin_that_refuses_all() {
+    let rig = Rig::new(Mood::Open, "");
+    assert_eq!(rig.ask(1, "s").await, 200);
+    sleep(MINUTE).await;
+    assert_eq!(rig.get(66, "scanner", "dash/tv/nothing/a.mpd?session=x").await, 404);
+    assert_eq!(rig.channel().await["health"], "ok");
+
+    sleep(MINUTE).await;
+    *rig.origin.mood.lock() = Mood::Checking;
+    assert_eq!(rig.get(1, "player", "dash/tv/other.mpd?session=t").await, 403);
+    for _ in 0..60 {
+        assert_eq!(rig.channel().await["health"], "failing");
+        sleep(Duration::from_secs(2)).await;
+    }
+    *rig.origin.mood.lock() = Mood::Open;
+    sleep(Duration::from_secs(4)).await;
+    let channel = rig.channel().await;
+    assert_eq!(channel["health"], "ok");
+    assert!(!channel.to_string().contains("403"), "{channel}");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_live_origin_that_is_back_shows_as_ok_though_its_viewers_have_left() {
     let rig = Rig::new(Mood::Open, "");
     let watch = async || rig.get(1, "player", "dash/tv/live.mpd?session=s").await;

@@ -27,8 +27,16 @@ pub struct Booking {
 
 impl Schedule {
     pub fn signals(&self, lengths: Lengths<'_>) -> Vec<Signal> {
-        let signal =
-            |booking: &Booking| lengths.signal(booking.start, booking.length, booking.source.clone());
+        let signal = |&Booking { start, length, ref source }: &Booking| match length {
+            // Unlike a cue's break, it does not end with the origin's Period.
+            None if lengths.mpd.dynamic => Signal {
+                start,
+                length: Length::Open,
+                end: start + lengths.max_duration,
+                source: source.clone(),
+            },
+            _ => lengths.signal(start, length, source.clone()),
+        };
         self.added.iter().map(signal).collect()
     }
 }

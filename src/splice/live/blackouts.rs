@@ -16,8 +16,9 @@ pub(super) fn follow(
     horizon: Time,
 ) {
     known.retain_mut(|blackout| {
-        // One that always holds, and has been lifted, can come back as a new one.
-        let is_lifted = blackout.is_always && blackout.span.end.is_some();
+        // One that always holds or was booked, and has been lifted, can come back as a new one.
+        let is_unbooked = blackout.terms.name.is_none() && cancelled.contains(&blackout.span.id);
+        let is_lifted = is_unbooked || (blackout.is_always && blackout.span.end.is_some());
         let own = ordered.iter().position(|other| !is_lifted && other.is_same_as(blackout));
         let (own, span) = (own.map(|index| ordered.remove(index)), &mut blackout.span);
         match own {

@@ -55,6 +55,9 @@ pub struct LiveJoin {
     pub ads_from: Time,
     /// Blackouts that ended before this are not cut.
     pub window_start: Time,
+    /// The live edge then. Zero if an earlier release stored it.
+    #[serde(default)]
+    pub edge: Time,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub suppressed: Option<Suppressed>,
 }

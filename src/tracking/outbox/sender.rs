@@ -21,6 +21,7 @@ use crate::platform::clock;
 use crate::platform::fetch::{Cause, Client, FetchError, Guard, Request};
 use crate::platform::metrics::Metrics;
 use crate::tracking::beacon::{Beacon, BeaconOutcome, Numbered, Report};
+use crate::tracking::undelivered::Undelivered;
 
 /// Longer than the client's wait for a connection, so that a failure to connect is known as one.
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -58,6 +59,8 @@ struct Tries {
     not_before: Instant,
     expires: Instant,
     retries: u32,
+    /// The tracker's last answer.
+    status: Option<StatusCode>,
 }
 
 #[derive(Clone, Copy)]
@@ -82,6 +85,7 @@ pub struct Sender {
     pub rooms: Arc<Rooms>,
     metrics: Arc<Metrics>,
     report: Report,
+    pub undelivered: Undelivered,
     lanes: Mutex<HashMap<LaneKey, Lane>>,
     tasks: TaskTracker,
     draining: CancellationToken,
@@ -96,6 +100,7 @@ impl Sender {
         rooms: Arc<Rooms>,
         metrics: Arc<Metrics>,
         report: Report,
+        undelivered: Undelivered,
         tasks: TaskTracker,
         stopped: CancellationToken,
     ) -> Arc<Self> {
@@ -105,6 +110,7 @@ impl Sender {
             rooms,
             metrics,
             report,
+            undelivered,
             lanes,
             tasks,
             draining: stopped.child_token(),
@@ -123,6 +129,11 @@ impl Sender {
     }
 
     pub fn report(&self, beacon: &Beacon, outcome: BeaconOutcome) {
+        self.report_answer(beacon, outcome, None);
+    }
+
+    fn report_answer(&self, beacon: &Beacon, outcome: BeaconOutcome, status: Option<StatusCode>) {
+        self.undelivered.note(beacon, outcome, status);
         (self.report)(beacon, outcome);
     }
 
@@ -179,7 +190,8 @@ impl Sender {
             let (now, until_due) = (Instant::now(), Time::between(clock::now(), due));
             let expires = now + (until_due + Time::from(TRIED_FOR)).to_std();
             let spaced = last.map_or(now, |(earlier, went)| went + (position - earlier).to_std());
-            let mut tries = Tries { not_before: spaced.max(now + until_due.to_std()), expires, retries: 0 };
+            let mut tries =
+                Tries { not_before: spaced.max(now + until_due.to_std()), expires, retries: 0, status: None };
             if tries.not_before > now && self.is_overtaken(&key, position, tries.not_before).await {
                 self.put_back(&key, queued);
                 continue;
@@ -199,7 +211,7 @@ impl Sender {
             }
             match step {
                 Step::Retry => drop(self.tasks.spawn(self.clone().go_on_alone(queued, tries))),
-                _ => self.conclude(&queued, step),
+                _ => self.conclude(&queued, step, &tries),
             }
         }
     }
@@ -255,12 +267,12 @@ impl Sender {
 
     async fn go_on_alone(self: Arc<Self>, queued: Queued, mut tries: Tries) {
         let step = self.deliver(&queued, &mut tries, u32::MAX).await;
-        self.conclude(&queued, step);
+        self.conclude(&queued, step, &tries);
     }
 
-    fn conclude(&self, queued: &Queued, step: Step) {
+    fn conclude(&self, queued: &Queued, step: Step, tries: &Tries) {
         if let Step::Ended(outcome) = step {
-            self.report(&queued.beacon, outcome);
+            self.report_answer(&queued.beacon, outcome, tries.status);
             if let Some(entry) = &queued.entry {
                 entry.strike_off(queued.number);
             }
@@ -334,6 +346,7 @@ impl Sender {
 
     fn after_failure(&self, queued: &Queued, tries: &mut Tries, error: &FetchError) -> Step {
         tracing::debug!(channel = queued.beacon.source.channel, %error, "a beacon was not delivered");
+        tries.status = if let Cause::Status { status, .. } = error.cause { Some(status) } else { None };
         if matches!(error.cause, Cause::Refused(_)) {
             return Step::Ended(BeaconOutcome::Refused);
         }

@@ -33,8 +33,14 @@ impl Shelf {
             Found::Missing(job) => job,
         };
         let (source, provenance) = (job.source.label(), job.provenance);
-        let entry =
-            Published { encode: key::EncodeId::random(), source, bytes: 0, mpd: String::new(), provenance };
+        let entry = Published {
+            encode: key::EncodeId::random(),
+            source,
+            bytes: 0,
+            mpd: String::new(),
+            provenance,
+            loudness: None,
+        };
         self.catalogue.store.publish(job.key, &entry, Vec::new()).await.unwrap();
         true
     }
@@ -120,6 +126,7 @@ async fn the_first_releases_keys_are_found_unless_the_id_may_be_anothers() {
     for name in [&["url", red.source.as_ref().unwrap().as_str()][..], &["id", "house", "Zx81"]] {
         let source = "https://cdn.test/old.mp4".into();
         let entry = Published {
+            loudness: None,
             encode: key::EncodeId::random(),
             source,
             bytes: 0,

@@ -6,27 +6,26 @@ use axum::extract::State;
 use axum::response::IntoResponse;
 use hyper::header::{HeaderValue, LOCATION};
 use hyper::{HeaderMap, StatusCode};
-use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use serde_json::{Number, Value};
-use utoipa::openapi::schema::{ObjectBuilder, SchemaType, Type};
+use serde_json::{Number, Value, json};
 use utoipa::{IntoParams, ToSchema};
 
+use super::actions::note_action;
 use super::errors::{
     AuthErrors, BadRequest, BodyErrors, Conflict, Full, NotFound, OriginErrors, StoreUnavailable,
 };
 use super::extract::{BreakPath, ChannelPath, Query};
 use super::json::Json;
 use super::locate::{Located, NOT_IN_STREAM, expiry, locate};
+use super::start::{Start, Wanted, seconds};
 use crate::channel::rules::check_alternate;
 use crate::channel::{BreakDescription, BreakName, CATCH_UP, Channel, Entry, describe};
 use crate::creative::conditioning::Conditioner;
 use crate::format::conditions::Conditions;
-use crate::format::time::{Time, parse_date_time};
+use crate::format::time::Time;
 use crate::server::admin::streams::{StreamNow, known_streams, open_stream, refreshed};
 use crate::server::proxy::Proxy;
 use crate::server::reply::{self, Problem, Response};
-use crate::splice::Snapshot;
 use crate::splice::breaks::{BreakId, Mode, Terms};
 
 const LONGEST: Time = Time::from_secs(24 * 3600);
@@ -118,6 +117,7 @@ pub async fn cancel(
     };
     let expires = expiry(&snapshot, end + snapshot.options.max_duration);
     channel.board.post((&stream.identity, &snapshot), name.id, Entry::Cancelled, expires).await?;
+    note_action(&proxy, &channel.name, "cancel", json!({ "break": name.to_string() }));
     refreshed(&proxy, &stream).await;
     Ok(reply::whole(StatusCode::NO_CONTENT, "", ""))
 }
@@ -130,7 +130,8 @@ pub struct NewBreak {
     // Any value is read, so that `Start::parse` can say what is expected.
     #[schema(schema_with = Start::schema)]
     start: Value,
-    /// An on-demand break with none is an insertion point.
+    /// With none, a live break runs until it is deleted or reaches `breaks.max_duration`, and a live
+    /// blackout until it is deleted or for a day. An on-demand break is then an insertion point.
     #[schema(value_type = Option<f64>, minimum = 0, maximum = 86400)]
     duration: Option<Number>,
     /// Hide the content with slate or black, and ask no ad server.
@@ -215,7 +216,8 @@ struct UnplacedBreak {
 
 /// Schedule a break that has no cue
 ///
-/// The id follows from the stream and the start. A call with the same two changes that break.
+/// The id follows from the stream and the start. A call with the same two changes that break. A call for `now`
+/// while a break just like it is on air gives that one.
 #[utoipa::path(
     post,
     path = "/channels/{channel}/breaks",
@@ -236,19 +238,26 @@ pub async fn schedule(
     ChannelPath { channel }: ChannelPath,
     Json(new): Json<NewBreak>,
 ) -> Result<impl IntoResponse, Problem> {
-    let duration = parse_duration(new.duration.as_ref())?;
-    let (start, terms) = (Start::parse(&new.start)?, new.terms(&channel)?);
+    let mut duration = parse_duration(new.duration.as_ref())?;
+    let (asked, terms) = (Start::parse(&new.start)?, new.terms(&channel)?);
     let StreamNow { stream, snapshot } = open_stream(&proxy, &channel, &new.stream).await?;
-    let needs_duration = snapshot.window.is_some() || new.blackout;
-    if needs_duration && duration == Time::ZERO {
+    let is_open = snapshot.window.is_some() && new.duration.is_none();
+    if !is_open && duration == Time::ZERO && (snapshot.window.is_some() || new.blackout) {
         return Err(Problem::bad_request(BAD_DURATION));
+    } else if is_open && new.blackout {
+        // The cap on a break would put the programme back on view.
+        duration = LONGEST;
     }
-    let start = start.on_timeline(&snapshot)?;
-    let end = start + duration;
+    let mut start = asked.on_timeline(&snapshot)?;
+    channel.board.sync().await?;
+    if asked == Start::Now {
+        let wanted = Wanted { duration, is_blackout: new.blackout, terms: terms.as_deref() };
+        start = wanted.on_air(&channel.board.schedule(&stream.identity), &snapshot).unwrap_or(start);
+    }
+    let end = start + if is_open && !new.blackout { snapshot.options.max_duration } else { duration };
 
     let mut name = stream.break_name(BreakId::at(start));
     let mut entry = Entry::Break { start, duration, blackout: new.blackout };
-    channel.board.sync().await?;
     if let Some(terms) = terms {
         entry = Entry::Blackout { start, duration, terms: terms.clone() };
         name = name_of_blackout(&channel, name, &entry, &terms.viewer);
@@ -264,6 +273,8 @@ pub async fn schedule(
     }
     let expires = expiry(&snapshot, if new.blackout { end + CATCH_UP } else { end });
     channel.board.post((&stream.identity, &snapshot), name.id, entry, expires).await?;
+    let details = json!({ "break": name.to_string(), "start": new.start, "duration": new.duration, "viewer": new.viewer });
+    note_action(&proxy, &channel.name, if new.blackout { "blackout" } else { "schedule" }, details);
 
     let scheduled = if let Some(snapshot) = refreshed(&proxy, &stream).await
         && let Some(ad_break) = snapshot.find_any_break(name.id)
@@ -293,52 +304,5 @@ fn parse_duration(number: Option<&Number>) -> Result<Time, Problem> {
     match seconds(number) {
         Some(duration) if duration <= LONGEST => Ok(duration),
         _ => Err(Problem::bad_request(BAD_DURATION)),
-    }
-}
-
-fn seconds(number: &Number) -> Option<Time> {
-    Time::parse_seconds(&format!("{:.6}", number.as_f64()?)).ok()
-}
-
-/// A new break's start, as the call gives it.
-enum Start {
-    Instant(Timestamp),
-    Offset(Time),
-}
-
-impl Start {
-    fn schema() -> ObjectBuilder {
-        ObjectBuilder::new()
-            .schema_type(SchemaType::from_iter([Type::String, Type::Number]))
-            .description(Some("RFC 3339 if live, else seconds."))
-    }
-
-    fn parse(value: &Value) -> Result<Self, Problem> {
-        if let Some(text) = value.as_str() {
-            let instant =
-                parse_date_time(text).map_err(|error| Problem::bad_request(format!("start: {error}")))?;
-            return Ok(Self::Instant(instant));
-        }
-        value.as_number().and_then(seconds).map(Self::Offset).ok_or_else(|| {
-            Problem::bad_request(
-                "start: expected an RFC 3339 time for a live stream, or seconds for an on-demand one",
-            )
-        })
-    }
-
-    fn on_timeline(self, snapshot: &Snapshot) -> Result<Time, Problem> {
-        if snapshot.window.is_some() {
-            match (self, snapshot.mpd.availability_start_time) {
-                (Self::Instant(instant), Some(anchor)) => Ok(Time::between(anchor, instant)),
-                _ => Err(Problem::bad_request("start: expected an RFC 3339 time, since the stream is live")),
-            }
-        } else {
-            match self {
-                Self::Offset(offset) if offset <= snapshot.grid.edge() => Ok(offset),
-                _ => Err(Problem::bad_request(
-                    "start: expected seconds within the title, since it is on demand",
-                )),
-            }
-        }
     }
 }

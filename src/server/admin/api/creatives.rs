@@ -111,7 +111,8 @@ pub async fn prepare(
     let layout = Arc::new(content_layout(&proxy, &channel, new.stream.as_deref()).await?);
     let settings = channel.settings.load_full();
     let options = channel.load_options(&settings, Instant::now() + settings.rules.ads.timeout.std());
-    let loaded = proxy.services.creatives.of_ad(&new.into_ad(), &layout, options).await;
+    let (creatives, ad) = (&proxy.services.creatives, new.into_ad());
+    let loaded = creatives.of_ad(&ad, &layout, options).await;
     match loaded.and_then(|creative| creative.fitted_to(&layout, None)) {
         Ok(fitted) => {
             Ok(Json(ReadyCreative::Ready { duration: fitted.duration.as_secs_f64() }).into_response())
@@ -119,10 +120,16 @@ pub async fn prepare(
         Err(skip) if matches!(skip.reason, Reason::Conditioning | Reason::MediaTimeout) => {
             Ok((StatusCode::ACCEPTED, Json(PendingCreative::Pending)).into_response())
         }
-        Err(skip) => Err(Problem::new(
-            StatusCode::UNPROCESSABLE_ENTITY,
-            format!("url: {} ({})", skip.detail, skip.reason),
-        )),
+        Err(skip) => {
+            // The caller has now been told, and may mend the file and call again.
+            if let Some((conditioner, url)) = creatives.conditioner.as_ref().zip(ad.source.as_ref()) {
+                conditioner.retry_soon(url);
+            }
+            Err(Problem::new(
+                StatusCode::UNPROCESSABLE_ENTITY,
+                format!("url: {} ({})", skip.detail, skip.reason),
+            ))
+        }
     }
 }
 

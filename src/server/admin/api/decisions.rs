@@ -6,11 +6,12 @@ use std::sync::Arc;
 use axum::extract::State;
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::time::Instant;
 use utoipa::ToSchema;
 use utoipa::openapi::schema::ObjectBuilder;
 
+use super::actions::note_action;
 use super::errors::{
     AuthErrors, BadRequest, BodyErrors, Conflict, Full, NotFound, OriginErrors, StoreUnavailable,
 };
@@ -158,6 +159,10 @@ pub async fn push(
             .board
             .post((&stream.identity, &snapshot), name.id, Entry::Push(push.clone()), expires)
             .await?;
+    }
+    // A session's own push may come for every viewer, and is in that session's decision.
+    if pushed.session.is_none() {
+        note_action(&proxy, &channel.name, "push", json!({ "break": name.to_string() }));
     }
 
     let period = snapshot.mpd.periods.get(snapshot.mpd.period_at(ad_break.start()));

@@ -39,7 +39,7 @@ macro_rules! error_groups {
 error_groups! {
     AuthErrors {
         401 Unauthorized "The token is missing or wrong.";
-        403 Forbidden "No token is set, and the call names another host than localhost or comes from another site's page.";
+        403 Forbidden "The token can only read, the call is from another site's page, or no token is set and the host is not localhost.";
     }
     BodyErrors {
         408 RequestTimeout "The body did not arrive within 10 s.";
@@ -51,11 +51,11 @@ error_groups! {
         504 OriginTimeout "The origin did not answer in time.";
     }
     BadRequest { 400 BadRequest "The call is malformed. `detail` names the field."; }
-    NotFound { 404 NotFound "There is no such channel, stream, break or session."; }
+    NotFound { 404 NotFound "There is no such channel, stream, break, session or creative."; }
     Conflict { 409 Conflict "The call comes too late, or the channel's mode forbids it."; }
     Unusable { 422 Unusable "The creative cannot play. `detail` has the reason."; }
     StoreUnavailable { 503 StoreUnavailable "The store could not be reached. Repeat the call."; }
-    Full { 507 Full "The channel holds 32 MiB of scheduled breaks and decisions."; }
+    Full { 507 Full "The channel holds 32 MiB of scheduled breaks and decisions, or too many creatives have orders."; }
 }
 
 fn problem_response(description: &str) -> Response {

@@ -41,9 +41,18 @@ pub struct SessionPath {
     pub session: String,
 }
 
+#[derive(IntoParams)]
+#[into_params(parameter_in = Path)]
+pub struct CreativePath {
+    /// A SeenCreative's id.
+    #[param(rename = "creative")]
+    pub id: String,
+}
+
 /// The places of the parameters in `/channels/{channel}/breaks/{id}` and its like.
 const CHANNEL: usize = 1;
 const ID: usize = 3;
+const CREATIVE: usize = 2;
 
 /// A segment of the path as it was sent. As on the player port, names and ids are not percent-decoded.
 fn segment(request: &Parts, index: usize) -> &str {
@@ -76,6 +85,14 @@ impl<S: Sync> FromRequestParts<S> for SessionPath {
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Problem> {
         Ok(Self { channel: segment(request, CHANNEL).to_owned(), session: segment(request, ID).to_owned() })
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for CreativePath {
+    type Rejection = Problem;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Problem> {
+        Ok(Self { id: segment(request, CREATIVE).to_owned() })
     }
 }
 

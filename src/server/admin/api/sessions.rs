@@ -61,5 +61,7 @@ pub async fn explain(
     }
     let channel = find_channel(&proxy, &path.channel)?;
     let session = proxy.sessions.find(&channel, &path.session).await.ok_or_else(unknown)?;
-    Ok(Json(session::explain(&session, &proxy.streams).await))
+    let failed_beacons =
+        proxy.sessions.beacons().undelivered().of_session(&session.uuid(), &proxy.replica).await;
+    Ok(Json(session::explain(&session, &proxy.streams, failed_beacons).await))
 }

@@ -3,6 +3,7 @@
 /**
  * @typedef {object} Stream
  * @property {string} path
+ * @property {boolean} live
  * @property {number | null} origin 0 for the channel's own, and from 1 for its backups.
  * @property {number | null} window_start
  * @property {number | null} edge Null on demand.
@@ -13,6 +14,8 @@
  * @property {string} name
  * @property {string} origin
  * @property {string} mode
+ * @property {string[]} facts
+ * @property {number} max_duration
  * @property {string} health
  * @property {boolean} on_backup
  * @property {number} sessions
@@ -20,7 +23,11 @@
  * @property {number} ad_seconds
  * @property {number} slate_seconds
  * @property {{stage: string, count: number, lost: {reason: string, count: number}[]}[]} funnel
+ * @property {number} unreached_calls
+ * @property {Record<string, number>} beacons By outcome.
  * @property {Stream[]} streams
+ *
+ * @typedef {Record<string, unknown>} Audience Conditions on a viewer's facts.
  *
  * @typedef {object} Break
  * @property {string} id
@@ -32,6 +39,15 @@
  * @property {string} mode
  * @property {string} source
  * @property {{command: string, event_id: number | null} | null} cue
+ * @property {{name: string | null, viewer: Audience, alternate: string | null}} [blackout]
+ *
+ * @typedef {object} NewBreak
+ * @property {string} stream
+ * @property {string | number} start
+ * @property {number} [duration]
+ * @property {boolean} [blackout]
+ * @property {Audience} [viewer]
+ * @property {string} [alternate]
  *
  * @typedef {object} Outcome What became of a break for one session.
  * @property {string} status
@@ -52,8 +68,28 @@
  * @property {Record<string, string>} facts
  * @property {Record<string, string>} player_params
  * @property {(Break & Outcome)[]} breaks
+ * @property {number} looks_back
+ * @property {{ad: string | null, tracker: string | null, outcome: string, status: number | null, count: number}[]} failed_beacons
  * @property {Period[]} periods
  * @property {string[]} warnings
+ *
+ * @typedef {object} Creative
+ * @property {string} id
+ * @property {string | null} title
+ * @property {string[]} ad_ids
+ * @property {string | null} creative_id
+ * @property {string | null} universal_ad_id
+ * @property {string} source
+ * @property {string[]} channels
+ * @property {string} state
+ * @property {{reason: string, detail: string} | null} failure
+ * @property {boolean} blocked
+ * @property {number | null} duration
+ * @property {string | null} key Null unless it is conditioned.
+ * @property {{source: number, conditioned: number} | null} loudness
+ * @property {string | null} last_played
+ *
+ * @typedef {{channels: Channel[], store_up: boolean, replicas: number, version: string, read_only: boolean}} Overview
  */
 
 const TOKEN = "dashsplice-admin-token";
@@ -62,32 +98,62 @@ const TIMEOUT_MS = 15_000;
 /** The API wants a token, or another one. */
 export class Unauthorized extends Error {}
 
+/** There is no such channel, session, break or creative. */
+export class NotFound extends Error {}
+
 /** @param {string} token */
 export const setToken = (token) => sessionStorage.setItem(TOKEN, token);
 
-/** @param {string[]} path */
-async function get(...path) {
+export const hasToken = () => Boolean(sessionStorage.getItem(TOKEN));
+
+/** @param {string[]} segments */
+const route = (...segments) => segments.map(encodeURIComponent).join("/");
+
+/**
+ * @param {string} method
+ * @param {string} target Below the API's root.
+ * @param {object} [body]
+ */
+async function call(method, target, body) {
   const token = sessionStorage.getItem(TOKEN);
-  const response = await fetch(`api/v1/${path.map(encodeURIComponent).join("/")}`, {
+  const response = await fetch(`api/v1/${target}`, {
+    method,
+    body: body && JSON.stringify(body),
     headers: token ? { authorization: `Bearer ${token}` } : {},
     signal: AbortSignal.timeout(TIMEOUT_MS),
   }).catch(() => {
     throw new Error("the proxy does not answer");
   });
-  if (response.ok) return response.json();
+  if (response.ok) return response.status === 204 ? null : response.json();
   if (response.status === 401) throw new Unauthorized(token ? "That token was refused." : "");
   const problem = await response.json().catch(() => ({}));
-  throw new Error(problem.detail ?? `the proxy answered ${response.status}`);
+  const detail = problem.detail ?? `the proxy answered ${response.status}`;
+  throw response.status === 404 ? new NotFound(detail) : new Error(detail);
 }
 
-/** @type {() => Promise<{channels: Channel[], store_up: boolean}>} */
-export const channels = () => get("channels");
+/** @type {() => Promise<Overview>} */
+export const overview = () => call("GET", "channels?scope=fleet");
 
 /** @type {(channel: string) => Promise<{breaks: Break[]}>} */
-export const breaks = (channel) => get("channels", channel, "breaks");
+export const breaks = (channel) => call("GET", route("channels", channel, "breaks"));
+
+/** @type {(channel: string, wanted: NewBreak) => Promise<{warning?: string}>} */
+export const schedule = (channel, wanted) => call("POST", route("channels", channel, "breaks"), wanted);
+
+/** @type {(channel: string, id: string) => Promise<null>} */
+export const cancel = (channel, id) => call("DELETE", route("channels", channel, "breaks", id));
 
 /** @type {(channel: string) => Promise<{sessions: {id: string}[]}>} */
-export const sessions = (channel) => get("channels", channel, "sessions");
+export const sessions = (channel) => call("GET", route("channels", channel, "sessions"));
 
 /** @type {(channel: string, id: string) => Promise<Session>} */
-export const session = (channel, id) => get("channels", channel, "sessions", id);
+export const session = (channel, id) => call("GET", route("channels", channel, "sessions", id));
+
+/** @type {() => Promise<{creatives: Creative[]}>} */
+export const creatives = () => call("GET", "creatives/seen");
+
+/** @type {(id: string, blocked: boolean) => Promise<Creative>} */
+export const setBlocked = (id, blocked) => call(blocked ? "PUT" : "DELETE", route("creatives", "seen", id, "block"));
+
+/** @type {(id: string) => Promise<Creative>} */
+export const remake = (id) => call("POST", route("creatives", "seen", id, "remake"));

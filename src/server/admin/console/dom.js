@@ -14,17 +14,53 @@ export function element(selector, ...children) {
   return made;
 }
 
+/** @param {string} id */
+export const part = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+
+/**
+ * The page listens for these as a whole, since a refresh keeps old nodes and drops the new ones.
+ * @param {string} action
+ * @param {string} text
+ * @param {{id: string, name: string}} [subject] What it acts on.
+ */
+export function actionButton(action, text, subject) {
+  const made = element("button", text);
+  made.dataset.action = action;
+  if (subject) {
+    made.dataset.id = subject.id;
+    made.ariaLabel = `${text}: ${subject.name}`;
+  }
+  return made;
+}
+
 /** @param {string} state One of the API's names, which the style sheet gives a colour. */
 export const pill = (state, text = state.replaceAll("_", " ")) => element(`span.pill.${state}`, text);
 
 /**
+ * A box that scrolls, by keyboard too.
+ * @param {string} name
+ * @param {Child[]} children
+ */
+export function scroller(name, ...children) {
+  return Object.assign(element("div.scroll", ...children), { tabIndex: 0, role: "group", ariaLabel: name });
+}
+
+/**
+ * On a narrow screen each row is a card, whose cells are labelled by their headings.
+ * @param {string} name
  * @param {string[]} headings
  * @param {Child[][]} rows
  */
-export function table(headings, rows) {
+export function table(name, headings, rows) {
+  /** @type {(content: Child, column: number) => HTMLElement} */
+  const cell = (content, column) => {
+    const made = element("td", content);
+    made.dataset.heading = headings[column];
+    return made;
+  };
   const head = element("thead", element("tr", ...headings.map((heading) => element("th", heading))));
-  const body = element("tbody", ...rows.map((row) => element("tr", ...row.map((cell) => element("td", cell)))));
-  return element("div.scroll", element("table", head, body));
+  const body = element("tbody", ...rows.map((row) => element("tr", ...row.map(cell))));
+  return scroller(name, element("table", head, body));
 }
 
 /**

@@ -1,7 +1,25 @@
 // Numbers and times, for people.
 
+/** Longer than this, a length is easier to read in minutes and hours. */
+const MOST_SECONDS = 600;
+
 /** @param {number | null} length */
 export const seconds = (length) => (length === null ? "open" : `${Number(length.toFixed(3))} s`);
+
+/** @param {number | null} length */
+export const span = (length) => (length !== null && length > MOST_SECONDS ? offset(length) : seconds(length));
+
+/** @type {(count: number, noun: string) => string} */
+export const counted = (count, noun) => `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
+
+/** @param {import("./api.js").Audience} conditions */
+export function audience(conditions) {
+  /** @type {(value: unknown) => string} */
+  const values = (value) =>
+    value instanceof Object && "not" in value ? `not ${values(value.not)}` : [value].flat().join(" or ");
+  const each = Object.entries(conditions).map(([fact, value]) => `${fact} is ${values(value)}`);
+  return each.join(" and ") || "everyone";
+}
 
 /** @type {(part: number, whole: number) => string} */
 export const percent = (part, whole) => (whole > 0 ? `${Math.round((100 * part) / whole)}%` : "–");

@@ -1,10 +1,25 @@
 // One session: its Periods, and what became of each of its breaks.
-import { byUrgency } from "./channels.js";
-import { element, pill, table } from "./dom.js";
-import { seconds, when } from "./format.js";
+import { byUrgency } from "./breaks.js";
+import { element, pill, scroller, table } from "./dom.js";
+import { counted, seconds, when } from "./format.js";
 import { timeline } from "./timeline.js";
 
 /** @import { Break, Outcome, Period, Session, Stream } from "./api.js" */
+
+/** @type {Record<string, string>} */
+const TRACKING = {
+  server: "server tracking",
+  client: "client tracking",
+  svta: "SVTA tracking, by the player",
+  callbacks: "callback tracking, by the player",
+  none: "no tracking",
+};
+
+/** @param {Session["failed_beacons"][number]} group */
+function failedBeacons({ ad, tracker, outcome, status, count }) {
+  const answer = status === null ? "" : `, which answered ${status}`;
+  return element("p.error", `${counted(count, "beacon")}${ad === null ? "" : ` of ad ${ad}`} ${outcome}`, tracker && ` at ${tracker}${answer}`);
+}
 
 /** @param {Break & Outcome} at */
 function outcome(at) {
@@ -42,15 +57,17 @@ export function sessionReport(session, streams) {
   );
   const rows = periods.map((period) => [pill(period.kind), element("code", period.id), seconds(period.start), seconds(period.duration)]);
   const outcomes = breaks.length ? [...breaks].sort(byUrgency).map(outcome) : [element("p.dim", "None at the moment.")];
-  const about = `started ${when(session.started)} · ${session.tracking} tracking`;
+  const about = `started ${when(session.started)} · ${TRACKING[session.tracking] ?? session.tracking}`;
+  const isLive = periods.some((period) => streams.some((stream) => stream.path === period.stream && stream.edge !== null));
+  const reach = `Looks back ${counted(Math.round(session.looks_back / 60), "minute")} before the stream's window. For older breaks, see dashsplice report --session.`;
   return [
     element("div.heading", element("b", session.id), element("span.dim", about), ...facts, ...parameters),
-    element("div", ...session.warnings.map((warning) => element("p.error", warning))),
+    element("div", ...session.warnings.map((warning) => element("p.error", warning)), ...session.failed_beacons.map(failedBeacons)),
     element("div", ...lanes),
     element(
       "div.columns",
-      element("div", element("h4", "Periods"), table(["Kind", "Id", "Start", "Length"], rows)),
-      element("div", element("h4", "Ads and skips"), element("div.scroll", ...outcomes)),
+      element("div", element("h4", "Periods"), table("Periods", ["Kind", "Id", "Start", "Length"], rows)),
+      element("div", element("h4", "Ads and skips"), scroller("Ads and skips", ...outcomes), isLive ? element("small", reach) : null),
     ),
   ];
 }

@@ -5,7 +5,7 @@ import { offset } from "./format.js";
 /** @typedef {{start: number, duration: number | null, kind: string, label: string}} Span */
 
 const STEPS = [5, 10, 15, 30, 60, 120, 300, 600, 1800, 3600];
-const MOST_TICKS = 7;
+const MOST_TICKS = 6;
 /** In a longer window, a break would be too thin to see. */
 const MOST_BEHIND = 900;
 
@@ -13,8 +13,9 @@ const MOST_BEHIND = 900;
  * A live stream's axis is counted from its edge, so a stream's and a session's line up.
  * @param {Span[]} spans One with no duration runs to the edge.
  * @param {import("./api.js").Stream} [stream]
+ * @param {Span[]} [beside] Each has a track of its own, since they can overlap.
  */
-export function timeline(spans, stream) {
+export function timeline(spans, stream, beside = []) {
   const edge = stream?.edge ?? null;
   const zero = edge ?? 0;
   /** @param {Span} span */
@@ -31,19 +32,30 @@ export function timeline(spans, stream) {
     return node;
   };
 
-  const track = element("div.track");
-  for (const span of spans.filter((span) => end(span) >= from && span.start <= to)) {
-    const block = Object.assign(element(`div.span.${span.kind}`, span.label), { title: span.label });
-    track.append(place(block, span.start, end(span)));
-  }
-  if (edge !== null) track.append(place(element("div.edge"), edge));
+  /** @type {(selector: string, all: Span[]) => HTMLElement} */
+  const track = (selector, all) => {
+    const made = element(selector);
+    for (const span of all.filter((span) => end(span) >= from && span.start < to)) {
+      const block = Object.assign(element(`div.span.${span.kind}`, span.label), { title: span.label });
+      made.append(place(block, span.start, end(span)));
+    }
+    if (edge === null) return made;
+    made.append(place(element("div.edge"), edge));
+    const later = all.filter((span) => span.start >= to).map((span) => span.start - edge);
+    if (later.length) {
+      const more = later.length > 1 ? ` +${later.length - 1}` : "";
+      made.append(element("div.later", `in ${offset(Math.min(...later))}${more} ›`));
+    }
+    return made;
+  };
+  const others = beside.filter((span) => end(span) >= from).map((span) => track("div.track.thin", [span]));
 
   const axis = element("div.axis");
   const least = (to - from) / MOST_TICKS;
   const step = STEPS.find((step) => step >= least) ?? Math.ceil(least / 3600) * 3600;
-  for (let tick = Math.ceil((from - zero) / step) * step; zero + tick <= to; tick += step) {
+  for (let tick = Math.ceil((from - zero) / step) * step; zero + tick < to; tick += step) {
     const live = edge !== null && tick === 0;
     axis.append(place(live ? element("b", "live") : element("span", offset(tick)), zero + tick));
   }
-  return element("div.timeline", track, axis);
+  return element("div.timeline", track("div.track", spans), ...others, axis);
 }
