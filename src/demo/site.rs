@@ -66,6 +66,7 @@ impl Site {
             ["page.css"] => ("text/css", include_str!("page/page.css").into()),
             ["page.js"] => (JAVASCRIPT, include_str!("page/page.js").into()),
             ["playback.js"] => (JAVASCRIPT, include_str!("page/playback.js").into()),
+            ["playlist.js"] => (JAVASCRIPT, include_str!("page/playlist.js").into()),
             ["players.js"] => (JAVASCRIPT, include_str!("page/players.js").into()),
             ["player.js"] => (JAVASCRIPT, self.player_js.clone()?),
 

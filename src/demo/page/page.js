@@ -2,6 +2,7 @@
 
 import { play } from "./playback.js";
 import { PLAYERS } from "./players.js";
+import { firstVariant, readPlaylist } from "./playlist.js";
 
 /**
  * @typedef {{ id: string, clip: string, start: number, end: number }} Period
@@ -41,7 +42,7 @@ const AUDIENCES = {
     about: "The blackout “out of region” puts slate in place of the programme.",
   },
 };
-/** @type {Record<string, { name: string, query: string, about: string }>} */
+/** @type {Record<string, { name: string, query: string, about: string, isHls?: boolean }>} */
 const OUTPUTS = {
   usual: { name: "Usual", query: "", about: "Each ad is a Period of the viewer's MPD, with its own ladder." },
   uniform: {
@@ -59,6 +60,13 @@ const OUTPUTS = {
     query: "&splice.svta=1",
     about: "Each ad is a Period with SVTA 2053 signalling, from which the player sends the beacons.",
   },
+  hls: { name: "HLS", query: "", isHls: true, about: "Each ad stands between discontinuities in the viewer's playlists." },
+  interstitials: {
+    name: "Interstitials",
+    query: "&splice.guided=1",
+    isHls: true,
+    about: "The HLS playlists are not cut. Each break is a date range, whose ads the player asks for.",
+  },
 };
 
 /**
@@ -72,6 +80,9 @@ const find = (parent, selector) => /** @type {HTMLElement} */ (parent.querySelec
  * @param {string} text
  */
 const create = (tag, text) => Object.assign(document.createElement(tag), { textContent: text });
+
+/** @param {string} url */
+const clipAt = (url) => Object.keys(TITLES).find((name) => url.includes(`/${name}/`)) ?? "slate";
 
 /** @param {string | null} duration An xs:duration of less than a month. */
 function seconds(duration) {
@@ -106,7 +117,7 @@ function readGuidedBreaks(period, periodStart) {
     const timescale = Number(event.parentElement?.getAttribute("timescale"));
     const start = periodStart + Number(event.getAttribute("presentationTime")) / timescale;
     const length = Number(event.getAttribute("duration")) / timescale || 0.4;
-    return { id: period.id, clip: "pod", start, end: start + length };
+    return { id: `Period ${period.id}`, clip: "pod", start, end: start + length };
   });
 }
 
@@ -121,8 +132,8 @@ function readPeriods(mpd) {
     // A tracked ad's URLs are the proxy's, so it is known by its UniversalAdId.
     const asset = period.querySelector("AssetIdentifier")?.getAttribute("value");
     const url = period.querySelector("BaseURL")?.textContent ?? find(period, "SegmentTemplate").getAttribute("media");
-    const clip = Object.keys(TITLES).find((name) => asset === `dashsplice-demo ${name}` || url?.includes(`/${name}/`));
-    return [{ id: period.id, clip: clip ?? "slate", start, end }, ...readGuidedBreaks(period, start)];
+    const clip = Object.keys(TITLES).find((name) => asset === `dashsplice-demo ${name}`) ?? clipAt(url ?? "");
+    return [{ id: `Period ${period.id}`, clip, start, end }, ...readGuidedBreaks(period, start)];
   });
 }
 
@@ -134,7 +145,7 @@ function readPeriods(mpd) {
  */
 function drawTimeline(view, periods, time, { live, inPod }) {
   const last = Math.max(1, ...periods.map(({ end }) => end));
-  const [from, to] = live ? [time - LIVE_SPAN.behind, time + LIVE_SPAN.ahead] : [0, last];
+  const [from, to] = live ? [time - LIVE_SPAN.behind, time + LIVE_SPAN.ahead] : [periods[0]?.start ?? 0, last];
   const percent = (/** @type {number} */ at) => 100 * Math.min(1, Math.max(0, (at - from) / (to - from)));
   const blocks = periods.map(({ clip, start, end }) => {
     const block = create("div", TITLES[clip]);
@@ -153,7 +164,7 @@ function drawTimeline(view, periods, time, { live, inPod }) {
     const label = find(view, ".playing");
     label.textContent = TITLES[current.clip];
     label.dataset.clip = current.clip;
-    label.title = `Period ${current.id}`;
+    label.title = current.id;
   }
 }
 
@@ -189,6 +200,12 @@ async function get(url) {
   return response;
 }
 
+/** @param {string} url */
+const getText = async (url) => (await get(url)).text();
+
+/** @param {string} url That of a multivariant playlist. */
+const getStretches = async (url) => readPlaylist(await getText(firstVariant(await getText(url), url)), clipAt);
+
 /**
  * Leaves text that has not changed, so that a screen reader says it once.
  * @param {HTMLElement} alert
@@ -214,9 +231,12 @@ function watch(choice, viewer) {
   const session = crypto.randomUUID();
   const proxy = document.documentElement.dataset.proxy;
   const query = `session=${session}&ads.viewer=${viewer}${OUTPUTS[output].query}`;
-  const url = `${proxy}/v1/dash/${stream}/${AUDIENCES[audience].mpd}&${query}`;
+  const { isHls } = OUTPUTS[output];
+  const path = `${stream}/${AUDIENCES[audience].mpd}&${query}`;
+  const url = isHls ? `${proxy}/v1/hls/${path.replace(".mpd", ".m3u8")}` : `${proxy}/v1/dash/${path}`;
   find(view, "h2").textContent = `Viewer ${"AB"[viewer]}`;
-  find(view, ".mpd").setAttribute("href", url);
+  Object.assign(find(view, ".mpd"), { href: url, textContent: isHls ? "Playlist" : "MPD" });
+  find(view, "h3").textContent = isHls ? "Playlist" : "Periods";
 
   const former = panels[viewer];
   const hadFocus = former?.view.contains(document.activeElement);
@@ -237,7 +257,7 @@ function watch(choice, viewer) {
   let periods = [];
   async function poll() {
     try {
-      periods = readPeriods(await (await get(url)).text());
+      periods = await (isHls ? getStretches(url) : getText(url).then(readPeriods));
       drawBeacons(view, await (await get(`beacons?session=${session}`)).json());
       announce(find(view, ".error"), "");
     } catch (error) {

@@ -3,7 +3,7 @@
 /**
  * @typedef {object} Playing
  * @property {() => void} stop
- * @property {() => number | undefined} time On the MPD's timeline. There is none in a guided pod.
+ * @property {() => number | undefined} time On the MPD's timeline, or in HLS the date in seconds. There is none in a guided pod.
  *
  * @typedef {object} Player
  * @property {string} name
@@ -13,6 +13,8 @@
  */
 
 const CDN = "https://cdn.jsdelivr.net/npm";
+const isHls = (/** @type {string} */ url) => url.includes("/v1/hls/");
+const dateSeconds = (/** @type {Date | null} */ date) => Number(date) / 1000;
 const globals = /** @type {any} */ (window);
 
 /** @type {Map<string, Promise<unknown>>} */
@@ -78,7 +80,25 @@ async function shakaPlayer(video, url, report) {
   await player.attach(video);
   video.autoplay = true;
   player.load(url).catch((/** @type {Error} */ error) => report(describeShakaError(error)));
-  return { stop: () => player.destroy(), time: () => (player.getAssetUri() === url ? video.currentTime : undefined) };
+  const time = () => (isHls(url) ? dateSeconds(player.getPlayheadTimeAsDate()) : video.currentTime);
+  return { stop: () => player.destroy(), time: () => (player.getAssetUri() === url ? time() : undefined) };
+}
+
+/** @type {Player["start"]} */
+async function hlsJs(video, url, report) {
+  await load(
+    `${CDN}/hls.js@1.7.5/dist/hls.min.js`,
+    "sha384-OYXwUsBNRex9vwWB4Qxhv5BJQXmysScivKT6Q/AC3xiCOcczxtUcVMrTZ4DbM7M2",
+  );
+  const player = new globals.Hls();
+  player.on(globals.Hls.Events.ERROR, (/** @type {string} */ _, /** @type {{ fatal: boolean, error: Error }} */ data) => {
+    if (data.fatal) report(data.error.message);
+  });
+  video.autoplay = true;
+  player.attachMedia(video);
+  player.loadSource(url);
+  const isInPod = () => Boolean(player.interstitialsManager?.playingItem?.event);
+  return { stop: () => player.destroy(), time: () => (isInPod() ? undefined : dateSeconds(player.playingDate)) };
 }
 
 /** @type {Player["start"]} */
@@ -111,14 +131,14 @@ async function videoJs(video, url, report) {
       if (status >= 400) report(`${status} from ${uri}`);
     }),
   );
-  player.src({ src: url, type: "application/dash+xml" });
+  player.src({ src: url, type: isHls(url) ? "application/x-mpegURL" : "application/dash+xml" });
   player.ready(() => (video.controls = true));
   // It counts time from the first segment that it was told of.
   const offset = () => {
-    /** @type {{ start?: number, presentationTime: number }[]} */
+    /** @type {{ start?: number, presentationTime?: number, programDateTime: number }[]} */
     const segments = player.tech(true).vhs?.playlists.media()?.segments ?? [];
     const placed = segments.find(({ start }) => start !== undefined);
-    return placed ? placed.presentationTime - Number(placed.start) : 0;
+    return placed ? (placed.presentationTime ?? placed.programDateTime / 1000) - Number(placed.start) : 0;
   };
   return { stop: () => player.dispose(), time: () => video.currentTime + offset() };
 }
@@ -126,7 +146,8 @@ async function videoJs(video, url, report) {
 /** @type {Record<string, Player>} */
 export const PLAYERS = {
   dashjs: { name: "dash.js", outputs: ["usual", "uniform"], start: dashJs },
-  shaka: { name: "Shaka Player", outputs: ["usual", "uniform", "guided", "svta"], start: shakaPlayer },
+  hlsjs: { name: "hls.js", outputs: ["hls", "interstitials"], start: hlsJs },
+  shaka: { name: "Shaka Player", outputs: ["usual", "uniform", "guided", "svta", "hls", "interstitials"], start: shakaPlayer },
   rxplayer: { name: "RxPlayer", outputs: ["usual", "uniform"], start: rxPlayer },
-  videojs: { name: "video.js", outputs: ["uniform"], start: videoJs },
+  videojs: { name: "video.js", outputs: ["uniform", "hls"], start: videoJs },
 };

@@ -1,7 +1,7 @@
 // Starts each player with its default settings, apart from what a test asks for.
 /* global dashjs, Hls, shaka, videojs */
 
-function loadScript(src) {
+export function loadScript(src) {
   return new Promise((onload, onerror) => {
     document.head.append(Object.assign(document.createElement("script"), { src, onload, onerror }));
   });
@@ -44,24 +44,29 @@ async function dashJs(video, report) {
   };
 }
 
+export function newHlsJs(config, reportError) {
+  // It would take a starved CPU for a stall, and seek.
+  const player = new Hls({ highBufferWatchdogPeriod: 60, ...config });
+  player.on(Hls.Events.ERROR, (_, { details, error }) => {
+    // The recorder sees stalls and jumps for itself.
+    if (!/^buffer(Stalled|Nudge|SeekOver)/.test(details)) reportError(`${details}: ${error.message}`);
+  });
+  return player;
+}
+
 async function hlsJs(video, report) {
   await loadScript("/node_modules/hls.js/dist/hls.min.js");
   return async ({ url, clearKey, subtitles, changeRungAt }) => {
     const licence = clearKey && { keys: [{ kty: "oct", kid: base64url(clearKey.id), k: base64url(clearKey.key) }] };
-    const player = new Hls({
-      // It would take a starved CPU for a stall, and seek.
-      highBufferWatchdogPeriod: 60,
+    const config = {
       ...(subtitles && { subtitlePreference: { lang: subtitles } }),
       ...(licence && {
         emeEnabled: true,
         requireKeySystemAccessOnStart: true,
         drmSystems: { "org.w3.clearkey": { licenseUrl: `data:application/json,${JSON.stringify(licence)}` } },
       }),
-    });
-    player.on(Hls.Events.ERROR, (_, { details, error }) => {
-      // The recorder sees stalls and jumps for itself.
-      if (!/^buffer(Stalled|Nudge|SeekOver)/.test(details)) report.error(`${details}: ${error.message}`);
-    });
+    };
+    const player = newHlsJs(config, report.error);
     if (changeRungAt) player.on(Hls.Events.MANIFEST_PARSED, () => (player.loadLevel = player.startLevel = 0));
     player.attachMedia(video);
     player.loadSource(url);
@@ -78,7 +83,7 @@ async function shakaPlayer(video, report) {
   player.addEventListener("error", ({ detail }) => report.error(`${detail.code}: ${JSON.stringify(detail.data)}`));
   // It would take a starved CPU for a stall, and seek. A real stall now lasts until the test gives up.
   player.configure("streaming.stallEnabled", false);
-  return async ({ url, clearKey, language, subtitles, lowLatency, mediaTailor, cmcd, renewals, changeRungAt }) => {
+  return async ({ url, hls, clearKey, language, subtitles, lowLatency, mediaTailor, cmcd, renewals, changeRungAt }) => {
     if (cmcd) player.configure("cmcd", { enabled: true, version: 2 });
     if (renewals) {
       player.getNetworkingEngine().registerRequestFilter((type, request) => {
@@ -92,7 +97,8 @@ async function shakaPlayer(video, report) {
     if (lowLatency) player.configure("streaming.lowLatencyMode", true);
     if (changeRungAt) player.configure("abr.restrictions.maxWidth", 1);
     await player.load(mediaTailor ? await startMediaTailorSession(player, url, mediaTailor, report) : url);
-    if (subtitles) await selectSubtitles(player, video, subtitles);
+    if (subtitles && !hls) await allVideoBuffered(player, video);
+    if (subtitles) player.selectTextTrack(player.getTextTracks().find((track) => track.language === subtitles));
     await video.play();
     if (!changeRungAt) return;
     await report.shown(changeRungAt);
@@ -103,11 +109,10 @@ async function shakaPlayer(video, report) {
 
 // Shaka Player 5.2.12 gives its text engine the offset of whichever Period it last appended video for.
 // No MPD can keep it out of that race, so subtitles go on once all the video is in.
-async function selectSubtitles(player, video, language) {
+async function allVideoBuffered(player, video) {
   while (!(player.getBufferedInfo().video.at(-1)?.end > video.duration - 0.5)) {
     await new Promise((resolve) => setTimeout(resolve, 50));
   }
-  player.selectTextTrack(player.getTextTracks().find((track) => track.language === language));
 }
 
 function startMediaTailorSession(player, url, adsParams, report) {

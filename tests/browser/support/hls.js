@@ -8,7 +8,7 @@ import { join } from "node:path";
 
 import { sampleReader } from "../page/samples.js";
 import { openViewer } from "./browser.js";
-import { wrongContent, faults } from "./judge.js";
+import { faults } from "./judge.js";
 import { cached, describe, encode, MEDIA, words } from "./media.js";
 
 export const HLS_PLAYERS = ["hls.js", "Shaka", "video.js"];
@@ -41,11 +41,11 @@ export async function openHlsViewers(t, site, players = HLS_PLAYERS) {
   };
 }
 
-/** The clip's own times for each digest. Its tracks are the files `NAME-init.mp4` and `NAME-NUMBER.m4s`. */
+/** The clip's own times for each digest. Its tracks are `NAME-whole.mp4`, or `NAME-init.mp4` and `NAME-NUMBER.m4s`. */
 function timesByDigest(clip) {
   const names = readdirSync(join(MEDIA, clip.folder));
   const times = new Map();
-  for (const header of names.filter((name) => name.endsWith("-init.mp4"))) {
+  for (const header of names.filter((name) => /-(init|whole)\.mp4$/.test(name))) {
     const read = sampleReader();
     const segments = names.filter((name) => name.replace(/\d+\.m4s$/, "init.mp4") === header && name !== header);
     for (const { digest, time } of [header, ...segments].flatMap((name) => read(clip.read(name)))) {
@@ -111,11 +111,11 @@ function asLaidOut({ placed }, pieces, times) {
   return pieces.map((piece, i) => ({ ...piece, start: starts[i], end: starts[i + 1] ?? piece.end }));
 }
 
-/** The recording on the programme's time, and everything that went wrong in it. `anySeam` excuses jumps and waits. */
-export function judgeHls(played, pieces, { anySeam = false, ...span }) {
+/** The recording on the programme's time, and everything that went wrong in it. */
+export function judgeHls(played, pieces, span) {
   const times = new Map([...new Set(pieces.map(({ clip }) => clip))].map((clip) => [clip, timesByDigest(clip)]));
   const recording = onProgrammeTime(played, pieces, times);
-  const shown = (anySeam ? wrongContent : faults)(recording, asLaidOut(recording, pieces, times), span);
+  const shown = faults(recording, asLaidOut(recording, pieces, times), span);
   const placed = ["video", "audio"].flatMap((kind) => misplaced(kind, recording, pieces, times, span.until));
   return { recording, found: [...shown, ...placed] };
 }
