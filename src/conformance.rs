@@ -1,4 +1,4 @@
-//! Judges an MPD, its updates and its media, and HLS playlists. `docs/check.md` lists the rules.
+//! Judges an MPD, its updates and its media, and HLS playlists. `docs/reference/check.md` lists the rules.
 
 mod cmaf_profile;
 mod continuous;

@@ -259,7 +259,7 @@ fn an_index_stands_in_for_a_timeline() {
 
 #[test]
 fn every_rule_is_documented() {
-    let page = include_str!("../../docs/check.md");
+    let page = include_str!("../../docs/reference/check.md");
     for rule in Rule::ALL {
         assert!(page.contains(&format!("| `{}` | {} |", rule.id(), rule.clause())), "{}", rule.id());
     }

@@ -75,7 +75,7 @@ impl std::fmt::Display for Reason {
     }
 }
 
-/// Why an ad did not play, such as `no_ad`. docs/ads.md lists them.
+/// Why an ad did not play, such as `no_ad`. docs/connect/ads.md lists them.
 #[derive(Clone, Copy, Debug, Serialize, ToSchema)]
 #[schema(as = Reason, value_type = String)]
 pub struct ReasonName(pub Reason);

@@ -70,7 +70,7 @@ def test_the_docs_list_exactly_the_exported_metrics(scrape, exported):
         name = family + "_total" * (kind == "counter")
         actual[name] = (kind, exported[name + "_count" * (kind == "histogram")])
     rows = re.findall(
-        rf"^\| `({NAME})` \| (\w+) \|(.*?)\|", (ROOT / "docs/metrics.md").read_text(), re.MULTILINE
+        rf"^\| `({NAME})` \| (\w+) \|(.*?)\|", (ROOT / "docs/operate/metrics.md").read_text(), re.MULTILINE
     )
     documented = {name: (kind, set(re.findall(r"\w+", labels))) for name, kind, labels in rows}
     # Its series are named after the operator's rules, and this pod has none. The HTTP tests read it.
@@ -79,6 +79,6 @@ def test_the_docs_list_exactly_the_exported_metrics(scrape, exported):
 
 
 def test_the_docs_have_a_section_for_each_alert(exported):
-    page = (ROOT / "docs/alerts.md").read_text()
+    page = (ROOT / "docs/operate/alerts.md").read_text()
     assert re.findall(r"^## (\w+)$", page, re.MULTILINE) == [rule["alert"] for rule in RULES]
     assert set(re.findall(NAME, page)) <= exported.keys()

@@ -13,7 +13,7 @@ fn the_table_of_skip_reasons_is_the_codes() {
         format!("| `{}` | {} | {} |", parts[1], if code.is_empty() { "none" } else { code }, parts[3])
     };
     let expected: Vec<String> = source.lines().take_while(|line| *line != "}").map(row).collect();
-    let section = include_str!("../../docs/ads.md").split_once("## Skip reasons").unwrap().1;
+    let section = include_str!("../../docs/connect/ads.md").split_once("## Skip reasons").unwrap().1;
     assert_eq!(section.lines().filter(|line| line.starts_with("| `")).collect::<Vec<_>>(), expected);
 }
 
@@ -29,7 +29,7 @@ fn the_api_walkthrough_prints_what_it_shows() {
         };
         Some([url("Live MPD:")?, url("Admin console:")?].map(|url| url.origin().ascii_serialization()))
     });
-    let page = include_str!("../../docs/api.md")
+    let page = include_str!("../../docs/connect/api.md")
         .replace("http://127.0.0.1:8080", &proxy.player)
         .replace("http://127.0.0.1:9090", &proxy.admin);
     let mut steps: Vec<(&str, Option<&str>)> = Vec::new();

@@ -1,4 +1,4 @@
-# A Prometheus rule file, for a scrape job named dashsplice. docs/alerts.md says what to do about each.
+# A Prometheus rule file, for a scrape job named dashsplice. docs/operate/alerts.md says what to do about each.
 groups:
   - name: dashsplice.playback
     rules:

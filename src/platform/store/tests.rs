@@ -24,7 +24,7 @@ const MINIMAL_USER: &str = "user proxy on >secret ~dashsplice:* +eval +hget +hge
 
 /// The same user, with the rights that the manual lists.
 fn documented_user() -> String {
-    let manual = std::fs::read_to_string("docs/failures.md").unwrap();
+    let manual = std::fs::read_to_string("docs/operate/failures.md").unwrap();
     let rights = manual.split('`').find(|code| code.starts_with("~dashsplice:*")).unwrap();
     format!("user proxy on >secret {rights}")
 }

@@ -1,4 +1,4 @@
-//! Random runs of a fleet, each judged by the live rules and the promises of `docs/failures.md`.
+//! Random runs of a fleet, each judged by the live rules and the promises of `docs/operate/failures.md`.
 //!
 //! `SEEDS=17..18 cargo test --lib seeds -- --nocapture` replays a run, and a wider range tries more.
 

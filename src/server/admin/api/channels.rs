@@ -94,7 +94,7 @@ struct FunnelStage {
 
 #[derive(Serialize, ToSchema)]
 struct FunnelLoss {
-    /// A reason for a skip, or one of the funnel's own in docs/metrics.md.
+    /// A reason for a skip, or one of the funnel's own in docs/operate/metrics.md.
     reason: String,
     count: u64,
 }
