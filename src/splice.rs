@@ -29,7 +29,7 @@ pub use guided::GuidedBreak;
 pub use link::{LinkKinds, Seam};
 pub use media_facts::MediaFacts;
 pub use plan::{Body, EMPTY_POD, Fill, Slot};
-pub use pod::{MAX_TRIM, Pod, PodAd, holds_moment};
+pub use pod::{FIRST_SEGMENT, MAX_TRIM, Pod, PodAd, holds_moment};
 pub use snapshot::{About, Options, Snapshot};
 pub use stand_in::{Preference, StandIn};
 

@@ -63,7 +63,7 @@ impl Recipe {
     pub fn options(&self, deadline: Instant) -> LoadOptions<'_> {
         let Self { channel, guard, ladder, .. } = self;
         let (loudness, needs_tracking) = (self.loudness, self.needs_tracking);
-        LoadOptions { channel, guard, loudness, ladder, deadline, content: None, needs_tracking }
+        LoadOptions { channel, guard, loudness, ladder, deadline, content: None, needs_tracking, hls: None }
     }
 }
 

@@ -11,7 +11,7 @@ use crate::splice::breaks::Grid;
 pub const MAX_TRIM: Time = Time::from_millis(500);
 
 /// A segment that starts no later than this is the ad's first.
-const FIRST_SEGMENT: Time = Time::from_millis(100);
+pub const FIRST_SEGMENT: Time = Time::from_millis(100);
 
 /// Fixed before any of it is published. An empty one leaves the break uncut.
 #[derive(Clone, Debug, Default)]

@@ -9,7 +9,7 @@ use super::schedule::{AdPlace, MAX_MOMENTS, moments};
 use crate::ads::Ad;
 use crate::format::time::Time;
 use crate::format::vast::Tracking;
-use crate::splice::{MAX_TRIM, Pod, PodAd, holds_moment};
+use crate::splice::{FIRST_SEGMENT, MAX_TRIM, Pod, PodAd, holds_moment};
 
 /// What a break's beacons need to know of its stream. It is stored with the decision, so that any replica
 /// can fire them without the origin.
