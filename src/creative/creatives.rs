@@ -16,6 +16,7 @@ use super::media::Media;
 use super::options::LoadOptions;
 use super::orders::Orders;
 use super::pods::Pods;
+use super::record;
 use super::registry::{self, RecallError, Registry};
 use super::seen::Seen;
 use super::sighting::{Loaded, Sighting};
@@ -83,6 +84,17 @@ impl Creatives {
             return Err(Reason::Blocked.into());
         }
         self.load(&sighting, standing.edition, ad, layout, options).await
+    }
+
+    /// An ad of a decision that has been made, which stands even if the ad has been blocked since.
+    pub async fn of_decided_ad(
+        &self,
+        ad: &Ad,
+        layout: &Arc<TrackLayout>,
+        options: LoadOptions<'_>,
+    ) -> Result<Arc<Creative>, Skip> {
+        let edition = self.orders.standing(&record::names(ad)).edition;
+        self.choose(ad, edition, layout, options).await
     }
 
     /// Loads that edition of the ad, and notes what came of it.

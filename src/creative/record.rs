@@ -107,7 +107,7 @@ pub fn likeness(ad: &Ad) -> String {
 }
 
 /// Its likeness, and each other way to know it that no other creative shares.
-fn names(ad: &Ad) -> Vec<String> {
+pub fn names(ad: &Ad) -> Vec<String> {
     let mut names = vec![likeness(ad)];
     for url in ad.dash.iter().chain(&ad.source) {
         names.push(Identity::of(ad, url).by_url.parts.join("\n"));

@@ -128,7 +128,10 @@ impl Sighting {
 
     /// It was loaded, and then left out of a break.
     pub fn note_skip(&self, skip: &Skip) {
-        if matches!(skip.reason, Reason::MissingTrack | Reason::CodecMismatch | Reason::DrmMismatch) {
+        if matches!(
+            skip.reason,
+            Reason::MissingTrack | Reason::CodecMismatch | Reason::DrmMismatch | Reason::SegmentTooLong
+        ) {
             let known = &mut *self.known.lock();
             known.record.creative.failure = failure(skip);
             (known.record.changed, known.is_unshared) = (clock::now(), true);

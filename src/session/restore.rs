@@ -191,7 +191,7 @@ async fn fetch_again(visit: &Visit, layout: &Arc<TrackLayout>, packed: &[u8]) {
         ..channel.load_options(&settings, Instant::now() + REFETCH_WAIT)
     };
     let record: DecisionRecord = store::unpack(packed).unwrap_or_default();
-    let ads = record.ads.iter().map(|played| creatives.of_ad(&played.ad, layout, options));
+    let ads = record.ads.iter().map(|played| creatives.of_decided_ad(&played.ad, layout, options));
     let slate = settings.rules.ads.slate.iter().map(|url| creatives.at(&url.0, options));
     tokio::join!(join_all(ads.collect::<Vec<_>>()), join_all(slate.collect::<Vec<_>>()));
 }
