@@ -63,6 +63,9 @@ pub struct StreamReport {
     pub idle: Duration,
     /// The origin answered with a 4xx.
     is_refused: bool,
+    /// It was asked for with a query, which may hold one viewer's token.
+    #[serde(default)]
+    has_query: bool,
 }
 
 impl StreamReport {
@@ -80,7 +83,14 @@ impl StreamReport {
             age: health.is_live().then_some(health.age.as_secs_f64()),
             error: failure.map(ToString::to_string),
         };
-        Self { summary, idle: health.idle, is_refused: is_refused(&health) }
+        let has_query = stream.target.contains('?');
+        Self { summary, idle: health.idle, is_refused: is_refused(&health), has_query }
+    }
+
+    /// Of two reports on one stream, the fresher counts. The refusal of one viewer's query must not
+    /// outweigh the fetches that work for the rest, so it counts as older than it is.
+    fn staleness(&self) -> Duration {
+        if self.is_refused && self.has_query { self.idle + FRESH_FAILURE } else { self.idle }
     }
 
     pub fn is_watched(&self) -> bool {
@@ -125,14 +135,14 @@ impl ChannelHealth {
     }
 }
 
-/// In order of name. Of the targets of one stream, the one asked for last.
+/// In order of name. Of the targets of one stream, the freshest.
 pub fn reports(held: &[Arc<Stream>]) -> Vec<StreamReport> {
     let all = held.iter().map(|stream| StreamReport::of(stream));
     let (mut streams, mut unserved): (Vec<_>, Vec<_>) = all.partition(StreamReport::was_served);
     unserved.retain(StreamReport::is_failing);
     unserved.sort_by_key(|stream| stream.idle);
     streams.extend(unserved.into_iter().take(MAX_UNSERVED));
-    streams.sort_by(|a, b| a.summary.path.cmp(&b.summary.path).then(a.idle.cmp(&b.idle)));
+    streams.sort_by(|a, b| a.summary.path.cmp(&b.summary.path).then(a.staleness().cmp(&b.staleness())));
     streams.dedup_by(|a, b| a.summary.path == b.summary.path);
     streams
 }
@@ -143,9 +153,10 @@ pub fn merge(own: &mut Vec<StreamReport>, other: StreamReport) {
         Ok(index) => &mut own[index],
         Err(index) => return own.insert(index, other),
     };
-    let is_news = |stream: &StreamReport| stream.is_failing() && stream.idle < FRESH_FAILURE;
-    if is_news(&other) || (other.idle < known.idle && !is_news(known)) {
-        (known.summary.error, known.is_refused) = (other.summary.error, other.is_refused);
+    let is_news = |stream: &StreamReport| stream.is_failing() && stream.staleness() < FRESH_FAILURE;
+    if is_news(&other) || (other.staleness() < known.staleness() && !is_news(known)) {
+        known.summary.error = other.summary.error;
+        (known.is_refused, known.has_query) = (other.is_refused, other.has_query);
     }
     known.summary.origin = known.summary.origin.max(other.summary.origin);
     known.idle = known.idle.min(other.idle);

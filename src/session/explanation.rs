@@ -17,6 +17,10 @@ pub struct Explanation {
     pub channel: String,
     pub started: Timestamp,
     #[schema(inline)]
+    pub format: Format,
+    /// Its player fetches each break's ads: as a pod in DASH, and as an interstitial in HLS.
+    pub guided: bool,
+    #[schema(inline)]
     pub tracking: TrackedBy,
     #[schema(value_type = BTreeMap<String, String>)]
     pub player_params: Map<String, Value>,
@@ -28,11 +32,19 @@ pub struct Explanation {
     pub looks_back: f64,
     /// Those that the proxy could not deliver in the last hour.
     pub failed_beacons: Vec<FailedBeacons>,
-    /// Those of its MPD.
+    /// Those of its MPD. In HLS, the parts that its playlists are made of.
     #[schema(inline)]
     pub periods: Vec<SessionPeriod>,
     /// Bad cues, breaks that have no place, and the origin's errors.
     pub warnings: Vec<String>,
+}
+
+/// What it was started for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Format {
+    Dash,
+    Hls,
 }
 
 /// Who sends its beacons: the proxy, the app, the player from SVTA signalling or callback events, or nobody.

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::decision::{AdResponse, Decision, label};
 use super::explanation::{
-    BreakStatus, Explanation, PeriodKind, PlayedAd, SessionBreak, SessionPeriod, Skipped, TrackedBy,
+    BreakStatus, Explanation, Format, PeriodKind, PlayedAd, SessionBreak, SessionPeriod, Skipped, TrackedBy,
 };
 use super::reporter::Reporter;
 use super::restore::{restore, watched_streams};
@@ -70,6 +70,8 @@ pub async fn explain(
         id: session.id.to_string(),
         channel: session.channel.name.to_string(),
         started: profile.started,
+        format: if profile.form.is_hls { Format::Hls } else { Format::Dash },
+        guided: profile.form.is_guided(),
         tracking: match reporter {
             Reporter::Server => TrackedBy::Server,
             Reporter::TrackingJson => TrackedBy::Client,

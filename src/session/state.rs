@@ -13,7 +13,7 @@ use super::decision::{AdResponse, Decision};
 use super::gates::Gates;
 use super::history::History;
 use super::policies::Policies;
-use super::profile::Profile;
+use super::profile::{Profile, is_valid_id};
 use super::renewals::Renewals;
 use super::stored::{Field, Stored};
 use super::watching::{FiredMoments, Watching};
@@ -134,8 +134,11 @@ impl Session {
     /// `is_stored`: the store has its profile.
     pub(super) fn new(channel: &Arc<Channel>, id: &str, profile: Profile, is_stored: bool) -> Self {
         let slot = Stored::new(channel, id).slot();
-        channel.metrics.sessions.inc();
-        channel.session_ids.add(id);
+        // The session that stands for a guided audience is no viewer's.
+        if is_valid_id(id) {
+            channel.metrics.sessions.inc();
+            channel.session_ids.add(id);
+        }
         Self {
             id: id.into(),
             channel: channel.clone(),
@@ -249,8 +252,10 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.channel.metrics.sessions.dec();
-        self.channel.session_ids.remove(&self.id);
+        if is_valid_id(&self.id) {
+            self.channel.metrics.sessions.dec();
+            self.channel.session_ids.remove(&self.id);
+        }
     }
 }
 

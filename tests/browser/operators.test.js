@@ -1,6 +1,7 @@
 // An operator at the console of one of three replicas. Viewers use the others. Each test has a channel of its own.
 /* global document, getComputedStyle, OffscreenCanvas */
 import assert from "node:assert/strict";
+import { spawnSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { after, test } from "node:test";
 import { isDeepStrictEqual } from "node:util";
@@ -11,7 +12,7 @@ import { openConsole, steppedOrigin } from "./support/console.js";
 import { startFleet } from "./support/fleet.js";
 import { AD, CONTENT, SHORT_AD, SLATE, mp4 } from "./support/media.js";
 import { onDemandOrigin } from "./support/origin.js";
-import { eventually } from "./support/proxy.js";
+import { BINARY, eventually } from "./support/proxy.js";
 import { startSite } from "./support/site.js";
 
 const LIVE = ["now", "booked", "rights", "refused", "outage", "funnel", "history", "looks"];
@@ -49,17 +50,37 @@ async function periods(...request) {
   return (await answer.text()).match(/<Period.*?<\/Period>/gs);
 }
 
-/** A viewer's MPD as `what@start` for each Period, with a run of slate as one. */
-async function plays(...request) {
+function clipIn(text) {
   const clips = { ad: AD, short: SHORT_AD, slate: SLATE };
-  const all = (await periods(...request)).map((period) => {
-    const clip = Object.keys(clips).find((name) => period.includes(clips[name].base));
-    // With no audio in the content, an ad with beacons has only URLs on the proxy.
-    const what = clip ?? (period.includes("/v1/creative/") ? "spot" : period.includes("/v1/seg") ? "ad" : "show");
-    return { what, start: Number(/ start="PT([\d.]+)S"/.exec(period)[1]) };
-  });
-  const runs = all.filter(({ what }, index) => what !== "slate" || all[index - 1]?.what !== "slate");
+  const clip = Object.keys(clips).find((name) => text.includes(clips[name].base));
+  // With no audio in the content, an ad with beacons has only URLs on the proxy.
+  return clip ?? (text.includes("/v1/creative/") ? "spot" : text.includes("/v1/seg") ? "ad" : "show");
+}
+
+/** Each part as `what@start`, with a run of slate as one. */
+function inWords(parts) {
+  const runs = parts.filter(({ what }, index) => what !== "slate" || parts[index - 1]?.what !== "slate");
   return runs.map(({ what, start }) => `${what}@${start}`).join(" ");
+}
+
+/** What a viewer's MPD holds. */
+async function plays(...request) {
+  const all = await periods(...request);
+  return inWords(all.map((period) => ({ what: clipIn(period), start: Number(/ start="PT([\d.]+)S"/.exec(period)[1]) })));
+}
+
+/** The same of a viewer's HLS video playlist, in which a discontinuity starts each part. */
+async function playsInHls(channel, session) {
+  const read = (url) => fetch(url).then(async (answer) => (answer.ok ? answer.text() : assert.fail(await answer.text())));
+  const url = `${fleet.replicas[2].player}/v1/hls/${channel}/index.m3u8?session=${session}`;
+  const playlist = await read(new URL(/^[^#].*/m.exec((await read(url)).split("#EXT-X-STREAM-INF")[1].replace(/.*\n/, ""))[0], url));
+  let end = 0;
+  const parts = playlist.split("#EXT-X-DISCONTINUITY\n").map((part) => {
+    const start = end;
+    for (const [, length] of part.matchAll(/#EXTINF:([\d.]+)/g)) end += Number(length);
+    return { what: clipIn(part), start };
+  });
+  return inWords(parts);
 }
 
 /** Waits for `probe` to give `expected`. */
@@ -90,12 +111,14 @@ const book = (channel, second, duration) =>
 
 test("a break starts now, with a length or until it is ended", async (t) => {
   await join("now");
+  assert.equal(await playsInHls("now", "apple"), "show@0");
   const { press, shows, assertClean } = await open(t, "channel=now");
   await shows("#breaks .lane", /index\.mpd/);
   await press("Start break", { Length: "4" });
   await shows("#breaks .span.coming", /^4 s$/);
   origins.now.edge = 42;
   await becomes(() => plays("now", "ann"), "show@0 ad@40");
+  await becomes(() => playsInHls("now", "apple"), "show@0 ad@40");
   await press("Start break", { Length: "4" });
   origins.now.edge = 50;
   await shows("#breaks tbody .pill", /^past$/);
@@ -104,10 +127,12 @@ test("a break starts now, with a length or until it is ended", async (t) => {
   origins.now.edge = 56;
   await shows("#breaks .span.current", /^open$/);
   await becomes(() => plays("now", "ann"), "show@0 ad@40 show@44 ad@50 slate@54");
+  await becomes(() => playsInHls("now", "apple"), "show@0 ad@40 show@44 ad@50 slate@54");
   await press("End: break");
   origins.now.edge = 60;
   await shows("#breaks .span.past", /^4 s\n6 s$/);
   await becomes(() => plays("now", "ann"), "show@0 ad@40 show@44 ad@50 slate@54 show@56");
+  await becomes(() => playsInHls("now", "apple"), "show@0 ad@40 show@44 ad@50 slate@54 show@56");
   await becomes(() => fleet.actions("now"), ["schedule", "schedule", "schedule", "cancel"]);
   assertClean();
 });
@@ -168,9 +193,13 @@ test("a creative is blocked on every replica, and unblocked", async (t) => {
   await shows("#creatives tbody .pill", /^blocked\nready$/);
   for (const replica of [0, 1, 2]) await becomes(() => fresh(replica), "show@0 ad@2 slate@6 show@10");
   assert.equal((await api(`channels/pods/sessions/viewer${viewers}`)).breaks[0].skipped[0].reason, "blocked");
+  assert.equal(await playsInHls("pods", "apple"), "show@0 ad@2 slate@6 show@10");
   await press("Unblock: Ad 3");
   for (const replica of [0, 1, 2]) await becomes(() => fresh(replica), "show@0 ad@2 short@6 slate@8 show@10");
+  assert.equal(await playsInHls("pods", "pear"), "show@0 ad@2 short@6 slate@8 show@10");
   await becomes(() => fleet.actions(), ["block", "unblock"]);
+  const report = spawnSync(BINARY, ["report", fleet.journal], { encoding: "utf8" });
+  assert.deepEqual([report.status, /,pods,3,/.test(report.stdout)], [0, true], report.stderr);
   assertClean();
 });
 
@@ -266,7 +295,7 @@ test("a session is found from any channel's page, and a misspelt channel is not"
   await page.getByRole("link", { name: /^crowd/ }).click();
   await page.getByLabel("Session id").fill("lost");
   await page.keyboard.press("Enter");
-  await shows("#session .heading", /lost\s+started .* SVTA tracking/);
+  await shows("#session .heading", /lost\s+DASH, stitched · started .* SVTA tracking/);
   await shows("#channel-heading h2", /^series$/);
   await shows("#status", new RegExp(`version ${/^version = "(.*)"/m.exec(readFileSync(new URL("../../Cargo.toml", import.meta.url)))[1]}`));
 });

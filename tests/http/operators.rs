@@ -99,6 +99,55 @@ fn a_break_can_be_booked_at_a_titles_end() {
 }
 
 #[test]
+fn one_viewers_refused_token_fails_no_channel_and_keeps_no_break_from_being_run() {
+    let rig = Rig::new(&["ads.pod = ['{ads}/long/index.mpd']"]);
+    let serve = |edge, tokens: &'static [&str]| {
+        rig.origin.handle("/tv/live.mpd", move |request| {
+            let is_valid = tokens.contains(&request.parameter("token").as_str());
+            if is_valid { live(edge, &[]).into() } else { Reply::status(403) }
+        });
+    };
+    let (ann, bob) = ("ann&token=a", "bob&token=b");
+    let health = || rig.read("/channels")["channels"][0]["health"].take();
+    serve(20, &["a", "b"]);
+    rig.mpd(LIVE, ann);
+    rig.mpd(LIVE, bob);
+    rig.warm(&["long"]);
+    let path = book(&rig, json!({ "start": "now" }));
+
+    serve(24, &["b"]);
+    until("the break", || rig.plays(LIVE, bob) == "show@0 long@20");
+    until("the refusal", || rig.ask(LIVE, ann).status == 403);
+    assert_eq!(health(), "ok");
+    delete(&rig, &path);
+    serve(28, &["b"]);
+    until("the return", || rig.plays(LIVE, bob) == "show@0 long@20 show@24");
+
+    serve(28, &[]);
+    until("the failure", || rig.ask(LIVE, bob).status == 403);
+    assert_eq!(health(), "failing");
+}
+
+#[test]
+fn hls_counts_in_a_channels_health_and_a_session_tells_its_format() {
+    let rig = Rig::new(&[]);
+    let ask = |query: &str| rig.proxy.get(&format!("/v1/hls/tv/live.m3u8?session={query}"));
+    let channel = |field: &str| rig.read("/channels")["channels"][0][field].take();
+    ask("ann").expect(404);
+    assert_eq!(channel("health"), "failing");
+    rig.origin.serve("/tv/live.mpd", live(20, &[]));
+    until("the playlist", || ask("ann").status == 200);
+    rig.mpd(LIVE, "bob&splice.guided=1");
+    assert_eq!((channel("health"), channel("sessions")), (json!("ok"), json!(2)));
+    for (session, format, is_guided) in [("ann", "hls", false), ("bob", "dash", true)] {
+        let told = rig.read(&format!("/channels/tv/sessions/{session}"));
+        assert_eq!((&told["format"], &told["guided"]), (&json!(format), &json!(is_guided)));
+    }
+    let booked = rig.proxy.api("POST", BREAKS, json!({ "stream": "live.m3u8", "start": "now" }));
+    assert_eq!(booked.expect(201).json()["stream"], LIVE);
+}
+
+#[test]
 fn the_funnel_accounts_for_calls_whose_break_is_cancelled_pushed_over_or_not_reached() {
     let rig = Rig::new(&[VAST]);
     rig.offer(&["a"]);

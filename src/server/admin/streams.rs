@@ -6,7 +6,8 @@ use futures_util::future::join_all;
 use hyper::StatusCode;
 use tokio::time::Instant;
 
-use crate::channel::{BreakDescription, Channel, check_path, describe};
+use crate::channel::{BreakDescription, Channel, TitleId, check_path, describe};
+use crate::render::hls;
 use crate::server::proxy::Proxy;
 use crate::server::reply::Problem;
 use crate::splice::Snapshot;
@@ -30,10 +31,42 @@ impl StreamNow {
 
 /// The stream that a call names in its `stream` field.
 pub async fn open_stream(proxy: &Proxy, channel: &Arc<Channel>, target: &str) -> Result<StreamNow, Problem> {
+    stream_now(proxy, proxy.streams.open(channel, &parse_target(target)?)).await
+}
+
+/// Like [`open_stream`], for a caller who may know only the stream's name, and not the token that its
+/// viewers pass to the origin.
+pub async fn open_title(proxy: &Proxy, channel: &Arc<Channel>, target: &str) -> Result<StreamNow, Problem> {
+    let target = parse_target(target)?;
+    let identity = channel.identify(&target);
+    let has_worked = |stream: Arc<Stream>| *stream.target == *target && is_working(&stream);
+    let mut borrowed = None;
+    if *identity.name == *target && !proxy.streams.held(channel).any(has_worked) {
+        borrowed = working_stream(proxy, channel, &identity.title);
+    }
+    stream_now(proxy, borrowed.unwrap_or_else(|| proxy.streams.open(channel, &target))).await
+}
+
+/// Of the title's targets, the one that the origin served last.
+pub fn working_stream(proxy: &Proxy, channel: &Arc<Channel>, title: &TitleId) -> Option<Arc<Stream>> {
+    let of_title = proxy.streams.held(channel).filter(|stream| stream.title == *title);
+    of_title.filter(|stream| is_working(stream)).min_by_key(|stream| stream.health().idle)
+}
+
+fn is_working(stream: &Stream) -> bool {
+    let health = stream.health();
+    health.view.is_some() && health.failure.is_none()
+}
+
+/// An HLS playlist's path stands for that of its MPD.
+fn parse_target(target: &str) -> Result<String, Problem> {
     let target = target.trim_start_matches('/');
-    let path = target.split('?').next().unwrap_or_default();
+    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
     check_path(path).map_err(|cause| Problem::bad_request(format!("stream: {cause}")))?;
-    let stream = proxy.streams.open(channel, target);
+    Ok(format!("{}{query}", hls::mpd_path(path)))
+}
+
+async fn stream_now(proxy: &Proxy, stream: Arc<Stream>) -> Result<StreamNow, Problem> {
     match current(proxy, &stream).await {
         Ok(snapshot) => Ok(StreamNow { stream, snapshot }),
         Err(problem) => Err(Problem::new(problem.status, format!("stream: {}", problem.detail))),

@@ -35,6 +35,7 @@ export async function startFleet(t, count, channels) {
   const replicas = await Promise.all(Array.from({ length: count }, startReplica));
   return {
     replicas,
+    journal,
     async restart(index) {
       await replicas[index].kill();
       replicas[index] = await startReplica();

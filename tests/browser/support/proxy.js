@@ -9,7 +9,7 @@ import { after } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 
-const BINARY = process.env.DASHSPLICE ?? fileURLToPath(new URL("../../../target/debug/dashsplice", import.meta.url));
+export const BINARY = process.env.DASHSPLICE ?? fileURLToPath(new URL("../../../target/debug/dashsplice", import.meta.url));
 
 /** Waits for `probe` to give something, and gives that. */
 export async function eventually(what, probe) {

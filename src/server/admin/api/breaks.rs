@@ -23,7 +23,7 @@ use crate::channel::{BreakDescription, BreakName, CATCH_UP, Channel, Entry, desc
 use crate::creative::conditioning::Conditioner;
 use crate::format::conditions::Conditions;
 use crate::format::time::Time;
-use crate::server::admin::streams::{StreamNow, known_streams, open_stream, refreshed};
+use crate::server::admin::streams::{StreamNow, known_streams, open_stream, open_title, refreshed};
 use crate::server::proxy::Proxy;
 use crate::server::reply::{self, Problem, Response};
 use crate::splice::breaks::{BreakId, Mode, Terms};
@@ -240,7 +240,7 @@ pub async fn schedule(
 ) -> Result<impl IntoResponse, Problem> {
     let mut duration = parse_duration(new.duration.as_ref())?;
     let (asked, terms) = (Start::parse(&new.start)?, new.terms(&channel)?);
-    let StreamNow { stream, snapshot } = open_stream(&proxy, &channel, &new.stream).await?;
+    let StreamNow { stream, snapshot } = open_title(&proxy, &channel, &new.stream).await?;
     let is_open = snapshot.window.is_some() && new.duration.is_none();
     if !is_open && duration == Time::ZERO && (snapshot.window.is_some() || new.blackout) {
         return Err(Problem::bad_request(BAD_DURATION));

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use crate::channel::{BreakName, Channel};
 use crate::format::time::Time;
 use crate::platform::clock;
-use crate::server::admin::streams::{current, refreshed};
+use crate::server::admin::streams::{current, refreshed, working_stream};
 use crate::server::proxy::Proxy;
 use crate::server::reply::Problem;
 use crate::splice::Snapshot;
@@ -31,11 +31,18 @@ pub async fn locate(proxy: &Proxy, channel: &Arc<Channel>, id: &str) -> Result<L
     let unknown = || Problem::not_found(format!("the channel has no break {id:?}"));
     let name = BreakName::parse(id).ok_or_else(unknown)?;
     channel.board.sync().await?;
-    let stream = proxy.streams.of_title(channel, &name.title).await.ok_or_else(unknown)?;
+    let mut stream = proxy.streams.of_title(channel, &name.title).await.ok_or_else(unknown)?;
     // The call may have used the id that an earlier release gave the break.
     let is_known = channel.board.knows(&name);
     let name = stream.break_name(name.id);
-    let mut snapshot = current(proxy, &stream).await?;
+    let mut snapshot = match current(proxy, &stream).await {
+        Ok(snapshot) => snapshot,
+        // The title is listed with its first viewer's query, whose token may have run out.
+        Err(problem) => {
+            stream = working_stream(proxy, channel, &stream.title).ok_or(problem)?;
+            current(proxy, &stream).await?
+        }
+    };
     // Another replica may have announced it a moment ago.
     if snapshot.find_any_break(name.id).is_none()
         && channel.services.store.is_shared()

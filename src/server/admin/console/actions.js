@@ -36,7 +36,7 @@ async function schedule(channel, value, more, done) {
 export const startBreak = (channel) =>
   confirmAndAct({
     title: `Start a break on ${channel.name}`,
-    text: "It begins with the next segment, for every viewer.",
+    text: "It begins with the next segment, for every viewer of the stream, in DASH and HLS.",
     fields: [streamField(channel), lengthField({ autofocus: true }, `With none, it runs until you end it, or for ${span(channel.max_duration)}.`)],
     verb: "Start break",
     act: (value) => schedule(channel, value, { start: "now" }, "The break starts with the next segment."),

@@ -64,6 +64,8 @@
  * @typedef {object} Session
  * @property {string} id
  * @property {string} started
+ * @property {string} format
+ * @property {boolean} guided
  * @property {string} tracking
  * @property {Record<string, string>} facts
  * @property {Record<string, string>} player_params

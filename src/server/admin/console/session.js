@@ -57,7 +57,8 @@ export function sessionReport(session, streams) {
   );
   const rows = periods.map((period) => [pill(period.kind), element("code", period.id), seconds(period.start), seconds(period.duration)]);
   const outcomes = breaks.length ? [...breaks].sort(byUrgency).map(outcome) : [element("p.dim", "None at the moment.")];
-  const about = `started ${when(session.started)} · ${TRACKING[session.tracking] ?? session.tracking}`;
+  const output = `${session.format.toUpperCase()}, ${session.guided ? "guided" : "stitched"}`;
+  const about = `${output} · started ${when(session.started)} · ${TRACKING[session.tracking] ?? session.tracking}`;
   const isLive = periods.some((period) => streams.some((stream) => stream.path === period.stream && stream.edge !== null));
   const reach = `Looks back ${counted(Math.round(session.looks_back / 60), "minute")} before the stream's window. For older breaks, see dashsplice report --session.`;
   return [
