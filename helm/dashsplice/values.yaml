@@ -27,6 +27,10 @@ extraEnv: []
 adminToken:
   existingSecret: ""
   key: token
+# A Secret that holds a second token, which can only read. With none named, there is no such token.
+readToken:
+  existingSecret: ""
+  key: token
 
 # A Secret that holds the Redis URL. Several replicas need it.
 redis:
@@ -63,7 +67,8 @@ podDisruptionBudget:
 strategy:
   type: RollingUpdate
 # How long a stopping pod goes on serving, while load balancers take it out.
-drainDelaySeconds: 10
+# If null, 10, or 90 behind GKE's Ingress.
+drainDelaySeconds: null
 
 # The player port. The admin port has a Service of its own, which is always ClusterIP.
 service:

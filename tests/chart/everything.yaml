@@ -11,6 +11,7 @@ trustedProxies: [10.0.0.0/8, "fd00::/8"]
 extraArgs: [--max-sessions=500000]
 extraEnv: [{ name: RUST_LOG, value: "warn,dashsplice=debug" }]
 adminToken: { existingSecret: admin }
+readToken: { existingSecret: admin, key: read }
 redis: { existingSecret: redis }
 conditioning:
   # Helm prints a number this large with an exponent, unless it is told not to.

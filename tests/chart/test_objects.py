@@ -1,9 +1,13 @@
 """What the chart renders, and what it refuses to."""
 
+import json
+import shutil
+
 import pytest
 import yaml
-from chart import CHART, EVERYTHING, GKE, find, render, run
+from chart import CHART, EVERYTHING, GKE, HERE, find, render, run
 
+BACKEND_CONFIG = "cloud.google.com/backend-config"
 REDIS = "--set=redis.existingSecret=redis"
 CASES = {
     "defaults": [],
@@ -12,8 +16,9 @@ CASES = {
     "claim": [REDIS, "--set=replicaCount=3,conditioning.existingClaim=ads,existingRulesConfigMap=own"],
     "no conditioning": [REDIS, "--set=replicaCount=2,conditioning.enabled=false,listenAddress=[::]"],
 }
-# The validator has no schemas for the Prometheus Operator's kinds.
-CUSTOM = {"ServiceMonitor", "PrometheusRule"}
+# The validator has no schemas for the Prometheus Operator's kinds, or for GKE's.
+MONITORING = {"ServiceMonitor", "PrometheusRule"}
+CUSTOM = MONITORING | {"BackendConfig"}
 
 
 @pytest.fixture(scope="module", params=CASES.values(), ids=list(CASES))
@@ -48,7 +53,7 @@ def test_objects_fit_the_oldest_and_newest_kubernetes(version, tmp_path):
 def test_optional_objects_are_off_by_default(everything):
     default = {o["kind"] for o in render()}
     assert default == {"Deployment", "Service", "ServiceAccount", "ConfigMap", "Secret"}
-    assert {o["kind"] for o in everything} - default == CUSTOM | {
+    assert {o["kind"] for o in everything} - default == MONITORING | {
         "Ingress",
         "NetworkPolicy",
         "HorizontalPodAutoscaler",
@@ -116,6 +121,46 @@ def test_gke_gets_its_class_by_annotation_and_its_pods_by_endpoint_group(everyth
     assert yaml.safe_load(service["metadata"]["annotations"]["cloud.google.com/neg"]) == {"ingress": True}
     assert find(everything, "Ingress")["spec"]["ingressClassName"] == "edge"
     assert "cloud.google.com" not in yaml.dump(everything)
+
+
+def drain_delay_seconds(objects):
+    pod = find(objects, "Deployment")["spec"]["template"]["spec"]
+    flags = dict(argument.split("=", 1) for argument in pod["containers"][0]["args"][1:])
+    seconds = int(flags["--drain-delay"].removesuffix("s"))
+    assert pod["terminationGracePeriodSeconds"] > seconds + 15
+    return seconds
+
+
+def test_a_stopping_pod_outlasts_gkes_draining(everything):
+    objects = render(GKE)
+    named = yaml.safe_load(
+        find(objects, "Service", "tv-dashsplice")["metadata"]["annotations"][BACKEND_CONFIG]
+    )
+    draining = find(objects, "BackendConfig", named["default"])["spec"]["connectionDraining"]
+    # Google's rule: the draining timeout, and a minute for the endpoint to be removed.
+    assert drain_delay_seconds(objects) >= draining["drainingTimeoutSec"] + 60 > 60
+    assert drain_delay_seconds(render(GKE, "--set=drainDelaySeconds=0")) == 0
+    assert drain_delay_seconds(everything) == 10
+
+
+def test_the_operators_own_backend_config_is_used():
+    own = {BACKEND_CONFIG: '{"default": "armor"}'}
+    objects = render(GKE, f"--set-json=service.annotations={json.dumps(own)}")
+    assert own.items() <= find(objects, "Service", "tv-dashsplice")["metadata"]["annotations"].items()
+    assert "BackendConfig" not in {o["kind"] for o in objects}
+
+
+def test_an_upgrade_that_reuses_the_values_of_0_1_0_needs_no_newer_one(tmp_path):
+    # With --reuse-values, Helm takes the installed chart's defaults in place of this one's.
+    chart = shutil.copytree(CHART, tmp_path / "chart")
+    shutil.copy(HERE / "values-0.1.0.yaml", chart / "values.yaml")
+    assert "kind: Deployment" in run("helm", "template", chart)
+    newer = run("helm", "template", chart, "--set=networkPolicy.enabled=true,readToken.existingSecret=read")
+    objects = [found for found in yaml.safe_load_all(newer) if found]
+    assert find(objects, "NetworkPolicy")
+    (container,) = find(objects, "Deployment")["spec"]["template"]["spec"]["containers"]
+    source = {"secretKeyRef": {"name": "read", "key": "token"}}
+    assert {"name": "DASHSPLICE_READ_TOKEN", "valueFrom": source} in container["env"]
 
 
 def test_the_alerts_name_the_job_that_is_scraped(everything):

@@ -55,8 +55,11 @@ def test_each_secret_and_setting_reaches_the_proxy(redis, bucket):
     (url, server), (endpoint, requests) = redis, bucket
     objects = render(EVERYTHING, f"--set=conditioning.s3.endpoint={endpoint}")
     keys = {"AWS_ACCESS_KEY_ID": "key", "AWS_SECRET_ACCESS_KEY": "secret"}
-    with start(objects, admin={"token": "t0ken"}, redis={"url": url}, s3=keys) as pod:
+    tokens = {"token": "t0ken", "read": "l00k"}
+    with start(objects, admin=tokens, redis={"url": url}, s3=keys) as pod:
         assert pod.channels() == ["24", "news"]
+        assert pod.get("admin", "/api/v1/channels", tokens["read"]).status == 200
+        assert pod.env["DASHSPLICE_ADMIN_TOKEN"] == tokens["token"]
         assert pod.get("player", "/v1/dash/news/a.mpd").location.startswith(
             "https://ssai.example/v1/dash/news/"
         )

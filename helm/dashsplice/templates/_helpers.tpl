@@ -44,3 +44,9 @@ annotations:
 {{- define "dashsplice.gke" -}}
 {{- if and .Values.ingress.enabled (has .Values.ingress.className (list "gce" "gce-internal")) }}true{{ end -}}
 {{- end -}}
+
+{{/* Empty unless the chart makes a BackendConfig. A Service port takes only one, so the operator's own wins. */}}
+{{- define "dashsplice.backendConfig" -}}
+{{- $own := pick (.Values.service.annotations | default dict) "cloud.google.com/backend-config" "beta.cloud.google.com/backend-config" -}}
+{{- if and (include "dashsplice.gke" .) (not $own) }}true{{ end -}}
+{{- end -}}

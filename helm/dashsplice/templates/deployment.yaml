@@ -1,5 +1,10 @@
 {{- $name := include "dashsplice.name" . }}
 {{- $s3 := .Values.conditioning.s3 }}
+{{- $drainDelay := .Values.drainDelaySeconds }}
+{{- if kindIs "invalid" $drainDelay }}
+{{- /* Google allows a minute for a pod to leave its load balancer. The BackendConfig's 30 s of draining follow. */}}
+{{- $drainDelay = include "dashsplice.gke" . | empty | ternary 10 90 }}
+{{- end }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -31,7 +36,7 @@ spec:
       # A Service named dashsplice would set DASHSPLICE_PORT and the like, among the proxy's own variables.
       enableServiceLinks: false
       # After the delay, the proxy drains for at most 15 s.
-      terminationGracePeriodSeconds: {{ add .Values.drainDelaySeconds 20 }}
+      terminationGracePeriodSeconds: {{ add $drainDelay 20 }}
       securityContext:
         {{- toYaml .Values.podSecurityContext | nindent 8 }}
       containers:
@@ -45,7 +50,7 @@ spec:
             - --admin-listen={{ .Values.listenAddress }}:9090
             - {{ printf "--data-dir=%s" ($s3.url | default "/var/lib/dashsplice") | quote }}
             - --data-max-mib={{ int .Values.conditioning.maxMiB }}
-            - --drain-delay={{ int .Values.drainDelaySeconds }}s
+            - --drain-delay={{ int $drainDelay }}s
             {{- with .Values.publicUrl }}
             - {{ printf "--public-url=%s" . | quote }}
             {{- end }}
@@ -61,6 +66,14 @@ spec:
                 secretKeyRef:
                   name: {{ include "dashsplice.tokenSecret" . | quote }}
                   key: {{ quote .Values.adminToken.key }}
+            {{- /* `helm upgrade --reuse-values` from 0.1.0 gives no readToken, not even the defaults. */}}
+            {{- with (.Values.readToken).existingSecret }}
+            - name: DASHSPLICE_READ_TOKEN
+              valueFrom:
+                secretKeyRef:
+                  name: {{ quote . }}
+                  key: {{ $.Values.readToken.key | default "token" | quote }}
+            {{- end }}
             {{- with .Values.redis.existingSecret }}
             - name: DASHSPLICE_STORE
               valueFrom:

@@ -1,4 +1,5 @@
-{{- if .Values.networkPolicy.enabled }}
+{{- /* `helm upgrade --reuse-values` from 0.1.0 gives no networkPolicy, not even the defaults. */}}
+{{- if (.Values.networkPolicy).enabled }}
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

@@ -23,6 +23,6 @@
 {{- if and .Values.ingress.enabled .Values.ingress.tls (not (or .Values.publicUrl .Values.trustedProxies)) }}
   {{- fail "behind TLS the proxy needs publicUrl or trustedProxies: without them it sends players to http:// URLs" }}
 {{- end }}
-{{- if and .Values.networkPolicy.enabled .Values.serviceMonitor.enabled (not .Values.networkPolicy.adminFrom) }}
+{{- if and (.Values.networkPolicy).enabled .Values.serviceMonitor.enabled (not (.Values.networkPolicy).adminFrom) }}
   {{- fail "the NetworkPolicy would keep Prometheus from the admin port: name its pods in networkPolicy.adminFrom" }}
 {{- end }}

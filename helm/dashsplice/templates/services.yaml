@@ -3,6 +3,9 @@
 {{- /* GKE's load balancer reaches a ClusterIP Service only through network endpoint groups. */}}
 {{- $annotations = merge $annotations (dict "cloud.google.com/neg" `{"ingress": true}`) }}
 {{- end }}
+{{- if include "dashsplice.backendConfig" . }}
+{{- $_ := set $annotations "cloud.google.com/backend-config" (dict "default" (include "dashsplice.name" .) | toJson) }}
+{{- end }}
 apiVersion: v1
 kind: Service
 metadata:
