@@ -173,6 +173,7 @@ impl Record {
                 add_new(list, &item);
             }
         }
+        own.title = own.title.take().or(theirs.title);
         if own.key == theirs.key {
             own.loudness = own.loudness.or(theirs.loudness);
         }

@@ -94,6 +94,10 @@ impl Sighting {
         let (known, now) = (&mut *self.known.lock(), clock::now());
         let creative = &mut known.record.creative;
         known.is_unshared |= ad.id.as_ref().is_some_and(|id| add_new(&mut creative.ad_ids, id));
+        // One that was prepared by its URL has no title until an ad server offers it.
+        if creative.title.is_none() && ad.title.is_some() {
+            (creative.title, known.is_unshared) = (ad.title.clone(), true);
+        }
         known.is_unshared |= add_new(&mut creative.channels, options.channel);
         if known.recipe.is_none() || is_old(creative.last_seen, now) {
             (creative.last_seen, known.is_unshared) = (now, true);
