@@ -44,6 +44,12 @@ const ask = (channel, session, replica = 1, path = "index.mpd") =>
   fetch(`${fleet.replicas[replica].player}/v1/dash/${channel}/${path}?session=${session}`);
 const api = (path, init) => fetch(`${fleet.replicas[1].admin}/api/v1/${path}`, init).then((answer) => answer.json());
 
+/** As the console's replica has it. */
+async function edgeOf(channel) {
+  const { channels } = await (await fetch(`${fleet.replicas[0].admin}/api/v1/channels`)).json();
+  return channels.find(({ name }) => name === channel).streams[0].edge;
+}
+
 async function periods(...request) {
   const answer = await ask(...request);
   assert.equal(answer.status, 200);
@@ -73,7 +79,8 @@ async function plays(...request) {
 async function playsInHls(channel, session) {
   const read = (url) => fetch(url).then(async (answer) => (answer.ok ? answer.text() : assert.fail(await answer.text())));
   const url = `${fleet.replicas[2].player}/v1/hls/${channel}/index.m3u8?session=${session}`;
-  const playlist = await read(new URL(/^[^#].*/m.exec((await read(url)).split("#EXT-X-STREAM-INF")[1].replace(/.*\n/, ""))[0], url));
+  const [, variant] = /#EXT-X-STREAM-INF.*\n(.*)/.exec(await read(url));
+  const playlist = await read(new URL(variant, url));
   let end = 0;
   const parts = playlist.split("#EXT-X-DISCONTINUITY\n").map((part) => {
     const start = end;
@@ -171,8 +178,9 @@ test("a blackout holds for its audience until it is ended", async (t) => {
   for (const edge of [44, 48]) {
     await press("Start blackout", { Values: "FR, DE" });
     origins.rights.edge = edge;
-    await shows("#breaks tbody .pill", /^current$/);
+    await becomes(() => plays("rights", abroad, 0).then(() => edgeOf("rights")), edge);
   }
+  await shows("#breaks tbody .pill", /^current$/);
   await shows("#breaks .span.blackout", /^blackout: country is FR or DE$/i);
   await press("End: blackout");
   origins.rights.edge = 54;
@@ -243,24 +251,6 @@ test("an origin that refuses from the first request is failing, on whichever rep
   }
 });
 
-test("a scanner fails no channel, an outage outlives a restart, and its end shows with no viewer", async (t) => {
-  await join("outage");
-  for (const replica of [0, 1]) assert.equal((await ask("outage", "scanner", replica, "admin.mpd")).status, 404);
-  const before = await open(t, "channel=outage");
-  await before.shows("#channel-heading .pill", /^ok$/);
-  assert.equal(await before.text("#breaks .error"), "");
-
-  origins.outage.status = 404;
-  await fleet.restart(0);
-  const { shows, text } = await open(t, "channel=outage");
-  await shows("#breaks .error", /index\.mpd.*404/);
-  await shows("#channel-heading .pill", /^failing$/);
-  assert.doesNotMatch(await text("#breaks"), /edge moved/);
-  Object.assign(origins.outage, { status: 0, edge: 44 });
-  await shows("#channel-heading .pill", /^ok$/);
-  await shows("#breaks .error", /^$/);
-});
-
 test("beacons that a tracker rejects show for the channel and the session", async (t) => {
   await fetchSegment((await periods("tracked", "shunned"))[1], 1);
   await becomes(() => beacons(site, "shunned").sort(), ["2 firstQuartile", "2 impression", "2 start"]);
@@ -276,7 +266,7 @@ test("the funnel adds up after a cancelled break and a viewer who joins in mid-a
   for (const [replica, viewer] of ["one", "two", "three"].entries()) {
     await becomes(() => ask("funnel", viewer, replica).then(() => site.requests.some((url) => url.search === `?viewer=${viewer}`)), true);
   }
-  await shows(".funnel", /ASKED\s+3\s.*OFFERED\s+0\s.*−3 left, or not there yet\s+PLACED/s);
+  await shows(".funnel", /ASKED\s+3\s.*OFFERED\s+0\s.*−3 viewer gone, or not there yet\s+PLACED/s);
   await press("Cancel: break");
   for (const [replica, viewer] of ["one", "two", "three"].entries()) await plays("funnel", viewer, replica);
 
@@ -350,6 +340,7 @@ test("it reads at both widths in light and dark, and a break is run by keyboard 
   await tabTo(/^Start break$/);
   await page.keyboard.press("Enter");
   await page.keyboard.type("30\n");
+  await shows("#breaks tbody .pill", /^coming$/);
   origins.looks.edge = 46;
   await shows("#breaks tbody .pill", /^current$/);
   assert.equal(await focused(), "Start break");
@@ -370,7 +361,29 @@ test("it reads at both widths in light and dark, and a break is run by keyboard 
   await shows("#result", /ends with the next segment/);
   origins.looks.edge = 50;
   await becomes(() => plays("looks", "ann"), "show@0 ad@40 slate@44 show@46");
+  await page.getByRole("link", { name: /^crowd/ }).press("Enter");
+  await shows("#channel-heading h2", /^crowd$/);
+  assert.match(await focused(), /^crowd/);
   await page.getByRole("link", { name: /^Creatives/ }).press("Enter");
   await shows("#creatives tbody", /Ad 2/);
   await assertReadable();
+});
+
+// Last, since a replica that is killed is counted for 10 s more.
+test("a scanner fails no channel, an outage outlives a restart, and its end shows with no viewer", async (t) => {
+  await join("outage");
+  for (const replica of [0, 1]) assert.equal((await ask("outage", "scanner", replica, "admin.mpd")).status, 404);
+  const before = await open(t, "channel=outage");
+  await before.shows("#channel-heading .pill", /^ok$/);
+  assert.equal(await before.text("#breaks .error"), "");
+
+  origins.outage.status = 404;
+  await fleet.restart(0);
+  const { shows, text } = await open(t, "channel=outage");
+  await shows("#breaks .error", /index\.mpd.*404/);
+  await shows("#channel-heading .pill", /^failing$/);
+  assert.doesNotMatch(await text("#breaks"), /edge moved/);
+  Object.assign(origins.outage, { status: 0, edge: 44 });
+  await shows("#channel-heading .pill", /^ok$/);
+  await shows("#breaks .error", /^$/);
 });

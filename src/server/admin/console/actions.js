@@ -1,6 +1,6 @@
 // What an operator can change. Each asks first, and gives what came of it in words.
 import * as api from "./api.js";
-import { audienceOf, kindOf, nameOf } from "./breaks.js";
+import { audienceOf, kindOf } from "./breaks.js";
 import { titleOf } from "./creatives.js";
 import { choice, confirmAndAct, field } from "./dialog.js";
 import { element } from "./dom.js";
@@ -15,7 +15,9 @@ const USUAL_SECONDS = "30";
 /** @param {Channel} channel */
 function streamField({ streams }) {
   const paths = [...streams].sort((a, b) => Number(b.live) - Number(a.live)).map((stream) => stream.path);
-  const made = field("Stream", { name: "stream", value: paths[0] ?? "", required: true }, "Its path below the channel's origin.");
+  const live = streams.filter((stream) => stream.live).length;
+  const hint = `Its path below the channel's origin.${live > 1 ? ` ${live} streams are live, and this is for one of them.` : ""}`;
+  const made = field("Stream", { name: "stream", value: paths[0] ?? "", required: true }, hint);
   made.querySelector("input")?.setAttribute("list", "streams");
   made.append(Object.assign(element("datalist", ...paths.map((path) => new Option(path))), { id: "streams" }));
   return made;
@@ -110,7 +112,7 @@ export function cancelBreak(channel, at) {
   const verb = isOnAir ? "End" : "Cancel";
   const effect = isOnAir ? "The programme returns with the next segment." : "Viewers who have not been given it will not get it.";
   return confirmAndAct({
-    title: `${verb} the ${nameOf(at)}`,
+    title: `${verb} the ${kind} that ${isOnAir ? "began" : "begins"} at ${when(at.start)}`,
     text: `${effect} Stream: ${channel.name}/${at.stream}.${kind === "blackout" ? ` Audience: ${audienceOf(at)}.` : ""}`,
     verb: `${verb} ${kind}`,
     async act() {

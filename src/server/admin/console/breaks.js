@@ -16,7 +16,7 @@ export const kindOf = (at) => (at.source === "blackout" ? "blackout" : "break");
 export const audienceOf = (at) => audience(at.blackout?.viewer ?? {});
 
 /** @param {Break} at */
-export const nameOf = (at) => `${kindOf(at)} at ${when(at.start)}`;
+const nameOf = (at) => `${kindOf(at)} at ${when(at.start)}`;
 
 /** @type {(stream: Stream, breaks: Break[]) => HTMLElement} */
 function lane(stream, breaks) {

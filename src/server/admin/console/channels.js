@@ -55,7 +55,7 @@ function funnel({ funnel: stages, unreached_calls }) {
     // No event says that a viewer has left, so that is what the reasons leave over.
     const unseen = stage === "started" || stage === "completed" ? stages[index - 1].count - count - sum(lost) : 0;
     const rest = stage === "offered" ? unreached_calls : unseen;
-    if (rest > 0) losses.push({ reason: "left, or not there yet", count: rest });
+    if (rest > 0) losses.push({ reason: "viewer gone, or not there yet", count: rest });
     const unit = stage === "asked" ? "calls to the ad server" : stage === "offered" && losses.length ? "ads. Calls lost:" : "ads";
     const lines = losses.map((loss) => note(`−${loss.count.toLocaleString()} ${loss.reason}`));
     return figure(stage, count.toLocaleString(), note(unit), ...lines);

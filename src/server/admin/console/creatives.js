@@ -16,10 +16,11 @@ const level = (lufs) => lufs.toFixed(1).replace("-", "−");
 function row(creative, mayAct) {
   const { id, key, failure, loudness, blocked } = creative;
   const subject = { id, name: titleOf(creative) };
-  const ids = [creative.creative_id && `creative ${creative.creative_id}`, creative.universal_ad_id].filter(Boolean);
+  const ids = [creative.creative_id && `creative ${creative.creative_id}`, creative.universal_ad_id && `universal ${creative.universal_ad_id}`].filter(Boolean);
+  const source = subject.name === creative.source ? null : element("small", creative.source);
   const orders = [actionButton("block", blocked ? "Unblock" : "Block", subject), actionButton("remake", "Make again", subject)];
   return [
-    element("div.prose", element("b", subject.name), element("small", creative.source), element("small", `on ${creative.channels.join(", ")}`)),
+    element("div.prose", element("b", subject.name), source, element("small", `on ${creative.channels.join(", ")}`)),
     element("div.prose", creative.ad_ids.join(", ") || "–", element("small", ids.join(" · "))),
     element(
       "div.prose",

@@ -75,6 +75,8 @@ export function show(parent, ...children) {
   present.slice(wanted.length).forEach((node) => node.remove());
   for (const [index, node] of wanted.entries()) {
     const old = present.at(index);
+    // A link that is now the current one, or a button that now has another name, keeps the focus.
+    if (old instanceof Element && node instanceof Element) Object.assign(old, { ariaCurrent: node.ariaCurrent, ariaLabel: node.ariaLabel });
     if (!old) parent.append(node);
     else if (!old.cloneNode().isEqualNode(node.cloneNode())) old.replaceWith(node);
     else if (old instanceof Element) show(old, ...node.childNodes);

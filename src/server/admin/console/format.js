@@ -7,7 +7,12 @@ const MOST_SECONDS = 600;
 export const seconds = (length) => (length === null ? "open" : `${Number(length.toFixed(3))} s`);
 
 /** @param {number | null} length */
-export const span = (length) => (length !== null && length > MOST_SECONDS ? offset(length) : seconds(length));
+export function span(length) {
+  if (length === null || length <= MOST_SECONDS) return seconds(length);
+  const whole = Math.round(length);
+  const parts = { h: Math.floor(whole / 3600), min: Math.floor(whole / 60) % 60, s: whole % 60 };
+  return Object.entries(parts).flatMap(([unit, count]) => (count ? `${count} ${unit}` : [])).join(" ");
+}
 
 /** @type {(count: number, noun: string) => string} */
 export const counted = (count, noun) => `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;

@@ -1,7 +1,7 @@
 // One session: its Periods, and what became of each of its breaks.
-import { byUrgency } from "./breaks.js";
+import { byUrgency, kindOf } from "./breaks.js";
 import { element, pill, scroller, table } from "./dom.js";
-import { counted, seconds, when } from "./format.js";
+import { counted, seconds, span, when } from "./format.js";
 import { timeline } from "./timeline.js";
 
 /** @import { Break, Outcome, Period, Session, Stream } from "./api.js" */
@@ -25,10 +25,10 @@ function failedBeacons({ ad, tracker, outcome, status, count }) {
 function outcome(at) {
   /** @type {(mark: Node, ...text: string[]) => HTMLElement} */
   const line = (mark, ...text) => element("li", mark, element("span", text.filter(Boolean).join(" · ")));
-  const about = [seconds(at.duration), at.decided_by && `source: ${at.decided_by.replaceAll("_", " ")}`].filter(Boolean);
+  const about = [span(at.duration), at.decided_by && `source: ${at.decided_by.replaceAll("_", " ")}`].filter(Boolean);
   return element(
     "article",
-    element("div.heading", element("b", `Break at ${when(at.start)}`), pill(at.status), element("span.dim", about.join(" · "))),
+    element("div.heading", element("b", `${kindOf(at) === "blackout" ? "Blackout" : "Break"} at ${when(at.start)}`), pill(at.status), element("span.dim", about.join(" · "))),
     element(
       "ul",
       at.rule ? line(pill("rule"), at.rule, at.action ?? "") : null,
@@ -50,7 +50,7 @@ function lane(path, periods, stream) {
 /** @type {(session: Session, streams: Stream[]) => Node[]} */
 export function sessionReport(session, streams) {
   const { periods, breaks } = session;
-  const parameters = Object.entries(session.player_params).map(([name, value]) => element("code.pill", `${name}=${value}`));
+  const parameters = Object.entries(session.player_params).map(([name, value]) => element("code.pill", `ads.${name}=${value}`));
   const facts = Object.entries(session.facts).map(([name, value]) => element("code.pill", `viewer.${name}=${value}`));
   const lanes = [...new Set(periods.map((period) => period.stream))].map((path) =>
     lane(path, periods.filter((period) => period.stream === path), streams.find((stream) => stream.path === path)),

@@ -40,7 +40,6 @@ export function timeline(spans, stream, beside = []) {
       made.append(place(block, span.start, end(span)));
     }
     if (edge === null) return made;
-    made.append(place(element("div.edge"), edge));
     const later = all.filter((span) => span.start >= to).map((span) => span.start - edge);
     if (later.length) {
       const more = later.length > 1 ? ` +${later.length - 1}` : "";
@@ -55,7 +54,10 @@ export function timeline(spans, stream, beside = []) {
   const step = STEPS.find((step) => step >= least) ?? Math.ceil(least / 3600) * 3600;
   for (let tick = Math.ceil((from - zero) / step) * step; zero + tick < to; tick += step) {
     const live = edge !== null && tick === 0;
-    axis.append(place(live ? element("b", "live") : element("span", offset(tick)), zero + tick));
+    const isAtLeft = zero + tick - from < least / 4;
+    axis.append(place(live ? element("b", "live") : element(isAtLeft ? "span.first" : "span", offset(tick)), zero + tick));
   }
-  return element("div.timeline", track("div.track", spans), ...others, axis);
+  const main = track("div.track", spans);
+  if (edge !== null) main.append(place(element("div.edge"), edge));
+  return element("div.timeline", main, ...others, axis);
 }
