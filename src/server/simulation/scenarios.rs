@@ -13,6 +13,7 @@ use super::faults::Fleet;
 use super::replica::{HOST, RULES, Replica};
 use super::world::{Condition, World};
 use super::{now, simulate, sleep_until};
+use crate::creative::Change;
 use crate::testing::{SECOND, read};
 
 const STALL: Duration = Duration::from_millis(900);
@@ -176,6 +177,24 @@ fn a_decision_that_cannot_be_restored_is_counted_explained_and_left_as_it_is() {
         assert_eq!(fleet.replica(1).metric(&["store_unreadable", "decision"]), 1.0);
         assert_eq!(reasons(&fleet.replica(1), "ann").await, ["decision_unreadable"]);
         assert_eq!(fleet.redis.fields("session:tv:ann")[field], b"\x01damaged");
+    });
+}
+
+#[test]
+fn a_decision_stands_though_its_creative_is_blocked_and_lost_from_the_store() {
+    with_fleet(RULES, async |fleet| {
+        let (first, second) = (fleet.replica(0), fleet.replica(1));
+        assert!(watch(&first, "ann", BREAK + 4).await);
+        let creatives = &first.proxy.services.creatives;
+        for seen in creatives.list_seen().await {
+            creatives.order(&seen.id, Change::Block).await.unwrap();
+        }
+        second.proxy.services.creatives.read_orders().await;
+        let mpd = first.mpd("ann").await.body;
+        let mut keys = mpd.split('/').map(|part| format!("creative:{part}"));
+        let key = keys.find(|key| !fleet.redis.fields(key).is_empty()).expect(&mpd);
+        fleet.redis.set(&key, "source", b"\x01damaged");
+        assert!(watch(&second, "ann", BREAK + 8).await);
     });
 }
 
