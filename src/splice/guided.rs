@@ -17,7 +17,7 @@ pub struct GuidedBreak {
     pub id: BreakId,
     /// On the origin's timeline. It is empty for an insertion.
     pub span: Range<Time>,
-    /// A live break that ends before its cue said that it would.
+    /// A live break that ends before its cue or its booking said that it would.
     pub returns_early: bool,
 }
 
@@ -57,10 +57,11 @@ impl Snapshot {
         if !ad_break.is_left_to_player() || !is_in_reach || !has_length {
             return None;
         }
-        let is_cut_short = ad_break.signal.cue().is_some_and(|cue| {
-            let first_end = cue.time + cue.duration.unwrap_or(self.options.max_duration);
-            span.end + self.grid.step() <= first_end
-        });
+        let signal = &ad_break.signal;
+        let (start, length) =
+            signal.cue().map_or((signal.start, signal.duration()), |cue| (cue.time, cue.duration));
+        let first_end = start + length.unwrap_or(self.options.max_duration);
+        let is_cut_short = !span.is_empty() && span.end + self.grid.step() <= first_end;
         Some(GuidedBreak { id: ad_break.id, span, returns_early: self.window.is_some() && is_cut_short })
     }
 }

@@ -11,7 +11,7 @@ import { RX_PLAYER } from "./support/rx-player.js";
 
 const DASH_JS = fileURLToPath(new URL("node_modules/dashjs/dist/modern/umd/dash.all.min.js", import.meta.url));
 const CDN = "https://cdn.jsdelivr.net/npm/**";
-const PLAYERS = { dashjs: "dash.js", shaka: "Shaka Player", rxplayer: "RxPlayer", videojs: "video.js" };
+const PLAYERS = { dashjs: "dash.js", hlsjs: "hls.js", shaka: "Shaka Player", rxplayer: "RxPlayer", videojs: "video.js" };
 /** By the number in their bar codes. */
 const CLIPS = ["programme", "coffee", "bikes", "travel", "radio", "slate"];
 
@@ -92,6 +92,29 @@ test("the page switches to each other player, and to each output", async (t) => 
       (await page.evaluate(clipsOnScreen)).every((number) => CLIPS.slice(1, 5).includes(CLIPS[number])),
     );
     await page.locator(".viewer").last().locator(".beacons").getByText("impression").waitFor();
+    assert.deepEqual(await page.getByRole("alert").filter({ hasText: /./ }).allTextContents(), []);
+  }
+  assert.deepEqual(errors, []);
+});
+
+test("HLS: each player shows the ads, and the page follows its playlist, on demand and live", async (t) => {
+  const { url, page, errors } = await openDemo(t, "--player-js", DASH_JS);
+  await servePlayers(page);
+  await page.goto(`${url}#live`);
+  await page.getByRole("link", { name: "HLS", exact: true }).click();
+  await page.locator(".mpd[href*='/v1/hls/live/']").first().waitFor();
+  const [a, b] = await watch(page, 2);
+  assert.deepEqual([a[0], b[0]], ["programme", "programme"]);
+  await assertShownOnPage(page, [a[1], b[1]]);
+  await firstPanel(page).locator(`.playing[data-clip=${a[1]}]`).waitFor();
+
+  for (const choice of ["shaka/hls", "videojs/hls", "hlsjs/interstitials"]) {
+    await page.goto(`${url}#vod/${choice}`);
+    await page.locator(`nav[aria-label=Output] [aria-current=true][href="#vod/${choice}/ads"]`).waitFor();
+    const [[ad]] = await watch(page, 1);
+    assert.ok(CLIPS.slice(1, 5).includes(ad), `${choice} began with ${ad}`);
+    await firstPanel(page).locator(`.playing[data-clip=${choice.endsWith("/hls") ? ad : "pod"}]`).waitFor();
+    await firstPanel(page).locator(`.beacons [data-clip=${ad}]`).getByText("impression").waitFor();
     assert.deepEqual(await page.getByRole("alert").filter({ hasText: /./ }).allTextContents(), []);
   }
   assert.deepEqual(errors, []);

@@ -62,6 +62,31 @@ fn segment_base_content_is_cut_by_its_index() {
     assert_eq!(reads.iter().filter(|read| read.header("range").ends_with(&range)).count(), 1);
 }
 
+/// A Roku freezes on media of unknown length, as Mux reports.
+#[test]
+fn the_files_that_the_proxy_makes_for_hls_state_their_length() {
+    let rig = Rig::new(&["ads.pod = ['{ads}/a/index.mpd']"]);
+    rig.origin.serve(
+        "/tv/film.mpd",
+        clip("show", 40, &[Cue::Out(10, 4)]).edit(
+            r#"audio/$Number$.m4s">
+            <SegmentTimeline><S t="0" d="2000""#,
+            r#"audio/$Number$.m4s"><SegmentTimeline><S t="0" d="2100""#,
+        ),
+    );
+    for file in ["init.mp4", "5.m4s"] {
+        rig.origin.serve(&format!("/tv/audio/{file}"), "sound".repeat(100_000));
+    }
+    let audio = rig.proxy.get("/v1/hls/tv/film.mpd/splice-2.m3u8?session=s").expect(200).text();
+    let copy = audio.lines().find(|line| line.starts_with("splice-copy_c_")).unwrap();
+    for name in [copy, "splice-empty.vtt", "splice-empty.mp4"] {
+        let request = rig.proxy.request("GET", &format!("/v1/hls/tv/film.mpd/{name}"));
+        let answer = rig.proxy.send(request.header("range", "bytes=0-")).expect(200);
+        assert!(!answer.body.is_empty());
+        assert_eq!(answer.header("content-length"), answer.body.len().to_string());
+    }
+}
+
 #[test]
 fn content_with_a_tree_or_a_chain_of_indexes_is_cut_too() {
     let further = |bytes: &[u8], seconds: u32| [1 << 31 | bytes.len() as u32, seconds * 1000, 0x9000_0000];

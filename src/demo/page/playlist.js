@@ -37,7 +37,7 @@ export function readPlaylist(playlist, clipAt) {
   const tags = new Map((playlist.match(/^#EXT-X-DATERANGE:.*interstitial.*/gm) ?? []).map((tag) => [attribute(tag, "ID"), tag]));
   const pods = [...tags].map(([id, tag]) => {
     const start = Date.parse(attribute(tag, "START-DATE") ?? "") / 1000;
-    const length = attribute(tag, "X-PLAYOUT-LIMIT") ?? attribute(tag, "PLANNED-DURATION") ?? MARK_SECONDS;
+    const length = attribute(tag, "X-PLAYOUT-LIMIT") ?? MARK_SECONDS;
     return { id: `Interstitial ${id}`, clip: "pod", start, end: start + Number(length) };
   });
   return [...stretches, ...pods];

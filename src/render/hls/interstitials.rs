@@ -37,7 +37,8 @@ impl Interstitials<'_> {
             let separator = if self.links.query.is_empty() { '?' } else { '&' };
             let tag = format!("{tag},X-ASSET-LIST=\"{list}{separator}session={{$session}}\"");
             let placing = match span {
-                // With no resume offset, the ads replace their own length.
+                // With no resume offset, the ads replace their own length. Given a PLANNED-DURATION,
+                // Shaka Player would skip the programme up to it, even after an early return.
                 _ if !span.is_empty() => "X-SNAP=\"OUT,IN\",X-TIMELINE-OCCUPIES=\"RANGE\"",
                 _ if span.start <= snapshot.start() => "X-RESUME-OFFSET=0,CUE=\"PRE\"",
                 _ if span.start + ROUNDING >= snapshot.grid.edge() => "X-RESUME-OFFSET=0,CUE=\"POST\"",

@@ -4,7 +4,9 @@ mod ladders;
 
 use std::ops::Range;
 
+use hyper::Method;
 use jiff::Timestamp;
+use serde_json::{Value, json};
 use url::Url;
 
 use super::broadcast::{Cued, SEGMENT, broadcast};
@@ -52,7 +54,7 @@ fn kept(segment: &Segment) -> Range<Option<i64>> {
     from.parse().ok()..to.parse().ok()
 }
 
-/// hls.js 910, Shaka Player 4589, video.js 1113, hls-splice 55, ExoPlayer 10147 and androidx 3067.
+/// hls.js 910, Shaka Player 4589 and 9358, video.js 1113, hls-splice 55, ExoPlayer 10147 and androidx 3067.
 #[test]
 fn audio_on_another_grid_is_cut_at_each_seam_and_thirty_breaks_leave_no_drift() {
     let at: Vec<String> = (1..=30).map(|index| format!("{}s", index * 10)).collect();
@@ -72,6 +74,14 @@ fn audio_on_another_grid_is_cut_at_each_seam_and_thirty_breaks_leave_no_drift() 
             let expected: Vec<i64> = [[10_000, 15_015]; 30].into_iter().flatten().chain([20_000]).collect();
             assert_eq!((lengths(&video), lengths(&audio)), (expected.clone(), expected));
             assert!(video.segments.iter().all(|segment| !segment.uri.contains("copy")));
+            // A player that seeks has read no media before its place, and goes by dates or by sums.
+            for playlist in [&video, &audio] {
+                let (zero, mut sum) = (video.segments[0].date.unwrap(), 0);
+                for segment in &playlist.segments {
+                    assert_eq!((segment.date.unwrap() - zero).as_millis(), sum);
+                    sum += millis(segment);
+                }
+            }
 
             // The sixth audio segment is 9.6 to 11.52 s. It is heard a frame past the cut, and again from it.
             let content: Vec<&Segment> =
@@ -81,6 +91,45 @@ fn audio_on_another_grid_is_cut_at_each_seam_and_thirty_breaks_leave_no_drift() 
             assert_eq!(content[7].uri, "https://origin.test/c/a/7.m4s");
         },
     );
+}
+
+/// hls.js 2776. The audio has a boundary 80 ms before the first cut, and 80 ms after the second.
+#[test]
+fn a_very_short_segment_at_a_seam_is_listed_and_leaves_no_hole_in_the_sound() {
+    let title = on_two_grids(60).on_demand(60 * SECOND);
+    with_fleet(
+        &format!("{RULES}[breaks]\nat = ['2s', '46s']"),
+        move |_| Some(title.clone()),
+        async |fleet| {
+            let mut player = HlsPlayer::new("session=ann");
+            player.must_refresh(&fleet.replica(0)).await;
+            let content = player.given[1].values().filter(|segment| is_content(segment));
+            assert_eq!(content.clone().map(millis).sum::<i64>(), 60_000);
+            let short = content.filter(|own| millis(own) < 250).map(|own| (millis(own), kept(own)));
+            assert_eq!(
+                short.collect::<Vec<_>>(),
+                [(80, None..Some(2_025_000)), (80, Some(46_000_000)..None)]
+            );
+        },
+    );
+}
+
+/// hls.js 7962.
+#[test]
+fn a_low_latency_origin_is_given_as_whole_segments_with_no_parts() {
+    let mut ordinary = broadcast(vec![Cued::new(120, 14)]);
+    let early = r#"<SegmentTemplate availabilityTimeOffset="1.5" availabilityTimeComplete="false" "#;
+    let page = move |url: &Url| Some(ordinary(url)?.replace("<SegmentTemplate ", early));
+    with_fleet(RULES, page, async |fleet| {
+        let mut player = HlsPlayer::new("session=ann");
+        while now() < 136 * SECOND {
+            watch(fleet, &mut player, now() / SECOND + 2).await;
+            assert!(player.held.iter().all(|text| !text.contains("PART") && !text.contains("BLOCK")));
+            let (date, last) = player.video().last().unwrap();
+            assert!(date + i128::from(millis(last)) * MS <= now());
+        }
+        assert_eq!(player.ad_starts().count(), 2);
+    });
 }
 
 /// hls.js 4294, 809, 7554 and 7119, and ExoPlayer 9510 and 1541.
@@ -252,5 +301,21 @@ fn interstitials_name_no_session_and_an_ad_that_is_cut_sends_no_complete() {
         assert!(ann.held[0].contains(",X-PLAYOUT-LIMIT=6\n"), "{}", ann.held[0]);
         let sent: Vec<String> = fleet.world.lock().beacons.iter().map(|url| url.path().into()).collect();
         assert_eq!(sent, ["/start", "/midpoint"]);
+    });
+}
+
+#[test]
+fn a_booked_interstitial_that_the_operator_ends_gets_a_playout_limit() {
+    with_fleet(RULES, broadcast(Vec::new()), async |fleet| {
+        let mut player = HlsPlayer::new("session=ann&splice.guided=1");
+        watch(fleet, &mut player, 104).await;
+        let booking = json!({ "stream": "index.mpd", "start": "1970-01-01T00:02:00Z", "duration": 30 });
+        let booked = fleet.replica(0).api(Method::POST, "breaks", booking).await.json();
+        watch(fleet, &mut player, 126).await;
+        assert!(player.held[0].contains("X-ASSET-LIST") && !player.held[0].contains("X-PLAYOUT-LIMIT"));
+        let path = format!("breaks/{}", booked["id"].as_str().unwrap());
+        assert_eq!(fleet.replica(0).api(Method::DELETE, &path, Value::Null).await.status, 204);
+        watch(fleet, &mut player, 134).await;
+        assert!(player.held[0].contains(",X-PLAYOUT-LIMIT=6\n"), "{}", player.held[0]);
     });
 }

@@ -95,6 +95,7 @@ fn every_rung_language_purpose_and_trick_mode_is_carried() {
         let [.., subtitles, frames] = &player.held[..] else { panic!() };
         assert!(subtitles.contains("splice-empty.mp4") && subtitles.contains("origin.test/c/fr/6.m4s"));
         assert!(frames.contains("#EXT-X-I-FRAMES-ONLY") && frames.contains("_x_2001000_"), "{frames}");
+        // Thumbnails timed for the content alone would be out of step after an ad, as Roku warns.
         let session = fleet.replica(0).api(Method::GET, "sessions/ann", Value::Null).await.json();
         assert!(session["warnings"].to_string().contains("leaves out Representation thumbs"), "{session}");
     });
