@@ -78,7 +78,8 @@ impl Playlists<'_> {
 
         let has_ended = window.is_none_or(|window| window.ended);
         let boundary = edge - target.time().scaled(SKIP_BOUNDARY.into(), 1) - SLACK;
-        let skipped = if skips && !has_ended { Sequence::drop_before(&mut sequences, boundary) } else { 0 };
+        let skips = skips && !has_ended && snapshot.ladder().has_delta_updates;
+        let skipped = if skips { Sequence::drop_before(&mut sequences, boundary) } else { 0 };
         let mut text = String::with_capacity(512 + 112 * sequences.iter().map(count).sum::<u64>() as usize);
         write_head(&listing, target, first, interstitials.is_some(), &mut text);
         let mut keys = Vec::new();
@@ -145,7 +146,8 @@ fn write_head(
     out: &mut String,
 ) {
     // A variable from the query needs version 11, a delta update 9, and the version must not change.
-    let version = match (has_variables, listing.is_live) {
+    let can_skip = listing.is_live && listing.snapshot.ladder().has_delta_updates;
+    let version = match (has_variables, can_skip) {
         (true, _) => 11,
         (false, true) => 9,
         (false, false) => 6,
@@ -154,13 +156,13 @@ fn write_head(
     if has_variables {
         out.push_str("#EXT-X-DEFINE:QUERYPARAM=\"session\"\n");
     }
-    if listing.is_live {
+    if can_skip {
         let _ = writeln!(
             out,
             "#EXT-X-SERVER-CONTROL:CAN-SKIP-UNTIL={}.0",
             target.0.saturating_mul(SKIP_BOUNDARY)
         );
-    } else {
+    } else if !listing.is_live {
         out.push_str("#EXT-X-PLAYLIST-TYPE:VOD\n");
     }
     if listing.rendition.kind == Kind::IFrames {

@@ -137,12 +137,12 @@ fn a_low_latency_origin_is_given_as_whole_segments_with_no_parts() {
 fn a_rendition_first_asked_for_long_after_its_breaks_has_the_sessions_numbers() {
     let mut origin = on_two_grids(600);
     origin.cues = [(1, 120_000), (2, 160_000)].map(|(id, at)| cue_out(id, at, Some(10_000))).concat();
-    let page = move |_: &Url| Some(origin.live(&[now()], 40 * SECOND, &[]).edit("PT30S", "PT2S"));
+    let page = move |_: &Url| Some(origin.live(&[now()], 130 * SECOND, &[]).edit("PT30S", "PT2S"));
     with_fleet(&[RULES, SLATE].concat(), page, async |fleet| {
         let (mut both, mut only_video) = (HlsPlayer::new("session=ann"), HlsPlayer::new("session=bob"));
         only_video.must_refresh(&fleet.replica(0)).await;
         let audio = only_video.playlists.pop().unwrap();
-        while now() < 400 * SECOND {
+        while now() < 440 * SECOND {
             watch(fleet, &mut both, now() / SECOND + 4).await;
             only_video.must_refresh(&fleet.replica(0)).await;
         }
@@ -155,8 +155,19 @@ fn a_rendition_first_asked_for_long_after_its_breaks_has_the_sessions_numbers() 
         assert_eq!(newcomer.get(&audio).await.body, both.held[1]);
 
         let delta = newcomer.get(&format!("{audio}&_HLS_skip=YES")).await.body;
-        assert!(delta.contains("#EXT-X-SKIP:SKIPPED-SEGMENTS=1"), "{delta}");
+        assert!(delta.contains("#EXT-X-SKIP:SKIPPED-SEGMENTS=6"), "{delta}");
         assert_eq!(check_refresh(&both.held[1], &delta), []);
+    });
+}
+
+/// video.js asks for them unbidden, and then loses count of the discontinuities.
+#[test]
+fn a_short_window_has_no_delta_updates() {
+    with_fleet(RULES, broadcast(Vec::new()), async |fleet| {
+        let mut player = HlsPlayer::new("session=ann");
+        player.must_refresh(&fleet.replica(0)).await;
+        let asked = fleet.replica(0).get(&format!("{}&_HLS_skip=YES", player.playlists[0])).await.body;
+        assert!(asked == player.held[0] && !asked.contains("SKIP"), "{asked}");
     });
 }
 

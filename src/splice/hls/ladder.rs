@@ -19,6 +19,8 @@ use crate::splice::live::Window;
 const MAX_RENDITIONS: usize = 128;
 /// A live playlist reaches back no further than this many segments.
 const MAX_WINDOW_SEGMENTS: i64 = 20_000;
+/// Apple advises delta updates for a window longer than this.
+const DEEP_WINDOW: Time = Time::from_secs(120);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -32,6 +34,8 @@ pub struct Ladder {
     alternates: Vec<AlternateLanes>,
     /// The longest that a segment is expected to be.
     longest: Time,
+    /// Only a deep window has them, since video.js miscounts the discontinuities that they skip.
+    pub has_delta_updates: bool,
 }
 
 /// What has played of one blackout's alternate.
@@ -61,6 +65,9 @@ impl Ladder {
 
     /// Takes in a live refresh. Nothing before `keep_from` will be asked about again.
     pub fn follow(&mut self, mpd: &Mpd, window: &Window, step: Time, keep_from: Time) {
+        if self.renditions.is_empty() {
+            self.has_delta_updates = mpd.time_shift_buffer_depth.is_none_or(|depth| depth > DEEP_WINDOW);
+        }
         mpd.periods.last().inspect(|period| self.offer(period));
         let floor = window.start.max(window.edge - step.scaled(MAX_WINDOW_SEGMENTS, 1));
         let parts = parts_of(mpd, window.ended.then_some(window.edge));
