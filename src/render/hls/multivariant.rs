@@ -31,8 +31,10 @@ pub fn multivariant(snapshot: &Snapshot, links: &Links<'_>) -> Result<String, St
         .for_each(|group| group.write(links, &mut out));
 
     let mut shared = subtitles.as_ref().map_or(String::new(), |group| format!(",SUBTITLES=\"{}\"", group.id));
-    if of_kind(Kind::Video).next().is_some_and(|video| write_captions(video, &mut out)) {
-        shared.push_str(",CLOSED-CAPTIONS=\"captions\"");
+    if let Some(video) = of_kind(Kind::Video).next() {
+        // Unless told, Shaka Player fetches later segments to look for captions, and so would send their beacons.
+        let group = if write_captions(video, &mut out) { "\"captions\"" } else { "NONE" };
+        shared.extend([",CLOSED-CAPTIONS=", group]);
     }
     let imsc = subtitles.iter().flat_map(|group| &group.members).find(|own| own.rendition.kind == Kind::Imsc);
     for group in audio.iter().map(Some).chain(audio.is_empty().then_some(None)) {

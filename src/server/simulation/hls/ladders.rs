@@ -143,6 +143,15 @@ fn a_sidecar_file_is_segmented_and_its_cues_keep_the_pictures_time_after_a_break
     });
 }
 
+/// Shaka Player would look for them in segments that it is not playing.
+#[test]
+fn video_with_no_captions_says_so() {
+    with_title(&[set(VIDEO, "", &[("lo", 1000), ("hi", 2000)])], "", async |fleet| {
+        let playlist = Multivariant::parse(&fleet.replica(0).get(MULTIVARIANT).await.body).unwrap();
+        assert_eq!(stated(&playlist.variants, &["CLOSED-CAPTIONS"]), ["NONE", "NONE"]);
+    });
+}
+
 #[test]
 fn an_ad_must_have_each_variants_codec() {
     let hevc = VIDEO.replace("avc1.64001f", "hvc1.1.6.L93.B0");
