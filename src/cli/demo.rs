@@ -47,6 +47,7 @@ pub async fn run(args: Args) -> Result<(), Error> {
         "Open this page: {site}/\n\n\
          Live MPD:       {proxy}/v1/dash/live/index.mpd\n\
          On-demand MPD:  {proxy}/v1/dash/vod/index.mpd\n\
+         As HLS:         {proxy}/v1/hls/live/index.m3u8 and {proxy}/v1/hls/vod/index.m3u8\n\
          Origin's MPDs:  {site}/live/index.mpd and {site}/vod/index.mpd\n\
          Admin console:  {admin}/\n\n\
          The first live break is on screen in about 20 s. Ctrl-C stops the demo."
