@@ -11,8 +11,8 @@ const PLAYERS = ["hls.js", "Shaka"];
 const AD = hlsClip({ number: 3, seconds: 4 });
 
 /** Plays in both at once, and gives each player's name and what it showed. */
-async function playInBoth(t, { site, hls }, shown, second) {
-  const viewers = await Promise.all(PLAYERS.map((player) => openGuided(t, site, { player })));
+async function playInBoth(t, { site, hls }, shown, second, options) {
+  const viewers = await Promise.all(PLAYERS.map((player) => openGuided(t, site, { player, ...options })));
   const play = async (player, i) => [player, await viewers[i](`${hls}?ads.viewer=${player}`, shown, second, "second")];
   return Promise.all(PLAYERS.map(play));
 }
@@ -36,7 +36,8 @@ describe("interstitials", { concurrency: 2 }, () => {
       { announced: 30, time: 30 },
     ];
     const stream = await startGuided(t, liveOrigin(channel, { cues }).routes, [AD, long]);
-    for (const [player, seen] of await playInBoth(t, stream, channel, 33)) {
+    // Shaka Player hears of a return during the pod only if the pod has a video element of its own.
+    for (const [player, seen] of await playInBoth(t, stream, channel, 33, { secondElement: true })) {
       assertSaw(seen, [channel, undefined, 22], whole(AD), [long, 0, 4], [channel, 30]);
       assert.deepEqual(beacons(stream.site, player).filter((beacon) => beacon.endsWith("complete")), ["3 complete"]);
     }

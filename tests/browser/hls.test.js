@@ -13,7 +13,9 @@ import { startSite } from "./support/site.js";
 /** It ends inside its second segment, and is not of the content's size. */
 const ODD_AD = hlsClip({ number: 2, seconds: 3, size: "320x180" });
 const AD = hlsClip({ number: 3, seconds: 4 });
-const SLATE = hlsClip({ number: 4, seconds: 2 });
+/** video.js can jump over a discontinuity sequence of one segment, so nothing that it plays here is that short. */
+const SLATE = hlsClip({ number: 4, seconds: 4 });
+const LONG = hlsClip({ number: 1, seconds: 90, rungs: 2 });
 const KEY = { id: "00112233445566778899aabbccddeeff", key: "ffeeddccbbaa99887766554433221100" };
 /** A cue may be this many seconds early or late, as the picture may. */
 const CUE_SKEW = 0.1;
@@ -50,23 +52,38 @@ function assertSubtitles(recordings, pieces, content) {
 const usedCutCopy = ({ requests }) => requests.some((url) => /splice-copy_c_.*\.m4s/.test(url));
 
 test("a pre-roll and a mid-roll play in a title with sidecar subtitles and audio on another grid", async (t) => {
-  const title = hlsClip({ number: 1, seconds: 12, audioSegment: 1.6 });
+  // The cut at 4 s leaves a tenth of a second of an audio segment (hls.js 2776).
+  const title = hlsClip({ number: 1, seconds: 12, audioSegment: 1.3 });
   const mpd = withSubtitles(onDemandOrigin(title)["/origin/index.mpd"], "<BaseURL>/en.vtt</BaseURL>");
   const site = await startSite(t, { "/origin/index.mpd": mpd, "/en.vtt": webVtt(0, 12), ...adServer(ODD_AD) });
   const proxy = await startProxy(t, site, { ads: { vast: vastUrl(site), timeout: "10s" }, breaks: { at: ["0s", "4s"] } });
   const [pieces, until] = [programme([ODD_AD], [title, 0, 4], [ODD_AD], [title, 4]), 13];
   const play = await openHlsViewers(t, site);
   const untilFrame = frameAt(pieces, until);
-  const played = await play((player) => ({ url: `${proxy.hls}?ads.viewer=${player}`, untilFrame, subtitles: "en" }));
+  const played = await play((player) => ({ url: `${proxy.hls}?ads.viewer=${player}`, untilFrame, subtitles: "en", preload: until }));
   assertSubtitles(assertPlayedHls(played, pieces, { until }), pieces, title);
   assert.ok(Object.values(played).every(usedCutCopy));
   for (const player of HLS_PLAYERS) await assertBeaconsOnce(site, player, [ODD_AD, ODD_AD]);
 });
 
+// Shaka Player 9358. The ad's sound is a little longer than its picture.
+test("sound and picture are in step after a seek past thirty breaks", async (t) => {
+  const site = await startSite(t, onDemandOrigin(LONG));
+  const starts = Array.from({ length: 31 }, (_, i) => 2 * i);
+  const breaks = { at: starts.map((start) => `${start + 2}s`) };
+  const proxy = await startProxy(t, site, { ads: { pod: [site.url + ODD_AD.path], timeout: "10s" }, breaks });
+  const pieces = programme(...starts.flatMap((start) => [[LONG, start, start + 2], [ODD_AD]]), [LONG, 62]);
+  const span = { since: 152, until: 156 };
+  const play = await openHlsViewers(t, site, ["hls.js", "Shaka"]);
+  const played = await play({ url: proxy.hls, seekTo: 151, preload: span.until, untilFrame: frameAt(pieces, span.until) });
+  assertPlayedHls(played, pieces, span);
+});
+
 test("ClearKey content in single files plays through cut segments and a clear ad, with subtitles from MP4", async (t) => {
   const source = { number: 1, seconds: 12 };
   // Video can be parted only at its keyframes, so only the audio has segments of this length.
-  const packager = words(`--segment_duration 1.5 --mpd_output index.mpd
+  // The first after the break is cut to a tenth of a second.
+  const packager = words(`--segment_duration 1.355 --mpd_output index.mpd
     in=in.mp4,stream=video,output=video-whole.mp4 in=in.mp4,stream=audio,output=audio-whole.mp4
     in=en.vtt,stream=text,language=en,output=text.mp4 --clear_lead 0 --protection_systems CommonSystem
     --enable_raw_key_encryption --keys key_id=${KEY.id}:key=${KEY.key}`);
@@ -77,38 +94,43 @@ test("ClearKey content in single files plays through cut segments and a clear ad
   const [pieces, until] = [programme([title, 0, 4], [AD], [title, 8]), 10];
   // video.js decrypts only with a plug-in.
   const play = await openHlsViewers(t, site, ["hls.js", "Shaka"]);
-  const played = await play({ url: proxy.hls, until: until + 0.2, clearKey: KEY, subtitles: "en", screenshots: [1, 5, 8.2] });
+  const played = await play({ url: proxy.hls, until: until + 0.2, clearKey: KEY, subtitles: "en", preload: until, screenshots: [1, 5, 8.2] });
   assertSubtitles(assertPlayedHls(played, pieces, { until }), pieces, title);
   assert.ok(Object.values(played).every(usedCutCopy));
 });
 
 test("live: a break with slate, an early return, subtitles, and a new rung once a break has left the window", async (t) => {
-  const channel = hlsClip({ number: 1, seconds: 90, rungs: 2 });
   const cues = [
-    { time: 22, duration: 10 },
-    { announced: 30, time: 36, duration: 14 },
-    { announced: 40, time: 40 },
+    { time: 20, duration: 14 },
+    { announced: 30, time: 38, duration: 14 },
+    { announced: 44, time: 44 },
   ];
-  const { routes } = liveOrigin(channel, { cues });
+  const { routes, mpd } = liveOrigin(LONG, { cues });
   const template = '<SegmentTemplate media="/text/$Number$.vtt" startNumber="0" duration="2"/>';
   const site = await startSite(t, {
     ...routes,
     ...adServer(ODD_AD, AD),
-    "/origin/index.mpd": (url) => withSubtitles(routes["/origin/index.mpd"](url), template),
+    // A deep window has delta updates.
+    "/origin/index.mpd": (url) => withSubtitles(mpd(url, { depth: 3600 }), template),
+    // video.js miscounts the discontinuities in those. It also takes the wrong audio segment if the window
+    // slides while it waits for the picture after a seam, so its own slides only once the seams are loaded.
+    "/origin/late.mpd": (url) => withSubtitles(mpd(url, { depth: 60, slidesFrom: 50 }), template),
     "/text/": ({ pathname }) => webVtt(2 * parseInt(pathname.slice(6)), 2 * parseInt(pathname.slice(6)) + 2),
   });
   const proxy = await startProxy(t, site, { ads: { vast: vastUrl(site), slate: site.url + SLATE.path } });
-  const firstBreak = [[ODD_AD], [AD], [SLATE], [SLATE, 0, 1]];
-  const pieces = programme([channel, 0, 22], ...firstBreak, [channel, 32, 36], [ODD_AD], [AD, 0, 1], [channel, 40]);
+  const firstBreak = [[ODD_AD], [AD], [SLATE], [SLATE, 0, 3]];
+  const pieces = programme([LONG, 0, 20], ...firstBreak, [LONG, 34, 38], [ODD_AD], [AD, 0, 3], [LONG, 44]);
   // The window is 16 s long, and no player is within 4 s of its end.
-  const [changeRungAt, until] = [frameAt(pieces, 45), 57];
+  const [changeRungAt, until] = [frameAt(pieces, 47), 59];
   const play = await openHlsViewers(t, site);
   const options = { untilFrame: frameAt(pieces, until), changeRungAt, subtitles: "en" };
-  const played = await play((player) => ({ url: `${proxy.hls}?ads.viewer=${player}`, ...options }));
+  const url = (player) => (player === "video.js" ? proxy.hls.replace("index", "late") : proxy.hls);
+  const played = await play((player) => ({ url: `${url(player)}?ads.viewer=${player}`, ...options }));
   const recordings = assertPlayedHls(played, pieces, { until });
-  assertSubtitles(recordings, pieces, channel);
-  for (const [player, { frames }] of Object.entries(recordings)) {
-    const widths = [frames.find(({ time }) => time > 40).width, frames.at(-1).width];
+  assertSubtitles(recordings, pieces, LONG);
+  for (const [player, { frames, requests }] of Object.entries(recordings)) {
+    assert.equal(requests.some((url) => url.includes("_HLS_skip")), player !== "video.js");
+    const widths = [frames.find(({ time }) => time > 44).width, frames.at(-1).width];
     assert.deepEqual(widths, [96, 160], `${player} did not change rung`);
     const completes = beacons(site, player).filter((beacon) => beacon.endsWith("complete"));
     assert.deepEqual(completes.sort(), ["2 complete", "2 complete", "3 complete"], "the cut ad is not complete");

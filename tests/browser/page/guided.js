@@ -56,7 +56,7 @@ const players = {
     await loadScript("/node_modules/shaka-player/dist/shaka-player.compiled.js");
     shaka.polyfill.installAll();
     const player = new shaka.Player();
-    player.addEventListener("error", ({ detail }) => report(`${detail.code}: ${JSON.stringify(detail.data)}`));
+    player.addEventListener("error", ({ detail }) => report(`${detail.code}: ${detail.stack ?? JSON.stringify(detail.data)}`));
     player.getAdManager().addEventListener("ad-error", ({ originalEvent }) => report(`ad-error ${originalEvent?.code}`));
     // It would take a starved CPU for a stall, and seek.
     player.configure("streaming.stallEnabled", false);

@@ -48,8 +48,8 @@ export function newHlsJs(config, reportError) {
   // It would take a starved CPU for a stall, and seek.
   const player = new Hls({ highBufferWatchdogPeriod: 60, ...config });
   player.on(Hls.Events.ERROR, (_, { details, error }) => {
-    // The recorder sees stalls and jumps for itself.
-    if (!/^buffer(Stalled|Nudge|SeekOver)/.test(details)) reportError(`${details}: ${error.message}`);
+    // The recorder sees stalls and jumps for itself, and a load is aborted only by the player.
+    if (!/^(buffer(Stalled|Nudge|SeekOver)|aborted)/.test(details)) reportError(`${details}: ${error.message}`);
   });
   return player;
 }

@@ -5,6 +5,7 @@ import { players } from "./players.js";
 
 /** Playback that has not moved for this long is frozen, not slow. */
 const PATIENCE_SECONDS = 20;
+const SHAKA_BUFFER_SECONDS = 10;
 
 const video = document.querySelector("video");
 const recording = { frames: [], seeks: [], waits: [], holes: [], subtitles: [], ads: [], errors: [] };
@@ -76,6 +77,26 @@ async function pauseAndPhotograph() {
   video.play().catch((error) => recording.errors.push(String(error)));
 }
 
+const pause = (millis) => new Promise((resolve) => setTimeout(resolve, millis));
+
+async function bufferTo(time, patience) {
+  const deadline = performance.now() + patience * 1000;
+  while ((video.seeking || !(buffered().at(-1)?.end >= time)) && performance.now() < deadline) await pause(100);
+}
+
+/** Waits for the media up to `time`, so that a slow machine cannot run dry. What came before a seek is forgotten. */
+async function preloadTo(time, seekTo, patience) {
+  video.pause();
+  if (seekTo !== undefined) {
+    // Shaka Player can hang on a seek that comes while it is loading.
+    await bufferTo(video.currentTime + SHAKA_BUFFER_SECONDS, patience);
+    video.currentTime = seekTo;
+  }
+  await bufferTo(time, patience);
+  Object.assign(recording, { waits: [] }, seekTo !== undefined && { frames: [], seeks: [], holes: [] });
+  video.play().catch((error) => recording.errors.push(String(error)));
+}
+
 window.recorder = {
   started,
 
@@ -84,19 +105,24 @@ window.recorder = {
       error: (message) => recording.errors.push(message),
       ad: (ad) => recording.ads.push(ad),
       async shown(wanted) {
-        while (!hasShown(wanted)) await new Promise((resolve) => setTimeout(resolve, 100));
+        while (!hasShown(wanted)) await pause(100);
       },
     });
   },
 
   /** Plays to the time `until`, or to a clip's frame if the time cannot be known. */
-  async play({ until, untilFrame, patience = PATIENCE_SECONDS, screenshots = [], ...options }) {
+  async play({ until, untilFrame, patience = PATIENCE_SECONDS, screenshots = [], seekTo, preload, ...options }) {
     video.requestVideoFrameCallback(onFrame);
     if (options.hls) recording.placed = watchAppends();
     Promise.resolve(start(options)).catch((error) => recording.errors.push(`${error} ${JSON.stringify(error)}`));
     let moved = { time: 0, at: performance.now() };
     while (recording.errors.length === 0 && performance.now() - moved.at < patience * 1000) {
-      await new Promise((resolve) => setTimeout(resolve, 100));
+      await pause(100);
+      if (preload && video.played.length > 0) {
+        await preloadTo(preload, seekTo, patience);
+        preload = undefined;
+        moved.at = performance.now();
+      }
       if (video.currentTime !== moved.time) moved = { time: video.currentTime, at: performance.now() };
       if (!started()) continue;
       sample();

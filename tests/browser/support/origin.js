@@ -40,13 +40,13 @@ function readTimeline(template) {
   return segments;
 }
 
-function liveTemplate(template, now, { addressing, chunk }) {
+function liveTemplate(template, now, { addressing, chunk, slidesFrom }) {
   const timescale = Number(/timescale="(\d+)"/.exec(template)[1]);
   const open = `<SegmentTemplate timescale="${timescale}" initialization="$RepresentationID$-init.mp4"
     media="$RepresentationID$-$Number$.m4s"
     ${chunk ? `availabilityTimeOffset="${SEGMENT - chunk}" availabilityTimeComplete="false"` : ""}`;
   if (addressing === "duration") return `${open} startNumber="1" duration="${SEGMENT * timescale}"/>`;
-  const listed = readTimeline(template).filter(({ number }) => number * SEGMENT <= now).slice(-WINDOW / SEGMENT);
+  const listed = readTimeline(template).filter(({ number }) => number * SEGMENT <= now).slice(now < slidesFrom ? 0 : -WINDOW / SEGMENT);
   return `${open} startNumber="${listed[0].number}">
     <SegmentTimeline>${listed.map(({ t, d }) => `<S t="${t}" d="${d}"/>`).join("")}</SegmentTimeline>
   </SegmentTemplate>`;
@@ -69,22 +69,23 @@ function splitChunks(segment) {
  * A live channel. Each cue appears at its `announced` time, or from the start. With `chunk`, it is low-latency,
  * and `early` collects the numbers of the segments that players asked for before they were complete.
  * `anchor` gives the millisecond at which it went on air, when its MPD is first asked for.
+ * `mpd` can also state another `depth` than the window's, and let no segment leave before the time `slidesFrom`.
  */
 export function liveOrigin(clip, { cues, addressing = "timeline", chunk, folder = "/origin/", anchor }) {
   let onAir;
   const now = () => (onAir === undefined ? 0 : (Date.now() - onAir) / 1000);
   const early = new Set();
 
-  function mpd(url) {
+  function mpd(url, { depth = WINDOW, slidesFrom = 0 } = {}) {
     onAir ??= anchor?.() ?? Date.now() - HEAD_START * 1000;
     const time = Math.floor(now());
     const sets = String(clip.read("index.mpd"))
       .match(/<AdaptationSet.*<\/AdaptationSet>/s)[0]
-      .replace(/<SegmentTemplate.*?<\/SegmentTemplate>/gs, (text) => liveTemplate(text, time, { addressing, chunk }));
+      .replace(/<SegmentTemplate.*?<\/SegmentTemplate>/gs, (text) => liveTemplate(text, time, { addressing, chunk, slidesFrom }));
     const latency = `<ServiceDescription id="0"><Latency target="4000"/></ServiceDescription>`;
     return `<MPD xmlns="urn:mpeg:dash:schema:mpd:2011" profiles="urn:mpeg:dash:profile:isoff-live:2011" type="dynamic"
       availabilityStartTime="${new Date(onAir).toISOString()}" publishTime="${new Date(onAir + time * 1000).toISOString()}"
-      minimumUpdatePeriod="PT${addressing === "duration" ? 4 : SEGMENT}S" timeShiftBufferDepth="PT${WINDOW}S"
+      minimumUpdatePeriod="PT${addressing === "duration" ? 4 : SEGMENT}S" timeShiftBufferDepth="PT${depth}S"
       minBufferTime="PT1S" ${chunk ? "" : 'suggestedPresentationDelay="PT8S"'}>
       ${chunk ? latency : ""}
       <Period id="live" start="PT0S">${eventStream(cues.filter(({ announced = 0 }) => announced <= time))}${sets}</Period>
@@ -107,6 +108,6 @@ export function liveOrigin(clip, { cues, addressing = "timeline", chunk, folder 
     return "";
   }
 
-  const routes = { [`${folder}index.mpd`]: mpd, [folder]: media, "/time": () => new Date().toISOString() };
-  return { now, onAir: () => onAir, early, routes };
+  const routes = { [`${folder}index.mpd`]: (url) => mpd(url), [folder]: media, "/time": () => new Date().toISOString() };
+  return { now, onAir: () => onAir, early, mpd, routes };
 }
