@@ -84,6 +84,8 @@ async function shakaPlayer(video, url, report) {
   return { stop: () => player.destroy(), time: () => (player.getAssetUri() === url ? time() : undefined) };
 }
 
+/** @typedef {{ fatal: boolean, error: Error, response?: { code: number, url: string } }} HlsJsError */
+
 /** @type {Player["start"]} */
 async function hlsJs(video, url, report) {
   await load(
@@ -91,8 +93,10 @@ async function hlsJs(video, url, report) {
     "sha384-OYXwUsBNRex9vwWB4Qxhv5BJQXmysScivKT6Q/AC3xiCOcczxtUcVMrTZ4DbM7M2",
   );
   const player = new globals.Hls();
-  player.on(globals.Hls.Events.ERROR, (/** @type {string} */ _, /** @type {{ fatal: boolean, error: Error }} */ data) => {
-    if (data.fatal) report(data.error.message);
+  player.on(globals.Hls.Events.ERROR, (/** @type {string} */ _, /** @type {HlsJsError} */ { fatal, error, response }) => {
+    // It asks for a missing segment for half a minute before it gives up.
+    if (response && response.code >= 400) report(`${response.code} from ${response.url}`);
+    else if (fatal) report(error.message);
   });
   video.autoplay = true;
   player.attachMedia(video);
