@@ -38,7 +38,9 @@ describe("interstitials", { concurrency: 2 }, () => {
     const stream = await startGuided(t, liveOrigin(channel, { cues }).routes, [AD, long]);
     // Shaka Player hears of a return during the pod only if the pod has a video element of its own.
     for (const [player, seen] of await playInBoth(t, stream, channel, 33, { secondElement: true })) {
-      assertSaw(seen, [channel, undefined, 22], whole(AD), [long, 0, 4], [channel, 30]);
+      assertSaw(seen, [channel, undefined, 22], whole(AD), [long, 0], [channel, 30]);
+      // Shaka Player times the limit by the clock, so what a slow machine loses comes off the ad.
+      assert.ok(seen[2].to <= 4 + LATE, `${player} played ${seen[2].to} s of the cut ad`);
       assert.deepEqual(beacons(stream.site, player).filter((beacon) => beacon.endsWith("complete")), ["3 complete"]);
     }
   });
