@@ -1,5 +1,7 @@
 //! The library's face: the splice for one viewer, with no I/O and no clock.
 
+mod hls;
+
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -10,6 +12,7 @@ use crate::format::mpd::{self, Mpd, PlayerBeacons};
 use crate::format::time::Time;
 use crate::render::{AdTexts, Document, Guide, PodUrls, Renderer, Shape, Viewer};
 use crate::splice::breaks::{Booking, Break, BreakId, Mode, Schedule, Source};
+use crate::splice::hls::Fit;
 use crate::splice::live::{self, Ledger, Suspicion};
 use crate::splice::viewing::{Asking, Event, Joined, Viewing};
 use crate::splice::{Candidate, Creative, CreativeSource, Fill, Offer, Options, Pod, Role, Snapshot};
@@ -94,6 +97,8 @@ pub struct Stitcher {
     pub(crate) shape: Shape,
     /// Ad Periods carry SVTA 2053 signalling.
     pub(crate) svta: bool,
+    /// Only ads that HLS can carry are placed.
+    pub(crate) is_hls: bool,
 }
 
 impl Stitcher {
@@ -115,6 +120,7 @@ impl Stitcher {
             viewing: Viewing::new(Joined::default()),
             shape: Shape::Stitched,
             svta: false,
+            is_hls: false,
         }
     }
 
@@ -247,7 +253,8 @@ impl Stitcher {
     /// `None` if the break has not begun.
     fn fill(&self, snapshot: &Snapshot, ad_break: &Break, warnings: &mut Vec<String>) -> Option<Pod> {
         let opening = ad_break.opening.as_ref()?;
-        let mut filled = snapshot.fill(ad_break, opening, &self.offer);
+        let hls = self.is_hls.then_some(Fit { snapshot, is_guided: false });
+        let mut filled = snapshot.fill(ad_break, opening, &Offer { hls, ..self.offer.clone() });
         for (candidate, skip) in filled.skips {
             let what = candidate.map_or("the slate".into(), |index| format!("ad {}", index + 1));
             warnings.push(format!(

@@ -9,7 +9,7 @@ mod svta;
 mod undelivered;
 
 pub use beacon::reporter;
-pub use json::{TrackedBreak, to_json};
+pub use json::{Timeline, TrackedBreak, to_json};
 pub use outbox::{Beacons, DecisionPlace, Limits, Watch, WatchedBreak, fired_field};
 pub use playback::{
     AdTiming, BreakSchedule, Fetched, MomentId, PlayedAd, Playout, ScheduledAd, ScheduledMoment,

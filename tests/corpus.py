@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import tempfile
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,8 +11,10 @@ from pathlib import Path
 BINARY, SHARED = sys.argv[1], Path(sys.argv[2]).resolve()
 CORPUS = SHARED / "corpus"
 URL = "https://origin.test/a/b/index.mpd"
+REFUSED_AS_HLS: dict[str, str] = {}
 sys.dont_write_bytecode = True
 sys.path.insert(0, str(SHARED / "tools"))
+import hlscheck  # noqa: E402
 import mpdcheck  # noqa: E402
 
 
@@ -64,6 +67,24 @@ def split_faults(path: Path) -> Iterator[str]:
             yield f"at {at}: {count(result.stdout, 'Event')} Events of {count(document, 'Event')}"
 
 
+def hls_faults(path: Path) -> Iterator[str]:
+    """The MPD as HLS, whole and with two seams, is legal or is refused with a reason."""
+    times = cut_times(mpdcheck.read(path.read_bytes(), URL))
+    for at in ([], times):
+        with tempfile.TemporaryDirectory() as folder:
+            cuts = (f"--at={t}" for t in at)
+            result = run("stitch", path, "--mode", "split", "--base-url", URL, "--hls", folder, *cuts)
+            _, is_refused, reason = result.stderr.decode().partition("it cannot be given as HLS: ")
+            if result.returncode:
+                if result.returncode != 1 or not is_refused:
+                    yield f"at {at}: {result.stderr.decode()}"
+                REFUSED_AS_HLS[path.name] = reason.strip()
+                return
+            multivariant = hlscheck.load(f"{folder}/index.m3u8")
+            faults = hlscheck.judge(multivariant, hlscheck.load_media(multivariant), hlscheck.SLACK)
+            yield from (f"at {at}: {fault}" for fault in faults[:3])
+
+
 def break_faults(name: str, expected: list[list[float | None]]) -> Iterator[str]:
     found = json.loads(run("inspect", CORPUS / "mpd" / name, "--json").stdout)["breaks"]
     rounded = [[None if b[key] is None else round(b[key], 3) for key in ("start", "duration")] for b in found]
@@ -99,6 +120,7 @@ def ad_faults(path: Path) -> Iterator[str]:
 def cases() -> Iterator[tuple[str, Iterator[str]]]:
     for path in sorted((CORPUS / "mpd").glob("*.mpd")):
         yield f"split {path.name}", split_faults(path)
+        yield f"hls {path.name}", hls_faults(path)
     for name, expected in json.loads((CORPUS / "breaks.json").read_text()).items():
         yield f"breaks {name}", break_faults(name, expected)
     for vector in json.loads((CORPUS / "scte35/vectors.json").read_text()):
@@ -114,6 +136,8 @@ def main() -> int:
         for fault in found:
             print(f"{name}: {fault}")
         passed, failed = passed + (not found), failed + bool(found)
+    for name, reason in REFUSED_AS_HLS.items():
+        print(f"not as HLS: {name}: {reason}")
     print(f"corpus: {passed} passed, {failed} failed")
     return int(failed > 0)
 

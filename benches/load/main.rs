@@ -8,6 +8,7 @@ mod beacons;
 mod catalogue;
 mod client;
 mod cost;
+mod hls;
 mod origin;
 mod patches;
 mod process;
@@ -34,6 +35,8 @@ enum Part {
     Rules,
     /// The size and rate of MPD Patches on the two-hours workload
     Patches,
+    /// A live media playlist's rate against the MPD's and nginx's, and the size of a delta update
+    Hls,
     /// p99 at half of peak load, across refreshes and a break's start
     Latency,
     /// Memory, rate and origin fetches with many sessions
@@ -137,6 +140,9 @@ fn main() -> Result<()> {
     }
     if wanted(Part::Patches) {
         patches::refreshes(&args, &origin)?;
+    }
+    if wanted(Part::Hls) {
+        hls::compare(&args, &origin)?;
     }
     if wanted(Part::Sessions) {
         scale::sessions(&args, &origin)?;

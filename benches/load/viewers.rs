@@ -3,12 +3,12 @@
 use std::io::Read;
 use std::time::Instant;
 
-use crate::Result;
 use crate::ads::{BEACONS, SEGMENTS, TrackedAd, follow};
 use crate::client::drive;
 use crate::origin::{self, MINUTE, Origin, SHORT_NOTICE, sleep_until};
 use crate::process::Server;
 use crate::rates::{GZIP, path, request};
+use crate::{Result, hls};
 
 const COUNT: usize = 5000;
 const ADS: usize = 2;
@@ -17,13 +17,15 @@ struct Way {
     name: &'static str,
     /// What the sessions choose.
     query: &'static str,
+    is_hls: bool,
 }
 
-const WAYS: [Way; 4] = [
-    Way { name: "server tracking", query: "" },
-    Way { name: "player tracking", query: "&splice.svta=1" },
-    Way { name: "guided, server tracking", query: "&splice.guided=1" },
-    Way { name: "guided, player tracking", query: "&splice.guided=1&splice.svta=1" },
+const WAYS: [Way; 5] = [
+    Way { name: "server tracking", query: "", is_hls: false },
+    Way { name: "player tracking", query: "&splice.svta=1", is_hls: false },
+    Way { name: "guided, server tracking", query: "&splice.guided=1", is_hls: false },
+    Way { name: "guided, player tracking", query: "&splice.guided=1&splice.svta=1", is_hls: false },
+    Way { name: "HLS, server tracking", query: "", is_hls: true },
 ];
 
 #[derive(Clone, Default)]
@@ -31,6 +33,8 @@ struct Viewer {
     /// How many ads its last MPD or its pod had.
     placed: usize,
     tracked: Vec<TrackedAd>,
+    /// In HLS, the paths of its segments that carry a beacon.
+    beacon_segments: Vec<String>,
     /// How many of the break's segments it has fetched.
     played: usize,
 }
@@ -47,8 +51,16 @@ fn watch(origin: &Origin, way: &Way) -> Result<()> {
     let mpd = path("once", start) + way.query;
     let pod = mpd.replace("/dash/", "/pod/").replace("index.mpd", &format!("index.mpd/{start}000.mpd"));
     let mut viewers = vec![Viewer::default(); COUNT];
+    // A player of HLS refreshes two playlists, and only the video's has beacons.
+    let manifests = if way.is_hls {
+        let renditions = hls::open(&proxy, &mpd, 0..COUNT)?;
+        vec![renditions.audio, renditions.video]
+    } else {
+        vec![mpd.clone()]
+    };
+    let refresh = |viewers: &mut [Viewer]| manifests.iter().try_for_each(|path| load(&proxy, path, viewers));
     for _ in 0..2 {
-        load(&proxy, &mpd, &mut viewers)?;
+        refresh(&mut viewers)?;
     }
 
     sleep_until(cue + 1);
@@ -57,7 +69,7 @@ fn watch(origin: &Origin, way: &Way) -> Result<()> {
         sleep_until(time);
         // A CDN has the guided MPD, and the proxy hears only of the pod.
         if !way.query.contains("guided") {
-            load(&proxy, &mpd, &mut viewers)?;
+            refresh(&mut viewers)?;
         } else if time + 3 == start {
             load(&proxy, &pod, &mut viewers)?;
         }
@@ -90,7 +102,7 @@ fn watch(origin: &Origin, way: &Way) -> Result<()> {
     Ok(())
 }
 
-/// Each viewer reads its MPD or its pod.
+/// Each viewer reads its MPD, its pod or a playlist.
 fn load(proxy: &Server, path: &str, viewers: &mut [Viewer]) -> Result<()> {
     let mut bodies = vec![Vec::new(); viewers.len()];
     drive(
@@ -102,8 +114,13 @@ fn load(proxy: &Server, path: &str, viewers: &mut [Viewer]) -> Result<()> {
     for (viewer, body) in viewers.iter_mut().zip(bodies) {
         let mut text = String::new();
         flate2::read::GzDecoder::new(&body[..]).read_to_string(&mut text)?;
-        viewer.placed = text.matches("<AssetIdentifier").count();
-        viewer.tracked = TrackedAd::all_in(&text);
+        if text.starts_with("#EXTM3U") {
+            viewer.placed = hls::count_ads(&text);
+            viewer.beacon_segments = hls::tracked_segments(&text).map(str::to_owned).collect();
+        } else {
+            viewer.placed = text.matches("<AssetIdentifier").count();
+            viewer.tracked = TrackedAd::all_in(&text);
+        }
     }
     Ok(())
 }
@@ -111,6 +128,10 @@ fn load(proxy: &Server, path: &str, viewers: &mut [Viewer]) -> Result<()> {
 impl Viewer {
     /// The requests for its next segments, if those pass through the proxy.
     fn play_on(&mut self) -> Vec<String> {
+        if let Some(new) = self.beacon_segments.get(self.played..).filter(|new| !new.is_empty()) {
+            self.played += new.len();
+            return new.to_vec();
+        }
         let Some(ad) = self.tracked.get(self.played / SEGMENTS) else { return Vec::new() };
         let number = self.played % SEGMENTS + 1;
         self.played += 1;

@@ -1,5 +1,8 @@
 //! `dashsplice stitch`.
 
+mod hls;
+
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -54,6 +57,9 @@ pub struct Args {
     /// Give every Period the content's Adaptation Sets and Representation ids, as video.js needs
     #[arg(long, conflicts_with = "guided")]
     uniform: bool,
+    /// Write HLS playlists into this folder, in place of an MPD. With --media, the segments that it cuts too
+    #[arg(long, value_name = "FOLDER", conflicts_with_all = ["guided", "svta", "uniform"])]
+    hls: Option<PathBuf>,
 }
 
 fn parse_mode(text: &str) -> Result<Mode, String> {
@@ -75,22 +81,25 @@ pub async fn run(args: Args) -> Result<(), Error> {
         if let Some(relative) = local_url.make_relative(&document.url).filter(|_| document.local) {
             document.url = content.url.join(&relative).unwrap_or(document.url);
         }
-        read_ad(&reader, &document, args.media).await
+        read_ad(&reader, &document, args.media).await.map(|ad| (document, ad))
     };
 
     let mut stitcher = Stitcher::of_one_mpd(args.mode);
     stitcher.svta = args.svta;
+    stitcher.is_hls = args.hls.is_some();
     let mut ads = Vec::new();
     for name in &args.ad {
         ads.push(ad(name).await?);
     }
-    stitcher.set_ads(ads);
+    stitcher.set_ads(ads.iter().map(|(_, ad)| ad.clone()));
     stitcher.set_uniform(args.uniform);
     if args.guided {
         stitcher.shape = Shape::Guided;
     }
     if let Some(name) = &args.slate {
-        stitcher.set_slate(Some(ad(name).await?));
+        let (document, slate) = ad(name).await?;
+        stitcher.set_slate(Some(slate.clone()));
+        ads.push((document, slate));
     }
     args.at.iter().for_each(|at| stitcher.add_break(at.to_std(), args.duration.map(Time::to_std)));
 
@@ -103,15 +112,21 @@ pub async fn run(args: Args) -> Result<(), Error> {
     let now = args.now.or(mpd.publish_time).unwrap_or_else(clock::now);
     let now = SystemTime::try_from(now).map_err(Error::new)?;
     let mut warnings = stitcher.refresh(Content(mpd), now).map_err(|error| content.refuse(error))?;
-    let text = match args.pod {
-        Some(id) => stitcher
+    let text = match (args.pod, &args.hls) {
+        (_, Some(folder)) => {
+            let originals =
+                hls::Originals { reader: args.media.then_some(&reader), content: &content, ads: &ads };
+            warnings.extend(hls::write(&stitcher, &originals, folder).await?);
+            String::new()
+        }
+        (Some(id), _) => stitcher
             .pod_mpd(BreakId(id), &mut warnings)
             .ok_or_else(|| content.refuse(format_args!("its guided MPD names no pods/{id}.mpd")))?,
-        None if args.guided => {
+        _ if args.guided => {
             let folder = content.url.join("pods/").map_err(|error| content.refuse(error))?;
             stitcher.guided_mpd(folder.into()).unwrap_or_default()
         }
-        None => stitcher.mpd().unwrap_or_default(),
+        _ => stitcher.mpd().unwrap_or_default(),
     };
     warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     super::print(text)

@@ -19,6 +19,7 @@ use crate::format::time::Time;
 use crate::platform::{clock, store};
 use crate::splice::Snapshot;
 use crate::splice::breaks::BreakId;
+use crate::splice::hls::Anchor;
 use crate::splice::viewing::{Joined, LiveJoin, Scope, Standing, TitleEvent, Viewing, Wait};
 
 const LONGEST_STAY: Duration = Duration::from_secs(6 * 3600);
@@ -128,7 +129,12 @@ fn proposal(round: &Round<'_>, snapshot: &Snapshot) -> Joined {
     // A live pre-roll replaces the content at the edge, where a viewer who starts over is not.
     let has_preroll = is_filled && !is_guided && !starts_over && !is_blacked_out;
     let longest = rules.preroll.as_ref().map(|preroll| preroll.max_duration.0);
-    Joined::live(join, snapshot, longest.filter(|&longest| has_preroll && longest > Time::ZERO), clock::now())
+    let preroll = longest.filter(|&longest| has_preroll && longest > Time::ZERO);
+    let mut joined = Joined::live(join, snapshot, preroll, clock::now());
+    if session.profile.form.is_hls {
+        joined.hls_anchor = Anchor::of(snapshot).map(Box::new);
+    }
+    joined
 }
 
 /// Gives how another replica joined, if it was first. A VMAP's answers are stored in the same write,

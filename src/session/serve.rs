@@ -18,7 +18,7 @@ use crate::render::{Document, PlayerVersion, Renderer, Unpatchable, Viewer};
 use crate::splice::Snapshot;
 use crate::splice::breaks::BreakId;
 use crate::splice::viewing::{Action, Event, Standing, Viewing, Wait};
-use crate::tracking::{self, TrackedBreak};
+use crate::tracking::{self, Timeline, TrackedBreak};
 
 /// By this long after a live break's end, its viewers have played it.
 const PLAYED_WITHIN: Time = Time::from_secs(60);
@@ -70,7 +70,12 @@ pub async fn tracking(visit: &Visit, sessions: &Sessions) -> Result<Value, Sessi
         };
         let mut slots = visit.session.profile.form.shape.timed(snapshot, viewing.plan(snapshot));
         slots.extend(viewing.guided_pods(snapshot));
-        tracking::to_json(snapshot, &slots, visit.session.profile.started, tracked)
+        let profile = &visit.session.profile;
+        let timeline = match viewing.joined.hls_anchor.as_deref() {
+            _ if !profile.form.is_hls => Timeline::Mpd,
+            anchor => Timeline::Playlist(anchor.copied()),
+        };
+        tracking::to_json(snapshot, &slots, (profile.started, timeline), tracked)
     };
     if visit.session.profile.form.is_guided() {
         // Another replica may have given the player a pod.

@@ -5,6 +5,7 @@
 //! plus what the viewer's earlier breaks have added, which a [`Tally`] keeps once they are gone.
 
 mod ad_track;
+mod anchor;
 mod cadence;
 mod ladder;
 mod lanes;
@@ -12,6 +13,7 @@ mod rendition;
 mod sequence;
 
 pub use ad_track::{AdTrack, AdTracks, Fit};
+pub use anchor::Anchor;
 pub use cadence::SLACK;
 pub use ladder::Ladder;
 pub use lanes::Lane;

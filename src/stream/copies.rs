@@ -15,7 +15,6 @@ use crate::platform::fetch::Guard;
 use crate::render::hls::Recipe;
 
 const MAX_BYTES: u64 = 128 << 20;
-const MAX_SEGMENT_BYTES: u64 = 32 << 20;
 const KEPT_FOR: Duration = Duration::from_secs(300);
 /// A player tries again at once, and a live segment may have been just too new.
 const FAILURE_KEPT_FOR: Duration = Duration::from_millis(500);
@@ -81,7 +80,7 @@ impl Copies {
         let fetch = || {
             let (services, resource) = (&channel.services, resource.clone());
             let (client, creatives) = (services.client.clone(), services.creatives.clone());
-            let request = request(&resource, guard, MAX_SEGMENT_BYTES, deadline);
+            let request = request(&resource, guard, Recipe::MAX_BYTES, deadline);
             async move {
                 match creatives.hosted_file(&resource.url).await {
                     Some(file) => file,

@@ -8,6 +8,7 @@ use crate::ads::{Ad, Context};
 use crate::format::time::Time;
 use crate::format::vast::{Offset, Tracking, Verification};
 use crate::splice::breaks::BreakId;
+use crate::splice::hls::Anchor;
 use crate::splice::{Body, MAX_TRIM, Pod, Slot, Snapshot};
 
 /// A decided break, with all that its beacons need.
@@ -20,22 +21,37 @@ pub struct TrackedBreak<'a> {
     pub context: Context,
 }
 
+/// What a player's times count from.
+#[derive(Clone, Copy)]
+pub enum Timeline {
+    Mpd,
+    /// The first segment that the session was given. A title has no anchor, and starts at its start.
+    Playlist(Option<Anchor>),
+}
+
 /// The ads among `slots`, for a session that began at `started`.
 pub fn to_json<'a>(
     snapshot: &Snapshot,
     slots: &[Slot<'_>],
-    started: Timestamp,
+    (started, timeline): (Timestamp, Timeline),
     tracked: impl Fn(BreakId) -> Option<TrackedBreak<'a>>,
 ) -> Value {
+    let availability_start = snapshot.window.and(snapshot.mpd.availability_start_time);
+    let (zero, dash_start, hls_number) = match timeline {
+        Timeline::Mpd => (Time::ZERO, availability_start, None),
+        Timeline::Playlist(Some(anchor)) => (anchor.start, None, Some(anchor.media_number)),
+        Timeline::Playlist(None) => (snapshot.start(), None, None),
+    };
+    let clock = Clock { availability_start, zero };
     let break_of = |slot: &Slot<'_>| if let Body::Ad { at, .. } = slot.body { Some(at.id) } else { None };
     let breaks = slots.chunk_by(|a, b| break_of(a) == break_of(b));
-    let avails =
-        breaks.filter_map(|slots| avail(snapshot, slots, started, tracked(break_of(slots.first()?)?)?));
+    let avails = breaks
+        .filter_map(|slots| avail(snapshot, slots, (started, clock), tracked(break_of(slots.first()?)?)?));
     json!({
         "avails": avails.collect::<Value>(),
         "nonLinearAvails": [],
-        "dashAvailabilityStartTime": snapshot.window.and(snapshot.mpd.availability_start_time),
-        "hlsAnchorMediaSequenceNumber": null,
+        "dashAvailabilityStartTime": dash_start,
+        "hlsAnchorMediaSequenceNumber": hls_number,
         "nextToken": null,
     })
 }
@@ -43,7 +59,7 @@ pub fn to_json<'a>(
 fn avail(
     snapshot: &Snapshot,
     slots: &[Slot<'_>],
-    started: Timestamp,
+    (started, clock): (Timestamp, Clock),
     tracked: TrackedBreak<'_>,
 ) -> Option<Value> {
     let first = slots.first()?;
@@ -56,7 +72,6 @@ fn avail(
         "CACHEBUSTING",
         10_000_000 + (started.as_nanosecond() + i128::from(at.id.0)).rem_euclid(90_000_000),
     );
-    let clock = Clock(snapshot.window.and(snapshot.mpd.availability_start_time));
 
     // The avail keeps its id and start when its first ads have left the window.
     let start = pod.ads.iter().take(place - 1).fold(first.start, |start, ad| start - ad.fitted.duration);
@@ -92,7 +107,7 @@ fn avail(
     "nonLinearAdsList": [],
     "meta": null,
     });
-    Some(timed(avail, start, length))
+    Some(clock.timed(avail, start, length))
 }
 
 /// Adds a later Period of an ad to its entry, which is then `length` long.
@@ -106,13 +121,26 @@ fn extend(ad: &mut Value, mut period: Value, length: Time) {
     }
 }
 
-/// A live stream's `availabilityStartTime`.
+/// Turns times on the MPD's timeline into those that the player knows.
 #[derive(Clone, Copy)]
-struct Clock(Option<Timestamp>);
+struct Clock {
+    /// `None` on demand.
+    availability_start: Option<Timestamp>,
+    /// Where the player's time is zero.
+    zero: Time,
+}
 
 impl Clock {
     fn at(self, time: Time) -> Option<String> {
-        self.0.map(|anchor| format!("{:.3}", time.after(anchor)))
+        self.availability_start.map(|anchor| format!("{:.3}", time.after(anchor)))
+    }
+
+    fn timed(self, mut value: Value, start: Time, length: Time) -> Value {
+        value["startTime"] = (start - self.zero).to_xs().into();
+        value["startTimeInSeconds"] = (start - self.zero).as_secs_f64().into();
+        value["duration"] = length.to_xs().into();
+        value["durationInSeconds"] = length.as_secs_f64().into();
+        value
     }
 }
 
@@ -123,14 +151,6 @@ struct Placed<'a> {
     /// As it plays, and before any early return.
     length: Time,
     whole: Time,
-}
-
-fn timed(mut value: Value, start: Time, length: Time) -> Value {
-    value["startTime"] = start.to_xs().into();
-    value["startTimeInSeconds"] = start.as_secs_f64().into();
-    value["duration"] = length.to_xs().into();
-    value["durationInSeconds"] = length.as_secs_f64().into();
-    value
 }
 
 fn ad_json(ad: &Ad, place: usize, placed: Placed<'_>, context: &Context, clock: Clock) -> Value {
@@ -165,7 +185,7 @@ fn ad_json(ad: &Ad, place: usize, placed: Placed<'_>, context: &Context, clock: 
         "icons": [],
         "mediaFiles": { "mediaFilesList": media.collect::<Value>(), "mezzanine": "" },
     });
-    timed(value, start, length)
+    clock.timed(value, start, length)
 }
 
 /// One entry for each kind of event and time. Those that the viewer causes span the whole ad.
@@ -192,7 +212,7 @@ fn events<'a>(
     let event = |(index, (event, time, urls)): (usize, (&str, Option<Time>, Vec<String>))| {
         let at = start + time.unwrap_or_default().min(length);
         let value = json!({ "eventId": format!("{id}-{index}"), "eventType": event, "beaconUrls": urls, "eventProgramDateTime": clock.at(at) });
-        timed(value, at, if time.is_some() && event != "impression" { Time::ZERO } else { length })
+        clock.timed(value, at, if time.is_some() && event != "impression" { Time::ZERO } else { length })
     };
     // An ad that was only trimmed still completes. Ids are given first, so that a cut changes none.
     let reached = |time: Time| time < length || whole - length <= MAX_TRIM;

@@ -18,6 +18,7 @@ mod conditioning;
 mod docs;
 mod fill;
 mod guided;
+mod hls;
 mod machine;
 mod media;
 mod monitoring;

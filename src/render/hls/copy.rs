@@ -215,6 +215,9 @@ impl fmt::Display for SegmentCopy {
 }
 
 impl Recipe {
+    /// The most that is fetched of a header or a segment.
+    pub const MAX_BYTES: u64 = 32 << 20;
+
     /// The copy, from the bytes of `header` and `media`. The error is its cause, in words.
     pub fn make(&self, header: Option<&[u8]>, media: &[u8]) -> Result<Vec<u8>, String> {
         let Some(mpegts) = self.mpegts else {

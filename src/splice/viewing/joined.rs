@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::KeptBreaks;
 use crate::format::time::Time;
 use crate::splice::breaks::{self, Break, Mode, Opening, Signal, Source};
+use crate::splice::hls::Anchor;
 use crate::splice::snapshot::Snapshot;
 
 /// Whose break it is.
@@ -43,6 +44,9 @@ pub struct Joined {
     /// On demand, where the viewer said that they would start.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resumed_at: Option<Time>,
+    /// For a live session of HLS.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hls_anchor: Option<Box<Anchor>>,
     /// About the breaks of the viewer's VMAP that are left out.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
