@@ -112,24 +112,28 @@ pub async fn run(args: Args) -> Result<(), Error> {
     let now = args.now.or(mpd.publish_time).unwrap_or_else(clock::now);
     let now = SystemTime::try_from(now).map_err(Error::new)?;
     let mut warnings = stitcher.refresh(Content(mpd), now).map_err(|error| content.refuse(error))?;
-    let text = match (args.pod, &args.hls) {
-        (_, Some(folder)) => {
-            let originals =
-                hls::Originals { reader: args.media.then_some(&reader), content: &content, ads: &ads };
-            warnings.extend(hls::write(&stitcher, &originals, folder).await?);
-            String::new()
-        }
-        (Some(id), _) => stitcher
+    if let Some(folder) = &args.hls {
+        print_warnings(&warnings);
+        let originals =
+            hls::Originals { reader: args.media.then_some(&reader), content: &content, ads: &ads };
+        return hls::write(&stitcher, &originals, folder).await.map(|warnings| print_warnings(&warnings));
+    }
+    let text = match args.pod {
+        Some(id) => stitcher
             .pod_mpd(BreakId(id), &mut warnings)
             .ok_or_else(|| content.refuse(format_args!("its guided MPD names no pods/{id}.mpd")))?,
-        _ if args.guided => {
+        None if args.guided => {
             let folder = content.url.join("pods/").map_err(|error| content.refuse(error))?;
             stitcher.guided_mpd(folder.into()).unwrap_or_default()
         }
-        _ => stitcher.mpd().unwrap_or_default(),
+        None => stitcher.mpd().unwrap_or_default(),
     };
-    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    print_warnings(&warnings);
     super::print(text)
+}
+
+fn print_warnings(warnings: &[String]) {
+    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
 }
 
 /// `base` names the MPD itself, or the folder that it is in.

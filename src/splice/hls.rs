@@ -40,6 +40,11 @@ impl TargetDuration {
         Self(u32::try_from((longest.as_millis() + 500) / 1000).unwrap_or(u32::MAX).max(1))
     }
 
+    /// A live playlist may not slide to less (RFC 8216bis, 6.2.2).
+    pub fn shortest_window(self) -> Time {
+        self.time().scaled(3, 1)
+    }
+
     pub fn time(self) -> Time {
         Time::from_secs(self.0.into())
     }

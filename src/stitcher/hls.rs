@@ -23,6 +23,7 @@ impl Stitcher {
         let (renderer, _) = self.latest.as_ref().ok_or("no MPD has been read")?;
         let snapshot = &*renderer.snapshot;
         let multivariant = hls::multivariant(snapshot, &Links::default())?;
+        let shortest = snapshot.target_duration().shortest_window();
         let ladder = Multivariant::parse(&multivariant).map_err(|error| error.to_string())?;
         let mut folder =
             HlsFolder { snapshot, playlists: vec![(MULTIVARIANT.into(), multivariant)], files: Vec::new() };
@@ -38,9 +39,15 @@ impl Stitcher {
             }
             let written = renderer.playlists().write(rendition, &playlist, &HlsViewer::default())?;
             let text = written.ok_or("a rendition has no whole segment yet")?.text;
-            for segment in
-                Listed::parse_after(&text, &Listed::default()).map_err(|error| error.to_string())?.segments
-            {
+            let listed = Listed::parse_after(&text, &Listed::default()).map_err(|error| error.to_string())?;
+            // The proxy's playlist would grow, and a file cannot.
+            if !listed.has_ended && listed.duration() < shortest {
+                return Err(format!(
+                    "it lists {} s, and a live playlist needs {shortest} s",
+                    listed.duration()
+                ));
+            }
+            for segment in listed.segments {
                 let header = segment.map.as_ref().and_then(|map| map.get("URI"));
                 for uri in header.into_iter().chain([segment.uri.as_str()]) {
                     folder.files.extend(HlsFile::parse(uri).filter(|_| named.insert(uri.to_owned())));

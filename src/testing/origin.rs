@@ -185,8 +185,9 @@ impl Origin {
             "audio" => ("audio", "mp4a.40.2"),
             _ => ("application", "wvtt"),
         };
+        let size = if track.kind == "video" { r#" width="1280" height="720""# } else { "" };
         let labels = format!(
-            r#"id="{id}" contentType="{}" lang="{}" mimeType="{mime}/mp4" codecs="{codecs}""#,
+            r#"id="{id}" contentType="{}" lang="{}" mimeType="{mime}/mp4" codecs="{codecs}"{size}"#,
             track.kind, track.lang
         );
         format!(

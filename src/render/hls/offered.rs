@@ -65,6 +65,10 @@ pub fn warnings(snapshot: &Snapshot) -> Vec<String> {
         }
         Ok(_) => {}
     }
+    let shortest = snapshot.target_duration().shortest_window();
+    if snapshot.window.and(snapshot.mpd.time_shift_buffer_depth).is_some_and(|depth| depth < shortest) {
+        warnings.push(format!("its window is under the {shortest} s that HLS needs, so players may stall"));
+    }
     let own = snapshot.ladder().target_duration();
     if snapshot.options.hls.target_duration.is_some_and(|stated| stated < own) {
         warnings.push(format!(
@@ -115,6 +119,9 @@ pub(super) fn offered<'a>(
             });
         } else if rung.codecs.is_empty() {
             return Err(format!("Representation {} states no @codecs", track.id()));
+        } else if rendition.kind == Kind::Video && rung.width.zip(rung.height).is_none() {
+            // Apple's authoring rules require RESOLUTION (9.2).
+            return Err(format!("Representation {} states no @width and @height", track.id()));
         } else {
             let (codecs, keys) = (codecs(snapshot, rendition, &rung), keys_of(snapshot, set, track)?);
             offered.push(Offered { rendition, set, rung, codecs, keys });

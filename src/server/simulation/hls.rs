@@ -330,3 +330,13 @@ fn a_booked_interstitial_that_the_operator_ends_gets_a_playout_limit() {
         assert!(player.held[0].contains(",X-PLAYOUT-LIMIT=6\n"), "{}", player.held[0]);
     });
 }
+
+#[test]
+fn the_first_segment_of_a_stream_that_is_joined_late_has_its_own_date_and_length() {
+    with_fleet(RULES, broadcast(Vec::new()), async |fleet| {
+        let mut player = HlsPlayer::new("session=ann");
+        player.must_refresh(&fleet.replica(0)).await;
+        let (date, first) = player.video().next().unwrap();
+        assert_eq!((date % SEGMENT, millis(first)), (0, 2000));
+    });
+}

@@ -256,10 +256,13 @@ impl<'a> Periods<'a> {
                 cadence.first_from(start)..if end == Time::MAX { u64::MAX } else { cadence.first_after(end) };
             let listed = all.start..all.end.min(cadence.numbers().end).max(all.start);
             let is_whole = listed == all;
+            // The count can begin long after the Period did.
+            let counted_from = cadence.boundary(all.start);
+            let start = if snap(start) + SLACK < counted_from { counted_from } else { snap(start) };
             sequences.push(Sequence {
                 discontinuity_number: discontinuity_number + (period - first),
                 media_number: media_number + all.start.saturating_sub(first_segment),
-                span: snap(start).max(cadence.boundary(all.start) - SLACK)..snap(end),
+                span: start..snap(end),
                 shift: self.shift,
                 all,
                 listed,

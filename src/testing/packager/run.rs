@@ -102,8 +102,12 @@ pub(super) fn write_set(
 ) {
     let is_video = ids[0] == "v";
     let (id, kind, codecs) = if is_video { (0, "video", "avc1.64001f") } else { (1, "audio", "mp4a.40.2") };
-    write!(text, r#"<AdaptationSet id="{id}" contentType="{kind}" mimeType="{kind}/mp4" codecs="{codecs}">"#)
-        .unwrap();
+    let size = if is_video { r#" width="1280" height="720""# } else { "" };
+    write!(
+        text,
+        r#"<AdaptationSet id="{id}" contentType="{kind}" mimeType="{kind}/mp4" codecs="{codecs}"{size}>"#
+    )
+    .unwrap();
     let timing = format!(r#"timescale="1000" presentationTimeOffset="{offset}""#);
     let indexes: Vec<i128> = listed.clone().filter(|&index| run.has(index, is_video)).collect();
     let number = run.number(indexes.first().copied().unwrap_or(listed.start), is_video);

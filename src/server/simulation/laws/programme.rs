@@ -168,8 +168,9 @@ impl Programme {
             "audio" => ("audio", "mp4a.40.2"),
             _ => ("application", "wvtt"),
         };
+        let size = if track.kind == "video" { r#" width="1280" height="720""# } else { "" };
         let mut text = format!(
-            r#"<AdaptationSet id="{id}" contentType="{}" lang="{}" mimeType="{mime}/mp4" codecs="{codecs}">"#,
+            r#"<AdaptationSet id="{id}" contentType="{}" lang="{}" mimeType="{mime}/mp4" codecs="{codecs}"{size}>"#,
             track.kind, track.lang
         );
         if self.is_protected && track.kind != "text" {
