@@ -68,6 +68,8 @@ fn modules() -> Modules {
 
 fn code(text: &str) -> String {
     let product = text.split("#[cfg(test)]\nmod tests {").next().unwrap_or_default();
+    // A visibility is no import.
+    let product = product.replace("pub(in crate::", "pub(in ");
     product.lines().filter(|line| !line.trim_start().starts_with("//")).collect::<Vec<_>>().join("\n")
 }
 

@@ -10,6 +10,7 @@ mod forwarded;
 mod gate;
 mod guided;
 mod hls;
+mod hls_route;
 mod manifest;
 mod patch;
 mod segment;
@@ -122,7 +123,7 @@ async fn dispatch<B: RequestBody>(
         (Route::Manifest { path, .. }, Some(gate)) => {
             manifest::manifest(gate, path, Wanted::Mpd, began).await
         }
-        (Route::Hls { path, .. }, Some(gate)) => Box::pin(hls::handle(gate, path, began)).await,
+        (Route::Hls { path, .. }, Some(gate)) => Box::pin(hls_route::handle(gate, path, began)).await,
         (Route::Patch { path, .. }, Some(gate)) => patch::handle(gate, path, began).await,
         (Route::Pod { path, .. }, Some(gate)) => {
             let pod = PodPath::parse(path).ok_or_else(|| Problem::not_found("there is no such pod"))?;

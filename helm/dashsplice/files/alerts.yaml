@@ -28,7 +28,7 @@ groups:
       - alert: DashspliceSlowManifests
         expr: |
           histogram_quantile(0.9, sum by (namespace, job, channel, le) (
-            rate(dashsplice_request_duration_seconds_bucket{job="dashsplice", route="manifest"}[5m]))) > 1
+            rate(dashsplice_request_duration_seconds_bucket{job="dashsplice", route=~"manifest|hls_multivariant|hls_playlist"}[5m]))) > 1
         for: 10m
         labels: { severity: warning }
         annotations:

@@ -8,7 +8,7 @@ use super::copy::SegmentCopy;
 use super::file::HlsFile;
 use super::text::HlsViewer;
 use crate::format::time::Time;
-use crate::render::ContentUrls;
+use crate::render::content_urls::ContentUrls;
 use crate::splice::Snapshot;
 use crate::splice::hls::{Rendition, Sequence};
 

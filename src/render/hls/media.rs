@@ -9,7 +9,7 @@ use super::interstitials::Interstitials;
 use super::listing::Listing;
 use super::text::HlsViewer;
 use crate::format::time::Time;
-use crate::render::ContentUrls;
+use crate::render::content_urls::ContentUrls;
 use crate::splice::Snapshot;
 use crate::splice::hls::{Kind, Rendition, SLACK, Sequence, Source, Stretch, Tally, TargetDuration};
 

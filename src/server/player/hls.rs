@@ -1,14 +1,11 @@
-//! `/v1/hls/`: a session's playlists, and the files that they name on the proxy.
+//! A session's playlists as responses.
 
 use hyper::StatusCode;
-use tokio::time::Instant;
 
 use super::address::Address;
-use super::copy;
 use super::gate::Gate;
 use super::guided;
-use super::manifest::{self, Wanted};
-use crate::render::hls::{self, AssetName, HlsFile, HlsViewer, Links};
+use crate::render::hls::{self, AssetName, HlsViewer, Links};
 use crate::render::{Route, Viewer};
 use crate::server::reply::{self, Problem, Response};
 use crate::session::Visit;
@@ -23,26 +20,6 @@ pub(super) enum Playlist {
     Multivariant(Option<AssetName>),
     Media(RenditionId, Option<AssetName>),
     AssetList(BreakId),
-}
-
-/// `path` is the multivariant playlist's, or the MPD's and then a file's name.
-pub(super) async fn handle(gate: &Gate<'_>, path: &str, began: Instant) -> Result<Response, Problem> {
-    let Some((mpd, name)) = HlsFile::split(path) else {
-        let wanted = Wanted::Hls(Playlist::Multivariant(None));
-        return Box::pin(manifest::manifest(gate, &hls::mpd_path(path), wanted, began)).await;
-    };
-    let unknown = || Problem::not_found("the stream has no such file");
-    let playlist = match HlsFile::parse(name).ok_or_else(unknown)? {
-        HlsFile::Media(rendition, asset) => Playlist::Media(rendition, asset),
-        HlsFile::Asset(asset) => Playlist::Multivariant(Some(asset)),
-        HlsFile::AssetList(id) => Playlist::AssetList(id),
-        HlsFile::Copy(copy, seal) => return Box::pin(copy::handle(gate, mpd, (&copy, &seal), began)).await,
-        file => {
-            let (media_type, bytes) = file.without_cues().ok_or_else(unknown)?;
-            return Ok(reply::kept(reply::whole(StatusCode::OK, media_type, bytes), false));
-        }
-    };
-    manifest::manifest(gate, mpd, Wanted::Hls(playlist), began).await
 }
 
 /// `path` is the MPD's, as it came.
