@@ -340,3 +340,28 @@ fn the_first_segment_of_a_stream_that_is_joined_late_has_its_own_date_and_length
         assert_eq!((date % SEGMENT, millis(first)), (0, 2000));
     });
 }
+
+/// MediaTailor's times for HLS count from the first segment that the session was given.
+#[test]
+fn client_tracking_counts_from_the_first_playlist() {
+    with_fleet(RULES, broadcast(vec![Cued::new(120, 14)]), async |fleet| {
+        let mut player = HlsPlayer::new("session=ann");
+        watch(fleet, &mut player, 130).await;
+        let tracking = fleet.add_replica().await.get("/v1/tracking/tv/ann").await.json();
+        let before_ads: Vec<&Segment> =
+            player.video().map(|(_, own)| own).take_while(|own| is_content(own)).collect();
+        assert_eq!(tracking["hlsAnchorMediaSequenceNumber"], before_ads[0].sequence);
+        assert!(tracking["dashAvailabilityStartTime"].is_null());
+        let avail = &tracking["avails"][0];
+        let played_before = before_ads.into_iter().map(millis).sum::<i64>() as f64 / 1000.0;
+        assert_eq!(
+            [&avail["startTimeInSeconds"], &avail["ads"][0]["startTimeInSeconds"]],
+            [played_before; 2]
+        );
+        let first_ad = player.video().find(|(_, own)| !is_content(own)).unwrap().0;
+        assert_eq!(
+            avail["availProgramDateTime"],
+            format!("{:.3}", Timestamp::from_nanosecond(first_ad).unwrap())
+        );
+    });
+}

@@ -98,9 +98,12 @@ impl Lanes {
     pub fn forget(&mut self, time: Time, window_start: Time) {
         self.periods.forget(time, MAX_RUNS);
         self.beat.forget(time, MAX_RUNS);
+        // A header keeps the BaseURL that its discontinuity sequence began with.
+        let begun =
+            self.periods.at_or_before(window_start).map_or(window_start, |own| self.periods.boundary(own));
         for Lane { cadence, bases, .. } in &mut self.lanes {
             cadence.forget(time, MAX_RUNS);
-            let first = cadence.first_from(window_start);
+            let first = cadence.first_from(begun);
             let stale = bases.partition_point(|(since, _)| *since <= first).saturating_sub(1);
             bases.drain(..stale.max(bases.len().saturating_sub(MAX_BASES)));
         }
