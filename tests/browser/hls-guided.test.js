@@ -1,6 +1,6 @@
 // HLS Interstitials in hls.js and Shaka Player. video.js does not know them.
 import assert from "node:assert/strict";
-import { describe, test } from "node:test";
+import { test } from "node:test";
 
 import { assertBeaconsOnce, beacons } from "./support/ad-server.js";
 import { assertSaw, LATE, openGuided, startGuided, whole } from "./support/guided.js";
@@ -17,31 +17,29 @@ async function playInBoth(t, { site, hls }, shown, second, options) {
   return Promise.all(PLAYERS.map(play));
 }
 
-describe("interstitials", { concurrency: 2 }, () => {
-  test("a pre-roll and a mid-roll are inserted, and each beacon goes once", async (t) => {
-    const title = hlsClip({ number: 1, seconds: 12 });
-    const stream = await startGuided(t, onDemandOrigin(title), [AD], () => ({ breaks: { at: ["0s", "4s"] } }));
-    for (const [player, seen] of await playInBoth(t, stream, title, 7)) {
-      // A player may start a pre-roll only when its content starts to play.
-      const fromPreRoll = seen[0].number === title.number && seen[0].to < LATE ? seen.slice(1) : seen;
-      assertSaw(fromPreRoll, whole(AD), [title, 0, 4], whole(AD), [title, 4]);
-      await assertBeaconsOnce(stream.site, player, [AD, AD]);
-    }
-  });
+test("a pre-roll and a mid-roll are inserted as interstitials, and each beacon goes once", async (t) => {
+  const title = hlsClip({ number: 1, seconds: 12 });
+  const stream = await startGuided(t, onDemandOrigin(title), [AD], () => ({ breaks: { at: ["0s", "4s"] } }));
+  for (const [player, seen] of await playInBoth(t, stream, title, 7)) {
+    // A player may start a pre-roll only when its content starts to play.
+    const fromPreRoll = seen[0].number === title.number && seen[0].to < LATE ? seen.slice(1) : seen;
+    assertSaw(fromPreRoll, whole(AD), [title, 0, 4], whole(AD), [title, 4]);
+    await assertBeaconsOnce(stream.site, player, [AD, AD]);
+  }
+});
 
-  test("live, an early return ends the pod, and the cut ad is not complete", async (t) => {
-    const [channel, long] = [hlsClip({ number: 1, seconds: 90, rungs: 2 }), hlsClip({ number: 2, seconds: 12 })];
-    const cues = [
-      { time: 22, duration: 16 },
-      { announced: 30, time: 30 },
-    ];
-    const stream = await startGuided(t, liveOrigin(channel, { cues }).routes, [AD, long]);
-    // Shaka Player hears of a return during the pod only if the pod has a video element of its own.
-    for (const [player, seen] of await playInBoth(t, stream, channel, 33, { secondElement: true })) {
-      assertSaw(seen, [channel, undefined, 22], whole(AD), [long, 0], [channel, 30]);
-      // Shaka Player times the limit by the clock, so what a slow machine loses comes off the ad.
-      assert.ok(seen[2].to <= 4 + LATE, `${player} played ${seen[2].to} s of the cut ad`);
-      assert.deepEqual(beacons(stream.site, player).filter((beacon) => beacon.endsWith("complete")), ["3 complete"]);
-    }
-  });
+test("live, an early return ends an interstitial, and the cut ad is not complete", async (t) => {
+  const [channel, long] = [hlsClip({ number: 1, seconds: 90, rungs: 2 }), hlsClip({ number: 2, seconds: 12 })];
+  const cues = [
+    { time: 22, duration: 16 },
+    { announced: 30, time: 30 },
+  ];
+  const stream = await startGuided(t, liveOrigin(channel, { cues }).routes, [AD, long]);
+  // Shaka Player hears of a return during the pod only if the pod has a video element of its own.
+  for (const [player, seen] of await playInBoth(t, stream, channel, 33, { secondElement: true })) {
+    assertSaw(seen, [channel, undefined, 22], whole(AD), [long, 0], [channel, 30]);
+    // Shaka Player times the limit by the clock, so what a slow machine loses comes off the ad.
+    assert.ok(seen[2].to <= 4 + LATE, `${player} played ${seen[2].to} s of the cut ad`);
+    assert.deepEqual(beacons(stream.site, player).filter((beacon) => beacon.endsWith("complete")), ["3 complete"]);
+  }
 });
