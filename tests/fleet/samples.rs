@@ -15,6 +15,7 @@ use serde_json::json;
 use crate::support::*;
 
 const SAMPLE: &str = include_str!("../samples/store-v1/store.json");
+const ORDERS: &str = include_str!("../samples/orders-v1/orders.json");
 const SAMPLE_MPD: &str = include_str!("../samples/store-v1/ann.mpd");
 
 /// By the time of the sample the first break has left the window, and the second is under way.
@@ -34,10 +35,12 @@ struct Sample {
 
 impl Sample {
     /// The kinds of key and field: their names without ids and numbers. Markers are left out,
-    /// since no replica reads a value that another wrote there.
+    /// since no replica reads a value that another wrote there. So are the console's figures and its list
+    /// of creatives, which replicas write anew as they run.
     fn kinds(&self) -> BTreeSet<String> {
         let is_word = |part: &&str| part.bytes().all(|b| b.is_ascii_lowercase());
-        let keys = self.keys.iter().filter(|(key, _)| !key.starts_with("dashsplice:marker"));
+        let passing = ["dashsplice:marker", "dashsplice:figures", "dashsplice:seen"];
+        let keys = self.keys.iter().filter(|(key, _)| !passing.iter().any(|name| key.starts_with(name)));
         let names = keys.flat_map(|(key, fields)| fields.keys().map(move |field| (key, field)));
         let kind = |(key, field): (&String, &String)| {
             key.split(':').take(2).chain(field.split(':').filter(is_word)).collect::<Vec<_>>().join(":")
@@ -145,4 +148,20 @@ async fn sessions_breaks_and_pushes_of_format_1_are_read_whole() {
     replicas[0].terminate();
     replicas[0].until_stopped().await;
     assert_eq!(fleet.world.asked("/vast") + fleet.world.asked("/beacon"), 0, "nothing is done twice");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_stored_block_of_a_creative_still_holds() {
+    let redis = Redis::start("").await;
+    let fleet = Fleet::new(&redis.url()).await;
+    let mut connection = redis::Client::open(redis.url()).unwrap();
+    for (field, value) in serde_json::from_str::<BTreeMap<String, String>>(ORDERS).unwrap() {
+        let value = BASE64_STANDARD.decode(value).unwrap();
+        redis::Cmd::hset("dashsplice:orders", field, value).exec(&mut connection).unwrap();
+    }
+    let replica = fleet.replica().await;
+    let listed = replica.api(Method::GET, "/creatives/seen", json!(null)).await.expect(200).text();
+    let creative = &serde_json::from_str::<serde_json::Value>(&listed).unwrap()["creatives"][0];
+    assert_eq!(creative["blocked"], true, "{listed}");
 }
