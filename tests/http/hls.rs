@@ -36,7 +36,9 @@ fn stitch_writes_playlists_and_cuts_the_sound_at_the_seam() {
         command().current_dir(folder).args(["check", "out/index.m3u8"]).output().unwrap().status.success()
     );
 
-    let audio = std::fs::read_to_string(folder.join("out/splice-1.m3u8")).unwrap();
+    let read = |name: &str| std::fs::read_to_string(folder.join("out").join(name)).unwrap();
+    // Only the audio is named in an attribute.
+    let audio = read(read("index.m3u8").split("URI=\"").nth(1).unwrap().split('"').next().unwrap());
     let copies: Vec<&str> = audio.lines().filter(|line| line.starts_with("splice-copy_c_")).collect();
     let packet_times = |copy: &str| -> Vec<f64> {
         let arguments = "-v error -show_entries packet=pts_time -of default=nw=1:nk=1";
