@@ -8,11 +8,14 @@ use super::file::{AssetName, HlsFile};
 use super::listing::date;
 use super::offered::Links;
 use crate::format::time::{ROUNDING, Time};
+use crate::splice::breaks::BreakId;
 use crate::splice::hls::{AdSlot, Stretch};
 use crate::splice::{Body, Fill, GuidedBreak, Pod, Snapshot};
 
 /// An asset's name states its length, and no slate loops more often than this.
 const MAX_LOOPS: usize = 2000;
+/// hls.js asks for a live break's ads this far ahead of the live edge.
+const NOTICE: Time = Time::from_secs(10);
 
 /// The breaks that a playlist leaves to the player.
 pub struct Interstitials<'a> {
@@ -24,14 +27,10 @@ pub struct Interstitials<'a> {
 impl Interstitials<'_> {
     pub(super) fn write(&self, snapshot: &Snapshot, out: &mut String) {
         for GuidedBreak { id, span, returns_early } in &self.breaks {
-            // A tag can never change, so a live break is told of once its start is fixed. Players
-            // are three segments behind that.
-            if snapshot.window.is_some_and(|window| span.start >= window.edge) {
-                continue;
-            }
+            let Some((name, start)) = announced(snapshot, *id, span.start) else { continue };
             let tag = format!(
-                "#EXT-X-DATERANGE:ID=\"break-{id}\",CLASS=\"com.apple.hls.interstitial\",START-DATE=\"{:.3}\"",
-                date(snapshot, span.start)
+                "#EXT-X-DATERANGE:ID=\"{name}-{id}\",CLASS=\"com.apple.hls.interstitial\",START-DATE=\"{:.3}\"",
+                date(snapshot, start)
             );
             let list = self.links.uri(&HlsFile::AssetList(*id));
             let separator = if self.links.query.is_empty() { '?' } else { '&' };
@@ -49,6 +48,21 @@ impl Interstitials<'_> {
                 let _ = writeln!(out, "{tag},{placing},X-PLAYOUT-LIMIT={}", span.end - span.start);
             }
         }
+    }
+}
+
+/// The start of a break's `ID`, and its `START-DATE`. `None` while the player is not to be told of it.
+///
+/// A tag can never change, and a live break's start is a forecast until its first segment is listed. That
+/// is too late for hls.js to ask for the ads. So the tag has the time that was signalled, which the player
+/// snaps to the segments. A break that starts far from there is another tag, once its start is fixed.
+fn announced(snapshot: &Snapshot, id: BreakId, start: Time) -> Option<(&'static str, Time)> {
+    let Some(window) = snapshot.window else { return Some(("break", start)) };
+    let signalled = Time::from_millis(id.0);
+    if (start - signalled).abs() <= snapshot.target_duration().time().scaled(1, 2) {
+        (signalled < window.edge + NOTICE).then_some(("break", signalled))
+    } else {
+        (start < window.edge).then_some(("moved", start))
     }
 }
 

@@ -365,3 +365,20 @@ fn client_tracking_counts_from_the_first_playlist() {
         );
     });
 }
+
+/// hls.js asks for the ads only if it hears of the break before it has loaded the content there.
+#[test]
+fn an_interstitial_is_announced_ahead_of_its_first_segment_and_never_changes() {
+    // The break will start at the nearest segment, at 120 s.
+    let cued = Cued { start: 120_300 * MS, ..Cued::new(120, 14) };
+    with_fleet(RULES, broadcast(vec![cued]), async |fleet| {
+        let mut player = HlsPlayer::new("session=ann&splice.guided=1");
+        let ranges = |player: &HlsPlayer| MediaPlaylist::parse(&player.held[0]).unwrap().date_ranges;
+        watch(fleet, &mut player, 114).await;
+        let early = ranges(&player);
+        let starts: Vec<_> = early.values().map(|range| range.get("START-DATE")).collect();
+        assert_eq!(starts, [Some("1970-01-01T00:02:00.300Z")]);
+        watch(fleet, &mut player, 126).await;
+        assert_eq!(ranges(&player), early);
+    });
+}

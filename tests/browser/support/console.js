@@ -17,7 +17,7 @@ export function steppedOrigin(cues = []) {
     return `<MPD xmlns="urn:mpeg:dash:schema:mpd:2011" profiles="urn:mpeg:dash:profile:isoff-live:2011" type="dynamic"
       availabilityStartTime="${origin.instant(0)}" minimumUpdatePeriod="PT0.4S" timeShiftBufferDepth="PT${WINDOW}S"
       minBufferTime="PT2S"><Period id="p" start="PT0S">${cues.length > 0 ? eventStream(cues) : ""}
-      <AdaptationSet mimeType="video/mp4" codecs="avc1.64000b" startWithSAP="1">
+      <AdaptationSet mimeType="video/mp4" codecs="avc1.64000b" width="160" height="90" startWithSAP="1">
         <SegmentTemplate initialization="init.mp4" media="$Time$.m4s">
           <SegmentTimeline><S t="${first}" d="2" r="${(origin.edge - first) / 2 - 1}"/></SegmentTimeline></SegmentTemplate>
         <Representation id="v" bandwidth="100000"/></AdaptationSet></Period></MPD>`;
