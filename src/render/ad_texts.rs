@@ -1,8 +1,9 @@
 //! The text of ad Periods, written once for all the streams and viewers that play an ad.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
-use parking_lot::RwLock;
+use dashmap::DashMap;
 
 use super::ad_period::{self, Delivery};
 use super::events;
@@ -37,13 +38,13 @@ pub(super) struct Variant {
 
 /// Keeps a text for about as long as its fitted ad lives. Clones share their texts.
 #[derive(Clone, Default)]
-pub struct AdTexts(Arc<RwLock<Texts>>);
+pub struct AdTexts(Arc<Texts>);
 
 #[derive(Default)]
 struct Texts {
     /// By the fitted ad's address, which the `Weak` keeps from being used again.
-    by_ad: foldhash::HashMap<usize, Variants>,
-    sweep_at: usize,
+    by_ad: DashMap<usize, Variants, foldhash::fast::RandomState>,
+    sweep_at: AtomicUsize,
 }
 
 struct Variants {
@@ -60,9 +61,10 @@ impl AdTexts {
         variant: Variant,
         ladder: Option<&Ladder>,
     ) -> Arc<PeriodTemplate> {
+        let Texts { by_ad, sweep_at } = &*self.0;
         let address = Arc::as_ptr(fitted).addr();
         let mut period = None;
-        if let Some(variants) = self.0.read().by_ad.get(&address) {
+        if let Some(variants) = by_ad.get(&address) {
             if let Some((_, text)) = variants.texts.iter().find(|(known, _)| *known == variant) {
                 return text.clone();
             }
@@ -70,15 +72,14 @@ impl AdTexts {
         }
         let period = period.unwrap_or_else(|| Arc::new(ad_period::of(fitted, variant.delivery)));
         let text = Arc::new(write(fitted, &period, variant, ladder));
-        let mut kept = self.0.write();
-        if kept.by_ad.len() >= kept.sweep_at {
-            kept.by_ad.retain(|_, variants| variants.fitted.strong_count() > 0);
-            kept.sweep_at = 2 * kept.by_ad.len() + SWEEP_EVERY;
+        if by_ad.len() >= sweep_at.load(Ordering::Relaxed) {
+            by_ad.retain(|_, variants| variants.fitted.strong_count() > 0);
+            sweep_at.store(2 * by_ad.len() + SWEEP_EVERY, Ordering::Relaxed);
         }
         let period = (variant.delivery, period);
         let none_yet =
             || Variants { fitted: Arc::downgrade(fitted), period: period.clone(), texts: Vec::new() };
-        let variants = kept.by_ad.entry(address).or_insert_with(none_yet);
+        let mut variants = by_ad.entry(address).or_insert_with(none_yet);
         variants.period = period;
         let texts = &mut variants.texts;
         if texts.len() >= MAX_VARIANTS {

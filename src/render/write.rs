@@ -5,7 +5,7 @@ use std::cell::LazyCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use parking_lot::RwLock;
+use parking_lot::{RwLock, RwLockUpgradableReadGuard};
 
 use super::ad_period::Delivery;
 use super::ad_texts::{AdTexts, Variant};
@@ -282,12 +282,17 @@ impl Renderer {
         if let Some(template) = self.pieces.read().by_part.get(&part) {
             return template.clone();
         }
+        // One thread cuts at a time, and those that waited find its text. Readers go on meanwhile.
+        let pieces = self.pieces.upgradable_read();
+        if let Some(template) = pieces.by_part.get(&part) {
+            return template.clone();
+        }
         let template = match part.period {
             Source::Origin(index) => self.write_content(index, part),
             Source::Alternate(index) => self.write_alternate(index, part),
         };
         let template = Arc::new(template.with_token_holes());
-        let mut pieces = self.pieces.write();
+        let mut pieces = RwLockUpgradableReadGuard::upgrade(pieces);
         if pieces.bytes < MAX_PIECE_BYTES {
             pieces.bytes += template.text.len();
             pieces.by_part.insert(part, template.clone());

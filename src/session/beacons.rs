@@ -92,7 +92,7 @@ impl SegmentRequest<'_> {
     fn fire_when_played(self, watch: &Arc<Watch>, fetched: Fetched) -> Option<()> {
         let (stream, ads_start) = self.session.with_title(&self.name.title, |title| {
             let view = self.view_at_hand(title)?;
-            let snapshot = &title.renderer(&view)?.snapshot;
+            let snapshot = &view.renderer_for(&title.viewing.joined)?.snapshot;
             let ad_break = title.viewing.find_break(snapshot, self.name.id)?.ad_break;
             let is_open = ad_break.end.is_none()
                 && snapshot.expected_span(ad_break).start + watch.schedule.end_of(fetched)
@@ -194,7 +194,7 @@ impl SegmentRequest<'_> {
     fn playout_from_stream(self, decision: &Decision) -> Playout {
         let variables = self.session.with_title(&self.name.title, |title| {
             let view = self.view_at_hand(title)?;
-            let snapshot = &title.renderer(&view)?.snapshot;
+            let snapshot = &view.renderer_for(&title.viewing.joined)?.snapshot;
             Some(context::break_variables(
                 title.viewing.find_break(snapshot, self.name.id)?,
                 snapshot,
@@ -293,7 +293,8 @@ pub(super) fn follow_stream(session: &Session, title: &Title, view: &View, sessi
 
 /// Where the break ends, from the start of its first ad, if that is known.
 fn end_of(title: &Title, id: BreakId, view: &View) -> Option<Time> {
-    let ad_break = title.viewing.find_break(&title.renderer(view)?.snapshot, id)?.ad_break;
+    let ad_break =
+        title.viewing.find_break(&view.renderer_for(&title.viewing.joined)?.snapshot, id)?.ad_break;
     let first_ad = ad_break.start() + title.viewing.decision(id)?.decision.pod.delay;
     if ad_break.mode == Mode::Replace { Some(ad_break.end? - first_ad) } else { None }
 }

@@ -82,10 +82,16 @@ pub(super) async fn shared<T>(
     let on_demand = |viewing: &Viewing<Playing>, renderer: &Renderer| {
         renderer.snapshot.window.is_none().then(|| write(viewing, renderer))
     };
-    match once_decided(visit, sessions, now, on_demand).await? {
-        Some(written) => Ok(written),
-        None => once_decided(&audience(visit, sessions).await?, sessions, now, write).await,
+    if let Some(written) = once_decided(visit, sessions, now, on_demand).await? {
+        return Ok(written);
     }
+    // The whole audience shares one viewing, so its lock is held only to copy it.
+    let copy = |viewing: &Viewing<Playing>, _: &Renderer| {
+        viewing.decided_copy(|playing| Playing::new(playing.decision.clone()))
+    };
+    let viewing = once_decided(&audience(visit, sessions).await?, sessions, now, copy).await?;
+    let renderer = visit.view.renderer_for(&viewing.joined).ok_or(SessionError::Interrupted)?;
+    Ok(write(&viewing, renderer))
 }
 
 /// Whether a rule leaves the break as it is for this viewer, so that the player need not ask.

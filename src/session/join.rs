@@ -56,7 +56,9 @@ pub(super) async fn join(round: &mut Round<'_>, began: Instant) -> Result<(), Se
 /// Drops a viewing whose timeline has gone, or refuses its player.
 pub(super) async fn leave_old_timeline(round: &mut Round<'_>) -> Result<(), SessionError> {
     let (session, view, title) = (&round.visit.session, &round.visit.view, &round.visit.stream.title);
-    let lost = round.visit.with_title(|own| own.renderer(view).is_none().then_some(own.viewing.joined.live));
+    let lost = round.visit.with_title(|own| {
+        view.renderer_for(&own.viewing.joined).is_none().then_some(own.viewing.joined.live)
+    });
     let Some(Some(joined_live)) = lost else { return Ok(()) };
     // Its player holds later times than the stream now has. In time the id is free to start anew.
     let idle = Time::from(session.channel.services.session_idle);

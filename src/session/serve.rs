@@ -124,7 +124,7 @@ fn if_decided<T>(
     let Visit { session, stream, view, .. } = visit;
     let settings = session.channel.settings.load();
     visit.with_title(|title| {
-        let renderer = title.renderer(view)?;
+        let renderer = view.renderer_for(&title.viewing.joined)?;
         let snapshot = &renderer.snapshot;
         if title.viewing.standing() != Standing::Agreed {
             return None;

@@ -21,10 +21,9 @@ use crate::channel::{BreakName, Channel, Settings, TitleId};
 use crate::format::conditions::Facts;
 use crate::format::digest;
 use crate::platform::store::{Slot, StoreError};
-use crate::render::Renderer;
 use crate::splice::viewing::{Decided, Viewing};
 use crate::splice::{Pod, Snapshot};
-use crate::stream::{Stream, View};
+use crate::stream::Stream;
 
 /// A viewer can watch several titles under one id. The one that was served longest ago makes way.
 pub(super) const MAX_TITLES: usize = 8;
@@ -118,15 +117,6 @@ impl Title {
     pub fn follow(&mut self, snapshot: &Snapshot, settings: &Arc<Settings>, viewer: &Facts) {
         self.viewing.follow_title(snapshot, viewer);
         self.policies.follow(&self.viewing, snapshot, settings, viewer);
-    }
-
-    /// `None` if the view no longer has the timeline that the viewing began on.
-    pub fn renderer<'a>(&self, view: &'a View) -> Option<&'a Renderer> {
-        match self.viewing.joined.live {
-            Some(join) if join.epoch == view.epoch => view.live.as_deref(),
-            Some(_) => None,
-            None => view.on_demand.as_deref(),
-        }
     }
 }
 

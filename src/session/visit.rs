@@ -89,7 +89,7 @@ impl Visit {
         work: impl FnOnce(&mut Title, &Arc<Snapshot>) -> T,
     ) -> Option<T> {
         self.with_title(|title| {
-            let snapshot = &title.renderer(&self.view)?.snapshot;
+            let snapshot = &self.view.renderer_for(&title.viewing.joined)?.snapshot;
             title.follow(snapshot, &self.session.channel.settings.load(), &self.session.profile.facts);
             Some(work(title, snapshot))
         })?

@@ -126,6 +126,21 @@ impl<D: Decided> Viewing<D> {
         }
     }
 
+    /// A copy that gives the same plan. It leaves out what is under way for breaks not yet decided.
+    pub fn decided_copy(&self, copy: impl Fn(&D) -> D) -> Self {
+        let decided = |(id, progress): &(BreakId, ProgressOf<D>)| match progress {
+            Progress::Decided(decision) => Some((*id, Progress::Decided(copy(decision)))),
+            _ => None,
+        };
+        Self {
+            joined: self.joined.clone(),
+            tally: self.tally.clone(),
+            laid_breaks: self.laid_breaks.clone(),
+            progress: self.progress.iter().filter_map(decided).collect(),
+            ..*self
+        }
+    }
+
     /// What is to be done now, for each break that needs something.
     pub fn next<'a>(
         &'a self,

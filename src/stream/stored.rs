@@ -10,7 +10,7 @@ use url::Url;
 
 use super::built::Built;
 use super::origin::OriginSession;
-use super::record::{OriginMpd, StreamRecord};
+use super::record::OriginMpd;
 use super::refresh::{Saved, StoreState, Version};
 use super::remote::StoredPeriods;
 use crate::channel::Channel;
@@ -67,12 +67,14 @@ impl<'a> Stored<'a> {
         let mut fields = store.get_all(&self.key).await?;
         let version = fields.remove("version");
         let (Some(version), Some(record), Some(mpd)) =
-            (version.clone(), fields.get("record"), fields.get("copy"))
+            (version.clone(), fields.remove("record"), fields.remove("copy"))
         else {
             return Ok(StoreState::Version(version));
         };
-        match self.unpack(record, mpd) {
-            Ok((record, mpd)) => Ok(StoreState::Changed { version, record: Box::new(record), mpd }),
+        let unpacking = clock::off_thread(move || Ok((store::unpack(&record)?, store::unpack(&mpd)?)));
+        let Some(unpacked) = unpacking.await else { return Ok(StoreState::Away) };
+        match unpacked {
+            Ok((record, mpd)) => Ok(StoreState::Changed { version, record, mpd: self.take_in(mpd) }),
             Err(error) => {
                 self.channel.services.metrics.unreadable("stream", &self.key, &error);
                 // A later release's record is left to it. A damaged one is of use to nobody.
@@ -93,8 +95,11 @@ impl<'a> Stored<'a> {
             cookies: self.kept.cookies.to_stored(),
             remote_periods: self.kept.remote_periods.to_stored(),
         };
-        let fields: [(&str, &[u8]); 3] =
-            [("version", &version), ("record", &store::pack(&built.record)), ("copy", &store::pack(&mpd))];
+        // A long MPD takes milliseconds to pack, which viewers on this thread must not wait for.
+        let record = built.record.clone();
+        let packing = clock::off_thread(move || (store::pack(&record), store::pack(&mpd)));
+        let Some((record, mpd)) = packing.await else { return Saved::Failed };
+        let fields: [(&str, &[u8]); 3] = [("version", &version), ("record", &record), ("copy", &mpd)];
         match services
             .store
             .swap(&self.key, expected.map(Vec::as_slice), &fields, services.store_ttl() + SPARE)
@@ -109,11 +114,10 @@ impl<'a> Stored<'a> {
         }
     }
 
-    /// Also takes in what the other replica has kept of the origin.
-    fn unpack(&self, record: &[u8], mpd: &[u8]) -> Result<(StreamRecord, OriginMpd), StoreError> {
-        let StoredMpd { url, mpd, cookies, remote_periods } = store::unpack(mpd)?;
+    /// Takes in what the other replica has kept of the origin, and gives its MPD.
+    fn take_in(&self, StoredMpd { url, mpd, cookies, remote_periods }: StoredMpd) -> OriginMpd {
         self.kept.cookies.merge(cookies, clock::now());
         self.kept.remote_periods.merge(remote_periods);
-        Ok((store::unpack(record)?, OriginMpd { url, body: mpd.into() }))
+        OriginMpd { url, body: mpd.into() }
     }
 }

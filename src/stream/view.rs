@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use crate::render::Renderer;
 use crate::splice::Snapshot;
 use crate::splice::breaks::BreakId;
+use crate::splice::viewing::Joined;
 
 /// One refresh of a stream.
 #[derive(Clone, Default)]
@@ -30,5 +31,14 @@ impl View {
     /// What a new viewer gets.
     pub fn current(&self) -> Option<&Arc<Snapshot>> {
         Some(&self.on_demand.as_ref().or(self.live.as_ref())?.snapshot)
+    }
+
+    /// `None` if the view no longer has the timeline that the viewer joined.
+    pub fn renderer_for(&self, joined: &Joined) -> Option<&Renderer> {
+        match joined.live {
+            Some(join) if join.epoch == self.epoch => self.live.as_deref(),
+            Some(_) => None,
+            None => self.on_demand.as_deref(),
+        }
     }
 }
