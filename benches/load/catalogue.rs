@@ -14,7 +14,7 @@ const ADS: usize = 16;
 pub fn first_requests(args: &Args, origin: &Origin) -> Result<()> {
     let mut all = vec![("dashsplice", Server::proxy(origin, &[])?)];
     if let Some(program) = &args.baseline {
-        all.push(("baseline", Server::baseline(program, origin, &[])?));
+        all.push(("baseline", Server::of(program, origin, &[])?));
     }
     let mut before = Vec::new();
     for (_, proxy) in &all {

@@ -62,7 +62,7 @@ impl Contender {
 pub fn of_a_break(args: &Args, origin: &Origin) -> Result<()> {
     let mut all = vec![Contender::start("dashsplice", |flags| Server::proxy(origin, flags))?];
     if let Some(program) = &args.baseline {
-        all.push(Contender::start("baseline", |flags| Server::baseline(program, origin, flags))?);
+        all.push(Contender::start("baseline", |flags| Server::of(program, origin, flags))?);
     }
     let start = (origin::now() + 18) / 2 * 2;
     let path = path("once", start);

@@ -59,10 +59,10 @@ enum Part {
 
 #[derive(Parser)]
 struct Args {
-    /// What to measure [default: all but targets, upgrade and soak]
+    /// What to measure [default: all but soak, and without --baseline all but targets and upgrade too]
     parts: Vec<Part>,
     /// Rounds of each comparison
-    #[arg(long, default_value_t = 15)]
+    #[arg(long, default_value_t = 11)]
     rounds: usize,
     /// Seconds in a round
     #[arg(long, default_value_t = 2)]
@@ -74,9 +74,9 @@ struct Args {
     #[arg(long, default_value_t = 1_000_000)]
     sessions: usize,
     /// The crowds of the burst part
-    #[arg(long, value_delimiter = ',', default_value = "20000,100000")]
+    #[arg(long, value_delimiter = ',', default_value = "20000")]
     burst_sessions: Vec<usize>,
-    /// The binary of an earlier build, to take turns in the rates, cost and catalogue parts
+    /// The binary of an earlier build, to take turns in the rates, cost, targets, upgrade and catalogue parts
     #[arg(long)]
     baseline: Option<String>,
     /// The binary that the targets and upgrade parts compare with the baseline
@@ -121,7 +121,11 @@ fn main() -> Result<()> {
     }
     process::pin_self()?;
     let origin = origin::Origin::start(args.origin)?;
-    let is_usual = |part| !matches!(part, Part::Targets | Part::Upgrade | Part::Soak);
+    let is_usual = |part| match part {
+        Part::Targets | Part::Upgrade => args.baseline.is_some(),
+        Part::Soak => false,
+        _ => true,
+    };
     let wanted = |part: Part| args.parts.contains(&part) || (args.parts.is_empty() && is_usual(part));
     if wanted(Part::Viewers) {
         viewers::through_a_break(&origin)?;

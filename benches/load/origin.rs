@@ -206,8 +206,7 @@ pub fn pod(session: &str, event: &str, seconds: u64) -> impl Iterator<Item = u64
         .map(move |place| (hash % CREATIVES + place * (((hash >> 8) % CREATIVES) | 1)) % CREATIVES)
 }
 
-/// Each ad has six events, whose URLs are the session's own. Its media URL is signed afresh each time,
-/// unless the query has `unsigned`.
+/// Each ad has six events, whose URLs are the session's own. Its media URL is signed afresh each time.
 fn vast(query: &str, address: SocketAddr, urls_per_event: usize) -> String {
     let value = |name: &str| query.split('&').find_map(|pair| pair.strip_prefix(name)).unwrap_or_default();
     let (session, event) = (value("s="), value("e="));
@@ -223,7 +222,7 @@ fn vast(query: &str, address: SocketAddr, urls_per_event: usize) -> String {
             (0..urls_per_event).map(copy).collect::<String>()
         };
         let events = ["start", "firstQuartile", "midpoint", "thirdQuartile", "complete"].map(|name| beacons("Tracking", &format!(r#" event="{name}""#), name));
-        let signature = if query.ends_with("&unsigned") { String::new() } else { format!("?Expires={}&amp;Signature={:032x}", now() + 3600, fastrand::u128(..)) };
+        let signature = format!("?Expires={}&amp;Signature={:032x}", now() + 3600, fastrand::u128(..));
         let file = format!(r#"<MediaFile delivery="streaming" type="application/dash+xml">http://{address}/ad/{creative}/{name}.mpd{signature}</MediaFile>"#);
         let linear = format!("<Duration>00:00:{length}</Duration><TrackingEvents>{}</TrackingEvents><MediaFiles>{file}</MediaFiles>", events.concat());
         let creative_xml = format!(r#"<Creative><UniversalAdId idRegistry="bench">c{creative}</UniversalAdId><Linear>{linear}</Linear></Creative>"#);

@@ -63,20 +63,11 @@ impl Server {
 
     /// The same, from any build.
     pub fn of(program: &str, origin: &Origin, flags: &[&str]) -> Result<Self> {
-        Self::build(program, origin, "", flags)
-    }
-
-    /// An earlier build. Its ads' URLs are not signed, since the first release fetches each signed one anew.
-    pub fn baseline(program: &str, origin: &Origin, flags: &[&str]) -> Result<Self> {
-        Self::build(program, origin, "&unsigned", flags)
-    }
-
-    fn build(program: &str, origin: &Origin, ad_query: &str, flags: &[&str]) -> Result<Self> {
         Self::start(SERVER_CORE, |folder, address, admin| {
             let site = format!("http://{}", origin.address);
             let rules = format!(
                 "origin.url = '{site}/'\nbreaks.behind_live_edge = 'ads'\nads.timeout = '10s'
-                 ads.vast = '{site}/vast?s=[session.id]&e=[scte.event_id]&d=[session.avail_duration_secs]{ad_query}'"
+                 ads.vast = '{site}/vast?s=[session.id]&e=[scte.event_id]&d=[session.avail_duration_secs]'"
             );
             std::fs::write(format!("{folder}/bench.toml"), rules)?;
             let own = format!(

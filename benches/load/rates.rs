@@ -71,8 +71,7 @@ pub fn compare(args: &Args, origin: &Origin, workload: &Workload, peer: Option<&
     let (redis, nginx, path) = (Server::redis()?, Server::nginx()?, path(workload.name, 0));
     let (proxy, shared) =
         (Server::proxy(origin, &[])?, Server::proxy(origin, &["--store", &redis.redis_url()])?);
-    let baseline =
-        args.baseline.as_ref().map(|program| Server::baseline(program, origin, &[])).transpose()?;
+    let baseline = args.baseline.as_ref().map(|program| Server::of(program, origin, &[])).transpose()?;
     let peer = peer.map(|url| {
         url.strip_prefix("http://")
             .and_then(|rest| Some(rest.split_at(rest.find('/')?)))
@@ -108,16 +107,17 @@ pub fn compare(args: &Args, origin: &Origin, workload: &Workload, peer: Option<&
             std::thread::sleep(Duration::from_secs(2));
             rate
         };
-        let turns: [&dyn Fn() -> Result<f64>; 6] = [
+        let turns: [&dyn Fn() -> Result<f64>; 7] = [
             &|| wrk(nginx.address, &path, run, ""),
             &|| of_proxy(&proxy, ""),
             &|| of_proxy(&proxy, GZIP),
             &|| of_proxy(&shared, ""),
             &|| peer.map_or(Ok(f64::NAN), of_peer),
             &|| baseline.as_ref().map_or(Ok(f64::NAN), |baseline| of_proxy(baseline, "")),
+            &|| baseline.as_ref().map_or(Ok(f64::NAN), |baseline| of_proxy(baseline, GZIP)),
         ];
         // Each round starts with another, so that no server always has the same place.
-        let mut rates = [f64::NAN; 6];
+        let mut rates = [f64::NAN; 7];
         for turn in (round..round + turns.len()).map(|turn| turn % turns.len()) {
             rates[turn] = turns[turn]()?;
         }
@@ -139,6 +139,11 @@ pub fn compare(args: &Args, origin: &Origin, workload: &Workload, peer: Option<&
     println!("{name}: with Redis {:.0} requests/s, {:.2} of memory", rate(3), ratio(3, 1));
     if baseline.is_some() {
         println!("{name}: baseline {:.0} requests/s; dashsplice has {:.2} times that", rate(5), ratio(1, 5));
+        println!(
+            "{name}: baseline with gzip {:.0} requests/s; dashsplice has {:.2} times that",
+            rate(6),
+            ratio(2, 6)
+        );
     }
     if peer.is_some() {
         println!("{name}: peer {:.0} requests/s, {:.4} of nginx", rate(4), ratio(4, 0));
