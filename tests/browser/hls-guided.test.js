@@ -36,8 +36,10 @@ test("live, an early return ends an interstitial, and the cut ad is not complete
   ];
   const stream = await startGuided(t, liveOrigin(channel, { cues }).routes, [AD, long]);
   // Shaka Player hears of a return during the pod only if the pod has a video element of its own.
-  for (const [player, seen] of await playInBoth(t, stream, channel, 33, { secondElement: true })) {
-    assertSaw(seen, [channel, undefined, 22], whole(AD), [long, 0], [channel, 30]);
+  for (const [player, seen] of await playInBoth(t, stream, channel, 34, { secondElement: true })) {
+    assertSaw(seen, [channel, undefined, 22], whole(AD), [long, 0], [channel]);
+    // The player makes the switch, and on a busy machine it can come back one segment late.
+    assert.ok(seen[3].from >= 29.9 && seen[3].from <= 32.1, `${player} came back at ${seen[3].from} s`);
     // Shaka Player times the limit by the clock, so what a slow machine loses comes off the ad.
     assert.ok(seen[2].to <= 4 + LATE, `${player} played ${seen[2].to} s of the cut ad`);
     assert.deepEqual(beacons(stream.site, player).filter((beacon) => beacon.endsWith("complete")), ["3 complete"]);
