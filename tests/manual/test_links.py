@@ -7,7 +7,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 README = ROOT / "README.md"
-PAGES = sorted((ROOT / "docs").rglob("*.md"))
+# A symbolic link is only an older path of a page.
+PAGES = sorted(page for page in (ROOT / "docs").rglob("*.md") if not page.is_symlink())
 
 
 def prose(page: Path) -> str:
