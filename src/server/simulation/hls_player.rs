@@ -44,7 +44,14 @@ impl HlsPlayer {
         for path in &self.playlists {
             texts.push(get(path).await?);
         }
+        // A slow reply can put several refreshes of the origin between two renditions.
+        let is_quick = now() - began < 1000 * MS;
         for (index, text) in texts.iter().enumerate() {
+            let mut findings = if is_quick { check_renditions(&[&texts[0], text]) } else { Vec::new() };
+            if findings.iter().any(|finding| finding.severity == Severity::Error) {
+                // The one refresh that ends a fault of the origin can add several segments.
+                findings = check_renditions(&[&get(&self.playlists[0]).await?, text]);
+            }
             let before = self.held.get(index).map_or("", String::as_str);
             let _shown = ShowOnPanic(|| {
                 format!(
@@ -54,15 +61,8 @@ impl HlsPlayer {
                     texts[0]
                 )
             });
-            let mut findings = check_media(text);
+            findings.extend(check_media(text));
             findings.extend((!before.is_empty()).then(|| check_refresh(before, text)).into_iter().flatten());
-            // A slow reply can put a refresh of the origin between two renditions.
-            findings.extend(
-                (now() - began < 1000 * MS)
-                    .then(|| check_renditions(&[&texts[0], text]))
-                    .into_iter()
-                    .flatten(),
-            );
             findings.retain(|finding| {
                 finding.severity == Severity::Error
                     && !self.excused.iter().any(|words| finding.message.contains(words))

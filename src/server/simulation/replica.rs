@@ -1,5 +1,6 @@
 //! A real proxy with no sockets.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -29,6 +30,8 @@ pub struct Replica {
     pub proxy: Arc<Proxy>,
     pub link: Link,
     network: Arc<Network>,
+    /// Its tasks run on when it is dead, and would count the cut link as the store's fault.
+    metrics_at_death: OnceCell<String>,
 }
 
 pub struct Reply {
@@ -64,7 +67,7 @@ impl Replica {
         };
         let (client, metrics) = (Client::simulated(network.clone()), Arc::new(Metrics::new()));
         let proxy = Arc::new(Proxy::new(config, store, client, metrics, None, channels(rules)));
-        Self { proxy, link, network }
+        Self { proxy, link, network, metrics_at_death: OnceCell::new() }
     }
 
     pub fn set_rules(&self, rules: &str) {
@@ -74,6 +77,7 @@ impl Replica {
 
     /// From now on nothing that it does reaches anything, as if its process had died.
     pub fn kill(&self) {
+        self.metrics_at_death.get_or_init(|| self.proxy.services.metrics.encode());
         self.link.cut();
         self.network.is_cut.store(true, Relaxed);
     }
@@ -100,7 +104,8 @@ impl Replica {
 
     /// The sum of the series whose lines have all of `parts`.
     pub fn metric(&self, parts: &[&str]) -> f64 {
-        let text = self.proxy.services.metrics.encode();
+        let text =
+            self.metrics_at_death.get().cloned().unwrap_or_else(|| self.proxy.services.metrics.encode());
         let lines = text
             .lines()
             .filter(|line| !line.starts_with('#') && parts.iter().all(|part| line.contains(part)));
