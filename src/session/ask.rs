@@ -86,10 +86,10 @@ impl Asker {
     }
 
     pub fn take_next(&self, id: BreakId) -> Option<(BreakContext, Action)> {
-        let (settings, wait) = (
-            self.visit.session.channel.settings.load(),
-            self.waiting.map_or(Wait::Never, |waiting| waiting.wait),
-        );
+        let settings = self.visit.session.channel.settings.load();
+        // What was begun for a coming break is finished though the break has begun since. The answer
+        // is of use until the viewer's next request decides the break.
+        let wait = self.waiting.map_or(Wait::AllBreaks, |waiting| waiting.wait);
         self.visit.with_current_title(|title, snapshot| {
             let (viewing, asking) = (&mut title.viewing, title.policies.asking(&settings, wait));
             let (scoped, action) =

@@ -14,7 +14,7 @@ use super::replica::{HOST, RULES, Replica};
 use super::world::{Condition, World};
 use super::{now, simulate, sleep_until};
 use crate::creative::Change;
-use crate::testing::{SECOND, read};
+use crate::testing::{MS, SECOND, read};
 
 const STALL: Duration = Duration::from_millis(900);
 /// The break is cued at 110 s.
@@ -71,6 +71,33 @@ fn a_stall_as_the_break_begins_costs_it_nothing() {
         fleet.redis.stall(STALL);
         assert!(watch(&fleet.replica(0), "ann", BREAK + 6).await);
     });
+}
+
+#[test]
+fn a_viewer_whose_first_request_spans_the_start_of_a_break_gets_its_ads() {
+    // The break's first segment is published at 2 s, and the replica reads it within half a second.
+    for millis in (1800..2600).step_by(50) {
+        with_fleet(RULES, async |fleet| {
+            let replica = fleet.replica(0);
+            fleet.redis.set_latency(Duration::from_millis(60)..Duration::from_millis(61));
+            let joining = async {
+                sleep_until(BREAK * SECOND + millis * MS).await;
+                replica.mpd("bob").await;
+                sleep_until(now() + SEGMENT).await;
+                watch(&replica, "bob", BREAK + 8).await
+            };
+            // Other viewers keep the replica's copy of the stream fresh.
+            let crowd = async {
+                sleep_until((BREAK - 2) * SECOND).await;
+                while now() < (BREAK + 4) * SECOND {
+                    replica.mpd("ann").await;
+                    sleep_until(now() + 100 * MS).await;
+                }
+            };
+            let ((), has_ad) = tokio::join!(crowd, joining);
+            assert!(has_ad, "no ad for a viewer who joined at {millis} ms");
+        });
+    }
 }
 
 #[test]
