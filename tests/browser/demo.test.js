@@ -91,7 +91,8 @@ test("the page switches to each other player, and to each output", async (t) => 
     await eventually(`an ad for each viewer of ${choice}`, async () =>
       (await page.evaluate(clipsOnScreen)).every((number) => CLIPS.slice(1, 5).includes(CLIPS[number])),
     );
-    await page.locator(".viewer").last().locator(".beacons").getByText("impression").waitFor();
+    // A player that buffers into the mid-roll has sent a second impression by now.
+    await page.locator(".viewer").last().locator(".beacons").getByText("impression").first().waitFor();
     assert.deepEqual(await page.getByRole("alert").filter({ hasText: /./ }).allTextContents(), []);
   }
   assert.deepEqual(errors, []);
@@ -114,7 +115,7 @@ test("HLS: each player shows the ads, and the page follows its playlist, on dema
     const [[ad]] = await watch(page, 1);
     assert.ok(CLIPS.slice(1, 5).includes(ad), `${choice} began with ${ad}`);
     await firstPanel(page).locator(`.playing[data-clip=${choice.endsWith("/hls") ? ad : "pod"}]`).waitFor();
-    await firstPanel(page).locator(`.beacons [data-clip=${ad}]`).getByText("impression").waitFor();
+    await firstPanel(page).locator(`.beacons [data-clip=${ad}]`).getByText("impression").first().waitFor();
     assert.deepEqual(await page.getByRole("alert").filter({ hasText: /./ }).allTextContents(), []);
   }
   assert.deepEqual(errors, []);
