@@ -10,7 +10,9 @@ use crate::{Args, Result, median};
 
 /// Each session has one break, filled from an answer of its own.
 pub fn sessions(args: &Args, origin: &Origin) -> Result<()> {
-    let flags = ["--session-idle", "2h"];
+    // All come from one address, which may not take the last part of the cap.
+    let cap = (2 * args.sessions).to_string();
+    let flags = ["--session-idle", "2h", "--max-sessions", &cap];
     let (few, many) = (Server::proxy(origin, &flags)?, Server::proxy(origin, &flags)?);
     let path = path("once", (origin::now() - 40) / 2 * 2);
     let revisit = |numbers: std::ops::Range<usize>| {

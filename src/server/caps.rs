@@ -3,8 +3,8 @@
 use crate::platform::machine::Machine;
 use crate::tracking;
 
-/// What a session and a connection are taken to cost. A session with one break takes under half of this.
-const SESSION_BYTES: usize = 4 << 10;
+/// What a session and a connection are taken to cost. A session is largest in a break, with its ads unpacked.
+const SESSION_BYTES: usize = 6 << 10;
 const CONNECTION_BYTES: usize = 32 << 10;
 
 /// The caps that the operator has set.
@@ -91,7 +91,7 @@ mod tests {
 
     #[test]
     fn a_large_machine_gets_the_documented_defaults() {
-        let large = Machine { open_files: Some(524_288), memory_bytes: Some(32 << 30) };
+        let large = Machine { open_files: Some(524_288), memory_bytes: Some(64 << 30) };
         for caps in [large, Machine::default()].map(|machine| Caps::fit(machine, Flags::default())) {
             assert_eq!((caps.sessions, caps.player), (2_000_000, PortCaps { served: 50_000, open: 62_756 }));
             assert_eq!((caps.beacon_connections, caps.beacon_queue_bytes), (8192, 256 << 20));
