@@ -104,7 +104,7 @@ dashboard:
     grafana_dashboard: "1"
 
 # There is no CPU limit, because throttling delays MPDs. The memory limit covers ffmpeg too.
-# The proxy fits its caps to that limit: 4Gi takes about 310,000 sessions and 26,000 connections.
+# The proxy fits its caps to that limit: 4Gi takes about 210,000 sessions and 26,000 connections.
 resources:
   requests:
     cpu: "1"
