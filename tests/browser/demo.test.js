@@ -88,11 +88,13 @@ test("the page switches to each other player, and to each output", async (t) => 
   for (const [name, choice] of Object.entries(steps)) {
     await page.getByRole("link", { name }).click();
     await page.locator(`nav[aria-label=Output] [aria-current=true][href="#vod/${choice}/ads"]`).waitFor();
-    await eventually(`an ad for each viewer of ${choice}`, async () =>
-      (await page.evaluate(clipsOnScreen)).every((number) => CLIPS.slice(1, 5).includes(CLIPS[number])),
-    );
-    // A player that buffers into the mid-roll has sent a second impression by now.
-    await page.locator(".viewer").last().locator(".beacons").getByText("impression").first().waitFor();
+    let ads;
+    await eventually(`an ad for each viewer of ${choice}`, async () => {
+      ads = (await page.evaluate(clipsOnScreen)).map((number) => CLIPS[number]);
+      return ads.every((clip) => CLIPS.slice(1, 5).includes(clip));
+    });
+    // Only this ad's, since a player that buffers into the mid-roll has sent that one's too.
+    await page.locator(".viewer").last().locator(`.beacons [data-clip=${ads[1]}]`).getByText("impression").waitFor();
     assert.deepEqual(await page.getByRole("alert").filter({ hasText: /./ }).allTextContents(), []);
   }
   assert.deepEqual(errors, []);
@@ -115,7 +117,7 @@ test("HLS: each player shows the ads, and the page follows its playlist, on dema
     const [[ad]] = await watch(page, 1);
     assert.ok(CLIPS.slice(1, 5).includes(ad), `${choice} began with ${ad}`);
     await firstPanel(page).locator(`.playing[data-clip=${choice.endsWith("/hls") ? ad : "pod"}]`).waitFor();
-    await firstPanel(page).locator(`.beacons [data-clip=${ad}]`).getByText("impression").first().waitFor();
+    await firstPanel(page).locator(`.beacons [data-clip=${ad}]`).getByText("impression").waitFor();
     assert.deepEqual(await page.getByRole("alert").filter({ hasText: /./ }).allTextContents(), []);
   }
   assert.deepEqual(errors, []);
